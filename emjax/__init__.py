@@ -1,0 +1,39 @@
+"""EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
+
+from emjax import constraints, datasets, methods, posteriors
+from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
+from emjax._api.fit import fit
+from emjax._api.predict import decode, expect, log_likelihood
+from emjax._api.result import Fit
+from emjax._data.group import group
+from emjax._errors import FitWarning, InputError, ModelError
+from emjax._fitting.inference import Inference
+from emjax._fitting.status import Status
+from emjax._model import Model
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Inference",
+    "InputError",
+    "Model",
+    "ModelError",
+    "Q",
+    "Status",
+    "constraints",
+    "coordinates",
+    "d10Q",
+    "d11Q",
+    "d20Q",
+    "datasets",
+    "decode",
+    "expect",
+    "fit",
+    "group",
+    "infer",
+    "information",
+    "log_likelihood",
+    "methods",
+    "posteriors",
+    "step",
+]

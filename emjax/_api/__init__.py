@@ -1,0 +1,1 @@
+"""The public functions, and what people read: results, summaries and errors."""

@@ -1,0 +1,91 @@
+"""From how every start ended to a `Fit`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._api.result import Details, Fit, History, Restarts
+from emjax._fitting import inference
+from emjax._fitting.lanes import Ended
+from emjax._fitting.loop import Plan
+from emjax._fitting.ranking import rank
+from emjax._fitting.status import Status
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._objective.units import Sample
+from emjax._tracing.control import once_if, take
+from emjax.posteriors import Sampler
+
+
+def assemble(
+    problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
+) -> tuple[Fit, Point]:
+    """The fit, and the best start's last point."""
+    coordinates, posterior = problem.coordinates, problem.model.posterior
+    best, heights, unresolved = rank(problem, ended, plan.tol, key)
+    chosen = take(ended, best)
+    point, status = chosen.point, chosen.status
+
+    result = None
+    if kind is not None:
+        measured = (point, None) if plan.inferring else _measured(problem, chosen, key, kind)
+        usable = (status <= Status.MAX_ITER) & measured[0].curved
+        result = inference.conclude(coordinates, *measured, kind, usable)
+
+    def stacked(xs: Array) -> Any:
+        params = jax.vmap(coordinates.from_free)(xs)
+        blank = jnp.isnan(xs).all(axis=1)  # fixed entries too
+        return jax.tree.map(
+            lambda leaf: jnp.where(blank.reshape(-1, *[1] * (leaf.ndim - 1)), jnp.nan, leaf), params
+        )
+
+    entries = sum(leaf.size for leaf in jax.tree.leaves(coordinates.from_free(point.x)))
+    details = Details(
+        heights=heights,
+        unresolved=unresolved,
+        distance=jnp.where(
+            point.curved, jnp.nan if point.local is None else point.local.reading.distance, jnp.nan
+        ),
+        collapsed=coordinates._unravel(
+            jnp.zeros(entries, bool).at[coordinates._entries()].set(chosen.suspects)
+        ),
+        draws=jnp.asarray(chosen.blocks * posterior._block_size() if isinstance(posterior, Sampler) else 0),  # type: ignore[operator]
+        declined=tried_fast & ~chosen.fast,
+        method=plan.method._name(),
+        kind=kind,
+    )
+    every = stacked(ended.point.x)
+    fit = Fit(
+        params=take(every, best),
+        log_likelihood=point.log_likelihood,
+        n_obs=problem.n_obs,
+        n_free=jnp.asarray(coordinates.size),
+        status=status,
+        iterations=chosen.iterations,
+        passes=chosen.passes,
+        fast_path=chosen.fast,
+        restarts=Restarts(every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes),
+        history=chosen.history and History(stacked(chosen.history.x), chosen.history.log_likelihood),
+        mc_error=inference.monte_carlo_error(coordinates, point),
+        inference=result,
+        _details=details,
+    )
+    return fit, point
+
+
+def _measured(problem: Problem, chosen: Ended, key: Array, kind: str) -> tuple[Point, Array | None]:
+    """The information of a kind or size that the loop does not compute, on the path that gave the fit."""
+    sample = None if chosen.blocks is None else Sample(key, chosen.blocks)
+
+    def on(problem: Problem) -> Any:
+        return jax.jit(lambda: inference.measure(Objective(problem, sample), chosen.point.x, kind))
+
+    generic = on(problem.generic())
+    if not problem.fast:
+        return generic()
+    fast = on(problem)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(fast))
+    return once_if(chosen.fast, fast, once_if(~chosen.fast, generic, blank))

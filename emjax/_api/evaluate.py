@@ -1,0 +1,193 @@
+"""The likelihood, Q and its derivatives, the information, one step and inference, at given parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
+from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
+from emjax._data.read import read_params
+from emjax._errors import ModelError
+from emjax._fitting import inference
+from emjax._fitting.inference import Inference
+from emjax._model import Model
+from emjax._objective.objective import KINDS, Objective, check_kind
+from emjax._objective.problem import Problem
+from emjax._objective.surrogate import Surrogate
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import epsilon, is_plain
+from emjax.constraints._coordinates import Coordinates, start_margin
+from emjax.methods import EMGradient, Method
+from emjax.methods._base import as_method, equip
+
+_EM_GRADIENT = EMGradient()
+
+
+class _Call(NamedTuple):
+    """A checked call. Under a transform, a fault in the model makes x NaN."""
+
+    problem: Problem
+    x: Array
+    at: Array
+    key: Array
+
+    def objective(self, differentiable: bool) -> Objective:
+        return Objective(self.problem, self.problem.sample(self.key), differentiable=differentiable)
+
+
+def coordinates(model: Model, params: Any) -> Coordinates:
+    """The free coordinates of parameters like these: `to_free(params)`, `from_free(vector)` and `names`.
+
+    With no constraints they are the parameters themselves, in `ravel_pytree` order.
+    """
+    check_model(model)
+    return Coordinates(model.constraints, read_params(params))
+
+
+def Q(model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None) -> Array:
+    """Q(params | at), the expected complete-data log-likelihood plus the log prior. `at` defaults to `params`."""
+    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.value)
+
+
+def d10Q(
+    model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
+) -> Array:
+    """The gradient of Q in its first argument, in free coordinates. At `at = params` it is the score."""
+    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.gradient)
+
+
+def d20Q(
+    model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
+) -> Array:
+    """The Hessian of Q in its first argument, in free coordinates."""
+    return _run(
+        _of_q, _call(model, data, params, weights, key, at=at, fast=at is None), part=Surrogate.hessian
+    )
+
+
+def d11Q(
+    model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
+) -> Array:
+    """The mixed derivative of Q: rows for `params`, columns for `at`. At `at = params`, the missing information."""
+    return _run(_cross, _call(model, data, params, weights, key, at=at))
+
+
+def information(
+    model: Model, data: Any, params: Any, *, kind: str = "observed", weights: Any = None, key: Any = None
+) -> Array:
+    """An information matrix in free coordinates, prior included.
+
+    Args:
+        kind: `"observed"` takes whichever of `"louis"` and `"oakes"` is exact for the posterior, and
+            differences the score where the E-step has no derivative. `"sem"` always differences it.
+            `"complete"` is -d20Q, `"missing"` is d11Q, and `"empirical"` is the centred sum of squares of
+            the units' scores. A kind that would be wrong for the posterior is refused.
+    """
+    check_kind(kind, KINDS)
+    call = _call(model, data, params, weights, key, fast=True)
+    matrix = _run(_information, call, kind=kind)
+    check_louis(call.problem, kind, matrix)
+    return matrix
+
+
+def step(
+    model: Model, data: Any, params: Any, *, method: Any = _EM_GRADIENT, weights: Any = None, key: Any = None
+) -> Any:
+    """The parameters after one update: the map M(θ). It is differentiable, so a fit can be unrolled."""
+    call = _call(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
+    return _run(_step, call, as_method(method))
+
+
+def infer(
+    model: Model, data: Any, params: Any, *, kind: str = "observed", weights: Any = None, key: Any = None
+) -> Inference:
+    """Standard errors at given parameters, which should be a maximum.
+
+    Args:
+        kind: A kind of `information` other than `"missing"`; or `"sandwich"`, which stays valid if the
+            model is wrong.
+    """
+    check_kind(kind, inference.KINDS)
+    call = _call(model, data, params, weights, key, fast=True, possible=True)
+    result = _run(_infer, call, kind=kind)
+    check_louis(call.problem, kind, result.free_information)
+    return result
+
+
+def check_louis(problem: Problem, kind: str | None, matrix: Array) -> None:
+    if kind == "louis" and is_plain() and np.isnan(matrix).all() and problem.identity == "oakes":
+        raise ModelError(
+            'kind="louis" would be wrong for these weighted points: their variance of the score disagrees with '
+            'the derivative of the E-step, as it does for a rule of few points. Use "observed".'
+        )
+
+
+def _call(
+    model: Model,
+    data: Any,
+    params: Any,
+    weights: Any,
+    key: Any,
+    *,
+    at: Any = None,
+    fast: bool = False,
+    margin: float | None = None,
+    possible: bool = False,
+) -> _Call:
+    table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
+    space, margin = free_coordinates(model, params), margin or math.sqrt(epsilon())
+    x = space._placed(params, margin, "params")
+    held = x if at is None else space._placed(space._read(at, "at"), margin, "at")
+    # Only a plain call can see whether the fast path is accurate here, without compiling both.
+    problem = pose(model, space, table, fast=fast and is_plain())
+    inside = _params(space, held)
+    found = audited(problem, inside, key)
+    if not is_plain():
+        return _Call(problem, x + jnp.where(found.sound() & problem.units.valid(), 0, jnp.nan), held, key)
+    raise_if_unsound(problem, found, inside, key)
+    if possible:
+        raise_if_impossible(problem, found, "at these parameters")
+    return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
+
+
+def _run(fn: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    return fn(*args, differentiable=not is_plain(), **static)
+
+
+_params = jax.jit(Coordinates.from_free)
+
+
+@compiled
+def _of_q(call: _Call, *, differentiable: bool, part: Callable[[Surrogate, Array], Array]) -> Array:
+    return part(call.objective(differentiable).e_step(call.at), call.x)
+
+
+@compiled
+def _cross(call: _Call, *, differentiable: bool) -> Array:
+    return call.objective(differentiable)._generic.cross(call.x, call.at)
+
+
+@compiled
+def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
+    return call.objective(differentiable).information(call.x, kind)
+
+
+@compiled
+def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
+    objective = call.objective(differentiable)
+    equip(objective, method)
+    x, _ = method.step(objective, call.x, method.init(objective, call.x))
+    return objective.coordinates.from_free(x)
+
+
+@compiled
+def _infer(call: _Call, *, differentiable: bool, kind: str) -> Inference:
+    objective = call.objective(differentiable)
+    return inference.conclude(
+        objective.coordinates, *inference.measure(objective, call.x, kind), kind, jnp.array(True)
+    )

@@ -1,0 +1,72 @@
+"""What every public function does first: read its arguments, and pose the problem."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from emjax._data.read import Table, read_data
+from emjax._errors import InputError, ModelError
+from emjax._model import Model
+from emjax._objective.problem import Problem
+from emjax._objective.units import Units
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import is_plain
+from emjax.constraints._coordinates import Coordinates
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be an emjax.Model; got {type(model).__name__}.")
+
+
+def read_table(model: Model, data: Any, weights: Any) -> Table:
+    """The checked data, moved to the device once."""
+    check_model(model)
+    table = read_data(data, weights, model.prepare)
+    if not is_plain():
+        return table
+    return table._replace(data=jax.device_put(table.data), weights=jax.device_put(table.weights))
+
+
+def read_key(key: Any) -> Array:
+    """A typed key. None is a fixed seed."""
+    if key is None or (isinstance(key, int | np.integer) and not isinstance(key, bool)):
+        return jax.random.key(key or 0)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one jax.random.key, or a seed; got {key!r}.")
+
+
+def pose(
+    model: Model, coordinates: Coordinates, table: Table, *, fast: bool, chunk_size: int | None = None
+) -> Problem:
+    """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing."""
+    model = dataclasses.replace(model, init=None, simulate=None, prepare=None, constraints=None)
+    stand_in, n_obs, scaling = _survey(
+        model, coordinates, table.data, table.weights, fast=fast, chunk_size=chunk_size
+    )
+    return Problem(model, coordinates, Units(table.data, table.weights, stand_in), n_obs, scaling, chunk_size)
+
+
+@compiled
+def _survey(
+    model: Model, coordinates: Coordinates, data: Any, weights: Any, *, fast: bool, chunk_size: int | None
+) -> Any:
+    problem = Problem.of(model, coordinates, data, weights, chunk_size=chunk_size, fast=fast)
+    return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
+
+
+def free_coordinates(model: Model, params: Any) -> Coordinates:
+    """The coordinates of a model that has something to estimate."""
+    coordinates = Coordinates(model.constraints, params)
+    if not coordinates.size:
+        raise ModelError(
+            "Every parameter is fixed, so there is nothing to estimate. Use emjax.log_likelihood."
+        )
+    return coordinates

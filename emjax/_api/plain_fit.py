@@ -1,0 +1,112 @@
+"""A fit outside any transform: values can be read, so bad input raises, and only what runs is compiled."""
+
+import dataclasses
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api import faults
+from emjax._api.assemble import assemble
+from emjax._api.evaluate import check_louis
+from emjax._api.notes import troubles
+from emjax._api.result import Fit
+from emjax._errors import FitWarning
+from emjax._fitting.lanes import Ended, Starts, run_plain
+from emjax._fitting.loop import Plan
+from emjax._fitting.status import Status
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import take
+from emjax.posteriors import Quadrature
+
+_assemble = compiled(assemble)
+
+
+def fit_plain(
+    problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None, progress: bool
+) -> Fit:
+    starts, tried_fast = jax.device_get(starts), problem.fast
+    first, params = jax.device_get(faults.audited_at(problem, starts.x[0], key))
+    faults.raise_if_unsound(problem, first, params, key)
+    if len(starts.x) == 1 or not starts.drawn[0]:
+        faults.raise_if_impossible(problem, first, "at the start")
+        faults.raise_if_prior_impossible(first)
+
+    report = _show if progress else None
+    # An infinite mismatch comes from the data, as when a unit is outside one class's support.
+    ended = run_plain(problem.generic() if np.isinf(first.mismatch) else problem, plan, starts, report)
+    if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
+        faults.raise_if_impossible(problem, first, "at any start")
+    ended = _verified(problem, plan, starts, ended, key, report)
+    if progress:
+        print(file=sys.stderr)
+
+    posed = problem if np.any(ended.fast) else problem.generic()
+    fit, point = _assemble(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
+    if fit.inference is not None:
+        check_louis(problem, kind, fit.inference.free_information)
+    notes = troubles(jax.device_get(fit))
+    if plan.fixed and ended.status.max() == Status.MAX_ITER:
+        notes = []  # it did as it was asked
+    for note in notes + _too_few_nodes(problem, point, int(fit.status)):
+        warnings.warn(note, FitWarning, stacklevel=3)
+    return fit
+
+
+def _verified(problem: Problem, plan: Plan, starts: Starts, ended: Ended, key: Array, report: Any) -> Ended:
+    """Audit the answer, and run again on the generic path whatever the fast one did not settle."""
+    again = ended.doubtful()
+    settled = ~again & (ended.status <= Status.SADDLE)
+    if settled.any():
+        best = np.argmax(np.where(settled, np.nan_to_num(ended.point.value), -np.inf))
+        found, params = jax.device_get(faults.audited_at(problem, ended.point.x[best], key))
+        if ended.status[best] == Status.CONVERGED:
+            faults.raise_if_unsound(problem, found, params, key)
+        again = again if found.mismatch <= 1 else ended.fast
+    if again.all():
+        return run_plain(problem.generic(), plan, starts, report)
+    for lane in np.flatnonzero(again):
+        redone = run_plain(problem.generic(), plan, take(starts, [lane]), report)
+        for column, row in zip(jax.tree.leaves(ended), jax.tree.leaves(redone), strict=True):
+            column[lane] = row[0]
+    return ended
+
+
+def _too_few_nodes(problem: Problem, point: Point, status: int) -> list[str]:
+    posterior = problem.model.posterior
+    finer = posterior._finer() if isinstance(posterior, Quadrature) and status == Status.CONVERGED else None
+    if finer is None or not isinstance(posterior, Quadrature):
+        return []
+    model = dataclasses.replace(problem.model, posterior=finer)
+    shift, change = _moved_by(dataclasses.replace(problem, model=model), point)
+    if shift <= 0.01 and abs(change) <= 0.05:
+        return []
+    return [
+        f"Quadrature's {posterior._count()} nodes are too few: with {finer.nodes}, the estimates move by about "
+        f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
+    ]
+
+
+@compiled
+def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
+    assert point.local is not None
+    other, spectrum = Objective(problem, None)._at(point.x), point.local.spectrum
+    push = other.score - point.score
+    shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
+    return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood
+
+
+def _show(iterations: int, log_likelihood: float) -> None:
+    print(
+        f"\remjax: iteration {iterations}, log-likelihood {log_likelihood:.6f}",
+        end="",
+        file=sys.stderr,
+        flush=True,
+    )

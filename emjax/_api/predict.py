@@ -1,0 +1,165 @@
+"""The likelihood and the posterior of each unit, at parameters taken as they are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
+from emjax._api.inputs import pose, read_key, read_table
+from emjax._data.read import read_params
+from emjax._data.trees import as_arrays
+from emjax._errors import InputError, ModelError
+from emjax._model import Model
+from emjax._objective.cloud import e_step
+from emjax._objective.degree import exceeds_degree
+from emjax._objective.generic import GenericPath
+from emjax._objective.problem import Problem
+from emjax._objective.units import Chunk
+from emjax._settings import Settings
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import along_rows, is_plain
+from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors import Discrete
+
+
+@dataclass(frozen=True, eq=False)
+class _Quantity(Settings):
+    fn: Callable[[Any, Any, Any], Any] | None
+
+
+class _Call(NamedTuple):
+    problem: Problem
+    params: Any
+    key: Array
+    sound: Any
+    replaced: Any  # units of weight zero that were hidden from the model's `prepare`
+
+    def blanked(self, results: Any, known: Any) -> Any:
+        """NaN, or -1 among integers, for each unit whose result is not its own or cannot be trusted."""
+        known = jnp.broadcast_to(self.sound & known, self.problem.units.length)
+        known = known if self.replaced is None else known & ~self.replaced
+
+        def blank(leaf: Array) -> Array:
+            filler = {"f": jnp.nan, "i": -1}.get(leaf.dtype.kind, False)
+            return jnp.where(along_rows(known, leaf), leaf, filler)
+
+        return jax.tree.map(blank, results)
+
+
+def log_likelihood(
+    model: Model, data: Any, params: Any, *, per_unit: bool = False, weights: Any = None, key: Any = None
+) -> Array:
+    """The observed log-likelihood, without the prior. NaN if the model has no way to it.
+
+    Args:
+        per_unit: Return each unit's own, unweighted. A unit of weight zero that has none gets zero.
+    """
+    return _log_likelihood(_call(model, data, params, weights, key, possible=False), per_unit=bool(per_unit))
+
+
+def expect(
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    fn: Callable[[Any, Any, Any], Any] | None = None,
+    weights: Any = None,
+    key: Any = None,
+) -> Any:
+    """For each unit, the posterior mean of `fn(params, z, obs)`.
+
+    By default that of z; for `Discrete(K)`, the probabilities of the K classes. An `Expectation` gives
+    only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others are refused.
+    """
+    if fn is not None and not callable(fn):
+        raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
+    means, beyond = _expect(_call(model, data, params, weights, key, possible=True), _Quantity(fn))
+    if is_plain() and beyond:
+        form = "linear" if model.posterior._degree == 1 else "a polynomial of degree 3 or less"
+        raise ModelError(
+            f"fn is not {form} in z, so the points of {type(model.posterior).__name__} cannot give its mean. "
+            "Use a model with Quadrature or a Sampler."
+        )
+    return means
+
+
+def decode(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
+    """For each unit, the most probable z: its class, or the mode of a real z."""
+    return _decode(_call(model, data, params, weights, key, possible=True))
+
+
+def _call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> _Call:
+    table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
+    problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
+    found = audited(problem, params, key)
+    if not is_plain():
+        return _Call(problem, params, key, found.sound() & problem.units.valid(), table.replaced)
+    raise_if_unsound(problem, found, params, key)
+    if possible:
+        raise_if_impossible(problem, found, "at these parameters")
+    return _Call(problem, params, key, np.True_, table.replaced)
+
+
+@compiled
+def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
+    problem, weights = call.problem, call.problem.units.weights
+    sample = problem.sample(call.key)
+    sample = sample and sample._replace(blocks=1)
+    if not per_unit:
+        return GenericPath(problem, sample).log_likelihood(call.params) + jnp.where(call.sound, 0, jnp.nan)
+
+    def part(chunk: Chunk) -> Array:
+        return e_step(problem.model, call.params, chunk, through=True).log_likelihood
+
+    values = call.blanked(problem.units.map(part, problem.generic_chunk(), sample), True)
+    return values if weights is None else jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+
+
+@compiled
+def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
+    problem, model, params = call.problem, call.problem.model, call.params
+    posterior = model.posterior
+
+    def fn(params: Any, z: Any, obs: Any) -> Any:
+        return as_arrays(
+            z if quantity.fn is None else quantity.fn(params, z, obs), "fn's result", floats=True
+        )
+
+    def beyond(obs: Any) -> Array:
+        if quantity.fn is None or posterior._degree is None:
+            return jnp.array(False)
+        points = model._points(params, obs, None).z
+        return exceeds_degree(lambda z: ravel_pytree(fn(params, z, obs))[0], points, posterior._degree)
+
+    def part(chunk: Chunk) -> Any:
+        cloud = e_step(model, params, chunk, through=True)
+        if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
+            means = cloud.weight.T
+        else:
+            means = jax.tree.map(
+                lambda v: jnp.sum(along_rows(cloud.weight, v) * v, 0), cloud.each(fn, params)
+            )
+        return means, jax.vmap(beyond)(chunk.obs)
+
+    means, flags = problem.units.map(part, problem.generic_chunk(), problem.sample(call.key))
+    refused = jnp.any((flags != 0) & (True if problem.units.weights is None else problem.units.weights != 0))
+    return call.blanked(means, ~refused), refused
+
+
+@compiled
+def _decode(call: _Call) -> Any:
+    model = call.problem.model
+
+    def unit(obs: Any) -> Any:
+        mode = model.posterior._mode(model._joint, call.params, obs)
+        return mode, jnp.isfinite(model._joint(call.params, mode, obs))
+
+    return call.blanked(
+        *call.problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs), call.problem.generic_chunk())
+    )

@@ -1,0 +1,125 @@
+"""What `fit` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._api.summary import Summary, summarise
+from emjax._fitting.inference import Inference
+from emjax._fitting.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Restarts:
+    """How every start ended, stacked on the first axis."""
+
+    params: Any
+    log_likelihood: Array
+    status: Array
+    iterations: Array
+    passes: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class History:
+    """The best start by iteration. Row 0 is the start, and rows after the end are NaN."""
+
+    params: Any
+    log_likelihood: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What the summary needs beyond the public fields."""
+
+    heights: Array  # each start's log posterior, up to a constant
+    unresolved: Array  # the ranking of the starts is in doubt
+    distance: Array  # to the mode, in standard errors; NaN if it was not read
+    collapsed: Any  # like the parameters
+    draws: Array  # a unit, at the end of a sampled fit
+    declined: Array  # sufficient statistics were found, but were not accurate enough
+    method: str = field(metadata={"static": True})
+    kind: str | None = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A pytree of arrays, without the model or the data.
+
+    It describes the best start that converged, or the best finite one if none did.
+
+    Attributes:
+        params: The estimate, with the structure of the start.
+        log_likelihood: Without the prior. NaN if the model has no way to it.
+        n_obs: The sum of the weights, times the model's `count`.
+        n_free: The number of free parameters.
+        status: An integer array that equals one of `Status`.
+        iterations: The updates made.
+        passes: Sweeps over the data of any kind, those for checks and inference aside.
+        fast_path: Whether the fit ran on sufficient statistics.
+        restarts: Every start's `params`, `log_likelihood`, `status`, `iterations` and `passes`.
+        history: If asked for, `params` and `log_likelihood` by iteration.
+        mc_error: Like `params`: the Monte Carlo error of a sampled fit, else zero.
+        inference: An `Inference`, or None if it was skipped.
+    """
+
+    params: Any
+    log_likelihood: Array
+    n_obs: Array
+    n_free: Array
+    status: Array
+    iterations: Array
+    passes: Array
+    fast_path: Array
+    restarts: Restarts
+    history: History | None
+    mc_error: Any
+    inference: Inference | None
+    _details: Details
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion. NaN if the likelihood is unbounded."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion. NaN if the likelihood is unbounded."""
+        return self._criterion(jnp.log(self.n_obs))
+
+    @property
+    def stderr(self) -> Any:
+        """`inference.stderr`, or None if inference was skipped."""
+        return None if self.inference is None else self.inference.stderr
+
+    def summary(self, names: Any = None) -> Summary:
+        """Estimates, standard errors, intervals, the modes found and how the fit ended, as text.
+
+        Args:
+            names: Labels for a leaf's entries, by the leaf's name: `{"coef": frame.columns}`. They go to
+                the last axis of their length; a tuple gives one list, or None, for each axis.
+        """
+        return summarise(self, names)
+
+    def _criterion(self, price: Any) -> Array:
+        return jnp.where(
+            self.status == Status.DEGENERATE, jnp.nan, price * self.n_free - 2 * self.log_likelihood
+        )
+
+    def __repr__(self) -> str:
+        status = self.status
+        if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer) and status.ndim == 0:
+            return f"Fit(status={Status(int(status)).name}, log_likelihood={self.log_likelihood}, params={self.params!r})"
+        return f"Fit(status={status!r}, log_likelihood={self.log_likelihood!r}, params={self.params!r})"

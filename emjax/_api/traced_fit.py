@@ -1,0 +1,67 @@
+"""A fit under `jit`, `vmap` or `grad`: one program, in which bad input is a status."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._api.assemble import assemble
+from emjax._api.result import Fit
+from emjax._fitting.implicit import refusing_derivatives, with_derivatives
+from emjax._fitting.lanes import Ended, Starts, run_traced
+from emjax._fitting.loop import Plan
+from emjax._fitting.status import Status
+from emjax._objective.audit import audit
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import once_if, take
+from emjax._tracing.deadlock import guarded
+from emjax._tracing.jaxprs import without_gradient
+
+
+@compiled
+def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind: str | None) -> Fit:
+    fit, point = without_gradient(
+        lambda: guarded(lambda: _solve(problem, plan, starts, key, kind), batched_later=True)
+    )
+    objective = Objective(problem.generic(), problem.sample(key), differentiable=True)
+    if plan.fixed:
+        params, log_likelihood = refusing_derivatives(objective, point, starts.x)
+    else:
+        params, log_likelihood = with_derivatives(objective, point, fit.converged)
+    total = problem.units.total()
+    n_obs = fit.n_obs + (total - lax.stop_gradient(total)) if problem.model.count is None else fit.n_obs
+    return dataclasses.replace(fit, params=params, log_likelihood=log_likelihood, n_obs=n_obs)
+
+
+def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None) -> tuple[Fit, Point]:
+    def spoiled(sound: Array) -> Starts:
+        return starts._replace(x=jnp.where(sound & problem.units.valid(), starts.x, jnp.nan))
+
+    def audited(x: Array) -> Any:
+        return audit(problem, problem.coordinates.from_free(x), key)
+
+    if not problem.fast:
+        ended = run_traced(problem, plan, spoiled(audited(starts.x[0]).sound()))
+    else:
+        ended = run_traced(problem, plan, spoiled(jnp.array(True)))
+        again = ended.doubtful()
+        best = jnp.argmax(jnp.where(again, -jnp.inf, ended.point.value))
+        found = audited(jnp.where(again[best], starts.x[0], ended.point.x[best]))
+        again |= ~(found.mismatch <= 1) | ~found.sound()
+        ended = _redone(problem.generic(), plan, spoiled(found.sound()), ended, again)
+    return assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
+
+
+def _redone(problem: Problem, plan: Plan, starts: Starts, ended: Ended, again: Array) -> Ended:
+    def lane(items: Any) -> Ended:
+        start, result, needed = items
+        # Under a caller's `vmap`, a lane that is not needed ends at once on a start of NaN.
+        start = jax.tree.map(lambda leaf: leaf[None], start._replace(x=jnp.where(needed, start.x, jnp.nan)))
+        return once_if(needed, lambda: take(run_traced(problem, plan, start), 0), result)
+
+    return lax.map(lane, (starts, ended, again))

@@ -1,0 +1,1 @@
+"""Reading what users pass: data, weights and parameters."""

@@ -1,0 +1,56 @@
+"""Long rows to one padded unit a group."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax._data.read import count_units
+from emjax._data.trees import as_arrays, columns, is_frame, is_traced
+from emjax._errors import InputError
+
+
+def group(data: Any, by: Any) -> dict[Any, Any]:
+    """Gather rows into groups, in order of first appearance.
+
+    Args:
+        data: A DataFrame, or a dict of arrays with one row an observation.
+        by: A column's name, which is then dropped, or one label a row. Labels may be text.
+
+    Returns:
+        A dict of `(groups, longest, ...)` arrays, and a boolean `"mask"` that is true on real rows.
+        Padding repeats a group's first row, so it is harmless under `jnp.where(obs["mask"], ..., 0)`.
+    """
+    if not (is_frame(data) or isinstance(data, Mapping)):
+        raise InputError(f"group needs a DataFrame or a dict of columns; got a {type(data).__name__}.")
+    table = columns(data) if is_frame(data) else dict(data)
+    if not is_traced(by) and np.ndim(by) == 0:
+        if by not in table:
+            raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
+        by = table.pop(by)
+    if "mask" in table:
+        raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
+    table = as_arrays(table, "data")
+    codes = _codes(by, count_units(table))
+
+    sizes = np.bincount(codes)
+    position = np.arange(sizes.max())
+    mask = position < sizes[:, None]
+    rows = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + position * mask]
+    return {**{key: jax.tree.map(lambda x: x[rows], value) for key, value in table.items()}, "mask": mask}
+
+
+def _codes(by: Any, count: int) -> np.ndarray:
+    """Each row's group, numbered in order of first appearance."""
+    if is_traced(by):
+        raise InputError("group needs concrete labels, since they set the shape. Call it outside jit.")
+    labels = np.asarray(by, object if isinstance(by, list | tuple) else None)
+    if labels.shape != (count,):
+        raise InputError(f"by must have one label for each of the {count} rows; got shape {labels.shape}.")
+    numbers: dict[Any, int] = {}
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
+    for label, code in numbers.items():
+        if label is None or type(label).__name__ == "NAType" or label != label:
+            raise InputError(f"The group label in row {np.argmax(codes == code)} is missing.")
+    return codes

@@ -1,0 +1,131 @@
+"""Turn what a user passed into a pytree of numeric arrays, and name its parts in messages."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._errors import InputError
+from emjax._tracing.control import float_type
+
+
+def is_frame(value: Any) -> bool:
+    """A pandas or polars DataFrame, recognised without importing either."""
+    return hasattr(value, "columns") and hasattr(value, "to_numpy")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether some leaf has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def path_name(root: str, path: Any) -> str:
+    """`data['y']`, from "data" and a key path."""
+    return root + jax.tree_util.keystr(path)
+
+
+def leaf_name(path: Any) -> str:
+    """A short name for a leaf of the parameters: `rate`, or `layer.bias`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+
+
+def index_text(index: Any) -> str:
+    """`[0,1]`, or nothing for a scalar."""
+    return f"[{','.join(map(str, index))}]" if len(index) else ""
+
+
+def columns(frame: Any) -> dict[Any, Any]:
+    """A DataFrame as a dict of its columns."""
+    names = list(frame.columns)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The DataFrame has more than one column named {repeated[0]!r}. Rename one.")
+    if len({isinstance(name, str) for name in names}) > 1:
+        raise InputError(f"The DataFrame's column names mix text and numbers: {names}. Make them all text.")
+    return {name: frame[name] for name in names}
+
+
+def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
+    """Every leaf as an array in JAX's default precision. A list of numbers is one array.
+
+    Concrete leaves stay concrete. With `floats`, integers and booleans become floats too.
+    """
+
+    def convert(path: Any, leaf: Any) -> Any:
+        name = path_name(root, path)
+        if is_frame(leaf):
+            return as_arrays(columns(leaf), name, floats=floats)
+        if isinstance(leaf, Mapping):
+            return as_arrays(dict(leaf), name, floats=floats)
+        if isinstance(leaf, np.ndarray) and leaf.dtype.names:
+            return as_arrays({field: leaf[field] for field in leaf.dtype.names}, name, floats=floats)
+        return _widened(_numeric(leaf, name), name, floats)
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    def scalar(item: Any) -> bool:
+        return isinstance(item, numbers.Number | str) or getattr(item, "shape", None) == ()
+
+    def row(item: Any) -> bool:
+        return isinstance(item, list | tuple) and all(i is None or scalar(i) or row(i) for i in item)
+
+    return isinstance(value, list) and row(value) and (not value or any(i is not None for i in value))
+
+
+def _numeric(leaf: Any, name: str) -> Any:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    if isinstance(leaf, np.ma.MaskedArray):
+        return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else _numeric(leaf.data, name)
+    try:
+        array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length. Pad them; see emjax.group.") from None
+    if array.dtype.kind == "O" and array.ndim:
+        return _from_objects(array, name)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        first = f"row 0 holds {array.flat[0]!r}" if array.ndim and array.size else f"it is {leaf!r}"
+        raise InputError(f"{name} is not numeric: {first}. Drop it, or code it as real numbers.")
+    return array
+
+
+def _from_objects(array: Any, name: str) -> np.ndarray:
+    """Object arrays come from text columns, and from nullable ones with gaps, which become NaN."""
+    values = []
+    for position, item in enumerate(array.flat):
+        missing = item is None or type(item).__name__ == "NAType"
+        if not missing and (isinstance(item, complex) or not isinstance(item, numbers.Number | np.bool_)):
+            row = np.unravel_index(position, array.shape)[0]
+            raise InputError(
+                f"{name} is not numeric: row {row} holds {item!r}. Drop it, or code it as numbers."
+            )
+        values.append(np.nan if missing else item)
+    result = np.array(values).reshape(array.shape)
+    return result.astype(float) if result.dtype.kind == "O" else result
+
+
+def _widened(array: Any, name: str, floats: bool) -> Any:
+    """Narrow integers would overflow inside the user's arithmetic, so they are widened."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) or (array.dtype == bool and not floats):
+        return array
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise InputError(f"{name} is complex. Pass its real and imaginary parts as two leaves.")
+    whole = jnp.issubdtype(array.dtype, jnp.integer) and not floats
+    dtype = jax.dtypes.canonicalize_dtype(int) if whole else float_type()
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    with np.errstate(over="ignore"):
+        result = array.astype(dtype, copy=False)
+    if not np.can_cast(array.dtype, dtype):
+        lost = result != array if whole else np.isinf(result) & np.isfinite(array)
+        if lost.any():
+            index = tuple(np.argwhere(lost)[0])
+            raise InputError(
+                f"{name}{index_text(index)} is {array[index]}, too large for {np.dtype(dtype).name}. "
+                'Rescale it, or call jax.config.update("jax_enable_x64", True).'
+            )
+    return result

@@ -1,0 +1,40 @@
+"""Recognise an unbounded likelihood: some spread shrinks without end, and the likelihood keeps rising.
+
+At a boundary, the slope along a logarithm dies away. In a collapse it stays near the number of units
+involved, until the spread is no more than the rounding error of the location.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._objective.point import Point
+from emjax._tracing.control import epsilon
+
+
+def collapsing(
+    point: Point, start: Array, attempt: Array, stopped: Array, logs: np.ndarray, count: Array
+) -> Array:
+    """Which coordinates are collapsing. Less proof is asked of a fit that has `stopped` short.
+
+    `attempt` is the last point tried, and `logs` marks the logarithmic coordinates.
+    """
+    digits = -math.log(epsilon())
+    slope = 0.1 * jnp.minimum(1, count / 10)
+    fall = start - point.x
+    suspects = (fall > 2 * digits) & (point.score < -slope)
+    suspects |= stopped & (fall > digits / 4) & (jnp.abs(point.score) > slope)
+    suspects |= stopped & (start - attempt > digits / 4) & (point.score < -slope)
+    if point.local is None:
+        return suspects & logs
+
+    # The change in log-likelihood, doubled, that the last bit of each location makes.
+    sharpness = jnp.where(point.curved, jnp.abs(point.local.reading.sharpness), 0)
+    resolution = jnp.where(logs, 0, sharpness * (epsilon() * point.x) ** 2)
+    suspects |= (fall > digits / 4) & (sharpness > slope) & (jnp.max(resolution) > 0.03 * sharpness)
+    suspects &= logs
+    # A spread that the user left unconstrained shows only in the location that it pins down.
+    pinned = (resolution > 100 * count) | (sharpness > float(jnp.finfo(sharpness.dtype).max) ** 0.8)
+    return jnp.where(suspects.any(), suspects, stopped & pinned & (fall != 0).any())

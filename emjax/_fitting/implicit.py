@@ -1,0 +1,115 @@
+"""Derivatives of the solution, by the implicit function theorem on score = 0.
+
+The loop is never differentiated. A term that is zero in value is added to its result, and carries the
+derivative. Its rule calls itself, so derivatives of any order are right, and nothing of it is compiled
+unless one is taken.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from emjax._errors import InputError
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._tracing.control import by_precision
+from emjax._tracing.deadlock import guarded
+from emjax._tracing.jaxprs import Traced, trace
+
+#: (traced, consts, value, tangent of the traced function) -> tangent of the value
+Rule = Callable[[Traced, list[Any], Array, Array], Array]
+
+
+def with_derivatives(objective: Objective, point: Point, converged: Array) -> tuple[Any, Array]:
+    """The parameters and the log-likelihood. Edges and flat directions are held, and so is a failed fit."""
+    assert point.local is not None
+    spectrum, coordinates = point.local.spectrum, objective.coordinates
+    # In the coordinates y, the information is near the identity, which suits the linear solve.
+    if spectrum is None:
+        root, idle = lax.rsqrt(point.local.reading.sharpness), jnp.zeros(len(point.x), bool)
+    else:
+        root, idle = spectrum.root(), ~spectrum.determined()
+
+    def offset(y: Array) -> Array:
+        return root * y if spectrum is None else root @ y
+
+    def equations(y: Array) -> Array:
+        score = objective._score_through(point.x + offset(y))
+        return (root * score if spectrum is None else score @ root) - idle * y
+
+    def solve(traced: Traced, consts: list[Any], y: Array, push: Array) -> Array:
+        def falls(y: Array) -> Array:
+            return -traced.run(consts, y)
+
+        if spectrum is not None:
+            return jnp.linalg.solve(guarded(jax.jacfwd(falls), y), push)
+        product = lambda v: jax.jvp(falls, (y,), (v,))[1]  # noqa: E731
+        return jax.scipy.sparse.linalg.cg(product, push, tol=by_precision(1e-10, 1e-5), maxiter=2000)[0]
+
+    x = point.x + offset(_zero(equations, jnp.zeros_like(point.x), solve, converged))
+    params = jax.tree.map(lambda leaf: _held_unless(converged, leaf), coordinates.from_free(x))
+    if not objective._model._has_likelihood:
+        return params, point.log_likelihood
+    change = _zero(
+        lambda _: objective._generic.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
+    )
+    return params, point.log_likelihood + change
+
+
+def refusing_derivatives(objective: Objective, point: Point, start: Any) -> tuple[Any, Array]:
+    """For a fixed number of iterations, whose result solves no equation."""
+    traced = trace(lambda: (objective._score_through(point.x), start))
+
+    @jax.custom_jvp
+    def zero(*_: Any) -> Array:
+        return jnp.zeros(())
+
+    @zero.defjvp
+    def _(*_: Any) -> Any:
+        raise InputError(
+            "A fit with tol=0 cannot be differentiated: it stops short of the solution whose derivative fit gives. "
+            "Use tol > 0, or unroll emjax.step."
+        )
+
+    nothing = zero(*filter(_is_real, traced.consts))
+    return objective.coordinates.from_free(point.x + nothing), point.log_likelihood + nothing
+
+
+def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Array) -> Array:
+    """Zeros, whose derivative `rule` gets from that of `fn` with respect to all that it closes over."""
+    traced, shape = trace(fn, zeros), zeros.shape
+    consts, traced = traced.consts, traced._replace(consts=[])
+
+    @jax.custom_jvp
+    def zero(*_: Any) -> Array:
+        return jnp.zeros(shape)
+
+    def derivative(consts: Any, tangents: Any) -> tuple[Array, Array]:
+        value = zero(*consts)
+        moving = [
+            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_real(consts[i])
+        ]
+
+        def of_moving(*values: Array) -> Array:
+            changed = dict(zip(moving, values, strict=True))
+            return traced.run([changed.get(i, const) for i, const in enumerate(consts)], value)
+
+        with jax.default_matmul_precision("highest"):
+            push = jax.jvp(of_moving, [consts[i] for i in moving], [tangents[i] for i in moving])[1]
+            return value, rule(traced, list(consts), value, push)
+
+    zero.defjvp(derivative, symbolic_zeros=True)
+    # Gating both ends keeps a failed lane's NaN out of a gradient that it shares with others.
+    return _held_unless(converged, zero(*(_held_unless(converged, c) if _is_real(c) else c for c in consts)))
+
+
+def _held_unless(condition: Array, value: Array) -> Array:
+    return jnp.where(condition, value, lax.stop_gradient(value))
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)

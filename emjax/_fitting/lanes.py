@@ -1,0 +1,152 @@
+"""Run many starts at once, vmapped, in batches that fit memory."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from emjax._fitting import loop
+from emjax._fitting.loop import Plan, Run
+from emjax._fitting.status import Status
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import select, take
+
+_MOST_LANES = 128
+_BATCH_NUMBERS = 2**26
+_BLOCK_SECONDS = 0.3
+
+#: Called between blocks with the iterations so far and the best log-likelihood.
+Progress = Callable[[int, float], None]
+
+
+class Starts(NamedTuple):
+    """Stacked on the first axis."""
+
+    x: Array
+    drawn: Array
+    key: Array  # raw key data, so that NumPy can index it
+
+
+class Trace(NamedTuple):
+    x: Array
+    log_likelihood: Array
+
+
+class Ended(NamedTuple):
+    """How each start ended, stacked on the first axis."""
+
+    point: Point
+    status: Array
+    iterations: Array
+    passes: Array
+    suspects: Array
+    blocks: Array | None
+    fast: Array  # whether the fast path gave this result
+    history: Trace | None
+
+    def doubtful(self) -> Any:
+        """The starts that the fast path could not finish. Its rounding may be why."""
+        failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
+        return self.fast & failed
+
+
+def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
+    """Inside a transform: one program, to the end."""
+    count = len(starts.x)
+    rows, problem = _batches(problem, plan, count)
+
+    def batch(starts: Starts) -> Ended:
+        return _ended(
+            problem, *_advance(problem, plan, _begin(problem, plan, starts), jnp.iinfo(jnp.int32).max)
+        )
+
+    if len(rows) == 1:
+        return batch(starts)
+    return jax.tree.map(
+        lambda x: x.reshape(rows.size, *x.shape[2:])[:count], lax.map(batch, take(starts, rows))
+    )
+
+
+def run_plain(problem: Problem, plan: Plan, starts: Starts, progress: Progress | None) -> Ended:
+    """Outside any transform: in short blocks, between which Python can report, or be interrupted."""
+    count, results = len(starts.x), []
+    rows, problem = _batches(problem, plan, count)
+    for batch in rows:
+        state = _compiled_begin(problem, plan, take(starts, batch))
+        trips = max(1, 10**6 // (problem.units.length * len(batch) * problem.coordinates.size))
+        while not np.all(state[0].done):
+            began = time.perf_counter()
+            state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))
+            trips = min(
+                16 * trips, max(1, int(trips * _BLOCK_SECONDS / (time.perf_counter() - began))), 10**6
+            )
+            if progress is not None:
+                progress(
+                    np.max(state[0].iterations), np.fmax.reduce(np.asarray(state[0].point.log_likelihood))
+                )
+        results.append(jax.device_get(_ended(problem, *state)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def _batches(problem: Problem, plan: Plan, count: int) -> tuple[np.ndarray, Problem]:
+    """Rows of starts, the last padded with repeats so that every batch compiles alike."""
+    size = problem.coordinates.size
+    numbers = 2**17 + size * (32 * min(size, 640) + plan.history)
+    batches = -(-count // min(_MOST_LANES, max(1, _BATCH_NUMBERS // numbers)))
+    lanes = -(-count // batches)
+    rows = np.minimum(np.arange(batches * lanes), count - 1).reshape(batches, lanes)
+    return rows, dataclasses.replace(problem, lanes=lanes)
+
+
+def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
+    """`vmap`; but one start alone runs unbatched, which is faster to compile and to run."""
+    if len(jax.tree.leaves(args)[0]) > 1:
+        return jax.vmap(fn)(*args)
+    return jax.tree.map(lambda leaf: leaf[None], fn(*take(args, 0)))
+
+
+def _begin(problem: Problem, plan: Plan, starts: Starts) -> tuple[Run, Trace | None]:
+    def begin(start: Starts) -> Run:
+        return loop.begin(problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key))
+
+    lanes, size = starts.x.shape
+    blank = Trace(*(jnp.full((lanes, plan.history, *shape), jnp.nan, float) for shape in [(size,), ()]))
+    return _over_lanes(begin, starts), blank if plan.history else None
+
+
+def _advance(
+    problem: Problem, plan: Plan, state: tuple[Run, Trace | None], trips: Any
+) -> tuple[Run, Trace | None]:
+    # The loop is outside the `vmap`, so that the history is written in place, not selected lane by lane.
+    def trip(run: Run) -> Run:
+        new = loop.trip(problem, plan, run)
+        return new if problem.lanes == 1 else select(run.done, run, new)
+
+    def body(carry: Any) -> Any:
+        runs, history, count = carry
+        runs = _over_lanes(trip, runs)
+        if history is not None:
+            row = (jnp.arange(problem.lanes), runs.iterations)
+            history = Trace(
+                history.x.at[row].set(runs.point.x),
+                history.log_likelihood.at[row].set(runs.point.log_likelihood),
+            )
+        return runs, history, count + 1
+
+    return lax.while_loop(lambda carry: ~carry[0].done.all() & (carry[2] < trips), body, (*state, 0))[:2]
+
+
+def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
+    point = runs.point._replace(statistics=None, totals=None, imprecise=None)
+    blocks, fast = runs.sample and runs.sample.blocks, np.full(problem.lanes, problem.fast)
+    return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)  # type: ignore[arg-type]
+
+
+_compiled_begin, _compiled_advance = compiled(_begin), compiled(_advance)

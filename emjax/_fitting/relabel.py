@@ -1,0 +1,28 @@
+"""Put exchangeable components in the model's fixed order."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._errors import InputError, ModelError
+from emjax._objective.problem import Problem
+from emjax._tracing.control import epsilon
+
+
+def relabelled(problem: Problem, x: Array) -> Array:
+    """The same fit in the model's order; or x itself, if that would move a fixed value."""
+    coordinates, relabel = problem.coordinates, problem.model.relabel
+    assert relabel is not None
+    params = coordinates.from_free(x)
+    try:
+        ordered = coordinates._read(relabel(params), "relabel's result")
+    except InputError as error:
+        raise ModelError(str(error)) from None
+    moved = coordinates._free(ordered, epsilon())
+    changed, allowed = jnp.array(False), jnp.isfinite(moved).all()
+    for old, new, back in zip(
+        *map(jax.tree.leaves, (params, ordered, coordinates.from_free(moved))), strict=True
+    ):
+        changed |= jnp.any(old != new)
+        allowed &= jnp.all(jnp.abs(back - new) <= 1e3 * epsilon() * jnp.max(jnp.abs(new), initial=0))
+    return jnp.where(changed & allowed, moved, x)

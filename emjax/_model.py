@@ -1,0 +1,136 @@
+"""A model: the complete-data log-likelihood of one unit, and how to take its posterior."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._data.trees import path_name
+from emjax._errors import ModelError
+from emjax._settings import Settings
+from emjax._tracing.control import float_type
+from emjax.constraints._coordinates import is_constraint
+from emjax.posteriors._base import Points, Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Settings):
+    """What to fit. Its functions must be pure; values that change go in the data or in a `Partial`.
+
+    Args:
+        log_joint: `log_joint(params, z, obs)`, the complete-data log-likelihood of one unit. A scalar,
+            which may be `-inf`.
+        posterior: One of `emjax.posteriors`.
+        constraints: A prefix tree of the parameters, of `emjax.constraints`. A key left out is free.
+        log_prior: `log_prior(params)`. The fit is then the posterior mode, with no Jacobian term.
+        log_marginal: `log_marginal(params, obs)`, one unit's observed log-likelihood, for posteriors
+            that cannot derive it.
+        statistics: `statistics(params, z, obs)`, summed over points and units for `m_step`.
+        m_step: `m_step(params, totals)`, a closed-form M-step. With `Discrete`, `totals` keeps a first
+            axis by class.
+        init: `init(key, data)`, a random start. With weights, it sees units resampled by weight.
+        simulate: `simulate(key, params, obs)`, a new unit like `obs`.
+        prepare: `prepare(data)` checks and reshapes what the user passed.
+        relabel: `relabel(params)` puts exchangeable components in a fixed order. It is applied only to
+            starts that the library drew, and never if it would move a fixed value.
+        count: `count(obs)`, a unit's number of observations, for BIC. One by default.
+    """
+
+    log_joint: Callable[[Any, Any, Any], Any]
+    posterior: Posterior
+    _: KW_ONLY
+    constraints: Any = None
+    log_prior: Callable[[Any], Any] | None = None
+    log_marginal: Callable[[Any, Any], Any] | None = None
+    statistics: Callable[[Any, Any, Any], Any] | None = None
+    m_step: Callable[[Any, Any], Any] | None = None
+    init: Callable[[Array, Any], Any] | None = None
+    simulate: Callable[[Array, Any, Any], Any] | None = None
+    prepare: Callable[[Any], Any] | None = None
+    relabel: Callable[[Any], Any] | None = None
+    count: Callable[[Any], Any] | None = None
+    _arrays = ("constraints",)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.posterior, Posterior):
+            raise ModelError(
+                f"posterior must be one of emjax.posteriors, such as Discrete(2); got {self.posterior!r}."
+            )
+        for name, fn in vars(self).items():
+            optional = fn is None and name != "log_joint"
+            if name not in ("posterior", "constraints") and not optional and not callable(fn):
+                raise ModelError(f"The model's {name} must be a function; got {fn!r}.")
+        if self.m_step is not None and self.statistics is None:
+            raise ModelError("m_step needs statistics(params, z, obs), whose totals it is given.")
+        self._set(constraints=jax.tree.map_with_path(_checked, self.constraints, is_leaf=is_constraint))
+
+    def replace(self, **changes: Any) -> "Model":
+        """A changed copy.
+
+        `constraints` are merged by key. `m_step` is dropped when the log-joint, the prior or the
+        constraints change, unless a new one is given, since it would no longer maximise Q.
+        """
+        if unknown := sorted(set(changes) - set(vars(self))):
+            raise ModelError(f"A model has no argument {unknown[0]!r}. It has {list(vars(self))}.")
+        if "constraints" in changes:
+            changes["constraints"] = _merged(self.constraints, changes["constraints"])
+        if any(
+            changes[k] != vars(self)[k] for k in ("log_joint", "log_prior", "constraints") if k in changes
+        ):
+            changes.setdefault("m_step", None)
+        return dataclasses.replace(self, **changes)
+
+    def _joint(self, params: Any, z: Any, obs: Any) -> Array:
+        return _scalar(self.log_joint(params, z, obs), "log_joint", "It sees one unit and one z")
+
+    def _prior(self, params: Any) -> Array:
+        if self.log_prior is None:
+            return jnp.zeros(())
+        return _scalar(self.log_prior(params), "log_prior", "It covers all the parameters")
+
+    def _marginal(self, params: Any, obs: Any) -> Array:
+        assert self.log_marginal is not None
+        return _scalar(self.log_marginal(params, obs), "log_marginal", "It sees one unit")
+
+    def _count(self, obs: Any) -> Array:
+        return jnp.ones(()) if self.count is None else _scalar(self.count(obs), "count", "It sees one unit")
+
+    def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
+        return self.posterior._points(self._joint, params, obs, key)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self.log_marginal is not None or self.posterior._derives_likelihood
+
+
+def _scalar(value: Any, name: str, reason: str) -> Array:
+    if value is None or isinstance(value, tuple | list | dict):
+        raise ModelError(f"{name} must return a scalar, but it returned {type(value).__name__}.")
+    if jnp.shape(value) != ():
+        raise ModelError(
+            f"{name} must return a scalar, but it returned shape {jnp.shape(value)}. {reason}: sum its terms."
+        )
+    return jnp.asarray(value, float_type())
+
+
+def _checked(path: Any, constraint: Any) -> Any:
+    if not is_constraint(constraint):
+        hint = f" Did you mean {constraint.__name__}()?" if isinstance(constraint, type) else ""
+        raise ModelError(
+            f"{path_name('constraints', path)} is {constraint!r}, not one of emjax.constraints.{hint}"
+        )
+    return constraint
+
+
+def _merged(old: Any, new: Any) -> Any:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old | {key: _merged(old.get(key), value) for key, value in new.items()}
+    if isinstance(new, dict) and is_constraint(old):
+        raise ModelError(
+            f"Cannot merge constraints by key into {old!r}, which covers every key. List the keys."
+        )
+    return new

@@ -1,0 +1,111 @@
+"""One pass that tests the model's own functions on every unit, at one set of parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._model import Model
+from emjax._objective.degree import exceeds_degree
+from emjax._objective.fast import FastPath
+from emjax._objective.problem import Problem
+from emjax._objective.units import Chunk
+from emjax._tracing.control import by_precision
+from emjax._tracing.indices import Report, index_matters
+from emjax.posteriors import Discrete, Expectation, Gaussian, Sampler, Weighted
+from emjax.posteriors._base import Points
+
+
+class Faults(NamedTuple):
+    """For each fault, whether a unit has it; or, for the data, the first row that does, else -1."""
+
+    index: Any  # the result depends on an index that is out of range
+    form: Any  # log_joint is not linear, or not quadratic, in z, and the posterior needs it to be
+    value: Any  # there is no finite likelihood
+
+
+class Audit(NamedTuple):
+    rows: Faults
+    prior: Array  # whether the log prior is finite
+    mismatch: Array  # the fast path's error, as a multiple of what is allowed
+
+    def sound(self) -> Array:
+        """Whether the model can be trusted, at these parameters or others."""
+        return (self.rows.index < 0) & (self.rows.form < 0)
+
+
+def audit(problem: Problem, params: Any, key: Array) -> Audit:
+    model, units = problem.model, problem.units
+    fast = FastPath(problem) if problem.fast else None
+    coefficients = fast.coefficients_at(params) if fast else None
+
+    def part(chunk: Chunk) -> Any:
+        faults, logits = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
+        errors = _errors(logits.T, coefficients @ fast.features(chunk.obs), chunk.weight) if fast else None
+        return jax.tree.map(
+            lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
+        ), errors
+
+    sample = problem.sample(key)
+    rows, errors = units.stack(part, problem.generic_chunk(), sample and sample.key)
+    rows = jax.tree.map(lambda row: jnp.where(row.min() < units.length, row.min(), -1), rows)
+    mismatch = jnp.zeros(())
+    if errors is not None:
+        error, mass = (total.sum(0) for total in errors)
+        mismatch = jnp.max(error / (mass + 1e-2)) / FastPath.tolerance()
+    return Audit(rows, jnp.isfinite(model._prior(params)), mismatch)
+
+
+def inspect(
+    model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
+) -> tuple[Faults, Array]:
+    """One unit's faults, and its log-joint at each point."""
+    posterior, points = model.posterior, model._points(params, obs, key)
+    logits = jax.vmap(lambda z: model._joint(params, z, obs))(points.z)
+    value = jnp.sum(jnp.where(points.weight == 0, 0, points.weight * logits))
+    if points.log_likelihood is not None:
+        value = points.log_likelihood
+
+    def joint(shared: Any, obs: Any) -> Array:
+        return model._joint(*shared, obs)
+
+    # An enumerated point with weight zero may owe that to the very index that is wrong.
+    counts = (points.weight != 0) | isinstance(posterior, Discrete)
+    index = jnp.any(counts & jax.vmap(lambda z: index_matters(joint, (params, z), obs, report))(points.z))
+    if isinstance(posterior, Expectation | Weighted):
+        index |= index_matters(lambda params, obs: model._points(params, obs, None)[:2], params, obs, report)
+    if isinstance(posterior, Sampler):
+        index |= index_matters(lambda params, obs: posterior.fn(key, params, obs), params, obs, report)
+    if model.log_marginal is not None:
+        value += model._marginal(params, obs)
+        index |= index_matters(model._marginal, params, obs, report)
+    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value)), logits
+
+
+def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
+    if not isinstance(model.posterior, Expectation | Gaussian):
+        return jnp.array(False)
+    random = np.random.default_rng(0)
+    nudge = jax.tree.map(
+        lambda leaf: jnp.where(leaf == 0, 1, leaf) * random.uniform(0.5, 1, leaf.shape), params
+    )
+
+    def values(z: Any) -> Array:
+        # A term can vanish at these very parameters, as (a - 1) log z does at a = 1. Its slope does not.
+        value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge,))
+        return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
+
+    return exceeds_degree(
+        values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
+    )
+
+
+def _errors(plain: Array, fast: Array, weight: Array) -> tuple[Array, Array]:
+    """By class: the fast path's error beyond the plain density's own rounding, and the mass that it is over."""
+    share = jnp.maximum(jax.nn.softmax(plain, axis=0), jax.nn.softmax(fast, axis=0)) * weight
+    error = jnp.maximum(jnp.abs(plain - fast) - by_precision(1e-13, 1e-5) * jnp.abs(fast), 0)
+    return jnp.where((share == 0) | (weight == 0), 0, share * error).sum(1), jnp.where(
+        weight == 0, 0, share
+    ).sum(1)

@@ -1,0 +1,45 @@
+"""Test whether a function is a polynomial of low degree in z.
+
+Along any line, a polynomial's differences of one order more than its degree vanish. A test by value
+accepts every way of writing one, which reading the program would not.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._tracing.control import all_finite, by_precision
+
+#: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
+_SPACINGS = np.array([0.3, -2.0, 9.0])
+
+
+def exceeds_degree(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
+    """Whether the vector `fn(z)` is visibly not of this degree, on lines through one unit's points.
+
+    Differences are judged against the size of the values, or `least_size` if that is more.
+    """
+    stencil = np.array([(-1.0) ** i * math.comb(degree + 1, i) for i in range(degree + 2)])
+    random = np.random.default_rng(0)
+
+    def lines(z: Array) -> Array:
+        z = jnp.where(
+            jnp.isfinite(z), z, 0
+        )  # where no posterior was found, the test may still name the cause
+        centre = z.mean(0)
+        spread = jnp.abs(z - centre).max(0)
+        scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), 1))
+        shape = (len(_SPACINGS), *centre.shape)
+        turns = random.uniform(0.5, 1, shape) * random.choice([-1, 1], centre.shape)
+        return centre + scale * np.einsum("s,l,l...->ls...", np.arange(degree + 2) - 1.0, _SPACINGS, turns)
+
+    values = jax.vmap(jax.vmap(fn))(jax.tree.map(lines, points))
+    defined = jnp.isfinite(values)
+    size = jnp.where(defined, jnp.abs(values), 0).max(axis=(1, 2))[:, None] + least_size
+    bent = jnp.abs(jnp.einsum("lsv,s->lv", values, stencil)) > by_precision(1e-7, 3e-3) * size
+    return bent.any() | (jnp.any(defined.any((0, 1)) & ~defined.all((0, 1))) & all_finite(points))

@@ -1,0 +1,122 @@
+"""The fast path, for a log-joint of the form `W(params, z) · features(obs)` with enumerated z.
+
+A pass is two matrix products a chunk: `logits = W F` and `S += responsibilities Fᵀ`. Then
+`Q = Σ W · S`, so its derivatives and the whole M-step cost nothing in the size of the data.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._objective.cloud import user_totals
+from emjax._objective.problem import Problem
+from emjax._objective.sums import Linear, Matrices, Sums, derivatives
+from emjax._objective.units import Chunk, weighted_sum
+from emjax._tracing.control import by_precision, epsilon
+from emjax.posteriors import Discrete
+
+T = TypeVar("T")
+
+
+class FastPath:
+    def __init__(self, problem: Problem) -> None:
+        features, scaling, posterior = problem.features, problem.scaling, problem.model.posterior
+        assert features is not None and scaling is not None and isinstance(posterior, Discrete)
+        self.problem, self.model = problem, problem.model
+        self.shape = (posterior._size, features.count)
+        self.features: Callable[[Any], Array] = lambda obs: features(obs, scaling)
+
+        def coefficients_at(params: Any) -> Array:
+            return jax.vmap(lambda z: features.coefficients((params, z), scaling))(posterior._stacked())
+
+        self.coefficients_at = coefficients_at
+        self.coefficients = jax.jit(lambda x: coefficients_at(problem.coordinates.from_free(x)))
+
+    def sums(self, x: Array, totals: bool) -> Sums:
+        coefficients, pull = jax.vjp(self.coefficients, x)
+        sums, _ = self._sweep(x, coefficients, totals, lambda *_: None, 0)
+        return self._finished(sums, coefficients, pull(sums.statistics)[0])
+
+    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
+        coefficients, jacobian = derivatives(self.coefficients, x)
+        louis = _Louis(jacobian)
+        sums, moments = self._sweep(x, coefficients, totals, louis.moments, louis.numbers_a_unit)
+        score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
+        return self._finished(sums, coefficients, score), Matrices(-hessian, louis.missing(*moments), None)
+
+    def over_q(self, at: Array, statistics: Array, linear: Linear[T], tangents: int) -> T:
+        return linear(self._q(statistics))
+
+    def score(self, x: Array) -> Array:
+        return self.sums(x, False).score
+
+    @staticmethod
+    def tolerance() -> float:
+        """The error in a unit's log-joint that the fast path may have."""
+        return by_precision(1e-8, 5e-4)
+
+    def _q(self, statistics: Array | None) -> Callable[[Array], Array]:
+        return lambda x: jnp.sum(self.coefficients(x) * statistics)
+
+    def _sweep(
+        self, x: Array, coefficients: Array, totals: bool, extra: Any, numbers: int
+    ) -> tuple[Sums, Any]:
+        def part(chunk: Chunk) -> tuple[Sums, Any]:
+            features = self.features(chunk.obs)
+            logits = coefficients @ features
+            top = jax.lax.stop_gradient(logits.max(0))
+            mass = jnp.exp(logits - top)
+            total = mass.sum(0)
+            weight, log_likelihood = mass * (chunk.weight / total), top + jnp.log(total)
+            own, params = None, self.problem.coordinates.from_free(x)
+            if totals:
+                own = user_totals(self.model, None, weight, chunk, params)
+            if self.model.log_marginal is not None:
+                log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
+            zero = jnp.zeros(())
+            sums = Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, weight @ features.T, own)
+            return sums, extra(features, mass / total, chunk.weight)
+
+        return self.problem.units.sum(part, self.problem.chunk(4 * sum(self.shape) + numbers))
+
+    def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
+        assert sums.statistics is not None
+        terms, mass = coefficients * sums.statistics, sums.statistics[:, 0]
+        # The terms of a class cancel if it lies very many of its own standard deviations from the centre.
+        error = epsilon() * (jnp.abs(terms).sum(1) - 30 * jnp.abs(terms.sum(1)))
+        allowed = jnp.minimum(self.tolerance() * mass, by_precision(1e-5, 0.1) * jnp.sqrt(mass))
+        imprecise = jnp.any((error > allowed) & (mass > 1e-2))
+        magnitude = jnp.abs(terms).sum() + jnp.abs(sums.log_likelihood)
+        return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
+
+
+class _Louis:
+    """The variance of the complete-data score, from `jacobian` = dW/dx on axes (parameters, classes, features).
+
+    A class's score is `Jₖ F`. With `Jₖ = Qₖ Rₖ`, the pass forms the moments of the short vectors `Rₖ F`,
+    and Q maps them to the parameters afterwards. Moments of F itself would square its cancellation.
+    """
+
+    def __init__(self, jacobian: Array) -> None:
+        self.scale = jnp.max(jnp.abs(jacobian), axis=(1, 2))
+        scaled = jacobian / jnp.where(self.scale > 0, self.scale, 1)[:, None, None]
+        self.q, self.r = jnp.linalg.qr(scaled.transpose(1, 0, 2))
+        classes, size, rank = self.q.shape
+        self.joined = self.q.transpose(1, 0, 2).reshape(size, classes * rank)
+        self.late = classes * rank <= 2 * size  # whether it is cheaper to apply Q after the pass
+        self.numbers_a_unit = 2 * classes * rank + size
+
+    def moments(self, features: Array, responsibility: Array, weight: Array) -> tuple[Array, Array]:
+        short = self.r @ features
+        weighted = short * responsibility[:, None]
+        mean = weighted.reshape(-1, len(weight))
+        mean = mean if self.late else self.joined @ mean
+        return jnp.einsum("kan,kbn->kab", weighted * weight, short), (mean * weight) @ mean.T
+
+    def missing(self, second: Array, squared_mean: Array) -> Array:
+        squared_mean = self.joined @ squared_mean @ self.joined.T if self.late else squared_mean
+        second = (self.q @ second).transpose(1, 0, 2).reshape(self.joined.shape) @ self.joined.T
+        return (second - squared_mean) * self.scale * self.scale[:, None]

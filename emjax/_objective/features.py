@@ -1,0 +1,106 @@
+"""A log-joint split as `W(params, z) · features(obs)`, when it can be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._objective.expansion import Expansion, Source
+from emjax._objective.polynomial import MAX_FEATURES, NotPolynomial, gathered
+from emjax._tracing.control import by_precision
+from emjax._tracing.graph import Graph, Values
+
+#: For each source of atoms, the centre and scale of its entries.
+Scaling = list[tuple[Array, Array]]
+
+
+def impossible() -> float:
+    """Stands for -inf: its exponential is zero too, but zero times it is zero."""
+    return by_precision(-1e100, -1e15)
+
+
+class Features:
+    """The split of a graph whose parameter inputs are like `inputs`."""
+
+    def __init__(self, graph: Graph, inputs: Any) -> None:
+        self._graph = graph
+        jax.eval_shape(lambda inputs: self._expand(inputs, lambda _: (0.0, 1.0)), inputs)
+        self.count = len(self._factors)
+        # Features cost time too. With many more of them than the density has terms, they are no gain.
+        if self.count > min(MAX_FEATURES, 64 + 16 * graph.width()):
+            raise NotPolynomial
+
+    @classmethod
+    def find(cls, graph: Graph, inputs: Any) -> "Features | None":
+        try:
+            return cls(graph, inputs)
+        except (NotPolynomial, RecursionError):
+            return None
+
+    def coefficients(self, inputs: Any, scaling: Scaling) -> Array:
+        """W, one entry a feature. The first feature is the constant."""
+        coefficients = self._expand(inputs, scaling.__getitem__)
+        return jnp.where(coefficients == -jnp.inf, impossible(), coefficients)
+
+    def scaling(self, obs: Any) -> Scaling:
+        """Centres and scales from some typical units, which spare the monomials from cancelling."""
+        return [_standardised(values) for values in self._values(obs)]
+
+    def __call__(self, obs: Any, scaling: Scaling) -> Array:
+        """The features of many units, on axes (features, units)."""
+        units = len(jax.tree.leaves(obs)[0])
+        used = {atom for atoms in self._factors for atom in atoms}
+        rows, position, first = [jnp.ones((1, units))], {-1: 0}, 0
+        for source, values, (centre, scale) in zip(self._sources, self._values(obs), scaling, strict=True):
+            atoms = range(first, first + source.node.size * (source.levels or 1))
+            first = atoms.stop
+            if used.intersection(atoms):
+                position.update(zip(atoms, range(len(position), len(position) + len(atoms)), strict=True))
+                rows.append(_atoms(source, values, centre, scale))
+        degree = max(1, *map(len, self._factors))
+        index = np.array(
+            [[position[a] for a in atoms + (-1,) * (degree - len(atoms))] for atoms in self._factors]
+        )
+        table = jax.lax.optimization_barrier(jnp.concatenate(rows))
+        features = table[index[:, 0]]
+        for column in index.T[1:]:
+            features *= table[column]
+        return features
+
+    def _expand(self, inputs: Any, standardise: Callable[[int], tuple[Any, Any]]) -> Array:
+        expansion = Expansion(self._graph, inputs, standardise)
+        ids, coefficients = gathered(expansion(self._graph.output))
+        self._sources = list(expansion.sources)
+        self._factors = [expansion.monomials.factors[i] for i in ids]
+        return coefficients
+
+    def _values(self, obs: Any) -> list[Array]:
+        def unit(obs: Any) -> list[Array]:
+            value = Values(self._graph.data, jax.tree.leaves(obs))
+            return [value(source.node) for source in self._sources]
+
+        return jax.vmap(unit)(obs)
+
+
+def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:
+    units = len(values)
+    if source.levels is not None:
+        matches = values.reshape(units, -1).T == jnp.arange(source.levels)[:, None, None]
+        return matches.reshape(-1, units).astype(float)
+    atoms = ((values - centre) / scale).reshape(units, -1).T
+    # A NaN is harmless under a mask. Anywhere else, the comparison with the plain density finds it.
+    return jnp.where(jnp.isfinite(atoms), atoms, jnp.where(atoms == -jnp.inf, impossible(), 0))
+
+
+def _standardised(values: Array) -> tuple[Array, Array]:
+    values = values.astype(float)
+    finite = jnp.isfinite(values)
+    values, count = jnp.where(finite, values, 0), jnp.maximum(finite.sum(0), 1)
+    # Counts that include zero stay uncentred, so that a total near zero keeps its relative accuracy.
+    counts = jnp.all((values >= 0) & (values == jnp.floor(values)), 0) & jnp.any(finite & (values == 0), 0)
+    centre = jnp.where(counts, 0, values.sum(0) / count)
+    spread = jnp.where(finite, jnp.abs(values - centre), 0).sum(0) / count
+    return centre, jnp.where(spread > 0, spread, 1)

@@ -1,0 +1,1 @@
+"""Tools over JAX itself. They know nothing of EM."""

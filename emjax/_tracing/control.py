@@ -1,0 +1,93 @@
+"""Control flow that stays cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+
+
+def is_plain() -> bool:
+    """Whether this call is outside every JAX transform, so that values can be read."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(here == get_opaque_trace_state())
+
+
+def float_type() -> Any:
+    """The floating dtype that JAX's setting asks for."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def epsilon() -> float:
+    """The spacing of `float_type()` at one."""
+    return float(jnp.finfo(float_type()).eps)
+
+
+def by_precision(double: T, single: T) -> T:
+    """The one of two constants that suits `float_type()`."""
+    return double if epsilon() < 1e-10 else single
+
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    """`where` over pytrees, with one scalar condition."""
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, *_alike(a, b)), chosen, otherwise)
+
+
+def _alike(a: Any, b: Any) -> tuple[Array, Array]:
+    dtype = jnp.result_type(a, b)
+    return jnp.asarray(a, dtype), jnp.asarray(b, dtype)
+
+
+def cast_like(tree: T, like: T) -> T:
+    """`tree` with the dtypes of `like`, as a loop's carry needs."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), tree, like)
+
+
+def once_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if the condition holds, else `otherwise`.
+
+    A batched `cond` runs both branches. A loop of zero or one trips runs only if some lane needs it.
+    """
+    if isinstance(condition, bool):
+        return compute() if condition else otherwise
+    otherwise = cast_like(otherwise, otherwise)
+    trip = lambda _: (False, cast_like(compute(), otherwise))  # noqa: E731
+    return lax.while_loop(lambda carry: carry[0], trip, (condition, otherwise))[1]
+
+
+def map_in_batches(fn: Callable[[Any], T], xs: Any, limit: int) -> T:
+    """`vmap(fn)(xs)`, at most `limit` at a time. The last batch is padded, so `fn` is compiled once."""
+    count = len(jax.tree.leaves(xs)[0])
+    if count <= limit:
+        return jax.vmap(fn)(xs)
+    if limit <= 1:
+        return lax.map(fn, xs)
+    batches = -(-count // limit)
+    size = -(-count // batches)
+
+    def split(x: Array) -> Array:
+        padding = [(0, batches * size - count)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(batches, size, *x.shape[1:])
+
+    results = lax.map(jax.vmap(fn), jax.tree.map(split, xs))
+    return jax.tree.map(lambda y: y.reshape(batches * size, *y.shape[2:])[:count], results)
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether every entry of a pytree is finite."""
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)], bool))
+
+
+def take(tree: T, index: Any) -> T:
+    """One index into the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def along_rows(flags: Array, leaf: Array) -> Array:
+    """Give `flags` trailing axes, so that it broadcasts against the leading axes of `leaf`."""
+    return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))

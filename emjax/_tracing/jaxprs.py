@@ -1,0 +1,97 @@
+"""Trace a function, edit its jaxpr, and run it again."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+#: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
+CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
+
+Replacement = Callable[..., Sequence[Any]]
+
+
+class Traced(NamedTuple):
+    """A traced function. `consts` are the values that it closed over, tracers included."""
+
+    jaxpr: Jaxpr
+    consts: list[Any]
+    result: Any
+
+    def run(self, consts: Sequence[Any], *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.result, outputs)
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> Traced:
+    """Trace `fn` at arguments like `args`."""
+    closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
+    return Traced(closed.jaxpr, list(closed.consts), jax.tree.structure(shape))
+
+
+def without_gradient(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, never differentiated: not by its arguments, nor by what it closes over."""
+    traced = trace(fn, *args)
+    return traced.run(*jax.lax.stop_gradient((traced.consts, args)))
+
+
+def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
+    """An open or closed jaxpr as its equations and its constants."""
+    return (jaxpr.jaxpr, list(jaxpr.consts)) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
+
+
+def inner_jaxprs(value: Any) -> list[Any]:
+    """The jaxprs in an equation's parameters."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return [value]
+    if isinstance(value, dict):
+        value = tuple(value.values())
+    return [jaxpr for item in value for jaxpr in inner_jaxprs(item)] if isinstance(value, tuple) else []
+
+
+def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
+    """Apply an equation's primitive to new inputs."""
+    with eqn.ctx.manager:
+        result = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None]) -> Any:
+    """Swap each equation for `rule(eqn)`, a function of its inputs, at any depth.
+
+    Calls, loops and custom derivatives stay in place around the edit. If nothing matches, the very
+    same object is returned.
+    """
+    seen: dict[int, Any] = {}
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, tuple):
+            items = [visit(item) for item in value]
+            if all(new is old for new, old in zip(items, value, strict=True)):
+                return value
+            return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+        if not isinstance(value, Jaxpr | ClosedJaxpr):
+            return value
+        if id(value) not in seen:
+            seen[id(value)] = rewrite(value)
+        return seen[id(value)]
+
+    def rewrite(value: Any) -> Any:
+        if not isinstance(value, Jaxpr):
+            inner = visit(value.jaxpr)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        eqns = [edit(eqn) for eqn in value.eqns]
+        same = all(new is old for new, old in zip(eqns, value.eqns, strict=True))
+        return value if same else value.replace(eqns=eqns)
+
+    def edit(eqn: JaxprEqn) -> JaxprEqn:
+        replacement = rule(eqn)
+        if replacement is not None:
+            (call,) = jax.make_jaxpr(jax.jit(replacement))(*(v.aval for v in eqn.invars)).eqns
+            return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+        params = {name: visit(value) for name, value in eqn.params.items()}
+        same = all(params[name] is value for name, value in eqn.params.items())
+        return eqn if same else eqn.replace(params=params)
+
+    return visit(jaxpr)

@@ -1,0 +1,125 @@
+"""What every constraint provides. The defaults describe an unconstrained leaf."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._data.trees import as_arrays, is_traced
+from emjax._errors import ModelError
+from emjax._settings import Settings
+from emjax._tracing.control import float_type
+
+Shape = tuple[int, ...]
+
+
+class Edges(NamedTuple):
+    """The ways in which a leaf can reach its boundary, which lies at infinity in free coordinates."""
+
+    direction: Array  # (edges, free): leads to that edge alone; zero if the edge is the far one
+    touching: Array  # (edges,): nearer than the dtype can tell
+
+
+class Constraint(Settings):
+    """A leaf of a given shape to a flat vector of free coordinates, and back."""
+
+    def _validate(self, shape: Shape) -> None:
+        """Raise `ModelError` if a leaf of this shape cannot have the constraint."""
+
+    def _requirement(self) -> str:
+        """Completes "it must be ..."."""
+        return "finite"
+
+    def _entries(self, shape: Shape) -> np.ndarray:
+        """For each free coordinate, the flat index of the entry that it stands for."""
+        return np.arange(math.prod(shape))
+
+    def _logarithmic(self, shape: Shape) -> np.ndarray:
+        """Which free coordinates are logs or logits, and so have no units."""
+        return np.zeros(len(self._entries(shape)), bool)
+
+    def _joined_axes(self, shape: Shape) -> int:
+        """How many of the last axes hold entries that depend on each other."""
+        return 0
+
+    def _from_free(self, free: Array, shape: Shape) -> Array:
+        return free.reshape(shape)
+
+    def _to_free(self, value: Array, margin: float) -> Array:
+        """Entries on the boundary are first moved inside, by the fraction `margin`."""
+        return value.ravel()
+
+    def _outside(self, value: Array) -> Array:
+        """Which entries break the constraint. The boundary does not."""
+        return ~jnp.isfinite(value)
+
+    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+        """Limits on each entry, for intervals."""
+        return -jnp.inf, jnp.inf
+
+    def _edges(self, free: Array, shape: Shape) -> Edges:
+        """By default, one edge where each logarithmic coordinate reaches minus infinity."""
+        logs = np.flatnonzero(self._logarithmic(shape))
+        return Edges(-jax.nn.one_hot(logs, len(free)), free[logs] < 0.4 * smallest_log())
+
+    def _at_edges(self, active: Array, shape: Shape) -> Array:
+        """The entries that are on the boundary when these edges are reached."""
+        entries = self._entries(shape)[self._logarithmic(shape)]
+        return place(active, entries, shape)
+
+
+def smallest_log() -> float:
+    """The log of the smallest normal number."""
+    return math.log(jnp.finfo(float_type()).tiny)
+
+
+def place(values: Array, entries: np.ndarray, shape: Shape) -> Array:
+    """An array of zeros with `values` at these flat indices.
+
+    No derivative passes through the other entries, so a NaN there, as from log(0), goes nowhere.
+    """
+    size = math.prod(shape)
+    if np.array_equal(entries, np.arange(size)):
+        return values.reshape(shape)
+    return jnp.zeros(size, values.dtype).at[entries].set(values, unique_indices=True).reshape(shape)
+
+
+def gap_or_margin(gap: Array, scale: Any, margin: float) -> Array:
+    """A distance from the boundary; where it is zero, the fraction `margin` of `scale`, or of one."""
+    return jnp.where(gap == 0, margin * jnp.where(scale > 0, scale, 1), gap)
+
+
+def read_numbers(value: Any, name: str) -> Any:
+    """A constraint's numeric setting as one float array."""
+    array = as_arrays(list(value) if isinstance(value, tuple) else value, name, floats=True)
+    if not hasattr(array, "shape"):
+        raise ModelError(f"{name} must be a number or an array; got {value!r}.")
+    if not is_traced(array) and np.isnan(array).any():
+        raise ModelError(f"{name} holds NaN.")
+    return array.copy() if isinstance(array, np.ndarray) else array
+
+
+def read_mask(mask: Any, name: str) -> Any:
+    """A concrete boolean mask as nested tuples, which compare by value."""
+    if is_traced(mask):
+        raise ModelError(
+            f"{name} must be concrete, since it sets the number of parameters. Use a NumPy array."
+        )
+    array = np.asarray(mask)
+    if not np.isin(array, (0, 1)).all():
+        raise ModelError(f"{name} must be a mask of True and False; got {mask!r}.")
+
+    def nested(item: Any) -> Any:
+        return tuple(map(nested, item)) if isinstance(item, list) else item
+
+    return nested(array.astype(bool).tolist())
+
+
+def check_broadcast(setting: Any, shape: Shape, name: str) -> None:
+    """Raise unless a setting broadcasts to the leaf's shape."""
+    own = np.shape(setting)
+    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
+        raise ModelError(f"{name} has shape {own}, which does not broadcast to {shape}")

@@ -1,0 +1,124 @@
+"""Constraints on each entry alone: none, a lower bound, or two bounds."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._data.trees import is_traced
+from emjax._errors import ModelError
+from emjax._tracing.control import epsilon
+from emjax.constraints._base import (
+    Constraint,
+    Edges,
+    Shape,
+    check_broadcast,
+    gap_or_margin,
+    read_numbers,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Real(Constraint):
+    """No constraint. The free coordinates are the entries themselves."""
+
+
+@dataclass(frozen=True, eq=False)
+class Positive(Constraint):
+    """Every entry is above `floor`. The free coordinate is log(entry - floor)."""
+
+    _: KW_ONLY
+    floor: Any = 0
+    _arrays = ("floor",)
+
+    def __post_init__(self) -> None:
+        self._set(floor=read_floor(self.floor))
+
+    def _validate(self, shape: Shape) -> None:
+        check_broadcast(self.floor, shape, "floor")
+
+    def _requirement(self) -> str:
+        return f"finite and at least {self.floor}" if np.any(self.floor) else "positive and finite"
+
+    def _logarithmic(self, shape: Shape) -> np.ndarray:
+        return np.ones(math.prod(shape), bool)
+
+    def _from_free(self, free: Array, shape: Shape) -> Array:
+        return self.floor + jnp.exp(free).reshape(shape)
+
+    def _to_free(self, value: Array, margin: float) -> Array:
+        scale = jnp.where(self.floor > 0, self.floor, jnp.max(value, initial=0))
+        return jnp.log(gap_or_margin(value - self.floor, scale, margin)).ravel()
+
+    def _outside(self, value: Array) -> Array:
+        return ~jnp.isfinite(value) | (value < self.floor)
+
+    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+        return self.floor, jnp.inf
+
+    def _edges(self, free: Array, shape: Shape) -> Edges:
+        direction, touching = super()._edges(free, shape)
+        return Edges(direction, touching | (jnp.exp(free).reshape(shape) < epsilon() * self.floor).ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class Interval(Constraint):
+    """Every entry lies between `low` and `high`. The free coordinate is the logit of its position."""
+
+    low: Any
+    high: Any
+    _arrays = ("low", "high")
+
+    def __post_init__(self) -> None:
+        low, high = read_numbers(self.low, "Interval's low"), read_numbers(self.high, "Interval's high")
+        if not is_traced((low, high)):
+            width = np.asarray(high) - np.asarray(low)
+            if not np.all(np.isfinite(width) & (width > 0)):
+                raise ModelError(
+                    f"Interval needs finite bounds with low < high; got {low} and {high}. "
+                    "For one bound, use Positive(floor=...) or a Bijection."
+                )
+        self._set(low=low, high=high)
+
+    def _validate(self, shape: Shape) -> None:
+        check_broadcast(self.low, shape, "low")
+        check_broadcast(self.high, shape, "high")
+
+    def _requirement(self) -> str:
+        return f"between {self.low} and {self.high}"
+
+    def _logarithmic(self, shape: Shape) -> np.ndarray:
+        return np.ones(math.prod(shape), bool)
+
+    def _from_free(self, free: Array, shape: Shape) -> Array:
+        # Measuring from the nearer bound keeps the value inside, and its derivative accurate.
+        free, width = free.reshape(shape), self.high - self.low
+        gap = width * jax.nn.sigmoid(jnp.where(free > 0, -free, free))
+        return jnp.where(free > 0, self.high - gap, self.low + gap)
+
+    def _to_free(self, value: Array, margin: float) -> Array:
+        width = self.high - self.low
+        above = gap_or_margin(value - self.low, width, margin)
+        below = gap_or_margin(self.high - value, width, max(margin, 2 * epsilon()))
+        return (jnp.log(above) - jnp.log(below)).ravel()
+
+    def _outside(self, value: Array) -> Array:
+        return ~((value >= self.low) & (value <= self.high))
+
+    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _edges(self, free: Array, shape: Shape) -> Edges:
+        return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), jnp.abs(free) > -math.log(epsilon()))
+
+
+def read_floor(floor: Any) -> Any:
+    """A lower bound, checked."""
+    floor = read_numbers(floor, "floor")
+    if not is_traced(floor) and not np.all(np.isfinite(floor) & (np.asarray(floor) >= 0)):
+        raise ModelError(f"floor must be finite and not negative; got {floor}.")
+    return floor

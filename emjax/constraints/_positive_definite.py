@@ -1,0 +1,95 @@
+"""Covariance matrices."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._tracing.control import epsilon
+from emjax.constraints._base import Constraint, Shape, check_broadcast, place
+from emjax.constraints._bounds import read_floor
+
+
+@dataclass(frozen=True, eq=False)
+class PositiveDefinite(Constraint):
+    """The last two axes hold a matrix `L Lᵀ + floor · I`, so no eigenvalue is below `floor`.
+
+    The free coordinates are the lower triangle of `L`, row by row, with logs on its diagonal.
+    """
+
+    _: KW_ONLY
+    floor: Any = 0
+    _arrays = ("floor",)
+
+    def __post_init__(self) -> None:
+        self._set(floor=read_floor(self.floor))
+
+    def _validate(self, shape: Shape) -> None:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ModelError("PositiveDefinite needs square matrices; for a variance, use Positive()")
+        check_broadcast(self.floor, shape[:-1], "floor")
+
+    def _requirement(self) -> str:
+        floor = f", with no eigenvalue below {self.floor}" if np.any(self.floor) else ""
+        return f"part of a symmetric, positive definite matrix{floor}"
+
+    def _entries(self, shape: Shape) -> np.ndarray:
+        return np.flatnonzero(np.broadcast_to(np.tri(shape[-1], dtype=bool), shape))
+
+    def _logarithmic(self, shape: Shape) -> np.ndarray:
+        return np.broadcast_to(np.eye(shape[-1], dtype=bool), shape).ravel()[self._entries(shape)]
+
+    def _joined_axes(self, shape: Shape) -> int:
+        return 2
+
+    def _ridge(self, shape: Shape) -> Array:
+        return jnp.broadcast_to(self.floor, shape[:-1])[..., None] * jnp.eye(shape[-1])
+
+    def _from_free(self, free: Array, shape: Shape) -> Array:
+        logs = self._logarithmic(shape)
+        factor = place(jnp.where(logs, jnp.exp(jnp.where(logs, free, 0)), free), self._entries(shape), shape)
+        return factor @ factor.mT + self._ridge(shape)
+
+    def _units(self, value: Array) -> Array:
+        """A positive scale for each variance."""
+        variance = jnp.diagonal(value, axis1=-2, axis2=-1)
+        largest = jnp.max(variance, -1, keepdims=True)
+        return jnp.where(variance > 0, variance, jnp.where(largest > 0, largest, 1))
+
+    def _factor(self, value: Array, margin: Any) -> Array:
+        shift = margin * self._units(value)[..., None] * jnp.eye(value.shape[-1])
+        return jnp.linalg.cholesky(value - self._ridge(value.shape) + shift)
+
+    def _to_free(self, value: Array, margin: float) -> Array:
+        pivots = jnp.diagonal(self._factor(value, 0), axis1=-2, axis2=-1)
+        inside = jnp.all(pivots**2 > 2 * epsilon() * self._units(value), -1)[..., None, None]
+        factor = self._factor(value, jnp.where(inside, 0, max(margin, _rounding(value))))
+        lower, logs = factor.ravel()[self._entries(value.shape)], self._logarithmic(value.shape)
+        return jnp.where(logs, jnp.log(jnp.where(logs, lower, 1)), lower)
+
+    def _outside(self, value: Array) -> Array:
+        scale = jnp.sqrt(self._units(value))
+        lopsided = ~(
+            jnp.abs(value - value.mT) <= math.sqrt(epsilon()) * scale[..., None] * scale[..., None, :]
+        )
+        indefinite = ~jnp.isfinite(self._factor(value, _rounding(value))).all((-2, -1), keepdims=True)
+        return jnp.where(lopsided.any(), lopsided, indefinite)
+
+    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+        return jnp.where(np.eye(shape[-1], dtype=bool), self._ridge(shape), -jnp.inf), jnp.inf
+
+    def _at_edges(self, active: Array, shape: Shape) -> Array:
+        # A vanishing pivot makes its variable a linear function of the earlier ones.
+        singular = active.reshape(shape[:-1])
+        lower = singular[..., None] & np.tri(shape[-1], dtype=bool)
+        first = (np.arange(shape[-1]) == 0) & singular[..., :1]
+        lower |= first[..., None, :]
+        return lower | lower.mT
+
+
+def _rounding(value: Array) -> float:
+    return 16 * value.shape[-1] * epsilon()

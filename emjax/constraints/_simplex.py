@@ -1,0 +1,97 @@
+"""Probabilities that sum to one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._tracing.control import epsilon
+from emjax.constraints._base import Constraint, Edges, Shape, check_broadcast, place, read_mask
+
+#: A start such as (0.333, 0.333, 0.333) is taken as meant.
+_SUM_TOLERANCE = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Simplex(Constraint):
+    """The last axis holds probabilities. The free coordinates are log-ratios to its last allowed entry.
+
+    Args:
+        allowed: A concrete mask. The other entries are exactly zero, and are not parameters.
+    """
+
+    allowed: Any = None
+
+    def __post_init__(self) -> None:
+        if self.allowed is not None:
+            self._set(allowed=read_mask(self.allowed, "Simplex's allowed"))
+
+    def _mask(self, shape: Shape) -> np.ndarray:
+        """The allowed entries, one row a distribution."""
+        return np.broadcast_to(True if self.allowed is None else self.allowed, shape).reshape(-1, shape[-1])
+
+    def _references(self, shape: Shape) -> np.ndarray:
+        """The flat index of each row's last allowed entry."""
+        mask = self._mask(shape)
+        return (np.arange(len(mask)) + 1) * shape[-1] - 1 - np.argmax(mask[:, ::-1], axis=1)
+
+    def _validate(self, shape: Shape) -> None:
+        if not shape or not shape[-1]:
+            raise ModelError("Simplex needs an axis of probabilities; for a single one, use Interval(0, 1)")
+        check_broadcast(self.allowed, shape, "allowed")
+        if (empty := np.flatnonzero(~self._mask(shape).any(axis=1))).size:
+            raise ModelError(f"row {empty[0]} of allowed allows nothing")
+
+    def _requirement(self) -> str:
+        zeros = "" if self.allowed is None else ", and zero where not allowed"
+        return f"a probability, with the last axis summing to one{zeros}"
+
+    def _entries(self, shape: Shape) -> np.ndarray:
+        return np.setdiff1d(np.flatnonzero(self._mask(shape)), self._references(shape))
+
+    def _logarithmic(self, shape: Shape) -> np.ndarray:
+        return np.ones(len(self._entries(shape)), bool)
+
+    def _joined_axes(self, shape: Shape) -> int:
+        return 1
+
+    def _from_free(self, free: Array, shape: Shape) -> Array:
+        mask = self._mask(shape)
+        if mask.all():
+            ratios = free.reshape(len(mask), shape[-1] - 1)
+            return jax.nn.softmax(jnp.pad(ratios, ((0, 0), (0, 1)))).reshape(shape)
+        logits = place(free, self._entries(shape), mask.shape)
+        allowed = np.flatnonzero(mask)
+        return place(jax.nn.softmax(jnp.where(mask, logits, -jnp.inf)).ravel()[allowed], allowed, shape)
+
+    def _to_free(self, value: Array, margin: float) -> Array:
+        entries, flat = self._entries(value.shape), value.ravel()
+        logs = jnp.log(jnp.where(flat == 0, margin, flat))
+        return logs[entries] - logs[self._references(value.shape)[entries // value.shape[-1]]]
+
+    def _outside(self, value: Array) -> Array:
+        entry = ~(value >= 0) | (~self._mask(value.shape).reshape(value.shape) & (value != 0))
+        total = ~(jnp.abs(value.sum(-1, keepdims=True) - 1) <= _SUM_TOLERANCE)
+        return jnp.where(entry.any(), entry, total)
+
+    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    def _edges(self, free: Array, shape: Shape) -> Edges:
+        # An entry vanishes as its own ratio falls; the reference, as all the ratios of its row rise.
+        entries, references = self._entries(shape), self._references(shape)
+        same_row = entries // shape[-1] == np.arange(len(references))[:, None]
+        direction = jnp.concatenate([-jnp.eye(len(entries)), jnp.asarray(same_row, free.dtype)])
+        probability = self._from_free(free, shape).ravel()[np.concatenate([entries, references])]
+        return Edges(direction * (probability < 0.5)[:, None], probability < epsilon())
+
+    def _at_edges(self, active: Array, shape: Shape) -> Array:
+        mask = self._mask(shape)
+        zero = place(active, np.concatenate([self._entries(shape), self._references(shape)]), mask.shape)
+        left = mask & ~zero
+        one = left & (left.sum(-1, keepdims=True) == 1) & zero.any(-1, keepdims=True)
+        return (zero | one).reshape(shape)

@@ -1,0 +1,92 @@
+"""Quasi-Newton steps that take the EM step as their first guess of inverse curvature times score.
+
+With no secants yet, the step is EM's own. Where the M-step is closed or free of the data, it is exact.
+Elsewhere it is one step on a block factor of -d20Q, which is renewed now and then. No dense matrix is formed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._objective.maximize import Workspace, tamed
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.secants import Secants
+from emjax._objective.surrogate import Surrogate
+from emjax._tracing.control import once_if, select
+from emjax.methods._base import Outcome
+
+_MEMORY = 12
+
+#: Plain EM steps that come first. They choose the mode, and choose better than long steps do.
+WARM_UP = 4
+
+
+class Course(NamedTuple):
+    x: Array
+    score: Array
+    em_step: Array  # from x
+    length: Array
+    refusals: Array
+    steps: Array
+    secants: Secants | None
+    workspace: Workspace | None
+
+
+def has_cheap_m_step(objective: Objective) -> bool:
+    return objective._problem.fast or objective._model.m_step is not None
+
+
+def begin(objective: Objective, x: Array, accelerate: bool) -> Course:
+    zero, count = jnp.zeros_like(x), jnp.zeros((), int)
+    secants = Secants.empty(len(x), _MEMORY) if accelerate else None
+    return Course(x, zero, zero, jnp.ones(()), count, count, secants, objective._workspace())
+
+
+def propose(objective: Objective, point: Point, course: Course, outcome: Outcome) -> tuple[Array, Course]:
+    refusals = jnp.where(outcome.accepted, 0, course.refusals + 1)
+    em_step, workspace, renewed = _em_step(objective, point, course, refusals)
+    moved, fall = point.x - course.x, course.score - point.score
+    steps, secants = course.steps + outcome.accepted, course.secants
+    if secants is None:
+        length = 4.0**-refusals
+        return point.x + length * em_step, Course(
+            point.x, point.score, em_step, length, refusals, steps, None, workspace
+        )
+
+    learn = outcome.accepted & (steps >= WARM_UP)
+    secants = secants.add(learn, moved, fall, course.em_step - em_step).forget(renewed | (refusals > 1))
+    direction = secants.direction(point.score, em_step)
+    uphill = point.score @ direction > 0
+    secants, direction = select(uphill, (secants, direction), (secants.forget(~uphill), em_step))
+    # Where the likelihood curves upward there is no secant to learn, and EM crawls. Stride out.
+    length = jnp.where(learn & (moved @ fall <= 0), 2 * jnp.maximum(course.length, 1), 1)
+    length = jnp.where(
+        refusals == 1, course.length / 4, jnp.where(refusals > 1, 4.0 ** (2 - refusals), length)
+    )
+    plain = jnp.all(secants.steps == 0) & (length == 1) & has_cheap_m_step(objective)
+    move = jnp.where(plain, em_step, tamed(length * direction, objective.coordinates._logarithmic()))
+    return point.x + move, Course(point.x, point.score, em_step, length, refusals, steps, secants, workspace)
+
+
+def _em_step(objective: Objective, point: Point, course: Course, refusals: Array) -> tuple[Array, Any, Array]:
+    """The step, the workspace, and whether the step's rule has changed, which voids the secants."""
+    q = Surrogate(objective, point)
+    if has_cheap_m_step(objective):
+
+        def exact() -> Any:
+            x, workspace = q._maximize(course.workspace)
+            return x - point.x, workspace
+
+        return *once_if(refusals == 0, exact, (course.em_step, course.workspace)), jnp.array(False)
+
+    assert course.workspace is not None
+    blocks, (factor, uses) = objective._blocks, course.workspace
+    due = (course.steps < WARM_UP) | (uses >= jnp.maximum(course.steps // 2, _MEMORY))
+    renew = jnp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
+    factor = once_if(
+        renew, lambda: blocks.factor(lambda directions: q._curvature(point.x, directions)), factor
+    )
+    uses = jnp.where(renew, 0, uses + (refusals == 0))
+    return blocks.solve(factor, point.score), Workspace(factor, uses), renew

@@ -1,0 +1,77 @@
+"""The default method: EM first, then the steps that converge soonest for their cost.
+
+A pass that also gives the observed information costs about as much as one plain pass for every few
+parameters. So the method takes first-order steps until they have cost that much, and damped Newton
+steps from then on. With too many parameters for a matrix, it keeps to accelerated EM.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._tracing.control import once_if
+from emjax.methods import _accelerated_em as accelerated
+from emjax.methods import _trust_region as trust
+from emjax.methods._base import Needs, Outcome, Proposal, Safeguarded
+from emjax.methods._em import EM
+from emjax.methods._em_gradient import EMGradient
+
+#: Up to this many parameters, Newton steps are cheap enough to follow the first EM steps at once.
+_FEW = 24
+
+
+class _State(NamedTuple):
+    course: accelerated.Course | None
+    region: trust.Region
+
+
+@dataclass(frozen=True, eq=False)
+class Auto(Safeguarded):
+    """The fastest safe route for the model. It never lowers the likelihood, and it leaves a saddle."""
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        course = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
+        return _State(course, trust.Region.unset())
+
+    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+        """Outside a fit there is no history to learn from, so this is the route's first step."""
+        method = EM() if objective._model.m_step is not None or objective._problem.features else EMGradient()
+        return method.step(objective, x, method.init(objective, x))[0], state
+
+    def _needs(self, objective: Objective) -> Needs:
+        always = _newton_alone(objective)
+        return Needs(safeguarded=True, curvature=always or None, totals=not always, escapes=True)
+
+    def _propose(self, objective: Objective, point: Point, state: _State, outcome: Outcome) -> Proposal:
+        logarithmic, course, local = objective.coordinates._logarithmic(), state.course, point.local
+        if course is None:
+            x, region = trust.propose(point, state.region, outcome, logarithmic)
+            return Proposal(x, _State(None, region), True)
+
+        assert local is not None
+        if local.escape is None:
+            second_order = point.curved
+            x, region = trust.propose(point, state.region, outcome, logarithmic)
+        else:
+            second_order = point.curved & local.reading.saddle & (local.reading.distance < 0.1)
+            caution = jnp.where(outcome.accepted, 1, state.region.caution / 4)
+            x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
+        region = trust.Region(
+            *(jnp.where(second_order, a, b) for a, b in zip(region, trust.Region.unset(), strict=True))
+        )
+        x, course = once_if(
+            ~second_order, lambda: accelerated.propose(objective, point, course, outcome), (x, course)
+        )
+
+        price = accelerated.WARM_UP if len(x) <= _FEW else len(x)
+        curved = second_order | (course.steps >= price) | (course.refusals > 2)
+        return Proposal(x, _State(course, region), curved & objective._problem.dense)
+
+
+def _newton_alone(objective: Objective) -> bool:
+    few = objective.coordinates.size <= _FEW
+    return objective._problem.sampled or (few and not accelerated.has_cheap_m_step(objective))

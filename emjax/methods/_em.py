@@ -1,0 +1,26 @@
+"""EM: x ← the maximum of Q(· | x).
+
+Dempster, Laird and Rubin (1977), JRSS B 39, 1-38.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from emjax._objective.objective import Objective
+from emjax.methods._base import Method, Needs
+
+
+@dataclass(frozen=True, eq=False)
+class EM(Method):
+    """An exact M-step: the model's `m_step` if it has one, and otherwise Newton's method to convergence."""
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        return objective._workspace()
+
+    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+        return objective.e_step(x)._maximize(state)
+
+    def _needs(self, objective: Objective) -> Needs:
+        return Needs(ascends=True, totals=True)

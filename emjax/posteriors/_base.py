@@ -1,0 +1,89 @@
+"""What every posterior provides. A posterior sees one unit."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._settings import Settings, whole_number
+
+LogJoint = Callable[[Any, Any, Any], Array]
+
+#: Points a unit. Every pass evaluates them all, so more would exhaust memory or patience.
+MAX_POINTS = 2**20
+
+
+class Points(NamedTuple):
+    """A unit's weighted points, stacked on the first axis.
+
+    If `log_measure` is None, the weights and the log-likelihood carry their own derivatives. Otherwise
+    they carry none, and vary as exp(log_joint + log_measure): the objective restores their derivatives
+    once it has set aside the points of weight zero, whose own may be NaN.
+    """
+
+    z: Any
+    weight: Array
+    log_likelihood: Array | None = None
+    log_measure: Array | None = None
+
+
+class Posterior(Settings):
+    """One unit to weighted points."""
+
+    #: Whether `_points` gives the log-likelihood, and whether that is free of quadrature error.
+    _derives_likelihood: ClassVar[bool] = False
+    _exact: ClassVar[bool] = True
+    #: The identities that give the missing information; the first is used by default.
+    _identities: ClassVar[tuple[str, ...]] = ("louis", "oakes")
+    #: The highest power of z whose mean the points give exactly, if they give only low moments.
+    _degree: ClassVar[int | None] = None
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        raise NotImplementedError
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+        raise ModelError(
+            f"decode needs the most probable z, which {type(self).__name__} does not give. "
+            "Use emjax.expect for the posterior mean."
+        )
+
+
+def self_weighted(log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measure: Array) -> Points:
+    """Points weighted by the joint density itself."""
+    held = jax.lax.stop_gradient((params, obs, z, log_measure))
+    logits = jax.vmap(lambda point: log_joint(held[0], point, held[1]))(held[2]) + held[3]
+    logits = jax.lax.stop_gradient(logits)
+    top = jnp.max(logits)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    mass = jnp.exp(logits - top)
+    total = jnp.sum(mass)
+    return Points(z, mass / total, top + jnp.log(total), log_measure)
+
+
+def read_shape(shape: Any) -> tuple[int, ...]:
+    """The shape of a real z."""
+    sizes = (shape,) if isinstance(shape, numbers.Number) else shape
+    if not isinstance(sizes, tuple | list):
+        raise ModelError(f"The shape of z must be a tuple, such as () or (2,); got {shape!r}.")
+    return tuple(whole_number("Each axis of z", size, 1) for size in sizes)
+
+
+def check_function(owner: str, fn: Any, signature: str) -> None:
+    if not callable(fn):
+        raise ModelError(f"{owner} needs a function {signature}; got {fn!r}.")
+
+
+def count_points(z: Any, what: str) -> int:
+    """The length of the first axis, which the leaves of stacked points share."""
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(z)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = jax.tree.map(np.shape, z)
+        raise ModelError(
+            f"{what} must be stacked on a first axis of one length, not zero; got shapes {shapes}."
+        )
+    return next(iter(lengths))[0]

@@ -1,0 +1,123 @@
+"""Adaptive Gauss-Hermite quadrature: a product grid, centred on each unit's mode and scaled by its curvature."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from emjax._errors import ModelError
+from emjax._settings import whole_number
+from emjax._tracing.control import epsilon, select
+from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
+from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+
+_DEFAULT_NODES = {1: 25, 2: 11, 3: 7, 4: 5}
+_MAX_NODES = 301  # beyond this, the outer weights underflow
+_MODE_TRIALS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature(Posterior):
+    """For a real z of few dimensions. Derives the log-likelihood. `fit` warns if more nodes would matter.
+
+    Args:
+        shape: The shape of z.
+        nodes: Nodes a dimension, 3 or more. By default 25, 11, 7 and 5 in one to four dimensions, then 3.
+    """
+
+    shape: tuple[int, ...] = ()
+    _: KW_ONLY
+    nodes: int | None = None
+    _derives_likelihood = True
+    _exact = False
+
+    def __post_init__(self) -> None:
+        self._set(shape=read_shape(self.shape))
+        if self.nodes is not None:
+            self._set(nodes=whole_number("Quadrature's nodes", self.nodes, 3))
+        if not self._within_limits(self._count()):
+            raise ModelError(
+                f"Quadrature with {self._count()} nodes in each of {math.prod(self.shape)} dimensions is past the "
+                f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, or a Sampler."
+            )
+
+    def _count(self) -> int:
+        return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
+
+    def _within_limits(self, nodes: int) -> bool:
+        return nodes <= _MAX_NODES and math.prod(self.shape) * math.log2(nodes) <= math.log2(MAX_POINTS)
+
+    def _finer(self) -> "Quadrature | None":
+        """A rule with more nodes to compare with, if the limits allow one."""
+        nodes = self._count() + max(2, self._count() // math.prod(self.shape))
+        return Quadrature(self.shape, nodes=nodes) if self._within_limits(nodes) else None
+
+    def _density(self, log_joint: LogJoint, params: Any, obs: Any) -> Callable[[Array], Array]:
+        return lambda z: log_joint(params, z.reshape(self.shape), obs)
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        density = self._density(log_joint, params, obs)
+
+        def solve(linear: Callable[[Array], Array], y: Array) -> Array:
+            root, _ = covariance_root(-jax.jacfwd(linear)(y))
+            return -root.T @ (root @ y)
+
+        start = jnp.zeros(math.prod(self.shape))
+        mode = lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
+        return mode.reshape(self.shape)
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        mode = self._mode(log_joint, params, obs).ravel()
+        _, precision = slope_and_precision(self._density(log_joint, params, obs), mode)
+        root, log_volume = covariance_root(precision)
+        grid, log_weight = _grid(self._count(), len(mode))
+        z = (mode + grid @ root).reshape(-1, *self.shape)
+        return self_weighted(log_joint, params, obs, z, log_weight + log_volume)
+
+
+def _grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and log weights that integrate against the flat measure."""
+    x, weight = np.polynomial.hermite_e.hermegauss(nodes)
+    index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
+    return x[index], (np.log(weight) + x**2 / 2)[index].sum(axis=1)
+
+
+def _climb(density: Callable[[Array], Array], start: Array) -> Array:
+    """Newton's method for a mode. A step that loses is shortened; where the density is not concave,
+    the step follows the slope on the scale of the curvature.
+    """
+
+    def trial(state: Any) -> Any:
+        z, value, move, gain, length, count = state
+        candidate = z + length * move
+        new_value = density(candidate)
+        slope, precision = slope_and_precision(density, candidate)
+        root, _ = covariance_root(precision)
+        newton = root.T @ (root @ slope)
+        concave = jnp.isfinite(root).all()
+        curvature = jnp.abs(jnp.diagonal(precision))
+        unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+        uphill = jnp.where(slope < 0, -unit, unit) * jnp.maximum(jnp.abs(slope) * unit, 1e-2)
+        new_move = jnp.where(concave, newton, uphill)
+        new_gain = jnp.where(concave, slope @ newton, 1.0)
+        # Near the mode, differences of value drown in rounding, but a smaller slope still shows progress.
+        better = (new_value >= value) | (
+            (new_gain < gain) & (gain < math.sqrt(epsilon()) * (1 + jnp.abs(value)))
+        )
+        better = (count == 0) | (better & jnp.isfinite(new_move).all())
+        accepted = (candidate, new_value, new_move, new_gain, jnp.minimum(1.0, 4 * length))
+        return *select(better, accepted, (z, value, move, gain, length / 8)), count + 1
+
+    def unfinished(state: Any) -> Array:
+        z, _, move, gain, length, count = state
+        moves = jnp.any(z + length * move != z) & (gain * length > epsilon())
+        return (count == 0) | (moves & (count < _MODE_TRIALS))
+
+    zero = jnp.zeros(())
+    z, _, move, gain, _, _ = lax.while_loop(unfinished, trial, (start, zero, start * 0, zero, zero + 1, 0))
+    return jnp.where(gain < 1e-3, z + move, z)

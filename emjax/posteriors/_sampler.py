@@ -1,0 +1,55 @@
+"""A Monte Carlo E-step from exact draws."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._data.trees import as_arrays
+from emjax._settings import whole_number
+from emjax._tracing.jaxprs import without_gradient
+from emjax.posteriors._base import LogJoint, Points, Posterior, check_function
+
+#: Draws a unit that are held at once. More are taken in blocks, so memory does not grow with them.
+_BLOCK = 64
+_DRAWS_OUTSIDE_FIT = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler(Posterior):
+    """Equally weighted draws from the posterior.
+
+    Args:
+        fn: `fn(key, params, obs)` returns one exact draw of z.
+        draws: Draws a unit outside `fit`, 4,096 by default; and the first number inside it, 64 by
+            default, which then grows. Above 64, it is rounded up to fill equal blocks.
+    """
+
+    fn: Callable[[Array, Any, Any], Any]
+    _: KW_ONLY
+    draws: int | None = None
+    _identities = ("louis",)
+
+    def __post_init__(self) -> None:
+        check_function("Sampler", self.fn, "fn(key, params, obs)")
+        if self.draws is not None:
+            self._set(draws=whole_number("draws", self.draws, 2))
+
+    def _blocks(self, fitting: bool) -> int:
+        return -(-(self.draws or (_BLOCK if fitting else _DRAWS_OUTSIDE_FIT)) // _BLOCK)
+
+    def _block_size(self) -> int:
+        return -(-(self.draws or _BLOCK) // self._blocks(True))
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        assert key is not None
+        size = self._block_size()
+
+        def draw(key: Array, params: Any, obs: Any) -> Any:
+            return jax.tree.map(jnp.asarray, as_arrays(self.fn(key, params, obs), "The draw"))
+
+        z = without_gradient(jax.vmap(draw, (0, None, None)), jax.random.split(key, size), params, obs)
+        return Points(z, jnp.full(size, 1 / size), None, jnp.zeros(size))
