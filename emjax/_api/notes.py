@@ -52,7 +52,10 @@ def _ending(fit: "Fit") -> str:
             "Almost all the information on some parameter is missing; see mc_error."
         )
     elif status == Status.MAX_ITER:
-        reason = f"it stopped at the limit of {fit.iterations} iterations{left}. Raise max_iter, or start from this result."
+        reason = (
+            f"it stopped at the limit of {fit.iterations} iterations{left}. "
+            "Raise max_iter, or start from this result."
+        )
     elif status == Status.STALLED:
         reason = (
             f"no step raised the likelihood{left}. Check that m_step maximises Q, that the E-step and log_marginal "

@@ -119,7 +119,7 @@ class Fit:
         )
 
     def __repr__(self) -> str:
-        status = self.status
+        status: Any = self.status
         if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer) and status.ndim == 0:
-            return f"Fit(status={Status(int(status)).name}, log_likelihood={self.log_likelihood}, params={self.params!r})"
-        return f"Fit(status={status!r}, log_likelihood={self.log_likelihood!r}, params={self.params!r})"
+            status = Status(int(status)).name
+        return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"

@@ -12,7 +12,6 @@ from emjax._api.result import Fit
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives
 from emjax._fitting.lanes import Ended, Starts, run_traced
 from emjax._fitting.loop import Plan
-from emjax._fitting.status import Status
 from emjax._objective.audit import audit
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point

@@ -80,7 +80,9 @@ def _numeric(leaf: Any, name: str) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf
     if isinstance(leaf, np.ma.MaskedArray):
-        return leaf.astype(float).filled(np.nan) if np.ma.is_masked(leaf) else _numeric(leaf.data, name)
+        return (
+            np.ma.filled(leaf.astype(float), np.nan) if np.ma.is_masked(leaf) else _numeric(leaf.data, name)
+        )
     try:
         array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
     except ValueError:
@@ -88,7 +90,7 @@ def _numeric(leaf: Any, name: str) -> Any:
     if array.dtype.kind == "O" and array.ndim:
         return _from_objects(array, name)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        first = f"row 0 holds {array.flat[0]!r}" if array.ndim and array.size else f"it is {leaf!r}"
+        first = f"row 0 holds {array.ravel()[0]!r}" if array.ndim and array.size else f"it is {leaf!r}"
         raise InputError(f"{name} is not numeric: {first}. Drop it, or code it as real numbers.")
     return array
 

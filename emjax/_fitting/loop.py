@@ -212,7 +212,7 @@ def _close(objective: Objective, plan: Plan, run: Run, attempt: Array, closing: 
 
 def _check_step(method: Method, new: Proposal, old: Proposal) -> None:
     found, expected = (jax.tree.map(jnp.shape, proposal[:2]) for proposal in (new, old))
-    if jax.tree.structure(new[:2]) != jax.tree.structure(old[:2]) or found != expected:
+    if len({jax.tree.structure(new[:2]), jax.tree.structure(old[:2])}) > 1 or found != expected:
         raise ModelError(
             f"{method._name()}.step must return (x, state) with the shapes that it was given, {expected}; got {found}."
         )

@@ -39,7 +39,7 @@ class Audit(NamedTuple):
 def audit(problem: Problem, params: Any, key: Array) -> Audit:
     model, units = problem.model, problem.units
     fast = FastPath(problem) if problem.fast else None
-    coefficients = fast.coefficients_at(params) if fast else None
+    coefficients: Any = fast.coefficients_at(params) if fast else None
 
     def part(chunk: Chunk) -> Any:
         faults, logits = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
@@ -69,7 +69,7 @@ def inspect(
         value = points.log_likelihood
 
     def joint(shared: Any, obs: Any) -> Array:
-        return model._joint(*shared, obs)
+        return model._joint(shared[0], shared[1], obs)
 
     # An enumerated point with weight zero may owe that to the very index that is wrong.
     counts = (points.weight != 0) | isinstance(posterior, Discrete)

@@ -49,7 +49,7 @@ class Blocks:
                     np.array([np.pad(b, (0, width - len(b)), constant_values=self.size) for b in blocks])
                 )
         self.loose = np.setdiff1d(
-            np.arange(self.size), np.concatenate([g.ravel() for g in self.groups] or [[]])
+            np.arange(self.size), np.concatenate([g.ravel() for g in self.groups] or [np.zeros(0)])
         )
         #: The Hessian products that a factor costs.
         self.cost = sum(g.shape[1] for g in self.groups) + _DIAGONAL_PROBES * bool(len(self.loose))

@@ -169,7 +169,7 @@ class Expansion:
         elif kind >= 1 and kind.is_integer():
             return functools.reduce(self._times, [self(node)] * int(kind))
         else:
-            fn = functools.partial(pow, exp=int(kind) if kind.is_integer() else kind)
+            fn = lambda x: x ** (int(kind) if kind.is_integer() else kind)  # noqa: E731
         shape, node = node.shape, self._unwrapped(node)
         if not node.on_data:
             result = poly.constant(fn(jnp.asarray(self._value(node), float)))
@@ -190,7 +190,8 @@ class Expansion:
             return self._times(*(self._function(kind, part) for part in node.inputs))
         if kind == "log" and node.name == "exp":
             return self(node.inputs[0])
-        powers = {"mul": [1.0, 1.0], "div": [1.0, -1.0]}.get(node.name) or [patterns.exponent(node)]
+        by_name: dict[str, list[Any]] = {"mul": [1.0, 1.0], "div": [1.0, -1.0]}
+        powers = by_name.get(node.name) or [patterns.exponent(node)]
         factors = [
             (part, power) for part, power in zip(node.inputs, powers, strict=False) if power is not None
         ]

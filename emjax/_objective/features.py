@@ -88,7 +88,7 @@ class Features:
 def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:
     units = len(values)
     if source.levels is not None:
-        matches = values.reshape(units, -1).T == jnp.arange(source.levels)[:, None, None]
+        matches = jnp.arange(source.levels)[:, None, None] == values.reshape(units, -1).T
         return matches.reshape(-1, units).astype(float)
     atoms = ((values - centre) / scale).reshape(units, -1).T
     # A NaN is harmless under a mask. Anywhere else, the comparison with the plain density finds it.

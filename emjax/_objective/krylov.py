@@ -81,7 +81,8 @@ def read_without_matrices(
         return solution.gain <= tol**2, solution
 
     tasks = (jnp.stack([score, noise]), jnp.array([False, True]))
-    _, (_, gains, upward) = lax.scan(solve, jnp.array(False), tasks)
+    solutions: Solution = lax.scan(solve, jnp.array(False), tasks)[1]
+    _, gains, upward = solutions
     along_score = jnp.any(upward[0] != 0)
     escape = jnp.where(along_score, upward[0], upward[1])
     escape = jnp.where(escape @ score < 0, -escape, escape)

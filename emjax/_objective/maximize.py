@@ -38,7 +38,7 @@ class Concave(NamedTuple):
     value_and_gradient: Callable[[Array], tuple[Array, Array]]
     curvature: Callable[[Array, Array], Array]  # (x, directions) -> products with minus the Hessian
     rounding: Array
-    count: Array  # of observations
+    n_obs: Array
     logarithmic: np.ndarray
 
 
@@ -71,7 +71,7 @@ def tamed(step: Array, logarithmic: np.ndarray) -> Array:
 def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> tuple[Array, Workspace]:
     """The maximum near `start`. No step lowers the function."""
     cheap, patience = blocks.cost <= _CHEAP and blocks.whole, max(2, blocks.cost // 8)
-    finest = (by_precision(30, 3) * epsilon()) ** 2 * q.count
+    finest = (by_precision(30, 3) * epsilon()) ** 2 * q.n_obs
 
     def trial(s: _Search) -> _Search:
         first = s.trials == 0
@@ -101,7 +101,7 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
             direction = secants.direction(gradient, guess)
 
         decrement = gradient @ direction
-        rough = jnp.minimum(1e-10 * decrement, by_precision(1e-19, 1e-12) * q.count)
+        rough = jnp.minimum(1e-10 * decrement, by_precision(1e-19, 1e-12) * q.n_obs)
         goal = jnp.where(first, jnp.maximum(rough, finest), s.goal)
         longer = jnp.where(after > 0.3 * before, 8.0, 1.0)
         length = jnp.where(better, jnp.minimum(jnp.where(first, 1, 2 * s.length), longer), s.length / 4)

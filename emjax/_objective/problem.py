@@ -111,7 +111,7 @@ class Problem:
         """The log-joint. Enumerated points are shared by all units, so they count as parameters."""
         params, z, _, obs = self.shapes
         if isinstance(self.model.posterior, Discrete):
-            return Graph(lambda shared, obs: self.model._joint(*shared, obs), (params, z), obs)
+            return Graph(lambda shared, obs: self.model._joint(shared[0], shared[1], obs), (params, z), obs)
         return Graph(lambda params, own: self.model._joint(params, *own), params, (z, obs))
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """Q(· | x): the function that an E-step hands to an M-step."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -93,7 +94,7 @@ class Surrogate:
         q = Concave(self._value_and_gradient, self._curvature, point.rounding, objective.n_obs, logarithmic)
         if not objective._differentiable:
             return maximize(q, objective._blocks, point.x, workspace)
-        x, workspace = without_gradient(lambda: maximize(q, objective._blocks, point.x, workspace))
+        x, workspace = without_gradient(functools.partial(maximize, q, objective._blocks), point.x, workspace)
         solve = lambda linear, right: -_solve_linear(lambda v: -linear(v), right, objective._problem.dense)  # noqa: E731
         return lax.custom_root(self.gradient, x, lambda _, x: x, solve), workspace
 

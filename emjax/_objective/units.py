@@ -54,6 +54,7 @@ class Units(NamedTuple):
         position = (jnp.arange(count) + offset) / count
         if self.weights is None:
             return take(self.data, jnp.minimum((position * self.length).astype(int), self.length - 1))
+        assert self.stand_in is not None
         ends = jnp.cumsum(self.weights)
         rows = jnp.minimum(jnp.searchsorted(ends, position * ends[-1], side="right"), self.length - 1)
         return take(self.data, jnp.where(self.weights[rows] > 0, rows, self.stand_in))

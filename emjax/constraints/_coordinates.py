@@ -26,7 +26,8 @@ class Coordinates(Settings):
     _arrays = ("_constraints",)
 
     def __init__(self, constraints: Any, params: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(params)
+        self._structure: Any = jax.tree.structure(params)
+        leaves = jax.tree.leaves(params)
         self._shapes: tuple[Shape, ...] = tuple(leaf.shape for leaf in leaves)
         self._constraints: tuple[Constraint, ...] = tuple(_match(constraints, params, ()))
         for path, (constraint, shape) in zip(self._paths(), self._leaves(), strict=True):
@@ -68,7 +69,7 @@ class Coordinates(Settings):
         """Parameters as arrays, checked to be laid out like these coordinates."""
         params = read_params(params, root)
         found, expected = jax.tree.map(np.shape, params), self._tree(self._shapes)
-        if jax.tree.structure(params) != self._structure or found != expected:
+        if self._structure != jax.tree.structure(params) or found != expected:
             raise InputError(f"{root} must have the shapes {expected}; got {found}.")
         return params
 

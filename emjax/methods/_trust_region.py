@@ -31,7 +31,7 @@ class Region(NamedTuple):
 
 
 def propose(point: Point, region: Region, outcome: Outcome, logarithmic: np.ndarray) -> tuple[Array, Region]:
-    assert point.local is not None and point.local.spectrum is not None
+    assert point.local is not None and point.local.spectrum is not None and point.local.observed is not None
     spectrum, reading = point.local.spectrum, point.local.reading
     radius = _resized(region, outcome, jnp.maximum(jnp.linalg.norm(spectrum.slope), 1))
     caution = jnp.where(outcome.accepted, 1, region.caution / 4)
