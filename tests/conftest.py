@@ -1,0 +1,50 @@
+"""Tests run in float64 unless they ask for `float32`."""
+
+import os
+from importlib.metadata import version
+
+import pytest
+
+# The suite's time is nearly all compilation, which these cut to a third. Subprocesses that get
+# `user_environment` compile as a user's program does.
+USER_FLAGS = os.environ.setdefault("EMJAX_TEST_USER_FLAGS", os.environ.get("XLA_FLAGS", ""))
+QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if version("jaxlib").startswith("0.10."):
+    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = f"{USER_FLAGS} {QUICK_FLAGS}"
+
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def user_environment():
+    return {**os.environ, "XLA_FLAGS": USER_FLAGS}
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one name with each compilation."""
+    names = []
+
+    def listen(event, duration, **details):
+        if "backend_compile" in event:
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
