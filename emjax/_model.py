@@ -38,6 +38,8 @@ class Model(Settings):
         relabel: `relabel(params)` puts exchangeable components in a fixed order. It is applied only to
             starts that the library drew, and never if it would move a fixed value.
         count: `count(obs)`, a unit's number of observations, for BIC. One by default.
+        check_data: `check_data(data)` raises if the prepared data, as a whole, cannot determine the
+            parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
     """
 
     log_joint: Callable[[Any, Any, Any], Any]
@@ -53,6 +55,7 @@ class Model(Settings):
     prepare: Callable[[Any], Any] | None = None
     relabel: Callable[[Any], Any] | None = None
     count: Callable[[Any], Any] | None = None
+    check_data: Callable[[Any], None] | None = None
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:
@@ -72,7 +75,8 @@ class Model(Settings):
         """A changed copy.
 
         `constraints` are merged by key. `m_step` is dropped when the log-joint, the prior or the
-        constraints change, unless a new one is given, since it would no longer maximise Q.
+        constraints change, unless a new one is given, since it would no longer maximise Q. So is
+        `check_data`, since the data may now be enough.
         """
         if unknown := sorted(set(changes) - set(vars(self))):
             raise ModelError(f"A model has no argument {unknown[0]!r}. It has {list(vars(self))}.")
@@ -81,7 +85,7 @@ class Model(Settings):
         if any(
             changes[k] != vars(self)[k] for k in ("log_joint", "log_prior", "constraints") if k in changes
         ):
-            changes.setdefault("m_step", None)
+            changes = {"m_step": None, "check_data": None} | changes
         return dataclasses.replace(self, **changes)
 
     def _joint(self, params: Any, z: Any, obs: Any) -> Array:

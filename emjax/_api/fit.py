@@ -86,6 +86,9 @@ def fit(
             "fit needs a start: pass init, as parameters or as fn(key, data), or give the model an init."
         )
 
+    if model.check_data is not None and is_plain():
+        model.check_data(jax.device_get(table.data))
+
     drawn = None
     if function is not None and (init is None or restarts > 1):
         drawn = drawn_by(Initialiser(function), table.data, table.weights, key, count=restarts)

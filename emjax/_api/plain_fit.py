@@ -40,8 +40,8 @@ def fit_plain(
         faults.raise_if_prior_impossible(first)
 
     report = _show if progress else None
-    # An infinite mismatch comes from the data, as when a unit is outside one class's support.
-    ended = run_plain(problem.generic() if np.isinf(first.mismatch) else problem, plan, starts, report)
+    # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
+    ended = run_plain(problem if np.isfinite(first.mismatch) else problem.generic(), plan, starts, report)
     if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
         faults.raise_if_impossible(problem, first, "at any start")
     ended = _verified(problem, plan, starts, ended, key, report)

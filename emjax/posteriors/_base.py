@@ -1,5 +1,6 @@
 """What every posterior provides. A posterior sees one unit."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -43,6 +44,11 @@ class Posterior(Settings):
     #: The highest power of z whose mean the points give exactly, if they give only low moments.
     _degree: ClassVar[int | None] = None
 
+    def _sized(self: Any, params: Any) -> "Posterior":
+        """With a `shape` that is a function of the parameters worked out."""
+        shape = getattr(self, "shape", None)
+        return dataclasses.replace(self, shape=shape(params)) if callable(shape) else self
+
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         raise NotImplementedError
 
@@ -65,8 +71,10 @@ def self_weighted(log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measur
     return Points(z, mass / total, top + jnp.log(total), log_measure)
 
 
-def read_shape(shape: Any) -> tuple[int, ...]:
-    """The shape of a real z."""
+def read_shape(shape: Any) -> Any:
+    """The shape of a real z, or a function of the parameters that gives it."""
+    if callable(shape):
+        return shape
     sizes = (shape,) if isinstance(shape, numbers.Number) else shape
     if not isinstance(sizes, tuple | list):
         raise ModelError(f"The shape of z must be a tuple, such as () or (2,); got {shape!r}.")

@@ -19,9 +19,13 @@ from emjax.posteriors._base import LogJoint, Points, Posterior, read_shape
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Posterior):
-    """For a `log_joint` quadratic in a real z of this shape. Exact; any other `log_joint` is refused."""
+    """For a `log_joint` quadratic in a real z of this shape. Exact; any other `log_joint` is refused.
 
-    shape: tuple[int, ...] = ()
+    Args:
+        shape: A tuple; or `shape(params)`, which may read the shapes of the parameters but not their values.
+    """
+
+    shape: Any = ()
     _derives_likelihood = True
     _identities = ("oakes",)
     _degree = 3

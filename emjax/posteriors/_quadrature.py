@@ -26,11 +26,11 @@ class Quadrature(Posterior):
     """For a real z of few dimensions. Derives the log-likelihood. `fit` warns if more nodes would matter.
 
     Args:
-        shape: The shape of z.
+        shape: The shape of z; or `shape(params)`, which may read the shapes of the parameters.
         nodes: Nodes a dimension, 3 or more. By default 25, 11, 7 and 5 in one to four dimensions, then 3.
     """
 
-    shape: tuple[int, ...] = ()
+    shape: Any = ()
     _: KW_ONLY
     nodes: int | None = None
     _derives_likelihood = True
@@ -40,7 +40,7 @@ class Quadrature(Posterior):
         self._set(shape=read_shape(self.shape))
         if self.nodes is not None:
             self._set(nodes=whole_number("Quadrature's nodes", self.nodes, 3))
-        if not self._within_limits(self._count()):
+        if not callable(self.shape) and not self._within_limits(self._count()):
             raise ModelError(
                 f"Quadrature with {self._count()} nodes in each of {math.prod(self.shape)} dimensions is past the "
                 f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, or a Sampler."
