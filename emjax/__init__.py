@@ -1,6 +1,6 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
-from emjax import constraints, datasets, methods, posteriors
+from emjax import constraints, datasets, methods, posteriors, validation
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
@@ -10,6 +10,9 @@ from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
 from emjax._model import Model
+
+# isort: split
+from emjax import models  # last, since it is built on the names above
 
 __all__ = [
     "Fit",
@@ -34,6 +37,8 @@ __all__ = [
     "information",
     "log_likelihood",
     "methods",
+    "models",
     "posteriors",
     "step",
+    "validation",
 ]

@@ -1,0 +1,77 @@
+"""Checks on data that many models share. Their operators work on NumPy's arrays and on traced ones."""
+
+from typing import Any
+
+import numpy as np
+
+from emjax import InputError
+from emjax.validation import as_array, require
+
+
+def matrix(data: Any, name: str = "data") -> Any:
+    """An `(n, d)` array. A vector is one column."""
+    array = as_array(data, name)
+    if array.ndim > 2 or not array.size:
+        raise InputError(f"{name} must have the shape (rows, columns) or (rows,); got {array.shape}.")
+    return array.reshape(len(array), -1)
+
+
+def vector(data: Any, name: str = "data") -> Any:
+    """An `(n,)` array, from a vector or from one column."""
+    array = as_array(data, name)
+    if array.shape[1:] not in ((), (1,)):
+        raise InputError(f"{name} must have one number a row; got the shape {array.shape}.")
+    return array.reshape(-1)
+
+
+def finite(values: Any, name: str = "data", *, missing: bool = False) -> Any:
+    """Real numbers. With `missing`, NaN too."""
+    if not missing:
+        values = require(values, values == values, name, "this model cannot take a missing value there")
+    return require(values, abs(values) != np.inf, name, "values must be finite")
+
+
+def counts(values: Any, name: str = "data", *, missing: bool = False) -> Any:
+    """Whole numbers from zero up."""
+    values = finite(values, name, missing=missing)
+    values = require(values, ~(values < 0), name, "a count cannot be negative")
+    return require(values, _whole(values), name, "a count must be a whole number")
+
+
+def codes(
+    values: Any, size: Any, name: str = "data", *, kind: str = "category", missing: bool = False
+) -> Any:
+    """Whole numbers below `size`, which may be a list with one for each column. They stay floats."""
+    values = finite(values, name, missing=missing)
+    known = _whole(values) & ~(values < 0) & ~(values >= np.asarray(size))
+    return require(values, known, name, f"an unknown {kind}. Codes are whole numbers from 0, below {size}")
+
+
+def check_shapes(params: Any, **shapes: tuple[int, ...]) -> None:
+    """For a log density, where a start of the wrong shape might otherwise broadcast."""
+    for name, shape in shapes.items():
+        if name not in params or np.shape(params[name]) != shape:
+            found = f"the shape {np.shape(params[name])}" if name in params else "no such key"
+            raise InputError(
+                f"For this model and data, params[{name!r}] must have the shape {shape}; got {found}."
+            )
+
+
+def check_observed(cells: np.ndarray) -> None:
+    """For `check_data`: every column of a matrix has a value."""
+    if (empty := np.flatnonzero(np.isnan(cells).all(0))).size:
+        raise InputError(f"In the data, column {empty[0]} is missing in every row: it is all NaN. Drop it.")
+
+
+def check_varying(cells: np.ndarray, remedy: str = "Drop it") -> None:
+    """For `check_data`: every column of a matrix has two different values."""
+    check_observed(cells)
+    if (constant := np.flatnonzero(np.nanmin(cells, 0) == np.nanmax(cells, 0))).size:
+        raise InputError(
+            f"In the data, column {constant[0]} is constant, so its variance would be zero and the likelihood "
+            f"unbounded. {remedy}."
+        )
+
+
+def _whole(values: Any) -> Any:
+    return (values == values.round()) | (values != values)

@@ -1,0 +1,41 @@
+"""Small parts that many models share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@functools.cache
+def bind(fn: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
+    """`fn` with its first arguments given. Equal settings give the same function, so models compare equal."""
+    return functools.partial(fn, *settings)
+
+
+def reordered(params: dict[str, Array], by: Array, shared: tuple[str, ...] = ()) -> dict[str, Array]:
+    """The components in increasing order of `by`. Every leaf not `shared` has a first axis by component."""
+    order = jnp.argsort(by)
+    return {name: leaf if name in shared else leaf[order] for name, leaf in params.items()}
+
+
+def unchanged(params: Any) -> Any:
+    """The `relabel` of a model that has nothing to exchange."""
+    return params
+
+
+def draw_class(key: Array, probabilities: Array) -> Array:
+    """One index into the last axis."""
+    return jax.random.categorical(key, jnp.log(probabilities))
+
+
+def ratio(total: Array, count: Array, otherwise: Array) -> Array:
+    """`total / count` for an M-step. A class with no units keeps its value, `otherwise`."""
+    return jnp.where(count > 0, total / jnp.where(count > 0, count, 1), otherwise)
+
+
+def spoiled(values: Array) -> Array:
+    """A term for a log density: NaN if `require` marked an entry as bad, and otherwise zero."""
+    return jnp.where(jnp.isinf(values).any(), jnp.nan, 0.0)

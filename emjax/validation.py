@@ -1,0 +1,76 @@
+"""For a model's `prepare`: read what the user passed, and refuse what the model cannot take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._data.trees import as_arrays, columns, index_text, is_frame, is_traced
+from emjax._errors import InputError
+from emjax._settings import whole_number
+from emjax._tracing.control import is_plain
+
+__all__ = ["as_array", "as_columns", "require", "whole_number"]
+
+
+def as_array(value: Any, name: str = "data") -> Any:
+    """One float array: NumPy's if its values are known, and otherwise traced.
+
+    A DataFrame is a matrix, and its gaps are NaN. So is a dict of columns whose keys are in sorted order,
+    the only one that JAX keeps.
+    """
+    if is_frame(value):
+        value = value.to_numpy()
+    elif isinstance(value, Mapping):
+        if not value or list(value) != sorted(value):
+            raise InputError(
+                f"{name} must be one array, but it is a dict with the keys {list(value)}, whose order JAX does "
+                "not keep. Use np.column_stack, or a DataFrame."
+            )
+        parts = [as_array(part, f"{name}[{key!r}]") for key, part in value.items()]
+        if len({len(part) for part in parts}) > 1:
+            raise InputError(f"The columns of {name} differ in length: {[len(part) for part in parts]}.")
+        value = (jnp if is_traced(parts) else np).column_stack(parts) if len(parts) > 1 else parts[0]
+    array = as_arrays(list(value) if isinstance(value, tuple | range) else value, name, floats=True)
+    if isinstance(array, list):  # of rows, each an array
+        rows = [as_array(row, name) if row is not None else np.array(np.nan) for row in array]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(f"{name} is ragged: its rows differ in length.")
+        array = (jnp if is_traced(rows) else np).stack(rows)
+    if not getattr(array, "ndim", 0) or not len(array):
+        raise InputError(f"{name} must be an array with one row a unit, and at least one row; got {value!r}.")
+    return array if is_traced(array) else np.asarray(array)
+
+
+def as_columns(data: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
+    """These entries of a dict or a DataFrame, each through `as_array`. The others are dropped."""
+    table = columns(data) if is_frame(data) else data
+    if not isinstance(table, Mapping) or any(name not in table for name in required):
+        found = f"the keys {list(table)}" if isinstance(table, Mapping) else f"a {type(data).__name__}"
+        raise InputError(
+            f"The data must be a dict or a DataFrame with the keys {list(required)}; got {found}."
+        )
+    names = (*required, *(name for name in optional if table.get(name) is not None))
+    arrays = {name: as_array(table[name], f"data[{name!r}]") for name in names}
+    if len({len(array) for array in arrays.values()}) > 1:
+        listing = ", ".join(f"{name!r} has {len(array)}" for name, array in arrays.items())
+        raise InputError(f"The entries of the data differ in length: {listing}. Each needs one row a unit.")
+    return arrays
+
+
+def require(values: Any, ok: Any, name: str, reason: str) -> Any:
+    """`values`, if the mask `ok` holds for all of them.
+
+    Otherwise a plain call raises an `InputError` that gives the first bad row, its value and the reason.
+    Under a transform, bad entries become infinite. The model must then give that unit no finite
+    likelihood, so that the fit ends as `NON_FINITE` unless the unit has weight zero.
+    """
+    if is_traced((values, ok)):
+        return jnp.where(ok, values, jnp.inf)
+    if np.all(ok):
+        return values
+    if not is_plain():
+        return np.where(ok, values, np.inf)
+    index = tuple(np.argwhere(~np.broadcast_to(ok, values.shape))[0])
+    raise InputError(f"{name}{index_text(index)}, in row {index[0]}, is {values[index]:.10g}: {reason}.")
