@@ -13,7 +13,7 @@ from jax import Array
 
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._tracing.control import once_if
+from emjax._tracing.control import once_if, select
 from emjax.methods import _accelerated_em as accelerated
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Needs, Outcome, Proposal, Safeguarded
@@ -35,7 +35,7 @@ class Auto(Safeguarded):
 
     def init(self, objective: Objective, x: Array) -> Any:
         course = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
-        return _State(course, trust.Region.unset())
+        return _State(course, trust.Region.unset(len(x)))
 
     def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
         """Outside a fit there is no history to learn from, so this is the route's first step."""
@@ -47,22 +47,20 @@ class Auto(Safeguarded):
         return Needs(safeguarded=True, curvature=always or None, totals=not always, escapes=True)
 
     def _propose(self, objective: Objective, point: Point, state: _State, outcome: Outcome) -> Proposal:
-        logarithmic, course, local = objective.coordinates._logarithmic(), state.course, point.local
+        course, local = state.course, point.local
         if course is None:
-            x, region = trust.propose(point, state.region, outcome, logarithmic)
+            x, region = trust.propose(objective, point, state.region, outcome)
             return Proposal(x, _State(None, region), True)
 
         assert local is not None
         if local.escape is None:
             second_order = point.curved
-            x, region = trust.propose(point, state.region, outcome, logarithmic)
+            x, region = trust.propose(objective, point, state.region, outcome)
         else:
             second_order = point.curved & local.reading.saddle & (local.reading.distance < 0.1)
             caution = jnp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
-        region = trust.Region(
-            *(jnp.where(second_order, a, b) for a, b in zip(region, trust.Region.unset(), strict=True))
-        )
+        region = select(second_order, region, trust.Region.unset(len(x)))
         x, course = once_if(
             ~second_order, lambda: accelerated.propose(objective, point, course, outcome), (x, course)
         )
