@@ -63,14 +63,11 @@ def check_observed(cells: np.ndarray) -> None:
         raise InputError(f"In the data, column {empty[0]} is missing in every row: it is all NaN. Drop it.")
 
 
-def check_varying(cells: np.ndarray, remedy: str = "Drop it") -> None:
+def check_varying(cells: np.ndarray, reason: str = "its variance would be zero. Drop it") -> None:
     """For `check_data`: every column of a matrix has two different values."""
     check_observed(cells)
     if (constant := np.flatnonzero(np.nanmin(cells, 0) == np.nanmax(cells, 0))).size:
-        raise InputError(
-            f"In the data, column {constant[0]} is constant, so its variance would be zero and the likelihood "
-            f"unbounded. {remedy}."
-        )
+        raise InputError(f"In the data, column {constant[0]} is constant, so {reason}.")
 
 
 def _whole(values: Any) -> Any:

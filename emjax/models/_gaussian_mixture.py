@@ -114,4 +114,4 @@ def _check_data(covariance: str, floor: float, data: Any) -> None:
     if floor or (covariance == "spherical" and y.shape[1] > 1):
         check_observed(y)
     else:
-        check_varying(y, "Drop it, or set a floor")
+        check_varying(y, "its variance would be zero. Drop it, or set a floor")

@@ -60,6 +60,18 @@ def completed(obs: Any, mean: Array, cov: Array) -> tuple[Array, Array]:
     return jnp.where(seen, residual, guess), jnp.where(seen[:, None] | seen, 0, cov - link.T @ link)
 
 
+def completion(obs: Any, mean: Array, cov: Array) -> tuple[Any, Array]:
+    """An E-step for `Weighted`: one point, which holds the completed unit and its covariance."""
+    residual, unknown = completed(obs, mean, cov)
+    y = jnp.where(jnp.isnan(cells(obs)), mean + residual, cells(obs))
+    return {"y": y[None], "cov": unknown[None]}, jnp.ones(1)
+
+
+def expected_log_density(z: Any, mean: Array, cov: Array) -> Array:
+    """The mean of a complete unit's log density, from the moments that `completion` gives."""
+    return log_density(z["y"], mean, cov) - jnp.sum(jnp.linalg.inv(cov) * z["cov"]) / 2
+
+
 def floored(cov: Array, floor: float) -> Array:
     """The likeliest covariances with no eigenvalue below the floor, given the likeliest of all."""
     if not floor:

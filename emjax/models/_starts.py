@@ -82,6 +82,14 @@ def normal_clusters(key: Array, x: Array, k: int) -> tuple[Array, Array, Array]:
     return cluster_weights(member), centre + scale * mean, cov * scale * scale[:, None]
 
 
+def start_cov(residual: Array, weights: Array) -> Array:
+    """A positive definite covariance, from residuals about zero with NaN where they are missing."""
+    filled, share = jnp.nan_to_num(residual), weights @ ~jnp.isnan(residual)
+    filled /= jnp.sqrt(jnp.where(share > 0, share, 1))
+    cov = (filled.T * weights) @ filled
+    return 0.95 * cov + jnp.diag(jnp.where(jnp.diagonal(cov) > 0, 0.05 * jnp.diagonal(cov), 1))
+
+
 def random_weights(key: Array, count: int) -> Array:
     """Weights that sum to one. An estimate made with them is about one standard error from the usual one."""
     weights = jax.random.exponential(key, (count,))

@@ -1,0 +1,51 @@
+"""The linear mixed model, by maximum likelihood: y = x coef + z b + e (Laird and Ware, 1982)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax import Model
+from emjax.constraints import Positive, PositiveDefinite
+from emjax.models import _grouped as grouped
+from emjax.models._checks import check_shapes
+from emjax.models._parts import unchanged
+from emjax.posteriors import Gaussian
+
+
+def LinearMixed() -> Model:
+    """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
+
+    The parameters are `coef`, the random effects' `cov` `(q, q)`, and the variance `noise`.
+    """
+    return Model(
+        _log_joint,
+        Gaussian(grouped.effects_shape),
+        constraints={"cov": PositiveDefinite(), "noise": Positive()},
+        init=_start,
+        simulate=_simulate,
+        prepare=grouped.read_groups,
+        relabel=unchanged,
+        count=grouped.count_rows,
+    )
+
+
+def _log_joint(params: Any, b: Array, obs: Any) -> Array:
+    check_shapes(params, noise=())
+    effects = grouped.log_effects(params, b, obs)
+    squares = jnp.sum(grouped.predictor(params, b, obs, less=obs["y"]) ** 2)  # the padding is all zeros
+    return (
+        effects - (squares / params["noise"] + obs["mask"].sum() * jnp.log(2 * jnp.pi * params["noise"])) / 2
+    )
+
+
+def _start(key: Array, data: Any) -> Any:
+    coef, cov, noise = grouped.linear_start(key, data, data["y"], 1.0)
+    return {"coef": coef, "cov": cov, "noise": noise}
+
+
+def _simulate(key: Array, params: Any, obs: Any) -> Any:
+    first, second = jax.random.split(key)
+    errors = jnp.sqrt(params["noise"]) * jax.random.normal(second, obs["y"].shape)
+    return {**obs, "y": jnp.where(obs["mask"], grouped.draw_predictor(first, params, obs) + errors, 0)}
