@@ -1,7 +1,7 @@
 """A model: the complete-data log-likelihood of one unit, and how to take its posterior."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from emjax._settings import Settings
 from emjax._tracing.control import float_type
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
+from emjax.posteriors._mixed import Mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,8 @@ class Model(Settings):
     Args:
         log_joint: `log_joint(params, z, obs)`, the complete-data log-likelihood of one unit. A scalar,
             which may be `-inf`.
-        posterior: One of `emjax.posteriors`.
+        posterior: One of `emjax.posteriors`; or a dict of `Discrete`, `Gaussian` and `Quadrature`, for
+            which z is the matching dict.
         constraints: A prefix tree of the parameters, of `emjax.constraints`. A key left out is free.
         log_prior: `log_prior(params)`. The fit is then the posterior mode, with no Jacobian term.
         log_marginal: `log_marginal(params, obs)`, one unit's observed log-likelihood, for posteriors
@@ -59,6 +61,8 @@ class Model(Settings):
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:
+        if isinstance(self.posterior, Mapping):
+            self._set(posterior=Mixed(self.posterior))
         if not isinstance(self.posterior, Posterior):
             raise ModelError(
                 f"posterior must be one of emjax.posteriors, such as Discrete(2); got {self.posterior!r}."

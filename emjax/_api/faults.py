@@ -13,6 +13,7 @@ from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors import Discrete, Expectation, Gaussian, Quadrature
+from emjax.posteriors._mixed import Mixed
 
 
 @compiled
@@ -38,8 +39,13 @@ def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) ->
             'Let z hold each statistic that log_joint uses, such as {"u": u, "log_u": log(u)}, and return the '
             "expectation of each; or use a Sampler."
         )
+    posterior, what = problem.model.posterior, "z"
+    if isinstance(posterior, Mixed):
+        names = [f"z[{name!r}]" for name in posterior._of(Gaussian)]
+        what = " and ".join(names) + " jointly" * (len(names) > 1)
     raise ModelError(
-        f"log_joint is not quadratic in z (first seen at row {row}), so the posterior is not Gaussian. Use Quadrature."
+        f"log_joint is not quadratic in {what} (first seen at row {row}), so the posterior is not Gaussian. "
+        "Use Quadrature."
     )
 
 
@@ -59,7 +65,7 @@ def raise_if_impossible(problem: Problem, found: Audit, where: str) -> None:
         cause = (
             f"That unit is {_shown(unit)}. Either the model cannot produce it, or these parameters cannot."
         )
-        if isinstance(problem.model.posterior, Gaussian | Quadrature):
+        if isinstance(problem.model.posterior, Gaussian | Quadrature | Mixed):
             cause += " Check too that log_joint has a maximum in z, and includes z's own density."
     raise InputError(f"The log-likelihood is not finite {where}, first at row {row}. {cause}")
 
@@ -89,6 +95,8 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
         else "an index is out of range"
     )
     posterior = problem.model.posterior
+    if isinstance(posterior, Mixed):
+        posterior = max(posterior._of(Discrete).values(), key=lambda part: part._size, default=posterior)
     if (
         seen
         and isinstance(posterior, Discrete)

@@ -25,6 +25,7 @@ from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import take
 from emjax.posteriors import Quadrature
+from emjax.posteriors._mixed import Mixed
 
 _assemble = compiled(assemble)
 
@@ -81,15 +82,18 @@ def _verified(problem: Problem, plan: Plan, starts: Starts, ended: Ended, key: A
 
 def _too_few_nodes(problem: Problem, point: Point, status: int) -> list[str]:
     posterior = problem.model.posterior
-    finer = posterior._finer() if isinstance(posterior, Quadrature) and status == Status.CONVERGED else None
-    if finer is None or not isinstance(posterior, Quadrature):
+    # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
+    stationary = status in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
+    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.curved):
+        return []
+    if (finer := posterior._finer()) is None:
         return []
     model = dataclasses.replace(problem.model, posterior=finer)
     shift, change = _moved_by(dataclasses.replace(problem, model=model), point)
     if shift <= 0.01 and abs(change) <= 0.05:
         return []
     return [
-        f"Quadrature's {posterior._count()} nodes are too few: with {finer.nodes}, the estimates move by about "
+        f"Quadrature's {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
         f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
     ]
 

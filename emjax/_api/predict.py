@@ -26,6 +26,7 @@ from emjax._tracing.compiled import compiled
 from emjax._tracing.control import along_rows, is_plain
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import Discrete
+from emjax.posteriors._mixed import Mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,23 +75,28 @@ def expect(
 ) -> Any:
     """For each unit, the posterior mean of `fn(params, z, obs)`.
 
-    By default that of z; for `Discrete(K)`, the probabilities of the K classes. An `Expectation` gives
-    only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others are refused.
+    By default that of z; for `Discrete(K)`, in a dict too, the probabilities of the K classes. An
+    `Expectation` gives only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others
+    are refused.
     """
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
-    means, beyond = _expect(_call(model, data, params, weights, key, possible=True), _Quantity(fn))
+    call = _call(model, data, params, weights, key, possible=True)
+    means, beyond = _expect(call, _Quantity(fn))
     if is_plain() and beyond:
-        form = "linear" if model.posterior._degree == 1 else "a polynomial of degree 3 or less"
+        form = "linear" if call.problem.model.posterior._degree == 1 else "a polynomial of degree 3 or less"
         raise ModelError(
-            f"fn is not {form} in z, so the points of {type(model.posterior).__name__} cannot give its mean. "
+            f"fn is not {form} in z, so the points of {call.problem.model.posterior._name()} cannot give its mean. "
             "Use a model with Quadrature or a Sampler."
         )
     return means
 
 
 def decode(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
-    """For each unit, the most probable z: its class, or the mode of a real z."""
+    """For each unit, the most probable z: its class, or the mode of a real z.
+
+    For a dict of posteriors: the most probable classes, and the mode of the real entries given them.
+    """
     return _decode(_call(model, data, params, weights, key, possible=True))
 
 
@@ -127,6 +133,8 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
     posterior = model.posterior
 
     def fn(params: Any, z: Any, obs: Any) -> Any:
+        if quantity.fn is None and isinstance(posterior, Mixed):
+            z = posterior._indicators(z)
         return as_arrays(
             z if quantity.fn is None else quantity.fn(params, z, obs), "fn's result", floats=True
         )
@@ -135,7 +143,9 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
         if quantity.fn is None or posterior._degree is None:
             return jnp.array(False)
         points = model._points(params, obs, None).z
-        return exceeds_degree(lambda z: ravel_pytree(fn(params, z, obs))[0], points, posterior._degree)
+        return exceeds_degree(
+            posterior, lambda z: ravel_pytree(fn(params, z, obs))[0], points, posterior._degree
+        )
 
     def part(chunk: Chunk) -> Any:
         cloud = e_step(model, params, chunk, through=True)

@@ -14,7 +14,7 @@ from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk
 from emjax._tracing.control import by_precision
 from emjax._tracing.indices import Report, index_matters
-from emjax.posteriors import Discrete, Expectation, Gaussian, Sampler, Weighted
+from emjax.posteriors import Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
 
 
@@ -85,7 +85,7 @@ def inspect(
 
 
 def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
-    if not isinstance(model.posterior, Expectation | Gaussian):
+    if model.posterior._degree is None:
         return jnp.array(False)
     random = np.random.default_rng(0)
     nudge = jax.tree.map(
@@ -98,7 +98,7 @@ def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
         return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
 
     return exceeds_degree(
-        values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
+        model.posterior, values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
     )
 
 

@@ -14,16 +14,31 @@ import numpy as np
 from jax import Array
 
 from emjax._tracing.control import all_finite, by_precision
+from emjax.posteriors._base import Posterior
+from emjax.posteriors._mixed import Mixed
 
 #: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
 _SPACINGS = np.array([0.3, -2.0, 9.0])
 
 
-def exceeds_degree(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
+def exceeds_degree(
+    posterior: Posterior, fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0
+) -> Array:
     """Whether the vector `fn(z)` is visibly not of this degree, on lines through one unit's points.
 
-    Differences are judged against the size of the values, or `least_size` if that is more.
+    Differences are judged against the size of the values, or `least_size` if that is more. In a dict of
+    posteriors, only the Gaussian entries move.
     """
+    if not isinstance(posterior, Mixed):
+        return _exceeds(fn, points, degree, least_size)
+
+    def given(outer: Any, inner: Any) -> Array:
+        return _exceeds(lambda z: fn(outer | z), inner, degree, least_size)
+
+    return jax.vmap(given)(*posterior._slices(points)).any()
+
+
+def _exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float) -> Array:
     stencil = np.array([(-1.0) ** i * math.comb(degree + 1, i) for i in range(degree + 2)])
     random = np.random.default_rng(0)
 

@@ -139,7 +139,7 @@ class Objective:
                 "oakes": "its draws have no derivative",
             }[kind]
             raise ModelError(
-                f'kind="{kind}" would be wrong for {type(posterior).__name__}: {reason}. Use "observed".'
+                f'kind="{kind}" would be wrong for {posterior._name()}: {reason}. Use "observed".'
             )
         return kind
 

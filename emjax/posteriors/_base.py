@@ -49,6 +49,9 @@ class Posterior(Settings):
         shape = getattr(self, "shape", None)
         return dataclasses.replace(self, shape=shape(params)) if callable(shape) else self
 
+    def _name(self) -> str:
+        return type(self).__name__
+
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         raise NotImplementedError
 

@@ -43,7 +43,7 @@ class Quadrature(Posterior):
         if not callable(self.shape) and not self._within_limits(self._count()):
             raise ModelError(
                 f"Quadrature with {self._count()} nodes in each of {math.prod(self.shape)} dimensions is past the "
-                f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, or a Sampler."
+                f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, a Sampler or MCMC."
             )
 
     def _count(self) -> int:
@@ -71,16 +71,19 @@ class Quadrature(Posterior):
         mode = lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
         return mode.reshape(self.shape)
 
-    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+    def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
+        """The adapted points, and their log weights against the flat measure."""
         mode = self._mode(log_joint, params, obs).ravel()
         _, precision = slope_and_precision(self._density(log_joint, params, obs), mode)
         root, log_volume = covariance_root(precision)
-        grid, log_weight = _grid(self._count(), len(mode))
-        z = (mode + grid @ root).reshape(-1, *self.shape)
-        return self_weighted(log_joint, params, obs, z, log_weight + log_volume)
+        standard, log_weight = grid(self._count(), len(mode))
+        return (mode + standard @ root).reshape(-1, *self.shape), log_weight + log_volume
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        return self_weighted(log_joint, params, obs, *self._nodes(log_joint, params, obs))
 
 
-def _grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+def grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and log weights that integrate against the flat measure."""
     x, weight = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T

@@ -1,0 +1,185 @@
+"""A dict of Discrete, Quadrature and Gaussian entries, nested in that order.
+
+The discrete entries are enumerated together. Given each combination, one adaptive rule covers all the
+Quadrature entries, with the Gaussian ones integrated out. Given each of its nodes, those are exact.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._tracing.control import all_finite, take
+from emjax._tracing.jaxprs import without_gradient
+from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, self_weighted
+from emjax.posteriors._discrete import Discrete
+from emjax.posteriors._gaussian import Gaussian
+from emjax.posteriors._quadrature import Quadrature, grid
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Mixed(Posterior):
+    """What a Model makes of a dict of posteriors. z is the matching dict."""
+
+    _parts: dict[Any, Any]
+    _rule: Quadrature | None  # over all the Quadrature entries, flattened
+    _normal: Gaussian | None  # likewise
+    _arrays = ("_parts",)
+    _derives_likelihood = True
+
+    def __init__(self, parts: Mapping[Any, Any]) -> None:
+        if not parts:
+            raise ModelError('A dict of posteriors needs an entry, such as {"class": Discrete(2)}.')
+        for name, part in parts.items():
+            if not isinstance(part, Discrete | Gaussian | Quadrature):
+                raise ModelError(
+                    f"posterior[{name!r}] is {part!r}. A dict may hold only Discrete(...), Gaussian(...) and "
+                    "Quadrature(...). For anything else, use one Sampler or MCMC for the whole of z."
+                )
+        self._set(_parts=dict(sorted(parts.items())))
+        if any(callable(getattr(part, "shape", None)) for part in parts.values()):
+            return  # until `_sized`
+        rough, normal = (
+            sum(math.prod(p.shape) for p in self._of(k).values()) for k in (Quadrature, Gaussian)
+        )
+        nodes = max((part.nodes or 0 for part in self._of(Quadrature).values()), default=0)
+        self._set(
+            _rule=Quadrature((rough,), nodes=nodes or None) if rough else None,
+            _normal=Gaussian((normal,)) if normal else None,
+            _exact=not rough,
+        )
+        if normal:
+            self._set(_identities=Gaussian._identities, _degree=Gaussian._degree)
+        if (count := self._size(self._rule)) > MAX_POINTS:
+            raise ModelError(
+                f"These posteriors have {count:,} points together, above the limit of {MAX_POINTS:,}. "
+                "Use fewer nodes, a Sampler or MCMC."
+            )
+
+    def __repr__(self) -> str:
+        return repr(self._parts)
+
+    def _name(self) -> str:
+        return "a dict with a Gaussian entry" if self._normal else "a dict of posteriors"
+
+    def _sized(self, params: Any) -> "Mixed":
+        return Mixed({name: part._sized(params) for name, part in self._parts.items()})
+
+    def _of(self, kind: type) -> dict[Any, Any]:
+        return {name: part for name, part in self._parts.items() if isinstance(part, kind)}
+
+    def _size(self, rule: Quadrature | None) -> int:
+        classes = math.prod(part._size for part in self._of(Discrete).values())
+        nodes = rule._count() ** rule.shape[0] if rule else 1
+        return classes * nodes * (2 * self._normal.shape[0] if self._normal else 1)
+
+    def _finer(self) -> "Mixed | None":
+        """The same with more nodes, if there is a rule and the limits allow."""
+        rule = self._rule and self._rule._finer()
+        if rule is None or self._size(rule) > MAX_POINTS:
+            return None
+        finer = {name: Quadrature(p.shape, nodes=rule.nodes) for name, p in self._of(Quadrature).items()}
+        return Mixed(self._parts | finer)
+
+    def _count(self) -> int:
+        assert self._rule is not None
+        return self._rule._count()
+
+    def _classes(self) -> dict[Any, Any]:
+        """Every combination of the discrete entries, stacked."""
+        parts = self._of(Discrete)
+        rows = np.indices([part._size for part in parts.values()])
+        return {
+            name: take(parts[name]._stacked(), row.ravel()) for name, row in zip(parts, rows, strict=True)
+        }
+
+    def _entries(self, kind: type, flat: Array) -> dict[Any, Array]:
+        """The entries of one kind, from the last axis of `flat`."""
+        entries, start = {}, 0
+        for name, part in self._of(kind).items():
+            size = math.prod(part.shape)
+            entries[name] = flat[..., start : start + size].reshape((*flat.shape[:-1], *part.shape))
+            start += size
+        return entries
+
+    def _given(self, log_joint: LogJoint, known: dict[Any, Any], kind: type) -> LogJoint:
+        """The log-joint as a function of the flattened entries of one kind."""
+        return lambda params, flat, obs: log_joint(params, known | self._entries(kind, flat), obs)
+
+    def _outer(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[dict[Any, Any], Array]:
+        """The points of all but the Gaussian entries, class by class, and their log measures."""
+        classes = self._classes()
+        count = math.prod(part._size for part in self._of(Discrete).values())
+        rule, normal = self._rule, self._normal
+        if rule is None:
+            return classes, jnp.zeros(count)
+
+        def marginal(params: Any, known: Any, obs: Any) -> Any:
+            if normal is None:
+                return log_joint(params, known, obs)
+            return normal._points(self._given(log_joint, known, Gaussian), params, obs, None).log_likelihood
+
+        def nodes(known: dict[Any, Any]) -> tuple[Array, Array]:
+            z, log_measure = rule._nodes(self._given(marginal, known, Quadrature), params, obs)
+            # A class with no mode spoils the unit, unless it is impossible all over a standard grid.
+            return jnp.where(all_finite(z), z, grid(rule._count(), rule.shape[0])[0]), log_measure
+
+        z, log_measure = without_gradient(jax.vmap(nodes, axis_size=count), classes)
+        classes = jax.tree.map(lambda leaf: jnp.repeat(leaf, z.shape[1], axis=0), classes)
+        return classes | self._entries(Quadrature, z.reshape(-1, z.shape[2])), log_measure.ravel()
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        outer, log_measure = self._outer(log_joint, params, obs)
+        normal, each = self._normal, lambda fn: jax.vmap(fn, axis_size=len(log_measure))
+        origin = self._entries(Gaussian, jnp.zeros(normal.shape if normal else 0))
+        # A quadratic that is -inf anywhere is so everywhere.
+        impossible = without_gradient(each(lambda z: log_joint(params, z | origin, obs)), outer) == -jnp.inf
+        if normal is None:
+            return self_weighted(log_joint, params, obs, outer, jnp.where(impossible, 0, log_measure))
+
+        outer = take(outer, jnp.where(impossible, jnp.argmin(impossible), jnp.arange(len(impossible))))
+        inner = each(lambda z: normal._points(self._given(log_joint, z, Gaussian), params, obs, None))(outer)
+        logits = jnp.where(impossible, -jnp.inf, inner.log_likelihood + log_measure)
+        count = inner.weight.shape[1]
+        z = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), outer)
+        z |= self._entries(Gaussian, inner.z.reshape(-1, *normal.shape))
+        return Points(z, jnp.repeat(jax.nn.softmax(logits), count) / count, jax.nn.logsumexp(logits))
+
+    def _slices(self, z: dict[Any, Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """The points by outer point: its own entries, and the Gaussian entries' points given it."""
+        assert self._normal is not None
+        count, names = 2 * self._normal.shape[0], self._of(Gaussian)
+        outer = take({name: z[name] for name in z if name not in names}, slice(None, None, count))
+        return outer, {name: z[name].reshape(-1, count, *z[name].shape[1:]) for name in names}
+
+    def _indicators(self, z: dict[Any, Any]) -> dict[Any, Any]:
+        """One z, with each class as an indicator vector, whose mean is the classes' probabilities."""
+        counted = {name: part._size for name, part in self._of(Discrete).items() if part._values is None}
+        return z | {name: jax.nn.one_hot(z[name], size) for name, size in counted.items()}
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> dict[Any, Any]:
+        """The most probable classes, with the real entries integrated out; and given them, the mode."""
+        known, normal = self._classes(), self._normal
+        if known:
+            weight = self._points(log_joint, params, obs, None).weight
+            known = take(known, jnp.argmax(weight.reshape(len(jax.tree.leaves(known)[0]), -1).sum(1)))
+
+        def completed(params: Any, known: dict[Any, Any], obs: Any) -> dict[Any, Any]:
+            if normal is None:
+                return known
+            mode = normal._mode(self._given(log_joint, known, Gaussian), params, obs)
+            return known | self._entries(Gaussian, mode)
+
+        def profile(params: Any, known: dict[Any, Any], obs: Any) -> Array:
+            return log_joint(params, completed(params, known, obs), obs)
+
+        if self._rule is not None:
+            mode = self._rule._mode(self._given(profile, known, Quadrature), params, obs)
+            known = known | self._entries(Quadrature, mode)
+        return completed(params, known, obs)
