@@ -12,12 +12,14 @@ from emjax._fitting.lanes import Ended
 from emjax._fitting.loop import Plan
 from emjax._fitting.ranking import rank
 from emjax._fitting.status import Status
+from emjax._fitting.stopping import unmixed
+from emjax._objective.importance import estimable, estimate
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._objective.units import Sample
 from emjax._tracing.control import once_if, take
-from emjax.posteriors import Sampler
+from emjax.posteriors._sampler import MonteCarlo
 
 
 def assemble(
@@ -25,7 +27,8 @@ def assemble(
 ) -> tuple[Fit, Point]:
     """The fit, and the best start's last point."""
     coordinates, posterior = problem.coordinates, problem.model.posterior
-    best, heights, unresolved = rank(problem, ended, plan.tol, key)
+    ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
+    best, heights, unresolved = rank(problem, ended, plan.tol, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
@@ -52,7 +55,12 @@ def assemble(
         collapsed=coordinates._unravel(
             jnp.zeros(entries, bool).at[coordinates._entries()].set(chosen.suspects)
         ),
-        draws=jnp.asarray(chosen.blocks * posterior._block_size() if isinstance(posterior, Sampler) else 0),  # type: ignore[operator]
+        draws=jnp.asarray(
+            chosen.blocks * posterior._block_size()
+            if chosen.blocks is not None and isinstance(posterior, MonteCarlo)
+            else 0
+        ),
+        unmixed=jnp.where(unmixed(point), point.chains.length if point.chains else 0, 0),
         declined=tried_fast & ~chosen.fast,
         method=plan.method._name(),
         kind=kind,
@@ -61,6 +69,9 @@ def assemble(
     fit = Fit(
         params=take(every, best),
         log_likelihood=point.log_likelihood,
+        log_likelihood_error=jnp.where(jnp.isnan(point.log_likelihood), jnp.nan, 0.0)
+        if noise is None
+        else noise[best],
         n_obs=problem.n_obs,
         n_free=jnp.asarray(coordinates.size),
         status=status,
@@ -76,9 +87,21 @@ def assemble(
     return fit, point
 
 
+def _with_estimates(problem: Problem, ended: Ended, key: Array) -> tuple[Ended, Array]:
+    """With each start's importance-sampled log-likelihood; and their errors."""
+
+    def lane(point: Point) -> tuple[Array, Array, Array]:
+        params = problem.coordinates.from_free(point.x)
+        value, error = estimate(problem, Sample(key, 1, point.chains), params)
+        return value, value + problem.model._prior(params), error
+
+    log_likelihood, value, errors = jax.lax.map(lane, ended.point)
+    return ended._replace(point=ended.point._replace(log_likelihood=log_likelihood, value=value)), errors
+
+
 def _measured(problem: Problem, chosen: Ended, key: Array, kind: str) -> tuple[Point, Array | None]:
     """The information of a kind or size that the loop does not compute, on the path that gave the fit."""
-    sample = None if chosen.blocks is None else Sample(key, chosen.blocks)
+    sample = None if chosen.blocks is None else Sample(key, chosen.blocks, chosen.point.chains)
 
     def on(problem: Problem) -> Any:
         return jax.jit(lambda: inference.measure(Objective(problem, sample), chosen.point.x, kind))

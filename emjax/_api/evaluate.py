@@ -11,6 +11,7 @@ from jax import Array
 
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
+from emjax._api.mixing import chains_mix
 from emjax._data.read import read_params
 from emjax._errors import ModelError
 from emjax._fitting import inference
@@ -148,10 +149,12 @@ def _call(
     inside = _params(space, held)
     found = audited(problem, inside, key)
     if not is_plain():
-        return _Call(problem, x + jnp.where(found.sound() & problem.units.valid(), 0, jnp.nan), held, key)
+        sound = found.sound() & problem.units.valid() & chains_mix(problem, inside, key)
+        return _Call(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
     raise_if_unsound(problem, found, inside, key)
     if possible:
         raise_if_impossible(problem, found, "at these parameters")
+    chains_mix(problem, inside, key)
     return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 
 

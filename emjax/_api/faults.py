@@ -12,7 +12,7 @@ from emjax._objective.audit import Audit, audit, inspect
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.jaxprs import without_gradient
-from emjax.posteriors import Discrete, Expectation, Gaussian, Quadrature
+from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
 from emjax.posteriors._mixed import Mixed
 
 
@@ -67,6 +67,8 @@ def raise_if_impossible(problem: Problem, found: Audit, where: str) -> None:
         )
         if isinstance(problem.model.posterior, Gaussian | Quadrature | Mixed):
             cause += " Check too that log_joint has a maximum in z, and includes z's own density."
+        if isinstance(problem.model.posterior, MCMC):
+            cause += " Check too that log_joint is finite at the z that MCMC's init gives."
     raise InputError(f"The log-likelihood is not finite {where}, first at row {row}. {cause}")
 
 

@@ -64,7 +64,7 @@ def fit(
         method: One of `emjax.methods`.
         restarts: The number of starts. The first is `init`. The others come from the function if there
             is one, and are otherwise drawn around `init`.
-        key: For the starts and for a `Sampler`. None is a fixed seed.
+        key: For the starts and for the draws of a `Sampler` or `MCMC`. None is a fixed seed.
         tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4 in float64
             and 1e-2 in float32. Zero runs exactly `max_iter` iterations.
         max_iter: The limit on iterations, 10,000 by default.

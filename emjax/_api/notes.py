@@ -33,6 +33,14 @@ def troubles(fit: "Fit") -> list[str]:
     return notes
 
 
+def unmixed(moves: int, where: str = "") -> str:
+    return (
+        f"The Markov chains did not move, or did not mix,{where} in {moves:,} moves, so the results are not to be "
+        "trusted. Check that a kernel of your own uses its key and takes steps on the scale of the posterior, and "
+        "that log_joint gives every entry of z a density with a finite gradient."
+    )
+
+
 def flagged(flags: Any) -> str:
     """The names of the entries that are true."""
     names = [
@@ -46,6 +54,8 @@ def flagged(flags: Any) -> str:
 def _ending(fit: "Fit") -> str:
     status, distance = Status(int(fit.status)), float(fit._details.distance)
     left = f", about {distance:.2g} standard errors from the mode" if np.isfinite(distance) else ""
+    if fit._details.unmixed:
+        return f"The fit did not converge ({status.name}). {unmixed(int(fit._details.unmixed))}"
     if status == Status.MAX_ITER and 2 * fit._details.draws > MAX_DRAWS:
         reason = (
             f"its Monte Carlo error was still too large at the limit of {MAX_DRAWS:,} draws a unit. "

@@ -54,7 +54,7 @@ def fit_plain(
     if fit.inference is not None:
         check_louis(problem, kind, fit.inference.free_information)
     notes = troubles(jax.device_get(fit))
-    if plan.fixed and ended.status.max() == Status.MAX_ITER:
+    if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
         notes = []  # it did as it was asked
     for note in notes + _too_few_nodes(problem, point, int(fit.status)):
         warnings.warn(note, FitWarning, stacklevel=3)

@@ -12,15 +12,18 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import pose, read_key, read_table
+from emjax._api.mixing import chains_mix
 from emjax._data.read import read_params
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
 from emjax._model import Model
+from emjax._objective.chains import map_over_draws
 from emjax._objective.cloud import e_step
 from emjax._objective.degree import exceeds_degree
 from emjax._objective.generic import GenericPath
+from emjax._objective.importance import Estimate, estimable, estimate, estimate_each
 from emjax._objective.problem import Problem
-from emjax._objective.units import Chunk
+from emjax._objective.units import Chunk, Sample
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import along_rows, is_plain
@@ -54,14 +57,29 @@ class _Call(NamedTuple):
 
 
 def log_likelihood(
-    model: Model, data: Any, params: Any, *, per_unit: bool = False, weights: Any = None, key: Any = None
-) -> Array:
+    model: Model,
+    data: Any,
+    params: Any,
+    *,
+    per_unit: bool = False,
+    with_error: bool = False,
+    weights: Any = None,
+    key: Any = None,
+) -> Any:
     """The observed log-likelihood, without the prior. NaN if the model has no way to it.
 
     Args:
         per_unit: Return each unit's own, unweighted. A unit of weight zero that has none gets zero.
+        with_error: Return `(value, error)`, with the Monte Carlo standard error where `MCMC` estimates
+            the value by importance sampling. Otherwise the error is zero.
     """
-    return _log_likelihood(_call(model, data, params, weights, key, possible=False), per_unit=bool(per_unit))
+    call = _call(model, data, params, weights, key, possible=False)
+    if estimable(call.problem):
+        mixed = chains_mix(call.problem, call.params, call.key)
+        value, error = _estimated(call._replace(sound=call.sound & mixed), per_unit=bool(per_unit))
+        return (value, error) if with_error else value
+    value = _log_likelihood(call, per_unit=bool(per_unit))
+    return (value, jnp.where(jnp.isnan(value), value, 0)) if with_error else value
 
 
 def expect(
@@ -82,6 +100,7 @@ def expect(
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
     call = _call(model, data, params, weights, key, possible=True)
+    call = call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
     means, beyond = _expect(call, _Quantity(fn))
     if is_plain() and beyond:
         form = "linear" if call.problem.model.posterior._degree == 1 else "a polynomial of degree 3 or less"
@@ -114,7 +133,7 @@ def _call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possi
 
 @compiled
 def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
-    problem, weights = call.problem, call.problem.units.weights
+    problem = call.problem
     sample = problem.sample(call.key)
     sample = sample and sample._replace(blocks=1)
     if not per_unit:
@@ -123,7 +142,24 @@ def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
     def part(chunk: Chunk) -> Array:
         return e_step(problem.model, call.params, chunk, through=True).log_likelihood
 
-    values = call.blanked(problem.units.map(part, problem.generic_chunk(), sample), True)
+    return _unit_values(call, problem.units.map(part, problem.generic_chunk(), sample))
+
+
+@compiled
+def _estimated(call: _Call, *, per_unit: bool) -> Estimate:
+    problem, sample = call.problem, Sample(call.key, 1)
+    if not per_unit:
+        return Estimate(
+            *(part + jnp.where(call.sound, 0, jnp.nan) for part in estimate(problem, sample, call.params))
+        )
+    each = problem.units.map(
+        lambda chunk: estimate_each(problem, sample, call.params, chunk), problem.generic_chunk(2)
+    )
+    return Estimate(*(_unit_values(call, part) for part in each))
+
+
+def _unit_values(call: _Call, values: Array) -> Array:
+    values, weights = call.blanked(values, True), call.problem.units.weights
     return values if weights is None else jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
 
@@ -157,7 +193,7 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
             )
         return means, jax.vmap(beyond)(chunk.obs)
 
-    means, flags = problem.units.map(part, problem.generic_chunk(), problem.sample(call.key))
+    means, flags = map_over_draws(problem, problem.sample(call.key), params, part, problem.generic_chunk())
     refused = jnp.any((flags != 0) & (True if problem.units.weights is None else problem.units.weights != 0))
     return call.blanked(means, ~refused), refused
 

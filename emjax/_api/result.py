@@ -43,6 +43,7 @@ class Details:
     distance: Array  # to the mode, in standard errors; NaN if it was not read
     collapsed: Any  # like the parameters
     draws: Array  # a unit, at the end of a sampled fit
+    unmixed: Array  # the moves in which Markov chains failed to mix, else zero
     declined: Array  # sufficient statistics were found, but were not accurate enough
     method: str = field(metadata={"static": True})
     kind: str | None = field(metadata={"static": True})
@@ -58,6 +59,7 @@ class Fit:
     Attributes:
         params: The estimate, with the structure of the start.
         log_likelihood: Without the prior. NaN if the model has no way to it.
+        log_likelihood_error: Its Monte Carlo standard error where `MCMC` estimates it, else zero.
         n_obs: The sum of the weights, times the model's `count`.
         n_free: The number of free parameters.
         status: An integer array that equals one of `Status`.
@@ -72,6 +74,7 @@ class Fit:
 
     params: Any
     log_likelihood: Array
+    log_likelihood_error: Array
     n_obs: Array
     n_free: Array
     status: Array

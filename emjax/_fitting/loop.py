@@ -23,7 +23,8 @@ from emjax._objective.units import Sample
 from emjax._tracing.control import cast_like, once_if, select
 from emjax._tracing.counter import counted
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal, equip
-from emjax.posteriors import Sampler
+from emjax.methods._saem import Averages
+from emjax.posteriors._sampler import MonteCarlo
 
 _STATIC = {"static": True}
 
@@ -104,7 +105,7 @@ def _curvature(problem: Problem, plan: Plan, needs: Needs) -> bool | None:
 
 def _trip(problem: Problem, plan: Plan, run: Run) -> Run:
     sample = run.sample and run.sample._replace(key=jax.random.fold_in(run.sample.key, run.trips))
-    objective = Objective(problem, sample)
+    objective = Objective(problem, sample and sample._replace(chains=run.point.chains))
     needs = equip(objective, plan.method)
     curvature = _curvature(problem, plan, needs)
     opening, closing = run.trips == 0, run.ending != RUNNING
@@ -122,6 +123,8 @@ def _trip(problem: Problem, plan: Plan, run: Run) -> Run:
     run = _decide(objective, plan, needs, run, outcome, finite)
     attempt = run.proposal.x
     run = _propose(objective, plan, run, outcome)
+    if sample is not None and isinstance(run.proposal.state, Averages):
+        run = _check_averages(problem, plan, run, sample.blocks)
     return _close(objective, plan, run, attempt, closing, curvature is not False)
 
 
@@ -146,9 +149,10 @@ def _decide(objective: Objective, plan: Plan, needs: Needs, run: Run, outcome: O
     point, watch, sample = run.point, run.watch, run.sample
     ending = jnp.where(run.iterations >= plan.max_iter, Status.MAX_ITER, RUNNING)
     posterior = objective._model.posterior
-    if sample is not None and isinstance(posterior, Sampler):
+    if sample is not None and isinstance(posterior, MonteCarlo):
         blocks, capped = stopping.more_draws(sample.blocks, posterior._block_size(), point, plan.tol)
         ending = jnp.where(capped & (not plan.fixed), Status.MAX_ITER, ending)
+        ending = jnp.where(stopping.stuck(point), Status.STALLED, ending)
         sample = sample._replace(
             blocks=jnp.where(outcome.accepted & (run.ending == RUNNING), blocks, sample.blocks)
         )
@@ -186,6 +190,21 @@ def _propose(objective: Objective, plan: Plan, run: Run, outcome: Outcome) -> Ru
     stalled = running & still & point.curved & (run.sample is None)
     ending = jnp.where(stalled, Status.STALLED, run.ending)
     return run._replace(proposal=run.proposal._replace(curved=curved), watch=watch, ending=ending)
+
+
+def _check_averages(problem: Problem, plan: Plan, run: Run, blocks: Array) -> Run:
+    """Hold the draws of a method that averages. Once its estimate is precise, try that on as many as it took."""
+    state, sample, posterior = run.proposal.state, run.sample, problem.model.posterior
+    assert sample is not None and isinstance(posterior, MonteCarlo)
+    running = run.ending == RUNNING
+    ready = running & (not plan.fixed) & (1.15 * state.error <= jnp.maximum(stopping.MC_TOLERANCE, plan.tol))
+    pooled = jnp.minimum(blocks * state.pooled, stopping.MAX_DRAWS // posterior._block_size())
+    held = jnp.where(stopping.unmixed(run.point), sample.blocks, blocks)
+    return run._replace(
+        proposal=run.proposal._replace(x=jnp.where(ready, state.estimate, run.proposal.x)),
+        sample=sample._replace(blocks=jnp.where(ready, jnp.maximum(pooled, sample.blocks), held)),
+        watch=run.watch._replace(precise=run.watch.precise | ready),
+    )
 
 
 def _close(objective: Objective, plan: Plan, run: Run, attempt: Array, closing: Array, curves: bool) -> Run:

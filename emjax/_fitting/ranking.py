@@ -11,7 +11,7 @@ from emjax._objective.line_integral import Accuracy, integrate
 from emjax._objective.objective import Objective
 from emjax._objective.problem import Problem
 from emjax._objective.units import Sample
-from emjax._tracing.control import take
+from emjax._tracing.control import once_if, take
 
 #: Differences of log-likelihood below this do not distinguish two modes.
 SAME_HEIGHT = 1e-2
@@ -23,7 +23,8 @@ class Ranking(NamedTuple):
     unresolved: Array  # whether another start could be the better one
 
 
-def rank(problem: Problem, ended: Ended, tol: Any, key: Array) -> Ranking:
+def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | None = None) -> Ranking:
+    """`noise` is the standard error of each log-likelihood, where those are estimates."""
     point, status = ended.point, ended.status
     finite = jnp.isfinite(point.x).all(1) & jnp.isfinite(
         point.value if problem.model._has_likelihood else point.rounding
@@ -34,6 +35,10 @@ def rank(problem: Problem, ended: Ended, tol: Any, key: Array) -> Ranking:
     rival = tier == tier.max()
     if problem.model._has_likelihood or len(status) == 1:
         heights, errors = point.value, jnp.zeros(len(status))
+    elif noise is not None:
+        known = jnp.all(jnp.isfinite(point.value) | ~rival)
+        estimated = _levelled(jnp.where(rival, point.value, jnp.nan), noise), jnp.zeros(len(status))
+        heights, errors = once_if(~known, lambda: _integrated(problem, ended, rival, key), estimated)
     else:
         heights, errors = _integrated(problem, ended, rival, key)
 
@@ -46,11 +51,19 @@ def rank(problem: Problem, ended: Ended, tol: Any, key: Array) -> Ranking:
     return Ranking(best, heights, jnp.any(unresolved & (jnp.arange(len(status)) != best)))
 
 
+def _levelled(heights: Array, noise: Array) -> Array:
+    """Each estimate raised to the highest that it cannot be told from."""
+    alike = heights - heights[:, None] <= 3 * jnp.hypot(noise, noise[:, None])
+    return jnp.where(alike.any(1), jnp.max(jnp.where(alike, heights, -jnp.inf), axis=1), jnp.nan)
+
+
 def _integrated(problem: Problem, ended: Ended, rival: Array, key: Array) -> tuple[Array, Array]:
     """Heights above the first rival, and their errors, by integrating the score."""
     first = jnp.argmax(rival)
     origin = take(ended.point, first)
-    objective = Objective(problem, None if ended.blocks is None else Sample(key, ended.blocks[first]))
+    objective = Objective(
+        problem, None if ended.blocks is None else Sample(key, ended.blocks[first], origin.chains)
+    )
 
     def height(lane: Any) -> tuple[Array, Array]:
         x, score, wanted = lane

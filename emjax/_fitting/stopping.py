@@ -10,12 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._fitting.status import RUNNING, Status
+from emjax._objective.chains import UNMIXED
 from emjax._objective.point import Point, Reading
 from emjax._tracing.control import by_precision
 
 #: The Monte Carlo error that a sampled fit accepts, in standard errors.
 MC_TOLERANCE = 0.03
 MAX_DRAWS = 2**20
+#: Markov chains must be twenty autocorrelation times long, and are given up if this many moves are not two.
+_MEMORY = 0.05
+_MOVES_TO_MIX = 1024
 
 _IDLE_READINGS = 5
 
@@ -37,7 +41,7 @@ def observe(watch: Watch, point: Point, tol: Array, escapes: bool) -> tuple[Arra
     """The status that a fresh reading gives, or `RUNNING`."""
     reading = _reading(point)
     sampled = point.local is not None and point.local.noise is not None
-    precise = reading.mc_error <= jnp.maximum(MC_TOLERANCE, tol)
+    precise = _shortfall(point, tol) <= 1
     near = reading.distance**2 <= tol**2 + 3 * reading.mc_distance**2
     near &= precise & watch.precise if sampled else ~reading.unsettled | reading.saddle
     idle = jnp.where(_within_rounding(point) & (reading.distance >= watch.nearest), watch.idle + 1, 0)
@@ -60,7 +64,7 @@ def final_status(ending: Array, point: Point, tol: Array) -> Array:
     """A fit that can go no further may be as near to a stationary point as the dtype allows."""
     reading = _reading(point)
     near = (reading.distance <= tol) | ((ending == Status.STALLED) & _within_rounding(point))
-    near &= point.curved & (ending != Status.DEGENERATE) & (reading.mc_error == 0)
+    near &= point.curved & (ending != Status.DEGENERATE) & (reading.mc_error == 0) & (point.chains is None)
     status = jnp.where(reading.saddle, Status.SADDLE, Status.CONVERGED)
     leaving = reading.saddle & (~reading.balanced | (ending == Status.MAX_ITER))
     return jnp.where(near & ~leaving & (ending != Status.CONVERGED), status, ending)
@@ -72,10 +76,31 @@ def more_draws(blocks: Array, block_size: int, point: Point, tol: Array) -> tupl
     Draws grow only once the score is lost in its own noise, since until then few draws lead as well as many.
     """
     reading, most = _reading(point), jnp.maximum(MAX_DRAWS // block_size, blocks)
-    shortfall = reading.mc_error / jnp.maximum(MC_TOLERANCE, tol)
+    shortfall = _shortfall(point, tol)
     grow = (shortfall > 1) & (reading.distance**2 <= tol**2 + 8 * reading.mc_distance**2)
+    grow |= unmixed(point)
     wanted = jnp.ceil(blocks * jnp.clip(1.3 * shortfall**2, 1.3, 6)).astype(blocks.dtype)
     return jnp.where(grow, jnp.minimum(wanted, most), blocks), grow & (blocks == most)
+
+
+def unmixed(point: Point) -> Array:
+    """Whether Markov chains were so short that even the noise of the score is unknown."""
+    return jnp.array(False) if point.chains is None else point.chains.memory > UNMIXED
+
+
+def stuck(point: Point) -> Array:
+    """Whether they would not mix in the draws that are allowed."""
+    return (
+        jnp.array(False) if point.chains is None else unmixed(point) & (point.chains.length >= _MOVES_TO_MIX)
+    )
+
+
+def _shortfall(point: Point, tol: Array) -> Array:
+    """The square root of the factor by which the draws are too few."""
+    shortfall = _reading(point).mc_error / jnp.maximum(MC_TOLERANCE, tol)
+    return (
+        shortfall if point.chains is None else jnp.maximum(shortfall, jnp.sqrt(point.chains.memory / _MEMORY))
+    )
 
 
 def _within_rounding(point: Point) -> Array:

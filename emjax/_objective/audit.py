@@ -14,7 +14,7 @@ from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk
 from emjax._tracing.control import by_precision
 from emjax._tracing.indices import Report, index_matters
-from emjax.posteriors import Discrete, Expectation, Sampler, Weighted
+from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
 
 
@@ -62,7 +62,13 @@ def inspect(
     model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
 ) -> tuple[Faults, Array]:
     """One unit's faults, and its log-joint at each point."""
-    posterior, points = model.posterior, model._points(params, obs, key)
+    posterior = model.posterior
+    if isinstance(posterior, MCMC):
+        points = Points(
+            jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
+        )
+    else:
+        points = model._points(params, obs, key)
     logits = jax.vmap(lambda z: model._joint(params, z, obs))(points.z)
     value = jnp.sum(jnp.where(points.weight == 0, 0, points.weight * logits))
     if points.log_likelihood is not None:
@@ -78,6 +84,8 @@ def inspect(
         index |= index_matters(lambda params, obs: model._points(params, obs, None)[:2], params, obs, report)
     if isinstance(posterior, Sampler):
         index |= index_matters(lambda params, obs: posterior.fn(key, params, obs), params, obs, report)
+    if isinstance(posterior, MCMC):
+        index |= index_matters(lambda params, obs: posterior._probe(params, obs, key), params, obs, report)
     if model.log_marginal is not None:
         value += model._marginal(params, obs)
         index |= index_matters(model._marginal, params, obs, report)

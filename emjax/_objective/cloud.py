@@ -14,7 +14,8 @@ from jax import Array, lax
 from emjax._model import Model
 from emjax._objective.units import Chunk, weighted_sum
 from emjax._tracing.control import along_rows, take
-from emjax.posteriors import Discrete, Sampler
+from emjax.posteriors import Discrete
+from emjax.posteriors._sampler import MonteCarlo
 
 
 class Cloud(NamedTuple):
@@ -27,7 +28,10 @@ class Cloud(NamedTuple):
 
 def e_step(model: Model, params: Any, chunk: Chunk, *, through: bool = False) -> Cloud:
     """The posterior of each unit. With `through`, the weights have the right derivatives."""
-    points = jax.vmap(model._points, (None, 0, 0))(params, chunk.obs, chunk.keys)
+    if isinstance(model.posterior, MonteCarlo) and chunk.draws is not None:
+        points = jax.vmap(model.posterior._equally_weighted)(chunk.draws)
+    else:
+        points = jax.vmap(model._points, (None, 0, 0))(params, chunk.obs, chunk.keys)
     weight, log_likelihood = points.weight.T, points.log_likelihood
     if isinstance(model.posterior, Discrete):
         each = _by_class(model.posterior._stacked(), chunk.obs, weight)
@@ -37,7 +41,7 @@ def e_step(model: Model, params: Any, chunk: Chunk, *, through: bool = False) ->
     if through and points.log_measure is not None:
         logits = each(model._joint, params) + points.log_measure.T
         change = logits - lax.stop_gradient(logits)
-        if isinstance(model.posterior, Sampler):
+        if isinstance(model.posterior, MonteCarlo):
             change *= len(weight) / (len(weight) - 1)  # makes the variance over draws unbiased
         weight = weight * jnp.exp(change)
         total = weight.sum(0)

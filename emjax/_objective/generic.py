@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._objective.chains import Chains, map_over_draws, sum_over_chains
 from emjax._objective.cloud import Cloud, e_step, q_value, user_totals
+from emjax._objective.importance import estimable, estimate
 from emjax._objective.oakes import cross_derivative
 from emjax._objective.problem import Problem
 from emjax._objective.sums import TANGENTS, Linear, Matrices, Sums, derivatives
@@ -25,8 +27,17 @@ class GenericPath:
         self.problem, self.model, self.sample, self.through = problem, problem.model, sample, through
         self.params = problem.coordinates.from_free
 
-    def sweep(self, fn: Callable[[Chunk], T], tangents: int = 1) -> T:
-        return self.problem.units.sum(fn, self.problem.generic_chunk(min(tangents, TANGENTS)), self.sample)
+    def sweep(self, fn: Callable[[Chunk], T], tangents: int = 1, at: Array | None = None) -> T:
+        """The sum over chunks. Given `at`, where the E-step is taken, Markov chains run on between blocks."""
+        return self._sweep(fn, tangents, at)[0]
+
+    def _sweep(
+        self, fn: Callable[[Chunk], T], tangents: int, at: Array | None, *finish: Any
+    ) -> tuple[T, Chains | None]:
+        limit = self.problem.generic_chunk(min(tangents, TANGENTS))
+        if at is None or self.sample is None or not self.problem.chained:
+            return self.problem.units.sum(fn, limit, self.sample), None
+        return sum_over_chains(self.problem, self.sample, self.params(at), fn, limit, *finish)
 
     def sums(self, x: Array, totals: bool) -> Sums:
         def part(chunk: Chunk) -> Sums:
@@ -34,7 +45,8 @@ class GenericPath:
             q, score = jax.value_and_grad(self._q(cloud, chunk))(x)
             return self._sums(x, chunk, cloud, q, score, totals)
 
-        return self.sweep(part)
+        sums, chains = self._sweep(part, 1, x)
+        return sums._replace(chains=chains)
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         def part(chunk: Chunk) -> tuple[Sums, Matrices]:
@@ -53,17 +65,27 @@ class GenericPath:
             sums = self._sums(x, chunk, cloud, weighted_sum(weight, values), score, totals)
             return sums, Matrices(-hessian, missing, noise)
 
-        return self.sweep(part, len(x))
+        def between_chains(mean: tuple[Sums, Matrices], chunk: Chunk) -> tuple[Sums, Matrices]:
+            spread: Any = mean[1].noise
+            draws = spread.shape[1]
+            noise = jnp.tensordot(spread * chunk.weight**2, spread, ((1, 2), (1, 2))) / (draws * (draws - 1))
+            return mean[0], mean[1]._replace(noise=noise)
+
+        (sums, matrices), chains = self._sweep(part, len(x), x, between_chains)
+        return sums._replace(chains=chains), matrices
 
     def over_q(self, at: Array, statistics: None, linear: Linear[T], tangents: int) -> T:
         """A linear function of Q(· | at). The E-step is done again, so that no points are kept."""
-        return self.sweep(lambda chunk: linear(self._q(self._cloud(at, chunk), chunk)), tangents)
+        return self.sweep(lambda chunk: linear(self._q(self._cloud(at, chunk), chunk)), tangents, at)
 
     def score(self, x: Array) -> Array:
         """The score, with derivatives that pass through the E-step."""
-        return self.sweep(lambda chunk: self._gradient(x, chunk, x))
+        return self.sweep(lambda chunk: self._gradient(x, chunk, x), 1, x)
 
     def log_likelihood(self, params: Any) -> Array:
+        if self.sample is not None and estimable(self.problem):
+            return estimate(self.problem, self.sample, params).value
+
         def part(chunk: Chunk) -> Array:
             return weighted_sum(chunk.weight, e_step(self.model, params, chunk, through=True).log_likelihood)
 
@@ -76,7 +98,7 @@ class GenericPath:
             _, hessian = derivatives(functools.partial(self._gradient, chunk=chunk, at=at), x)
             return self._oakes(x, at, chunk, hessian).T
 
-        return self.sweep(part, len(x))
+        return self.sweep(part, len(x), at)
 
     def score_moments(self, x: Array) -> tuple[Array, Array]:
         """The sums of the units' scores and of their outer products."""
@@ -95,9 +117,8 @@ class GenericPath:
         # A unit's score is a mean over all its blocks of draws, so it is finished before it is squared.
         units, limit = self.problem.units, self.problem.generic_chunk(min(len(x), TANGENTS))
         weight = jnp.ones(units.length) if units.weights is None else units.weights
-        return moments(
-            jnp.where(weight != 0, units.map(lambda c: scores(c).T, limit, self.sample).T, 0), weight
-        )
+        each = map_over_draws(self.problem, self.sample, self.params(x), lambda c: scores(c).T, limit)
+        return moments(jnp.where(weight != 0, each.T, 0), weight)
 
     def _cloud(self, at: Array, chunk: Chunk) -> Cloud:
         return e_step(self.model, self.params(at), chunk, through=self.through)
@@ -128,7 +149,9 @@ class GenericPath:
         if self.sample is None:
             return variance(unit_weight), None
         draws = len(weight)
-        return variance(unit_weight * draws / (draws - 1)), variance(unit_weight**2 / (draws - 1))
+        # A chain's draws are correlated, so its own scores are averaged over the blocks before they are squared.
+        noise = spread if self.problem.chained else variance(unit_weight**2 / (draws - 1))
+        return variance(unit_weight * draws / (draws - 1)), noise
 
     def _oakes(self, x: Array, at: Array, chunk: Chunk, hessian: Array) -> Array:
         gradient = functools.partial(self._gradient, x, chunk)

@@ -10,6 +10,7 @@ from jax import Array
 
 from emjax._errors import InputError, ModelError
 from emjax._objective.blocks import Blocks
+from emjax._objective.chains import Chains
 from emjax._objective.cloud import e_step, user_totals
 from emjax._objective.fast import FastPath
 from emjax._objective.generic import GenericPath
@@ -160,7 +161,8 @@ class Objective:
         """Meilijson's (1989) EM-aided differentiation: differences of the scores that E-steps give."""
         if self._problem.sampled:
             raise ModelError(
-                'kind="sem" would be wrong for Sampler: differences magnify its noise. Use "observed".'
+                f'kind="sem" would be wrong for {self._model.posterior._name()}: differences magnify its noise. '
+                'Use "observed".'
             )
         curvature = jnp.abs(jnp.diagonal(self.e_step(x).hessian(x)))
         steps = difference_steps(x, curvature, self.n_obs, self.coordinates._logarithmic())
@@ -187,6 +189,7 @@ class Objective:
             sums.imprecise,
             curved,
             None,
+            sums.chains,
         )
 
     def _curved(self, x: Array, identity: str | None = None) -> Point:
@@ -249,6 +252,8 @@ class Objective:
         point = Point(
             vector, zero, zero, zero, vector, statistics, own, no if problem.fast else None, no, None
         )
+        if problem.chained:
+            point = point._replace(chains=Chains.blank(problem))
         if not curved:
             return point
         sparse = Local(Reading(zero, no, no, no, vector, zero, zero), escape=vector)
@@ -269,6 +274,10 @@ class Objective:
         # Under an approximate rule the score is not quite the gradient of the value, and the fit ends where
         # the score vanishes. So when the two disagree about a small gain, the score decides.
         agree = (jnp.abs(difference) > 1) | (jnp.abs(difference - trapezoid) <= jnp.abs(trapezoid) / 4)
+        if self._problem.sampled and old.local is not None and old.local.complete is not None:
+            # Within a standard error the score is straight, and one more pass would add only noise.
+            short = step @ old.local.complete @ step + jnp.abs(ends[0]) + jnp.abs(ends[1]) <= 1
+            difference, agree = jnp.where(short, trapezoid, difference), agree | short
         accuracy = _SIGN._replace(absolute=slack)
         integral = integrate(lambda t: self.score(old.x + t * step) @ step, ends, accuracy, needed & ~agree)
         return Gain(jnp.where(agree, difference, integral.value), slack)

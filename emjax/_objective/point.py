@@ -43,6 +43,7 @@ class Point(NamedTuple):
     imprecise: Array | None
     curved: Array  # whether `local` was computed here
     local: Local | None
+    chains: Any = None  # of an MCMC, after the pass
 
 
 def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum) -> Reading:

@@ -15,7 +15,8 @@ from emjax._objective.features import Features, Scaling
 from emjax._objective.units import Chunk, Sample, Units, weighted_sum
 from emjax._tracing.graph import Graph
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors import Discrete, Sampler
+from emjax.posteriors import MCMC, Discrete
+from emjax.posteriors._sampler import MonteCarlo
 
 #: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
 _CHUNK_NUMBERS = {"cpu": 2**19}
@@ -69,7 +70,11 @@ class Problem:
 
     @property
     def sampled(self) -> bool:
-        return isinstance(self.model.posterior, Sampler)
+        return isinstance(self.model.posterior, MonteCarlo)
+
+    @property
+    def chained(self) -> bool:
+        return isinstance(self.model.posterior, MCMC)
 
     @property
     def dense(self) -> bool:
@@ -81,7 +86,7 @@ class Problem:
     def sample(self, key: Array, *, fitting: bool = False) -> Sample | None:
         """The first draws of a sampled model."""
         posterior = self.model.posterior
-        return Sample(key, posterior._blocks(fitting)) if isinstance(posterior, Sampler) else None
+        return Sample(key, posterior._blocks(fitting)) if isinstance(posterior, MonteCarlo) else None
 
     @functools.cached_property
     def shapes(self) -> tuple[Any, Any, int, Any]:
@@ -92,6 +97,8 @@ class Problem:
         obs = _without_first_axis(self.units.data)
         if isinstance(self.model.posterior, Discrete):
             z = jax.eval_shape(self.model.posterior._stacked)
+        elif isinstance(self.model.posterior, MCMC):
+            z = jax.eval_shape(self.model.posterior._fresh, params, obs).z
         else:
             z = jax.eval_shape(
                 lambda params, obs: self.model._points(params, obs, jax.random.key(0)).z, params, obs

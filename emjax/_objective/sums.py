@@ -27,6 +27,7 @@ class Sums(NamedTuple):
     statistics: Array | None  # on the fast path: (classes, features)
     totals: Any  # of the model's own `statistics`, if they are wanted
     imprecise: Array | None = None  # on the fast path: whether the generic path must take over
+    chains: Any = None  # of an MCMC, after the pass
 
 
 class Matrices(NamedTuple):

@@ -18,6 +18,7 @@ class Sample(NamedTuple):
 
     key: Array
     blocks: Any
+    chains: Any = None  # where Markov chains go on from; new ones, if None
 
 
 class Chunk(NamedTuple):
@@ -25,6 +26,7 @@ class Chunk(NamedTuple):
     weight: Array
     row: Array
     keys: Array | None
+    draws: Any = None  # one block of each unit's Markov chains, which then need no keys
 
 
 class Units(NamedTuple):
@@ -71,7 +73,7 @@ class Units(NamedTuple):
             return fn(chunk._replace(weight=chunk.weight / blocks))
 
         tick()
-        return _series(term, chunks * blocks)
+        return series(term, chunks * blocks)
 
     def map(self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None = None) -> T:
         """`fn`'s results for every unit, whatever its weight; with a sample, their mean over blocks."""
@@ -81,7 +83,7 @@ class Units(NamedTuple):
         def part(index: Array) -> T:
             if sample is None:
                 return fn(unweighted._chunk(index, size, None))
-            total = _series(
+            total = series(
                 lambda block: fn(unweighted._chunk(index, size, jax.random.fold_in(sample.key, block))),
                 sample.blocks,
             )
@@ -125,7 +127,7 @@ def weighted_sum(weight: Array, values: Array) -> Array:
     return jnp.sum(weight * jnp.where(weight == 0, 0, values))
 
 
-def _series(term: Callable[[Array], T], count: Any) -> T:
+def series(term: Callable[[Array], T], count: Any) -> T:
     """Σ term(i). In single precision, a long sum is compensated."""
     first = jnp.zeros((), int)
     if isinstance(count, int) and count == 1:

@@ -12,12 +12,16 @@ from emjax.methods._em import EM
 
 @dataclass(frozen=True, eq=False)
 class MCEM(EM):
-    """EM for a `Sampler`. The draws are held within an M-step, and the fit grows their number."""
+    """EM for a `Sampler` or `MCMC`. The draws are held within an M-step, and the fit grows their number."""
 
     def init(self, objective: Objective, x: Array) -> Any:
-        if not objective._problem.sampled:
-            name = type(objective._model.posterior).__name__
-            raise ModelError(
-                f"MCEM needs a Sampler, but this model's posterior is {name}, which draws nothing. Use EM()."
-            )
+        check_sampled(objective, "MCEM")
         return super().init(objective, x)
+
+
+def check_sampled(objective: Objective, method: str) -> None:
+    if not objective._problem.sampled:
+        raise ModelError(
+            f"{method} needs a Sampler or MCMC, but this model's posterior is "
+            f"{objective._model.posterior._name()}, which draws nothing. Use EM()."
+        )

@@ -3,8 +3,9 @@
 from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._expectation import Expectation
 from emjax.posteriors._gaussian import Gaussian
+from emjax.posteriors._mcmc import MCMC
 from emjax.posteriors._quadrature import Quadrature
 from emjax.posteriors._sampler import Sampler
 from emjax.posteriors._weighted import Weighted
 
-__all__ = ["Discrete", "Expectation", "Gaussian", "Quadrature", "Sampler", "Weighted"]
+__all__ = ["MCMC", "Discrete", "Expectation", "Gaussian", "Quadrature", "Sampler", "Weighted"]

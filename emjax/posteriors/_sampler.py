@@ -18,8 +18,24 @@ _BLOCK = 64
 _DRAWS_OUTSIDE_FIT = 4096
 
 
+class MonteCarlo(Posterior):
+    """Its points are one block of equally weighted draws. A pass takes as many blocks as it needs."""
+
+    _identities = ("louis",)
+
+    def _blocks(self, fitting: bool) -> int:
+        raise NotImplementedError
+
+    def _block_size(self) -> int:
+        raise NotImplementedError
+
+    def _equally_weighted(self, z: Any) -> Points:
+        size = self._block_size()
+        return Points(z, jnp.full(size, 1 / size), None, jnp.zeros(size))
+
+
 @dataclass(frozen=True, eq=False)
-class Sampler(Posterior):
+class Sampler(MonteCarlo):
     """Equally weighted draws from the posterior.
 
     Args:
@@ -31,7 +47,6 @@ class Sampler(Posterior):
     fn: Callable[[Array, Any, Any], Any]
     _: KW_ONLY
     draws: int | None = None
-    _identities = ("louis",)
 
     def __post_init__(self) -> None:
         check_function("Sampler", self.fn, "fn(key, params, obs)")
@@ -52,4 +67,4 @@ class Sampler(Posterior):
             return jax.tree.map(jnp.asarray, as_arrays(self.fn(key, params, obs), "The draw"))
 
         z = without_gradient(jax.vmap(draw, (0, None, None)), jax.random.split(key, size), params, obs)
-        return Points(z, jnp.full(size, 1 / size), None, jnp.zeros(size))
+        return self._equally_weighted(z)

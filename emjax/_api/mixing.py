@@ -1,0 +1,45 @@
+"""Outside a fit, nothing lengthens Markov chains that are too short. A trial run finds out if they are."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api.notes import unmixed
+from emjax._errors import FitWarning
+from emjax._objective.chains import UNMIXED, sum_over_chains
+from emjax._objective.problem import Problem
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import is_plain
+from emjax._tracing.jaxprs import without_gradient
+
+_LEAST_MOVES = 256
+_MEMORY = 0.2
+
+
+def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
+    """Whether results can be given. A plain call warns instead; a model without chains passes."""
+    if not problem.chained:
+        return True
+    memory, length, by_unit = _trial(problem, params, key)
+    if not is_plain():
+        return memory <= _MEMORY
+    slow = np.flatnonzero(np.asarray(by_unit) > UNMIXED)
+    if memory > _MEMORY or len(slow):
+        where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
+        warnings.warn(f"{unmixed(int(length), where)} Or raise draws.", FitWarning, stacklevel=4)
+    return True
+
+
+@compiled
+def _trial(problem: Problem, params: Any, key: Array) -> tuple[Array, Array, Array]:
+    def run() -> tuple[Array, Array, Array]:
+        sample = problem.sample(key)
+        assert sample is not None
+        sample = sample._replace(blocks=max(sample.blocks, _LEAST_MOVES))
+        _, chains = sum_over_chains(problem, sample, params, lambda _: jnp.zeros(()), problem.generic_chunk())
+        return chains.memory, chains.length, chains.by_unit
+
+    return without_gradient(run)
