@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from emjax._objective.problem import Problem
 from emjax._tracing.control import epsilon
+from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors import Discrete
 
 _ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
@@ -32,11 +33,12 @@ class Factor(NamedTuple):
 
 
 class Blocks:
-    """Which coordinates share a block. Those in none get a diagonal."""
+    """Which coordinates share a block. Those in none get a diagonal. A number stands for so many coordinates."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.size = problem.coordinates.size
-        owner = _owners(problem) if self.size > _ONE_BLOCK else np.full(self.size, -1)
+    def __init__(self, problem: Problem | int) -> None:
+        self.size = problem if isinstance(problem, int) else problem.coordinates.size
+        whole = isinstance(problem, int) or self.size <= _ONE_BLOCK
+        owner = np.full(self.size, -1) if whole else _owners(problem)  # type: ignore[arg-type]
         candidates = [
             [np.flatnonzero(owner == k) for k in np.unique(owner[owner >= 0])],
             [np.flatnonzero(owner < 0)],
@@ -130,6 +132,16 @@ def positive_root(matrices: Array) -> tuple[Array, Array]:
     shift = jnp.zeros((*matrices.shape[:-2], 1, 1))
     _, lower, _, _ = lax.while_loop(lambda state: state[3] < 30, attempt, (shift, scaled, shift > 0, 0))
     return jax.scipy.linalg.solve_triangular(lower, jnp.broadcast_to(eye, lower.shape), lower=True), sizes
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """`matrix⁻¹ vector`, with the matrix shifted if need be to be positive definite."""
+    root, sizes = without_gradient(positive_root, matrix)
+
+    def solve(_: Any, right: Array) -> Array:
+        return root @ (right * lax.rsqrt(sizes)) @ root * lax.rsqrt(sizes)
+
+    return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
 
 
 def _usable(sizes: Array) -> Array:

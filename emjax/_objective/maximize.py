@@ -4,16 +4,19 @@ A small factor is renewed at every step. A large one is kept, from one M-step to
 corrected by secants; it is renewed once the steps spent on it have cost as much as a new one would.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from emjax._objective.blocks import Blocks, Factor
+from emjax._objective.blocks import Blocks, Factor, solve_positive
+from emjax._objective.problem import DENSE_LIMIT
 from emjax._objective.secants import Secants
 from emjax._tracing.control import by_precision, epsilon, once_if, select
+from emjax._tracing.jaxprs import without_gradient
 
 _MAX_TRIALS = 300
 _MEMORY = 8
@@ -39,7 +42,11 @@ class Concave(NamedTuple):
     curvature: Callable[[Array, Array], Array]  # (x, directions) -> products with minus the Hessian
     rounding: Array
     n_obs: Array
-    logarithmic: np.ndarray
+    logarithmic: Any
+    valued: bool = True  # whether the values can judge a step; if not, the slopes alone do
+
+    def gain(self, difference: Array, trapezoid: Array, rounding: Array) -> Array:
+        return resolved_gain(difference, trapezoid, rounding) if self.valued else trapezoid
 
 
 class _Search(NamedTuple):
@@ -62,7 +69,7 @@ def resolved_gain(difference: Array, trapezoid: Array, rounding: Array) -> Array
     return jnp.where(jnp.abs(difference - trapezoid) <= rounding, trapezoid, difference)
 
 
-def tamed(step: Array, logarithmic: np.ndarray) -> Array:
+def tamed(step: Array, logarithmic: Any) -> Array:
     """Shorten long steps in logarithms: where Newton's method asks for a step s, about log s is right."""
     size = jnp.abs(step)
     return jnp.where(logarithmic & (size > 2), jnp.sign(step) * (2 + jnp.log(jnp.maximum(size, 2) / 2)), step)
@@ -80,7 +87,7 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
         before, after = s.gradient @ (x - s.x), gradient @ (x - s.x)
         rounding = q.rounding + 16 * epsilon() * jnp.abs(value)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        better = first | (finite & (resolved_gain(value - s.value, (before + after) / 2, rounding) > 0))
+        better = first | (finite & (q.gain(value - s.value, (before + after) / 2, rounding) > 0))
         x, value, gradient = select(better, (x, value, gradient), (s.x, s.value, s.gradient))
 
         misled = ~better | (jnp.abs(after) > before / 2)
@@ -123,3 +130,17 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
     # A coordinate that has neared its boundary is invisible to an old factor, so none is kept for ever.
     uses = jnp.where(search.age < search.trials, 1, (workspace.uses + 1) % _M_STEPS_A_FACTOR)
     return search.x, Workspace(search.factor, uses)
+
+
+def differentiable_maximum(
+    q: Concave, blocks: Blocks, start: Array, workspace: Workspace
+) -> tuple[Array, Workspace]:
+    """`maximize`, with the derivatives of the equation that it solves."""
+    x, workspace = without_gradient(functools.partial(maximize, q, blocks), start, workspace)
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        if len(x) <= DENSE_LIMIT:
+            return -solve_positive(-jax.jacfwd(linear)(right), right)
+        return -jax.scipy.sparse.linalg.cg(lambda v: -linear(v), right, tol=by_precision(1e-10, 1e-5))[0]
+
+    return lax.custom_root(lambda x: q.value_and_gradient(x)[1], x, lambda _, x: x, solve), workspace

@@ -1,6 +1,5 @@
 """Q(· | x): the function that an E-step hands to an M-step."""
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,9 +9,9 @@ from jax import Array, lax
 
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._objective.blocks import positive_root
+from emjax._objective.blocks import solve_positive
 from emjax._objective.krylov import conjugate_gradients
-from emjax._objective.maximize import Concave, Workspace, maximize
+from emjax._objective.maximize import Concave, Workspace, differentiable_maximum, maximize
 from emjax._objective.point import Point
 from emjax._objective.sums import Linear, derivatives
 from emjax._tracing.control import by_precision
@@ -30,8 +29,11 @@ class Surrogate:
     On the generic path each call is a pass over the data. With sufficient statistics, none is.
     """
 
-    def __init__(self, objective: "Objective", point: Point) -> None:
+    def __init__(
+        self, objective: "Objective", point: Point, prior: Callable[[Array], Array] | None = None
+    ) -> None:
         self._objective, self._point = objective, point
+        self._prior = prior or (None if objective._model.log_prior is None else objective._prior)
 
     def value(self, x: Array) -> Array:
         """Q at x."""
@@ -56,9 +58,7 @@ class Surrogate:
     def _apply(self, linear: Linear[T], tangents: int = 1) -> T:
         objective, point = self._objective, self._point
         result = objective._path.over_q(point.x, point.statistics, linear, tangents)
-        if objective._model.log_prior is None:
-            return result
-        return jax.tree.map(jnp.add, result, linear(objective._prior))
+        return result if self._prior is None else jax.tree.map(jnp.add, result, linear(self._prior))
 
     def _value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return self._apply(lambda q: jax.value_and_grad(q)(x))
@@ -69,7 +69,7 @@ class Surrogate:
     def _solve(self, x: Array, vector: Array) -> Array:
         objective = self._objective
         if objective._problem.dense:
-            return _solve_dense(-self.hessian(x), vector)
+            return solve_positive(-self.hessian(x), vector)
         factor = without_gradient(lambda: objective._blocks.factor(lambda v: self._curvature(x, v)))
 
         def solve(product: Callable[[Array], Array], right: Array) -> Array:
@@ -89,22 +89,27 @@ class Surrogate:
     def _maximize(self, workspace: Workspace | None) -> tuple[Array, Workspace | None]:
         objective, point = self._objective, self._point
         if workspace is None:
-            return self._closed_form(), None
-        logarithmic = objective.coordinates._logarithmic()
-        q = Concave(self._value_and_gradient, self._curvature, point.rounding, objective.n_obs, logarithmic)
-        if not objective._differentiable:
-            return maximize(q, objective._blocks, point.x, workspace)
-        x, workspace = without_gradient(functools.partial(maximize, q, objective._blocks), point.x, workspace)
-        solve = lambda linear, right: -_solve_linear(lambda v: -linear(v), right, objective._problem.dense)  # noqa: E731
-        return lax.custom_root(self.gradient, x, lambda _, x: x, solve), workspace
+            assert objective._model.m_step is not None
+            return self._closed_form(objective._model.m_step, point.x, self._totals(), "m_step"), None
+        solver = differentiable_maximum if objective._differentiable else maximize
+        return solver(self._concave(), objective._blocks, point.x, workspace)
 
-    def _closed_form(self) -> Array:
-        objective, point, coordinates = self._objective, self._point, self._objective.coordinates
-        assert objective._model.m_step is not None
-        totals = objective._path.sums(point.x, True).totals if point.totals is None else point.totals
-        params = coordinates.from_free(point.x)
+    def _concave(self) -> Concave:
+        objective, logarithmic = self._objective, self._objective.coordinates._logarithmic()
+        rounding = self._point.rounding
+        return Concave(self._value_and_gradient, self._curvature, rounding, objective.n_obs, logarithmic)
+
+    def _totals(self) -> Any:
+        point = self._point
+        return self._objective._path.sums(point.x, True).totals if point.totals is None else point.totals
+
+    def _closed_form(self, update: Callable[[Any, Any], Any], start: Array, totals: Any, name: str) -> Array:
+        """Where a function with `m_step`'s signature leads from `start`."""
+        point, coordinates = self._point, self._objective.coordinates
         try:
-            new = coordinates._read(read_params(objective._model.m_step(params, totals)), "m_step's result")
+            new = coordinates._read(
+                read_params(update(coordinates.from_free(start), totals)), f"{name}'s result"
+            )
         except InputError as error:
             raise ModelError(str(error)) from None
         # Rounding may leave a closed form just outside its bounds, or exactly on them.
@@ -112,23 +117,8 @@ class Surrogate:
         new = coordinates._tree(_clipped(leaf, *c._bounds(shape)) for (c, shape), leaf in pairs)
         x = coordinates._free(new, float(jnp.finfo(point.x.dtype).tiny) ** 0.25)
         # A class with no units gives 0 / 0. It keeps its parameters.
-        return jnp.where(jnp.isnan(x) & (point.score == 0), point.x, x)
+        return jnp.where(jnp.isnan(x) & (point.score == 0), start, x)
 
 
 def _clipped(value: Array, low: Any, high: Any) -> Array:
     return jnp.where(value < low, low, jnp.where(value > high, high, value))
-
-
-def _solve_dense(matrix: Array, vector: Array) -> Array:
-    root, sizes = without_gradient(positive_root, matrix)
-
-    def solve(_: Any, right: Array) -> Array:
-        return root @ (right * lax.rsqrt(sizes)) @ root * lax.rsqrt(sizes)
-
-    return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
-
-
-def _solve_linear(product: Callable[[Array], Array], right: Array, dense: bool) -> Array:
-    if dense:
-        return _solve_dense(jax.jacfwd(product)(right), right)
-    return jax.scipy.sparse.linalg.cg(product, right, tol=by_precision(1e-10, 1e-5))[0]

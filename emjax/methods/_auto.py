@@ -16,7 +16,7 @@ from emjax._objective.point import Point
 from emjax._tracing.control import once_if, select
 from emjax.methods import _accelerated_em as accelerated
 from emjax.methods import _trust_region as trust
-from emjax.methods._base import Needs, Outcome, Proposal, Safeguarded
+from emjax.methods._base import Method, Needs, Outcome, Proposal
 from emjax.methods._em import EM
 from emjax.methods._em_gradient import EMGradient
 
@@ -30,7 +30,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Auto(Safeguarded):
+class Auto(Method):
     """The fastest safe route for the model. It never lowers the likelihood, and it leaves a saddle."""
 
     def init(self, objective: Objective, x: Array) -> Any:

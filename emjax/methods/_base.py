@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._errors import InputError
+from emjax._errors import InputError, ModelError
+from emjax._model import Model
 from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
+from emjax._objective.polytope import Polytope
+from emjax._objective.problem import Problem
 from emjax._settings import Settings, Static
-from emjax._tracing.control import cast_like, select
-from emjax._tracing.jaxprs import without_gradient
+from emjax._tracing.control import cast_like
 
 #: Proposals refused in a row, after which a safeguarded method has stalled.
 MAX_REFUSALS = 40
+
+NOISY_DIFFERENCES = "it learns from differences between steps, which Monte Carlo error swamps"
 
 
 class Outcome(NamedTuple):
@@ -40,6 +44,7 @@ class Needs(NamedTuple):
     curvature: bool | None = False  # at no point, at every point, or (None) where a proposal asks
     totals: bool = False  # of the model's own `statistics`
     escapes: bool = False  # it leaves a saddle by itself
+    statistics: bool = False  # their totals, even if the model has no `m_step`
 
 
 class Method(Settings):
@@ -56,6 +61,14 @@ class Method(Settings):
         """The next point and state."""
         raise NotImplementedError(f"{type(self).__name__} must define step(objective, x, state).")
 
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> "Method":
+        """The method, checked against a call and ready for it. Outside a transform, values can be read."""
+        return self
+
+    def _polytope(self) -> Polytope | None:
+        """The linear constraints that the method keeps to, and that its maximum is judged by."""
+        return None
+
     def _needs(self, objective: Objective) -> Needs:
         return Needs()
 
@@ -66,50 +79,30 @@ class Method(Settings):
         return Proposal(*self.step(objective._knowing(point), point.x, state))
 
 
-class Safeguarded(Method):
-    """A method whose proposals may fall, and are then refused. It defines `_propose`.
-
-    In a fit, the loop's own evaluation of a proposal is the safeguard, so a step costs one pass. `step`
-    does the same by itself, for those who call it directly.
-    """
-
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        always = self._needs(objective).curvature is True and objective._problem.dense
-        point = objective._curved(x) if always else objective._at(x)
-
-        def propose(state: Any, outcome: Outcome) -> Proposal:
-            proposal = self._propose(objective, point, state, outcome)
-            return proposal._replace(state=cast_like(proposal.state, state))
-
-        def attempt(carry: Any) -> Any:
-            state, outcome, _, count = carry
-            proposal = propose(state, outcome)
-            trial = objective._at(proposal.x)
-            finite = objective._finite(trial)
-            gain = objective._gain(point, trial, finite)
-            accepted = finite & (gain.value >= -gain.slack)
-            refused = (proposal.state, Outcome(jnp.array(True), jnp.array(False), gain))
-            return *select(accepted, (state, outcome), refused), accepted, count + 1
-
-        def search() -> Any:
-            start = (cast_like(state, state), no_outcome(), False, 0)
-            return lax.while_loop(lambda carry: ~carry[2] & (carry[3] < MAX_REFUSALS), attempt, start)
-
-        # The proposal that succeeds is made again outside the loop, where it can be differentiated.
-        before, outcome, accepted, _ = without_gradient(search)
-        proposal = propose(before, outcome)
-        return jnp.where(accepted, proposal.x, x), proposal.state
-
-
 def equip(objective: Objective, method: Method) -> Needs:
     """What the method needs, with the objective set to provide it."""
     needs = method._needs(objective)
-    objective._totals = needs.totals and objective._model.m_step is not None
+    objective._totals = needs.statistics or (needs.totals and objective._model.m_step is not None)
+    objective._polytope = method._polytope()
     return needs
 
 
-def no_outcome() -> Outcome:
-    return Outcome(jnp.array(False), jnp.array(True), Gain(jnp.zeros(()), jnp.zeros(())))
+def refuse_draws(objective: Objective, method: Method, reason: str) -> None:
+    if objective._problem.sampled:
+        name = type(objective._model.posterior).__name__
+        raise ModelError(
+            f"{method._name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
+        )
+
+
+def bare(point: Point) -> Point:
+    """The point without second derivatives, as an inner loop carries it."""
+    return point._replace(curved=jnp.array(False), local=None)
+
+
+def renewed(objective: Objective, condition: Array, x: Array, point: Point) -> Point:
+    """An E-step at x if the condition holds, else `point`. The condition must not differ between starts."""
+    return lax.cond(condition, lambda: cast_like(objective._at(x), point), lambda: point)
 
 
 @dataclass(frozen=True, eq=False)

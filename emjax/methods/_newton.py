@@ -1,40 +1,51 @@
-"""Newton's method on the observed information: x ← x + t · I(x)⁻¹ score(x).
+"""Newton's method on the observed information: x ← x + I(x)⁻¹ score(x).
 
 The information comes from Louis's or Oakes's identity, in the same pass as the score. Where it is not
-positive definite, its eigenvalues are replaced by their sizes, so the step always leads uphill.
+positive definite, the safeguard replaces its eigenvalues by their sizes, so the step always leads uphill.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._objective.objective import Objective
-from emjax._objective.point import Point
-from emjax.methods._base import Needs, Outcome, Proposal, Safeguarded
+from emjax._objective.point import Local, Point
+from emjax.methods._backtracking import Aim, Backtracking
+from emjax.methods._base import Needs
 
 
 @dataclass(frozen=True, eq=False)
-class Newton(Safeguarded):
-    """Converges quadratically. A step that would lower the likelihood is halved. It forms a dense matrix."""
+class Newton(Backtracking):
+    """Converges quadratically. It forms a dense matrix.
 
-    def init(self, objective: Objective, x: Array) -> Any:
-        return jnp.ones(())
+    Args:
+        line_search: Turn the step uphill, and halve it until the likelihood rises.
+    """
 
     def _needs(self, objective: Objective) -> Needs:
-        return Needs(safeguarded=True, curvature=objective._problem.dense)
+        return Needs(safeguarded=self.line_search, curvature=objective._problem.dense)
 
-    def _propose(self, objective: Objective, point: Point, state: Any, outcome: Outcome) -> Proposal:
-        t = jnp.where(outcome.accepted, 1, state / 2)
-        if point.local is None or point.local.spectrum is None:
-            point = objective._curved(point.x)
-        assert point.local is not None and point.local.spectrum is not None
-        spectrum, observed = lax.stop_gradient(point.local.spectrum), point.local.observed
+    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+        x = point.x + self._solve(self._local(objective, point), point.score)
+        return Aim(x, x)
+
+    def _local(self, objective: Objective, point: Point) -> Local:
+        local = point.local if objective._problem.dense else objective._curved(point.x).local
+        assert local is not None
+        return local
+
+    def _solve(self, local: Local, right: Array) -> Array:
+        """I⁻¹ right; but along an edge, where I vanishes, the step that the boundary calls for."""
+        assert local.spectrum is not None and local.observed is not None
+        spectrum, observed = lax.stop_gradient(local.spectrum), local.observed
+        curvature = spectrum.curvature()
+        if not self.line_search:
+            curvature *= jnp.where(spectrum.fraction < 0, -1, 1)
 
         def solve(_: Any, right: Array) -> Array:
-            return spectrum.basis @ (right @ spectrum.basis / spectrum.curvature())
+            return spectrum.basis @ (right @ spectrum.basis / curvature)
 
-        step = jax.lax.custom_linear_solve(lambda v: observed @ v, point.score, solve, symmetric=True)
-        return Proposal(point.x + t * (step + spectrum.boundary.move), t)
+        step = lax.custom_linear_solve(lambda v: observed @ v, right, solve, symmetric=True)
+        return step + spectrum.boundary.move

@@ -1,0 +1,83 @@
+"""What the methods that speed up another method share. They see only its map, x ↦ M(x)."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._errors import InputError
+from emjax._model import Model
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._tracing.control import cast_like, select
+from emjax.methods._backtracking import Aim, Backtracking
+from emjax.methods._base import NOISY_DIFFERENCES, Method, Needs, as_method, bare, refuse_draws, renewed
+from emjax.methods._em_gradient import EMGradient
+
+_EM_GRADIENT = EMGradient()
+
+
+@dataclass(frozen=True, eq=False)
+class Accelerator(Backtracking):
+    """The memory is a pair: the base's state, and the subclass's own."""
+
+    base: Any = _EM_GRADIENT
+    _shares: ClassVar[tuple[float, ...]] = (1.0, 0.25)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(base=as_method(self.base))
+
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        base = self.base._prepared(model, problem, x)
+        if base._polytope() is not None:
+            raise InputError(
+                f"{self._name()} cannot wrap {base._name()}: it would step outside the constraints."
+            )
+        return dataclasses.replace(self, base=base)
+
+    def _memory(self, objective: Objective, x: Array) -> Any:
+        refuse_draws(objective, self, NOISY_DIFFERENCES)
+        return self.base.init(objective, x), self._own_memory(x)
+
+    def _own_memory(self, x: Array) -> Any:
+        return ()
+
+    def _needs(self, objective: Objective) -> Needs:
+        base = self.base._needs(objective)
+        return Needs(safeguarded=self.line_search, totals=base.totals, statistics=base.statistics)
+
+    def _uphill(self, point: Point, target: Array, fallback: Array, memory: Any) -> Aim:
+        """An extrapolation to a fixed point behind, as near a saddle, is not worth a pass to refuse."""
+        usable = jnp.isfinite(target).all()
+        if self.line_search:
+            usable &= point.score @ (target - point.x) > 0
+        return Aim(jnp.where(usable, target, fallback), fallback, memory)
+
+    def _iterates(
+        self,
+        objective: Objective,
+        point: Point,
+        state: Any,
+        count: int,
+        leap: Callable[[Array], Array] | None = None,
+    ) -> tuple[Array, Any]:
+        """x and `count` steps of the base, one a row; and its state. The base is compiled once.
+
+        The last step starts from `leap(rows so far)`, if that is given, and leaves no mark on the state.
+        """
+        first, rows = bare(point), jnp.tile(point.x, (count + 1, 1))
+
+        def step(carry: Any, index: Array) -> Any:
+            rows, state = carry
+            leaping = (index == count - 1) & (leap is not None)
+            x = rows[index] if leap is None else jnp.where(leaping, leap(rows), rows[index])
+            here = renewed(objective, index > 0, x, first)
+            x, new = self.base.step(objective._knowing(here), here.x, state)
+            return (rows.at[index + 1].set(x), select(leaping, state, cast_like(new, state))), None
+
+        return lax.scan(step, (rows, cast_like(state, state)), jnp.arange(count))[0]

@@ -1,0 +1,43 @@
+"""The empirical information method: x ← x + Ĥ(x)⁻¹ score(x), with Ĥ the centred squares of the units' scores.
+
+Meilijson (1989), JRSS B 51, 127-138, equations 3 and 21.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._model import Model
+from emjax._objective.blocks import solve_positive
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax._tracing.control import is_plain
+from emjax.methods._backtracking import Aim, Backtracking
+from emjax.methods._base import Method
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalInformation(Backtracking):
+    """Needs first derivatives alone. Fast when the model fits and the units are many.
+
+    Args:
+        line_search: Halve the step until the likelihood rises.
+    """
+
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        weights = problem.units.weights
+        units = np.count_nonzero(weights) if weights is not None and is_plain() else problem.units.length
+        if units <= len(x):
+            raise ModelError(
+                f"EmpiricalInformation needs more independent units than the {len(x)} free parameters, or its "
+                f"matrix is singular; the data has {units}. Use Newton() or Auto()."
+            )
+        return self
+
+    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+        x = point.x + solve_positive(objective.information(point.x, "empirical"), point.score)
+        return Aim(x, x)

@@ -1,0 +1,49 @@
+"""Green's (1990) one-step-late algorithm: an M-step with the prior's gradient held at the last point.
+
+As described by Lange (1995), JRSS B 57, 425-437, section 1. The prior is made linear in the user's own
+parameters, so the iterates do not depend on the constraints.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from emjax._objective.maximize import Workspace
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.surrogate import Surrogate
+from emjax.methods._backtracking import Aim, Backtracking
+from emjax.methods._base import Needs
+from emjax.methods._em import EM
+
+
+@dataclass(frozen=True, eq=False)
+class OneStepLate(Backtracking):
+    """EM if there is no prior. With a strong one, the raw steps oscillate or have no maximum to go to.
+
+    Args:
+        line_search: Retreat toward the EM-gradient step until the posterior rises.
+    """
+
+    _shares = (1.0, 0.25)
+
+    def _memory(self, objective: Objective, x: Array) -> Any:
+        return objective._workspace() if objective._model.log_prior is None else ()
+
+    def _needs(self, objective: Objective) -> Needs:
+        return EM()._needs(objective) if objective._model.log_prior is None else super()._needs(objective)
+
+    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+        if objective._model.log_prior is None:
+            x, memory = EM().step(objective, point.x, memory)
+            return Aim(x, x, memory)
+        params = objective.coordinates.from_free
+        here = ravel_pytree(params(point.x))[0]
+        slope = ravel_pytree(jax.grad(objective._model._prior)(params(point.x)))[0]
+        late = Surrogate(objective, point, lambda x: slope @ (ravel_pytree(params(x))[0] - here))
+        target, _ = late._maximize(Workspace.blank(objective._blocks))
+        safe = point.x + Surrogate(objective, point).newton_step(point.x) if self.line_search else target
+        return Aim(target, safe)

@@ -1,0 +1,58 @@
+"""Titterington's algorithm: the EM-gradient step, with the complete data's Fisher information for -d20Q.
+
+Lange (1995), JRSS B 57, 425-437, sections 1 and 2.2. The two agree in a linear exponential family.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._model import Model
+from emjax._objective.blocks import solve_positive
+from emjax._objective.expected import given_information, simulated_information
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._objective.problem import Problem
+from emjax.methods._backtracking import Aim, Backtracking
+from emjax.methods._base import Method
+from emjax.posteriors._base import check_function
+
+
+@dataclass(frozen=True, eq=False)
+class Titterington(Backtracking):
+    """Always leads uphill, but may be far slower than EM.
+
+    Args:
+        information: `information(params, obs)`, one unit's expected complete-data information, laid out as
+            for `Scoring`. By default it is estimated from units that the model's `simulate` draws.
+        line_search: Halve the step until the likelihood rises.
+    """
+
+    information: Callable[[Any, Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.information is not None:
+            check_function("Titterington", self.information, "information(params, obs)")
+
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        method = copy.copy(self)
+        method._set(_simulate=model.simulate if self.information is None else None)
+        return method
+
+    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+        if self.information is not None:
+            information = given_information(objective, self.information, point.x)
+        elif (simulate := vars(self).get("_simulate")) is not None:
+            information = simulated_information(objective, simulate, point.x)
+        else:
+            raise ModelError(
+                "Titterington needs the complete data's Fisher information: pass information(params, obs), "
+                "or give the model a simulate to estimate it from."
+            )
+        x = point.x + solve_positive(information, point.score)
+        return Aim(x, x)
