@@ -48,7 +48,7 @@ def totals_at(objective: Objective, point: Point, x: Array) -> Any:
             cloud = path._cloud(point.x, chunk)
             return user_totals(objective._model, cloud, cloud.weight * chunk.weight, chunk, params)
 
-        return path.sweep(part)
+        return path.sweep(part, 1, point.x)
 
     traced = trace(totals, params)
     read = {id(v) for eqn in traced.jaxpr.eqns for v in eqn.invars}

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._errors import ModelError
+from emjax._objective.chains import map_over_draws
 from emjax._objective.objective import Objective
 from emjax._objective.sums import TANGENTS, derivatives
 from emjax._objective.units import Chunk
@@ -67,7 +68,10 @@ def unit_scores(objective: Objective, x: Array) -> Array:
 
         return derivatives(each, x)[1].T
 
-    return problem.units.map(part, problem.generic_chunk(min(len(x), TANGENTS)), path.sample)
+    limit = problem.generic_chunk(min(len(x), TANGENTS))
+    if path.sample is None:
+        return problem.units.map(part, limit)
+    return map_over_draws(problem, path.sample, objective.coordinates.from_free(x), part, limit)
 
 
 def _as_matrix(value: Any, params: Any) -> Array:

@@ -21,6 +21,7 @@ from emjax.methods._newton import Newton
 from emjax.methods._one_step_late import OneStepLate
 from emjax.methods._quasi_newton import QuasiNewton
 from emjax.methods._rank_one import RankOne
+from emjax.methods._saem import SAEM
 from emjax.methods._scoring import Scoring
 from emjax.methods._squarem import SQUAREM
 from emjax.methods._titterington import Titterington
@@ -31,6 +32,7 @@ __all__ = [
     "EM",
     "GEM",
     "MCEM",
+    "SAEM",
     "SQUAREM",
     "Aitken",
     "Anderson",

@@ -89,7 +89,7 @@ def equip(objective: Objective, method: Method) -> Needs:
 
 def refuse_draws(objective: Objective, method: Method, reason: str) -> None:
     if objective._problem.sampled:
-        name = type(objective._model.posterior).__name__
+        name = objective._model.posterior._name()
         raise ModelError(
             f"{method._name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
         )
