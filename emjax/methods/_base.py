@@ -87,6 +87,10 @@ def equip(objective: Objective, method: Method) -> Needs:
     return needs
 
 
+def no_outcome() -> Outcome:
+    return Outcome(jnp.array(False), jnp.array(True), Gain(jnp.zeros(()), jnp.zeros(())))
+
+
 def refuse_draws(objective: Objective, method: Method, reason: str) -> None:
     if objective._problem.sampled:
         name = objective._model.posterior._name()

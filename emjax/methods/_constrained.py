@@ -86,7 +86,7 @@ class _Prepared(Method):
         # Across the face that x is on, the step is rounding error and the slope is steep. Level it.
         tilt = jnp.where(polytope.slack(x) == 0, push, 0) @ polytope.rows
         q = Surrogate(objective, point, lambda z: objective._prior(z) + tilt @ (z - x))
-        t, _ = halve_until_ascent(q, x, y - x, jnp.where(outside, jnp.nan, (point.score + tilt) @ (y - x)))
+        t = halve_until_ascent(q, x, y - x, jnp.where(outside, jnp.nan, (point.score + tilt) @ (y - x)))
         return jnp.where(outside | (t == 1), y, x + t * (y - x)), state
 
     def _polytope(self) -> Polytope:

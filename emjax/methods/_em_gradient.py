@@ -58,7 +58,7 @@ class EMGradient(Backtracking):
             return Aim(x + self.step_size * newton, x)
         move = jnp.minimum(self.step_size, 1) * newton
         slope = point.score @ move
-        t, after = halve_until_ascent(q, x, move, slope)
+        t, after = _search(q, x, move, slope)
         # A step that is already well past the top of Q is not made longer: it may be about to leave the domain.
         inflate = (t == 1) & (after > -slope / 2)
         return Aim(x + jnp.where(inflate, self.step_size * newton, t * move), x + t * move)
@@ -70,8 +70,13 @@ class EMGradient(Backtracking):
         return Needs(ascends=self.line_search, safeguarded=self._guarded())
 
 
-def halve_until_ascent(q: Surrogate, x: Array, move: Array, slope: Array) -> tuple[Array, Array]:
-    """The first of 1, 1/2, 1/4, ... at which Q has not fallen, or zero; and Q's slope there, as `slope` is at x."""
+def halve_until_ascent(q: Surrogate, x: Array, move: Array, slope: Array | None = None) -> Array:
+    """The first of 1, 1/2, 1/4, ... at which Q has not fallen; zero if there is none. `slope` is Q's, at x."""
+    return _search(q, x, move, q.gradient(x) @ move if slope is None else slope)[0]
+
+
+def _search(q: Surrogate, x: Array, move: Array, slope: Array) -> tuple[Array, Array]:
+    """That share of the move, and Q's slope there."""
 
     def attempt(state: Any) -> Any:
         t = state[0] / 2

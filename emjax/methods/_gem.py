@@ -58,7 +58,7 @@ class GEM(Method):
             if self.line_search:
                 share = jnp.where(share > 0, jnp.minimum(2 * share, 1), 1)  # start near the last that worked
                 move *= jnp.where(gradient @ move < 0, -share, share)
-                t, _ = halve_until_ascent(q, x, move, gradient @ move)
+                t = halve_until_ascent(q, x, move, gradient @ move)
                 move, share = t * move, t * share
             return cast_like((x + move, (inner, share)), carry), None
 

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._objective.blocks import solve_positive
 from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate, _solve_dense
+from emjax._objective.surrogate import Surrogate
 from emjax._tracing.control import select
 from emjax._tracing.jaxprs import without_gradient
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
@@ -77,7 +78,7 @@ class SAEM(Method):
         totals = state.totals
         if totals is None:
             move = tamed(
-                gain * _solve_dense(pool.complete, point.score), objective.coordinates._logarithmic()
+                gain * solve_positive(pool.complete, point.score), objective.coordinates._logarithmic()
             )
             q = Surrogate(objective, point)
             x = point.x + move * without_gradient(lambda: halve_until_ascent(q, point.x, move))
