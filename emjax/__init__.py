@@ -1,6 +1,7 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
 from emjax import constraints, datasets, methods, posteriors, validation
+from emjax._api.convergence import Convergence, convergence, scores
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
@@ -15,6 +16,7 @@ from emjax._model import Model
 from emjax import models  # last, since it is built on the names above
 
 __all__ = [
+    "Convergence",
     "Fit",
     "FitWarning",
     "Inference",
@@ -24,6 +26,7 @@ __all__ = [
     "Q",
     "Status",
     "constraints",
+    "convergence",
     "coordinates",
     "d10Q",
     "d11Q",
@@ -39,6 +42,7 @@ __all__ = [
     "methods",
     "models",
     "posteriors",
+    "scores",
     "step",
     "validation",
 ]

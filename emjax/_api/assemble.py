@@ -34,7 +34,7 @@ def assemble(
 
     result = None
     if kind is not None:
-        measured = (point, None) if plan.inferring else _measured(problem, chosen, key, kind)
+        measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
         usable = (status <= Status.MAX_ITER) & measured[0].curved
         result = inference.conclude(coordinates, *measured, kind, usable)
 
@@ -65,7 +65,7 @@ def assemble(
         method=plan.method._name(),
         kind=kind,
     )
-    every = stacked(ended.point.x)
+    every, polytope = stacked(ended.point.x), plan.method._polytope()
     fit = Fit(
         params=take(every, best),
         log_likelihood=point.log_likelihood,
@@ -73,7 +73,7 @@ def assemble(
         if noise is None
         else noise[best],
         n_obs=problem.n_obs,
-        n_free=jnp.asarray(coordinates.size),
+        n_free=jnp.asarray(coordinates.size) - (0 if polytope is None else polytope.rank),
         status=status,
         iterations=chosen.iterations,
         passes=chosen.passes,
@@ -99,12 +99,19 @@ def _with_estimates(problem: Problem, ended: Ended, key: Array) -> tuple[Ended, 
     return ended._replace(point=ended.point._replace(log_likelihood=log_likelihood, value=value)), errors
 
 
-def _measured(problem: Problem, chosen: Ended, key: Array, kind: str) -> tuple[Point, Array | None]:
+def _measured(
+    problem: Problem, plan: Plan, chosen: Ended, key: Array, kind: str
+) -> tuple[Point, Array | None]:
     """The information of a kind or size that the loop does not compute, on the path that gave the fit."""
     sample = None if chosen.blocks is None else Sample(key, chosen.blocks, chosen.point.chains)
 
     def on(problem: Problem) -> Any:
-        return jax.jit(lambda: inference.measure(Objective(problem, sample), chosen.point.x, kind))
+        def measure() -> Any:
+            objective = Objective(problem, sample)
+            objective._polytope = plan.method._polytope()
+            return inference.measure(objective, chosen.point.x, kind)
+
+        return jax.jit(measure)
 
     generic = on(problem.generic())
     if not problem.fast:

@@ -101,7 +101,7 @@ def step(
 ) -> Any:
     """The parameters after one update: the map M(θ). It is differentiable, so a fit can be unrolled."""
     call = _call(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
-    return _run(_step, call, as_method(method))
+    return _run(_step, call, as_method(method)._prepared(model, call.problem, call.x))
 
 
 def infer(

@@ -100,6 +100,7 @@ def fit(
 
     problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
     kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
+    method = as_method(method)._prepared(model, problem, x)
     plan = _plan(problem, method, tol, max_iter, kind, history)
     starts, key = _starts(problem, x, drawn, key, count=restarts, given=init is not None)
     if is_plain():
@@ -127,7 +128,7 @@ def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | No
     elif history:
         raise InputError("With history=True, max_iter sets a shape, so it must be a Python integer.")
     inferring = kind == "observed" and problem.dense
-    return Plan(as_method(method), tol, max_iter, fixed, inferring, max_iter + 1 if history else 0)
+    return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0)
 
 
 @compiled

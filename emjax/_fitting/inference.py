@@ -44,6 +44,7 @@ class Inference:
     at_boundary: Any
     unidentified: Any
     _params: Any
+    _sliding: Array  # the entries at a boundary that they share, along which they still move
     _root: Array  # (entries, free): times its transpose, the covariance of the flattened parameters
     _basis: Array  # (entries, free): the spectrum's directions on the user's scale
     _flat: Array  # which of them are not determined
@@ -69,7 +70,7 @@ class Inference:
         entries, unravel = ravel_pytree(self._params)
         value, restore = ravel_pytree(read_params(fn(self._params), "delta's function"))
         slope = jax.jacfwd(lambda e: ravel_pytree(read_params(fn(unravel(e))))[0])(entries)
-        held = ravel_pytree(self.at_boundary)[0]
+        held = ravel_pytree(self.at_boundary)[0] & ~self._sliding
         on_edge = jnp.any(held & (slope != 0), axis=1)
         slope = jnp.where(held | jnp.all(self._basis == 0, axis=1), 0, slope)
         stderr = jnp.linalg.norm(slope @ self._root, axis=1)
@@ -120,11 +121,18 @@ def conclude(
     params, jacobian = coordinates.from_free(point.x), entry_jacobian(coordinates, point.x)
     at_boundary = jax.tree.map(lambda flags: flags & usable, coordinates._at_edges(held))
     on_edge, basis = ravel_pytree(at_boundary)[0], jacobian @ spectrum.basis
+    sliding, face = jnp.zeros_like(on_edge), point.local.face
+    if face is not None:
+        on_edge = on_edge.at[coordinates._entries()].max(face.pressed & usable)
+        sliding = sliding.at[coordinates._entries()].set(face.pressed & ~face.pinned)
+        at_boundary = coordinates._unravel(on_edge)
     unidentified = usable & ~on_edge & _undetermined(basis, flat)
     stderr = jnp.where(on_edge | unidentified, jnp.nan, jnp.linalg.norm(jacobian @ root, axis=1))
     edges = coordinates._edges(point.x).direction != 0
     single = held & (edges.sum(1) == 1)
     known = ~_undetermined(spectrum.basis, flat) & ~jnp.any(edges & single[:, None], axis=0)
+    if face is not None:
+        known &= ~(face.pressed & face.pinned)
     return Inference(
         stderr=coordinates._unravel(stderr),
         free_information=information,
@@ -133,6 +141,7 @@ def conclude(
         at_boundary=at_boundary,
         unidentified=coordinates._unravel(unidentified),
         _params=params,
+        _sliding=sliding,
         _root=jacobian @ root,
         _basis=basis,
         _flat=flat,

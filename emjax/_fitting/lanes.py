@@ -145,8 +145,8 @@ def _advance(
 
 def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
     point = runs.point._replace(statistics=None, totals=None, imprecise=None)
-    blocks, fast = runs.sample and runs.sample.blocks, np.full(problem.lanes, problem.fast)
-    return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)  # type: ignore[arg-type]
+    blocks, fast = runs.sample and runs.sample.blocks, jnp.full(problem.lanes, problem.fast)
+    return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)
 
 
 _compiled_begin, _compiled_advance = compiled(_begin), compiled(_advance)

@@ -218,7 +218,7 @@ def _close(objective: Objective, plan: Plan, run: Run, attempt: Array, closing: 
 
     ended, x = ending != RUNNING, point.x
     usable = objective._finite(point) & (True if point.imprecise is None else ~point.imprecise)
-    if problem.model.relabel is not None:
+    if problem.model.relabel is not None and objective._polytope is None:
         wanted = ended & ~closing & run.drawn & usable & ~suspects.any()
         x = once_if(wanted, lambda: relabelled(problem, point.x), x)
     lacking = ~point.curved & (curves and (plan.inferring or not plan.fixed))

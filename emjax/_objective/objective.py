@@ -19,6 +19,7 @@ from emjax._objective.line_integral import Accuracy, integrate
 from emjax._objective.maximize import Workspace, resolved_gain
 from emjax._objective.oakes import difference_steps
 from emjax._objective.point import Local, Point, Reading, read
+from emjax._objective.polytope import Polytope
 from emjax._objective.problem import Problem
 from emjax._objective.spectrum import decompose
 from emjax._objective.sums import Matrices, Sums, derivatives
@@ -58,6 +59,7 @@ class Objective:
         self._generic = GenericPath(problem, sample, through=differentiable)
         self._path: Any = FastPath(problem) if problem.fast else self._generic
         self._known: Point | None = None
+        self._polytope: Polytope | None = None  # the linear constraints of the method, if it has any
 
     @property
     def coordinates(self) -> Coordinates:
@@ -199,8 +201,15 @@ class Objective:
         return self._with_information(point, complete - missing, complete, noise)
 
     def _with_information(self, point: Point, observed: Array, complete: Array, noise: Array | None) -> Point:
-        spectrum = decompose(point.score, observed, complete, self.coordinates._edges(point.x), self.n_obs)
-        local = Local(read(point.x, observed, complete, noise, spectrum), observed, complete, noise, spectrum)
+        seen, face = (point.score, observed, complete), None
+        if self._polytope is not None:
+            seen, face = self._polytope.restrict(point.x, *seen)
+        spectrum = decompose(*seen, self.coordinates._edges(point.x), self.n_obs)
+        reading = read(point.x, seen[1], complete, noise, spectrum)
+        if self._polytope is not None:
+            outside = self._polytope.violated(point.x)
+            reading = reading._replace(distance=jnp.where(outside, jnp.inf, reading.distance))
+        local = Local(reading, observed, complete, noise, spectrum, face=face)
         return point._replace(curved=jnp.array(True), local=local)
 
     def _evaluate(self, x: Array, curved: Any, tol: Array, blank: Point) -> Point:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._objective.polytope import Face
 from emjax._objective.spectrum import Spectrum
 from emjax._tracing.control import epsilon
 
@@ -30,6 +31,7 @@ class Local(NamedTuple):
     noise: Array | None = None
     spectrum: Spectrum | None = None
     escape: Array | None = None
+    face: Face | None = None  # under linear constraints, to which the spectrum is then confined
 
 
 class Point(NamedTuple):
