@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from emjax._errors import InputError
+from emjax._objective.importance import estimable
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._tracing.control import by_precision
@@ -52,7 +53,7 @@ def with_derivatives(objective: Objective, point: Point, converged: Array) -> tu
 
     x = point.x + offset(_zero(equations, jnp.zeros_like(point.x), solve, converged))
     params = jax.tree.map(lambda leaf: _held_unless(converged, leaf), coordinates.from_free(x))
-    if not objective._model._has_likelihood:
+    if not (objective._model._has_likelihood or estimable(objective._problem)):
         return params, point.log_likelihood
     change = _zero(
         lambda _: objective._generic.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
