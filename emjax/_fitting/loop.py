@@ -154,7 +154,9 @@ def _decide(objective: Objective, plan: Plan, needs: Needs, run: Run, outcome: O
         ending = jnp.where(capped & (not plan.fixed), Status.MAX_ITER, ending)
         ending = jnp.where(stopping.stuck(point), Status.STALLED, ending)
         sample = sample._replace(
-            blocks=jnp.where(outcome.accepted & (run.ending == RUNNING), blocks, sample.blocks)
+            blocks=jnp.where(
+                outcome.accepted & (run.ending == RUNNING) & (ending == RUNNING), blocks, sample.blocks
+            )
         )
     if not plan.fixed:
         status, seen = stopping.observe(watch, point, plan.tol, needs.escapes)

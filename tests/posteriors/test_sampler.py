@@ -1,0 +1,42 @@
+"""Exact draws: how many a fit takes, in how much memory; and SAEM on them."""
+
+import jax
+import numpy as np
+import pytest
+from posteriors.normal_means import MODE, START, STDERR, Y, assert_right, draw, m_step, model, statistics
+
+import emjax as em
+from emjax.methods import MCEM, SAEM
+from emjax.posteriors import Gaussian, Sampler
+
+MODEL = model(Sampler(draw), statistics=statistics, m_step=m_step)
+
+
+@pytest.mark.parametrize("method", [em.methods.Auto(), MCEM(), SAEM()], ids=lambda m: type(m).__name__)
+def test_draws_grow_until_the_error_is_small_and_as_reported(method):
+    fits = [em.fit(MODEL, Y, START, method=method, key=seed) for seed in range(10)]
+    for fit in fits:
+        assert_right(fit)
+    misses = [(fit.params[name] - MODE[name]) / fit.mc_error[name] for fit in fits for name in MODE]
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 2
+
+
+def test_restarts_in_single_precision_with_a_unit_left_out(float32):
+    fit = em.fit(MODEL, np.append(Y, np.nan), START, weights=np.append(np.ones(len(Y)), 0), restarts=3)
+    assert_right(fit)
+    assert fit.params["sd"].dtype == np.float32
+    np.testing.assert_allclose(fit.restarts.params["mean"], MODE["mean"], atol=0.12 * STDERR["mean"])
+
+
+def test_memory_does_not_grow_with_the_draws():
+    def memory(draws):
+        expect = jax.jit(lambda y: em.expect(model(Sampler(draw, draws=draws)), y, MODE))
+        return expect.lower(Y).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(2**20) <= 1.1 * memory(2**8)
+
+
+@pytest.mark.parametrize("method", [MCEM(), SAEM()], ids=lambda m: type(m).__name__)
+def test_a_stochastic_method_needs_draws(method):
+    with pytest.raises(em.ModelError, match="needs a Sampler or MCMC"):
+        em.step(model(Gaussian()), Y, START, method=method)
