@@ -14,6 +14,7 @@ from jax import Array
 from emjax._objective.cloud import user_totals
 from emjax._objective.problem import Problem
 from emjax._objective.sums import Linear, Matrices, Sums, derivatives
+from emjax._objective.totals import totals_from_features
 from emjax._objective.units import Chunk, weighted_sum
 from emjax._tracing.control import by_precision, epsilon
 from emjax.posteriors import Discrete
@@ -34,6 +35,9 @@ class FastPath:
 
         self.coefficients_at = coefficients_at
         self.coefficients = jax.jit(lambda x: coefficients_at(problem.coordinates.from_free(x)))
+        self._totals = jax.jit(
+            lambda params, sums: totals_from_features(problem, params, posterior._stacked(), sums)
+        )
 
     def sums(self, x: Array, totals: bool) -> Sums:
         coefficients, pull = jax.vjp(self.coefficients, x)
@@ -64,6 +68,9 @@ class FastPath:
     def _sweep(
         self, x: Array, coefficients: Array, totals: bool, extra: Any, numbers: int
     ) -> tuple[Sums, Any]:
+        params = self.problem.coordinates.from_free(x)
+        derived = totals and jax.eval_shape(self._totals, params, coefficients) is not None
+
         def part(chunk: Chunk) -> tuple[Sums, Any]:
             features = self.features(chunk.obs)
             logits = coefficients @ features
@@ -71,16 +78,15 @@ class FastPath:
             mass = jnp.exp(logits - top)
             total = mass.sum(0)
             weight, log_likelihood = mass * (chunk.weight / total), top + jnp.log(total)
-            own, params = None, self.problem.coordinates.from_free(x)
-            if totals:
-                own = user_totals(self.model, None, weight, chunk, params)
+            own = user_totals(self.model, None, weight, chunk, params) if totals and not derived else None
             if self.model.log_marginal is not None:
                 log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
             zero = jnp.zeros(())
             sums = Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, weight @ features.T, own)
             return sums, extra(features, mass / total, chunk.weight)
 
-        return self.problem.units.sum(part, self.problem.chunk(4 * sum(self.shape) + numbers))
+        sums, moments = self.problem.units.sum(part, self.problem.chunk(4 * sum(self.shape) + numbers))
+        return sums._replace(totals=self._totals(params, sums.statistics)) if derived else sums, moments
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
         assert sums.statistics is not None

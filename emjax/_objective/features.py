@@ -1,6 +1,7 @@
 """A log-joint split as `W(params, z) · features(obs)`, when it can be."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._objective.complete import without_nan
 from emjax._objective.expansion import Expansion, Source
 from emjax._objective.polynomial import MAX_FEATURES, NotPolynomial, gathered
 from emjax._tracing.control import by_precision
-from emjax._tracing.graph import Graph, Values
+from emjax._tracing.graph import Graph, Node, Values
 
 #: For each source of atoms, the centre and scale of its entries.
 Scaling = list[tuple[Array, Array]]
@@ -23,22 +25,27 @@ def impossible() -> float:
 
 
 class Features:
-    """The split of a graph whose parameter inputs are like `inputs`."""
+    """The split of a graph whose parameter inputs are like `inputs`.
 
-    def __init__(self, graph: Graph, inputs: Any) -> None:
-        self._graph = graph
+    It holds for units in which no `tested` node is NaN. The features of any other unit are NaN.
+    """
+
+    def __init__(self, graph: Graph, inputs: Any, tested: Sequence[Node] = ()) -> None:
+        self._graph, self.tested = graph, tested
         jax.eval_shape(lambda inputs: self._expand(inputs, lambda _: (0.0, 1.0)), inputs)
-        self.count = len(self._factors)
+        self.count = len(self.factors)
         # Features cost time too. With many more of them than the density has terms, they are no gain.
         if self.count > min(MAX_FEATURES, 64 + 16 * graph.width()):
             raise NotPolynomial
 
     @classmethod
     def find(cls, graph: Graph, inputs: Any) -> "Features | None":
-        try:
+        with contextlib.suppress(NotPolynomial, RecursionError):
             return cls(graph, inputs)
-        except (NotPolynomial, RecursionError):
-            return None
+        with contextlib.suppress(NotPolynomial, RecursionError):
+            graph, tested = without_nan(graph)
+            return cls(graph, inputs, tested) if tested else None
+        return None
 
     def coefficients(self, inputs: Any, scaling: Scaling) -> Array:
         """W, one entry a feature. The first feature is the constant."""
@@ -47,22 +54,27 @@ class Features:
 
     def scaling(self, obs: Any) -> Scaling:
         """Centres and scales from some typical units, which spare the monomials from cancelling."""
-        return [_standardised(values) for values in self._values(obs)]
+        return [_standardised(values) for values in self._values(obs, self._nodes)]
 
     def __call__(self, obs: Any, scaling: Scaling) -> Array:
         """The features of many units, on axes (features, units)."""
         units = len(jax.tree.leaves(obs)[0])
-        used = {atom for atoms in self._factors for atom in atoms}
-        rows, position, first = [jnp.ones((1, units))], {-1: 0}, 0
-        for source, values, (centre, scale) in zip(self._sources, self._values(obs), scaling, strict=True):
+        used = {atom for atoms in self.factors for atom in atoms}
+        one = jnp.ones((1, units))
+        for values in self._values(obs, self.tested):
+            one = jnp.where(jnp.isnan(values).reshape(units, -1).any(1), jnp.nan, one)
+        rows, position, first = [one], {-1: 0}, 0
+        for source, values, (centre, scale) in zip(
+            self._sources, self._values(obs, self._nodes), scaling, strict=True
+        ):
             atoms = range(first, first + source.node.size * (source.levels or 1))
             first = atoms.stop
             if used.intersection(atoms):
                 position.update(zip(atoms, range(len(position), len(position) + len(atoms)), strict=True))
                 rows.append(_atoms(source, values, centre, scale))
-        degree = max(1, *map(len, self._factors))
+        degree = max(1, *map(len, self.factors))
         index = np.array(
-            [[position[a] for a in atoms + (-1,) * (degree - len(atoms))] for atoms in self._factors]
+            [[position[a] for a in atoms + (-1,) * (degree - len(atoms))] for atoms in self.factors]
         )
         table = jax.lax.optimization_barrier(jnp.concatenate(rows))
         features = table[index[:, 0]]
@@ -74,13 +86,14 @@ class Features:
         expansion = Expansion(self._graph, inputs, standardise)
         ids, coefficients = gathered(expansion(self._graph.output))
         self._sources = list(expansion.sources)
-        self._factors = [expansion.monomials.factors[i] for i in ids]
+        self._nodes = [source.node for source in self._sources]
+        self.factors = [expansion.monomials.factors[i] for i in ids]
         return coefficients
 
-    def _values(self, obs: Any) -> list[Array]:
+    def _values(self, obs: Any, nodes: Sequence[Node]) -> list[Array]:
         def unit(obs: Any) -> list[Array]:
             value = Values(self._graph.data, jax.tree.leaves(obs))
-            return [value(source.node) for source in self._sources]
+            return [value(node) for node in nodes]
 
         return jax.vmap(unit)(obs)
 

@@ -70,9 +70,9 @@ def _statistics(covariance: str, params: Any, z: Array, obs: Any) -> Any:
     # Moments about the component's present mean do not cancel, however far it is from zero.
     if covariance in _MATRICES:
         residual, unknown = normal.completed(obs, params["mean"][z], _cov(covariance, params, z))
-        return 1.0, jnp.ones_like(residual), residual, jnp.outer(residual, residual) + unknown
+        return 1.0, jnp.ones(len(residual)), residual, jnp.outer(residual, residual) + unknown
     residual, seen = normal.residuals(obs, params["mean"][z])
-    return 1.0, jnp.where(seen, 1.0, 0.0), residual, residual**2
+    return 1.0, seen, residual, residual**2
 
 
 def _m_step(covariance: str, floor: float, params: Any, totals: Any) -> Any:
