@@ -1,11 +1,14 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
 from emjax import constraints, datasets, methods, posteriors, validation
+from emjax._api.bootstrap_test import BootstrapTest, bootstrap_test
+from emjax._api.compare import Comparison, compare
 from emjax._api.convergence import Convergence, convergence, scores
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
 from emjax._api.result import Fit
+from emjax._api.simulate import simulate
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.inference import Inference
@@ -16,6 +19,8 @@ from emjax._model import Model
 from emjax import models  # last, since it is built on the names above
 
 __all__ = [
+    "BootstrapTest",
+    "Comparison",
     "Convergence",
     "Fit",
     "FitWarning",
@@ -25,6 +30,8 @@ __all__ = [
     "ModelError",
     "Q",
     "Status",
+    "bootstrap_test",
+    "compare",
     "constraints",
     "convergence",
     "coordinates",
@@ -43,6 +50,7 @@ __all__ = [
     "models",
     "posteriors",
     "scores",
+    "simulate",
     "step",
     "validation",
 ]

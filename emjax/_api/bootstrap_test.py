@@ -1,0 +1,136 @@
+"""The likelihood-ratio test, with its null distribution by simulation (McLachlan, 1987).
+
+It holds where the chi-square does not, as for the number of components.
+"""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api.fit import fit
+from emjax._api.inputs import check_model, read_key, read_table
+from emjax._api.result import Fit
+from emjax._api.simulate import Source
+from emjax._errors import FitWarning, InputError, ModelError
+from emjax._model import Model
+from emjax._settings import whole_number
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import by_precision, is_plain
+
+_FAILED_SHARE = 0.1  # above which the test warns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapTest:
+    """What `bootstrap_test` returns.
+
+    Attributes:
+        statistic: Twice the gain in log-likelihood on the real data.
+        p_value: (1 + the replicates that reach it) / (1 + the replicates), among those that did not fail.
+        replicates: The statistic on each simulated data set; NaN where either fit did not converge.
+        failed: The number of those.
+        null: The smaller model's fit to the real data.
+        alternative: The larger one's.
+    """
+
+    statistic: float
+    p_value: float
+    replicates: np.ndarray
+    failed: int
+    null: Fit
+    alternative: Fit
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap likelihood-ratio test: statistic {self.statistic:.3f}, p = {self.p_value:.3g}, "
+            f"from {len(self.replicates)} replicates, of which {self.failed} failed"
+        )
+
+
+def bootstrap_test(
+    null: Model,
+    alternative: Model,
+    data: Any,
+    *,
+    weights: Any = None,
+    replicates: int = 199,
+    restarts: int = 4,
+    key: Any = None,
+) -> BootstrapTest:
+    """Test a model against a larger one that contains it, by refitting both to data drawn from the smaller.
+
+    Both models need an `init` and a log-likelihood, and `null` needs a `simulate`.
+
+    Args:
+        weights: Whole numbers, as for `emjax.simulate`.
+        restarts: The starts for every fit. Real and simulated data get the same search.
+    """
+    replicates, restarts = whole_number("replicates", replicates, 1), whole_number("restarts", restarts, 1)
+    if not is_plain():
+        raise InputError("bootstrap_test is already compiled and vmapped. Call it outside any transform.")
+    for name, model in (("null", null), ("alternative", alternative)):
+        check_model(model)
+        if model.init is None or not model._has_likelihood:
+            raise ModelError(
+                f"The {name} model needs an init, and a log_marginal unless its posterior derives one."
+            )
+    table = read_table(null, data, weights)
+    if not _same(table.data, read_table(alternative, data, weights).data):
+        raise ModelError(
+            "The two models prepare the data differently, so one cannot be fitted to what the other simulates."
+        )
+
+    for_fits, for_replicates = jax.random.split(read_key(key))
+    small = fit(null, data, weights=weights, restarts=restarts, key=for_fits)
+    source = Source.of(null, table, small.params)
+    large = fit(alternative, data, weights=weights, restarts=restarts, key=for_fits)
+    if large.n_free <= small.n_free:
+        raise InputError(
+            f"The alternative must be the larger model, but it has {large.n_free} free parameters to {small.n_free}."
+        )
+    statistic = float(_statistic(small, large))
+    simulated = np.full(replicates, np.nan)
+    if np.isfinite(statistic):
+        models = [dataclasses.replace(model, prepare=None) for model in (null, alternative)]
+        simulated = np.asarray(
+            _simulated(source, models, for_replicates, count=replicates, restarts=restarts)
+        )
+
+    failed = int(np.isnan(simulated).sum())
+    tie = by_precision(1e-6, 1e-2)  # equal statistics, as at zero, differ by the fits' own tolerance
+    reached = np.sum(simulated >= statistic - tie)
+    if failed > _FAILED_SHARE * replicates and np.isfinite(statistic):
+        warnings.warn(
+            f"{failed} of the {replicates} replicates failed to converge, and the p-value leaves them out. "
+            "Raise restarts, or bound the likelihood with a floor.",
+            FitWarning,
+            stacklevel=2,
+        )
+    p_value = float((1 + reached) / (1 + replicates - failed)) if failed < replicates else np.nan
+    return BootstrapTest(statistic, p_value, simulated, failed, small, large)
+
+
+def _statistic(small: Fit, large: Fit) -> Array:
+    # The larger model contains the smaller, so a loss only means that its search found nothing better.
+    gain = jnp.maximum(large.log_likelihood - small.log_likelihood, 0)
+    return jnp.where(small.converged & large.converged, 2 * gain, jnp.nan)
+
+
+@compiled
+def _simulated(source: Source, models: list[Model], key: Array, *, count: int, restarts: int) -> Array:
+    def refit(key: Array, data: Any) -> Array:
+        return _statistic(*(fit(model, data, restarts=restarts, key=key, inference=None) for model in models))
+
+    return source.replicate(refit, key, count, restarts)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if len({jax.tree.structure(first), jax.tree.structure(second)}) > 1:
+        return False
+    return jax.tree.all(jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), first, second))

@@ -1,0 +1,155 @@
+"""Fits of several models to the same data, side by side."""
+
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import chdtrc
+
+from emjax._api.notes import flagged
+from emjax._api.result import Fit
+from emjax._data.trees import is_traced, leaf_name
+from emjax._errors import FitWarning, InputError
+from emjax._fitting.status import Status
+
+_ROUNDING = 0.01  # a fall in log-likelihood that the fits' tolerance could explain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as a table, and each array has one entry a fit.
+
+    Attributes:
+        names: The keys of the fits, or their positions.
+        aic: NaN for a fit that did not converge. So is `bic`.
+        statistic: Twice the gain in log-likelihood over the fit before; NaN for the first, and unless `nested`.
+        p_value: Of that statistic, by the chi-square on the difference in `n_free`.
+        notes: The reasons not to take the table at face value.
+    """
+
+    names: tuple[Any, ...]
+    log_likelihood: np.ndarray
+    n_free: np.ndarray
+    aic: np.ndarray
+    bic: np.ndarray
+    statistic: np.ndarray
+    p_value: np.ndarray
+    notes: tuple[str, ...]
+
+    @property
+    def best(self) -> Any:
+        """The name of the fit with the least BIC, or None if no fit has one."""
+        return None if np.isnan(self.bic).all() else self.names[np.nanargmin(self.bic)]
+
+    def __repr__(self) -> str:
+        def column(title: str, values: np.ndarray, form: str) -> list[str]:
+            texts = [title, *("" if np.isnan(value) else format(value, form) for value in values)]
+            return [text.rjust(max(map(len, texts))) for text in texts]
+
+        names = ["", *map(str, self.names)]
+        table = [[name.ljust(max(map(len, names))) for name in names], column("free", self.n_free, "d")]
+        table += [column("log-likelihood", self.log_likelihood, ".3f")]
+        table += [column("AIC", self.aic, ".2f"), column("BIC", self.bic, ".2f")]
+        if not np.isnan(self.statistic).all():
+            table += [column("statistic", self.statistic, ".3f"), column("p", self.p_value, ".3g")]
+        table += [["", *("least BIC" if name == self.best else "" for name in self.names)]]
+        rows = "\n".join("  ".join(row).rstrip() for row in zip(*table, strict=True))
+        return "\n\n".join([rows, *(textwrap.fill(note, 88) for note in self.notes)])
+
+
+def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) -> Comparison:
+    """AIC and BIC for fits to the same data, and likelihood-ratio tests if they are nested.
+
+    Args:
+        fits: A dict of fits by name, or a list.
+        nested: Says that each model contains the one before it, and tests it against that one. A test warns
+            if the fits show that the chi-square may not hold; `emjax.bootstrap_test` is then the remedy.
+    """
+    named = _read(fits)
+    names, items = tuple(named), list(named.values())
+    converged = np.array([fit.converged for fit in items])
+    log_likelihood, n_free = (
+        np.array([getattr(f, key) for f in items]) for key in ("log_likelihood", "n_free")
+    )
+    aic, bic = (np.where(converged, [getattr(f, key) for f in items], np.nan) for key in ("aic", "bic"))
+    notes = [
+        f"Fit {name!r} did not converge ({Status(int(fit.status)).name}), so it is left out."
+        for name, fit in named.items()
+        if not fit.converged
+    ]
+
+    statistic, p_value = np.full((2, len(items)), np.nan)
+    for i in range(1, len(items) if nested else 0):
+        if n_free[i] <= n_free[i - 1]:
+            raise InputError(
+                f"With nested=True, each model must be larger than the one before. But {names[i]!r} has "
+                f"{n_free[i]} free parameters, and {names[i - 1]!r} has {n_free[i - 1]}."
+            )
+        if not converged[i - 1 : i + 1].all():
+            continue
+        statistic[i], test = (
+            2 * (log_likelihood[i] - log_likelihood[i - 1]),
+            f"{names[i - 1]!r} against {names[i]!r}",
+        )
+        if statistic[i] < -2 * _ROUNDING:
+            notes.append(
+                f"No test of {test}: the larger model fits worse. It needs restarts, or is not nested."
+            )
+            continue
+        p_value[i] = chdtrc(n_free[i] - n_free[i - 1], max(statistic[i], 0))
+        if reason := next(_irregularities(items[i - 1], items[i]), None):
+            notes.append(f"The chi-square may not hold for {test}: {reason}. Use emjax.bootstrap_test.")
+    for note in notes:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    return Comparison(names, log_likelihood, n_free, aic, bic, statistic, p_value, tuple(notes))
+
+
+def _read(fits: Any) -> dict[Any, Fit]:
+    named = dict(enumerate(fits)) if isinstance(fits, list | tuple) else fits
+    if not isinstance(named, Mapping) or not named or not all(isinstance(f, Fit) for f in named.values()):
+        raise InputError("compare needs a list of fits, or a dict of them by name.")
+    first = next(iter(named))
+    for name, fit in named.items():
+        if is_traced(fit) or np.ndim(fit.status):
+            raise InputError(f"Fit {name!r} is a batch, or is under a transform. Use its aic and bic there.")
+        if fit.converged and np.isnan(fit.log_likelihood):
+            raise InputError(f"Fit {name!r} has no log-likelihood. Give its model a log_marginal.")
+        if not np.isclose(fit.n_obs, named[first].n_obs, rtol=1e-6):
+            raise InputError(
+                f"The fits must be to the same data, but {name!r} has {fit.n_obs:.10g} observations and "
+                f"{first!r} has {named[first].n_obs:.10g}."
+            )
+    return {name: jax.device_get(fit) for name, fit in named.items()}
+
+
+def _irregularities(small: Fit, large: Fit) -> Iterator[str]:
+    """The signs that the smaller model is not an identified point inside the larger one's constraints."""
+    if small.inference is None or large.inference is None:
+        yield "a fit has no inference, so boundaries could not be checked"
+        return
+    before = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(small.params)}
+    limits, grown = large.inference._limits, []
+    for (path, leaf), (low, high, table) in zip(jax.tree.leaves_with_path(large.params), limits, strict=True):
+        name = leaf_name(path)
+        old = before.get(name)
+        if old is not None and old.shape == leaf.shape:
+            if np.any(((old <= low) | (old >= high)) & (old != leaf)):
+                yield f"the smaller model has {name} on the boundary of the larger"
+        elif leaf.size and (old is None or old.ndim == leaf.ndim):
+            grown.append(name)
+            if table is not None or np.isfinite([low, high]).any():
+                yield (
+                    f"the larger model adds to {name}, which is constrained. An added component, factor or "
+                    "variance lies on a boundary, or is not identified, under the smaller model"
+                )
+    if len(grown) > 1:
+        yield f"{' and '.join(grown)} grow together, as they do with an added component"
+    for inference in (small.inference, large.inference):
+        if entries := flagged(inference.at_boundary):
+            yield f"an estimate is on the boundary, at {entries}"
+        if entries := flagged(inference.unidentified):
+            yield f"a fit is not identified, at {entries}"

@@ -1,0 +1,119 @@
+"""New data from a model, and many data sets at once for the procedures that refit them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api.faults import audited
+from emjax._api.inputs import pose, read_key, read_table
+from emjax._data.read import Table, count_units, read_params
+from emjax._data.trees import as_arrays, is_traced
+from emjax._errors import InputError, ModelError
+from emjax._model import Model
+from emjax._settings import Settings
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import map_in_batches, take
+from emjax.constraints._coordinates import Coordinates, start_margin
+
+_MOST_AT_ONCE = 32  # a batch runs until its slowest fit ends, so a large one gains little
+_BATCH_NUMBERS = 2**20
+
+
+def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
+    """A new data set like `data`, with each unit drawn by the model's `simulate`.
+
+    The result has the form that the model's `prepare` gives, which every ready-made model also accepts.
+    Where that only wraps the one array that was passed, an array comes back.
+
+    Args:
+        weights: Whole numbers. A unit of weight 3 gives three independent units, so the result has no weights.
+        key: None is a fixed seed.
+    """
+    source = Source.of(model, read_table(model, data, weights), read_params(params))
+    return as_given(model, data, _draw(source, read_key(key)))
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Settings):
+    """All that is needed to draw data sets: the function, its parameters, and one row for each new unit."""
+
+    fn: Callable[[Array, Any, Any], Any]
+    params: Any
+    template: Any
+    _arrays = ("params", "template")
+
+    @classmethod
+    def of(cls, model: Model, table: Table, params: Any) -> "Source":
+        if model.simulate is None:
+            raise ModelError("The model has no simulate(key, params, obs), so it cannot draw new data.")
+        coordinates = Coordinates(model.constraints, params)
+        inside = ~jnp.isnan(coordinates._placed(params, start_margin(), "params")).any()
+        jax.eval_shape(audited, pose(model, coordinates, table, fast=False), params, read_key(None))
+        params = jax.tree.map(lambda leaf: jnp.where(inside, leaf, jnp.nan), params)
+        return cls(model.simulate, params, unweighted(table))
+
+    def draw(self, key: Array) -> Any:
+        """One data set, in the prepared form."""
+
+        def unit(key: Array, obs: Any) -> Any:
+            new = as_arrays(self.fn(key, self.params, obs), "simulate's result")
+            found, expected = (jax.tree.map(jnp.shape, tree) for tree in (new, obs))
+            if found != expected:
+                raise ModelError(
+                    f"simulate must return a unit like obs, with the shapes {expected}; got {found}."
+                )
+            return new
+
+        data = jax.vmap(unit)(jax.random.split(key, count_units(self.template)), self.template)
+        # A draw of a class would hide parameters that are NaN, as those outside their constraints are here.
+        spoiled = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.params)]).any()
+        return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x) if x.dtype.kind == "f" else x, data)
+
+    def replicate(self, fn: Callable[[Array, Any], Any], key: Array, count: int, lanes: int = 1) -> Any:
+        """`fn(key, data)` for `count` data sets, stacked. Each is drawn when its batch runs, and not kept.
+
+        `lanes` is the number of starts that `fn` runs at once.
+        """
+
+        def one(index: Array) -> Any:
+            for_data, for_fn = jax.random.split(jax.random.fold_in(key, index))
+            return fn(for_fn, self.draw(for_data))
+
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.template))
+        limit = min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes
+        return map_in_batches(one, jnp.arange(count), max(1, limit))
+
+
+def unweighted(table: Table) -> Any:
+    """The data with each unit repeated as often as its weight."""
+    if table.weights is None:
+        return table.data
+    if is_traced(table.weights):
+        raise InputError(
+            "To simulate, the weights must be concrete, since their sum is the number of new units."
+        )
+    weights = np.asarray(table.weights)
+    if (odd := np.flatnonzero(weights != weights.round())).size:
+        raise InputError(
+            f"To simulate, weights must be whole numbers of units, but row {odd[0]} is {weights[odd[0]]}."
+        )
+    return take(table.data, np.repeat(np.arange(len(weights)), weights.astype(int)))
+
+
+def as_given(model: Model, given: Any, prepared: Any) -> Any:
+    """Prepared data as one array again, if the user gave one and `prepare` kept it whole."""
+    leaves = jax.tree.leaves(prepared)
+    if model.prepare is None or isinstance(given, Mapping) or len(leaves) != 1:
+        return prepared
+    flat = len(getattr(given, "shape", ())) == 1 or (isinstance(given, list) and np.ndim(given[0]) == 0)
+    return leaves[0][:, 0] if flat and leaves[0].shape[1:] == (1,) else leaves[0]
+
+
+@compiled
+def _draw(source: Source, key: Array) -> Any:
+    return source.draw(key)
