@@ -75,7 +75,9 @@ def _start(k: int, key: Array, y: Array) -> Any:
 
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:
-    z, errors = jnp.split(jax.random.normal(key, (sum(params["loading"].shape),)), [-len(y)])
+    z, errors = jnp.split(
+        jax.random.normal(key, (sum(params["loading"].shape),)), params["loading"].shape[1:]
+    )
     return params["mean"] + params["loading"] @ z + jnp.sqrt(params["noise"]) * errors
 
 

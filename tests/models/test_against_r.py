@@ -28,9 +28,7 @@ def test_agrees_with_r(name):
         np.testing.assert_allclose(errors[key], stderr, rtol=0.002, err_msg=key)
 
 
-@pytest.mark.parametrize(
-    "name", ["faithful", "deaths", "values", "stackloss", "holzinger", "cbpp"]
-)
+@pytest.mark.parametrize("name", ["faithful", "deaths", "values", "stackloss", "holzinger", "cbpp"])
 def test_an_equal_model_compiles_nothing_and_takes_a_start(name, compilations):
     case = REFERENCE[name]
     assert case.make() == case.make()
