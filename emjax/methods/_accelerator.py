@@ -5,11 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from emjax._errors import InputError
 from emjax._model import Model
+from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
@@ -51,8 +54,15 @@ class Accelerator(Backtracking):
         base = self.base._needs(objective)
         return Needs(safeguarded=self.line_search, totals=base.totals, statistics=base.statistics)
 
-    def _uphill(self, point: Point, target: Array, fallback: Array, memory: Any) -> Aim:
+    def _tamed(self, objective: Objective, target: Array, fallback: Array) -> Array:
+        """A long leap in a logarithm would land so near the boundary that the base could hardly return."""
+        if not self.line_search:
+            return target
+        return fallback + tamed(target - fallback, objective.coordinates._logarithmic())
+
+    def _uphill(self, objective: Objective, point: Point, target: Array, fallback: Array, memory: Any) -> Aim:
         """An extrapolation to a fixed point behind, as near a saddle, is not worth a pass to refuse."""
+        target = self._tamed(objective, target, fallback)
         usable = jnp.isfinite(target).all()
         if self.line_search:
             usable &= point.score @ (target - point.x) > 0
@@ -81,3 +91,15 @@ class Accelerator(Backtracking):
             return (rows.at[index + 1].set(x), select(leaping, state, cast_like(new, state))), None
 
         return lax.scan(step, (rows, cast_like(state, state)), jnp.arange(count))[0]
+
+
+def in_parameters(objective: Objective, x: Array, steps: Array) -> Array:
+    """Steps from x, one a row, as changes in the user's parameters, where the papers measure lengths.
+
+    In free coordinates, an entry on its way to a boundary would never slow down, and would outweigh the rest.
+    """
+
+    def entries(x: Array) -> Array:
+        return ravel_pytree(objective.coordinates.from_free(x))[0]
+
+    return jax.vmap(lambda step: jax.jvp(entries, (x,), (step,))[1])(steps)

@@ -50,4 +50,4 @@ class Aitken(Accelerator):
             sound = (point.score @ inverse @ residual > 0) & (refusals < len(self._shares))
             inverse = jnp.where(sound, inverse, jnp.eye(len(step)))
         own = _Memory(point.x, residual, point.score, inverse)
-        return self._uphill(point, point.x + inverse @ residual, mapped, (state, own))
+        return self._uphill(objective, point, point.x + inverse @ residual, mapped, (state, own))

@@ -16,7 +16,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax._tracing.control import by_precision
-from emjax.methods._accelerator import Accelerator
+from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
 _GROWTH, _HALFWAY = 1.2, 25
@@ -66,9 +66,10 @@ class Anderson(Accelerator):
             with_row(last.changes, residual - last.residual),
         )
         trust = last.trust + (refusals == 0)
-        gamma = _shrunk(changes, residual, 1 / (1 + _GROWTH ** (_HALFWAY - 1.0 * trust)))
+        measured = in_parameters(objective, point.x, jnp.concatenate([changes, residual[None]]))
+        gamma = _shrunk(measured[:-1], measured[-1], 1 / (1 + _GROWTH ** (_HALFWAY - 1.0 * trust)))
         own = _Memory(point.x, residual, steps, changes, last.age + 1, trust)
-        return self._uphill(point, mapped - gamma @ (steps + changes), mapped, (state, own))
+        return self._uphill(objective, point, mapped - gamma @ (steps + changes), mapped, (state, own))
 
 
 def _shrunk(rows: Array, right: Array, share: Array) -> Array:

@@ -52,7 +52,7 @@ class ConjugateGradient(Accelerator):
         direction = jnp.where(conjugate, direction, gradient)
         length = without_gradient(lambda: _length(objective, point, direction, begun))
         own = _Memory(point.score, direction, jnp.where(conjugate, last.age, 0) + begun, begun)
-        return self._uphill(point, point.x + length * direction, mapped, (state, own))
+        return self._uphill(objective, point, point.x + length * direction, mapped, (state, own))
 
 
 def _length(objective: Objective, point: Point, direction: Array, needed: Array) -> Array:

@@ -51,6 +51,10 @@ class EMGradient(Backtracking):
             self._set(step_size=float(self.step_size))
         self._set(_inflated=traced or self.step_size > 1)
 
+    def _memory(self, objective: Objective, x: Array) -> Any:
+        """The last move, and the slope along it where it began."""
+        return (jnp.zeros_like(x), jnp.zeros(())) if self._guarded() else ()
+
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
         q, x = Surrogate(objective, point), point.x
         newton = q.newton_step(x)
@@ -59,9 +63,12 @@ class EMGradient(Backtracking):
         move = jnp.minimum(self.step_size, 1) * newton
         slope = point.score @ move
         t, after = _search(q, x, move, slope)
+        if not self._guarded():
+            return Aim(x + t * move, x + t * move)
         # A step that is already well past the top of Q is not made longer: it may be about to leave the domain.
-        inflate = (t == 1) & (after > -slope / 2)
-        return Aim(x + jnp.where(inflate, self.step_size * newton, t * move), x + t * move)
+        # Nor is one that would swing back, for at t = 2 a direction with no missing information swings for ever.
+        inflate = (t == 1) & (after > -slope / 2) & (point.score @ memory[0] >= -0.8 * memory[1])
+        return Aim(x + jnp.where(inflate, self.step_size * newton, t * move), x + t * move, (move, slope))
 
     def _guarded(self) -> bool:
         return self.line_search and vars(self)["_inflated"]

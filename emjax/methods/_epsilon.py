@@ -13,7 +13,7 @@ from jax import Array
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
-from emjax.methods._accelerator import Accelerator
+from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
 
@@ -40,9 +40,9 @@ class Epsilon(Accelerator):
         leap, sound = column[-1], jnp.array(True)
         for k in range(1, len(rows)):
             change = jnp.diff(column, axis=0)
-            size = jnp.sum(change**2, axis=1, keepdims=True)
+            size = jnp.sum(in_parameters(objective, point.x, change) ** 2, axis=1, keepdims=True)
             sound &= jnp.all(size > 0)  # otherwise an earlier column has already reached the limit
             before, column = column, before[1 : len(column)] + change / jnp.where(size > 0, size, 1)
             if k % 2 == 0:
                 leap = jnp.where(sound, column[-1], leap)
-        return self._uphill(point, rows[-1] + leap, rows[-1], (state, ()))
+        return self._uphill(objective, point, rows[-1] + leap, rows[-1], (state, ()))

@@ -14,7 +14,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax._tracing.control import by_precision
-from emjax.methods._accelerator import Accelerator
+from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
 
@@ -37,8 +37,8 @@ class MinimalPolynomial(Accelerator):
 
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
         rows, state = self._iterates(objective, point, memory[0], min(self.order, len(point.x)) + 1)
-        steps = jnp.nan_to_num(jnp.diff(rows, axis=0))
+        steps = jnp.nan_to_num(in_parameters(objective, point.x, jnp.diff(rows, axis=0)))
         a = jnp.linalg.lstsq(steps[:-1].T, steps[-1], rcond=by_precision(1e-8, 1e-4))[0]
         return self._uphill(
-            point, rows[-1] + a @ (rows[-1] - rows[1:-1]) / (1 - a.sum()), rows[-1], (state, ())
+            objective, point, rows[-1] + a @ (rows[-1] - rows[1:-1]) / (1 - a.sum()), rows[-1], (state, ())
         )

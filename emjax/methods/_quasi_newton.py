@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._objective.blocks import positive_root, solve_positive
+from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.sums import derivatives
@@ -26,6 +27,7 @@ class _Memory(NamedTuple):
     x: Array
     score: Array
     missing: Array
+    sizes: Array  # the diagonal of -d20Q
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class QuasiNewton(Backtracking):
 
     def _memory(self, objective: Objective, x: Array) -> Any:
         refuse_draws(objective, self, NOISY_DIFFERENCES)
-        return _Memory(x, jnp.zeros_like(x), jnp.zeros((len(x), len(x))))
+        return _Memory(x, jnp.zeros_like(x), jnp.zeros((len(x), len(x))), jnp.ones_like(x))
 
     def _aim(self, objective: Objective, point: Point, memory: _Memory, refusals: Array) -> Aim:
         behind, hessian = Surrogate(objective, point)._apply(
@@ -46,16 +48,21 @@ class QuasiNewton(Backtracking):
         )
         root, sizes = without_gradient(positive_root, -hessian)
         whitening, step = root * lax.rsqrt(sizes), point.x - memory.x
-        miss = behind - memory.score - memory.missing @ step
+        logarithmic = objective.coordinates._logarithmic()
+        # Near a boundary, all information on a logarithm dies away, and so must what B has learnt.
+        fading = jnp.where(logarithmic, jnp.sqrt(jnp.minimum(sizes / memory.sizes, 1)), 1)
+        missing = memory.missing * fading * fading[:, None]
+        miss = behind - memory.score - missing @ step
         lengths = jnp.sum((whitening @ miss) ** 2) * jnp.abs(step @ hessian @ step)
         learn = (miss @ step) ** 2 > by_precision(1e-12, 1e-6) * lengths
         update = jnp.outer(miss, miss) / jnp.where(learn, miss @ step, 1)
-        missing = memory.missing + jnp.where(learn, update, 0)
+        missing += jnp.where(learn, update, 0)
 
         # B is halved until what it leaves of -d20Q is positive definite.
         largest = jnp.linalg.eigvalsh(jnp.nan_to_num(lax.stop_gradient(whitening @ missing @ whitening.T)))[
             -1
         ]
         share = 0.5 ** jnp.maximum(jnp.floor(jnp.log2(jnp.maximum(largest, 0.5))) + 1, 0)
-        x = point.x + solve_positive(-hessian - share * missing, point.score)
-        return Aim(x, x, _Memory(point.x, point.score, missing))
+        move = solve_positive(-hessian - share * missing, point.score)
+        x = point.x + (tamed(move, logarithmic) if self.line_search else move)
+        return Aim(x, x, _Memory(point.x, point.score, missing, sizes))

@@ -14,7 +14,7 @@ from jax import Array
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
-from emjax.methods._accelerator import Accelerator
+from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
 
@@ -51,13 +51,14 @@ class RankOne(Accelerator):
             jnp.where(refusals > 0, 0, last.correction),
             jnp.where(refusals > 0, 0, last.age) + 1,
         )
-        before, step = point.x - last.x, mapped - point.x + correction @ point.score
-        rate, slope = step @ before / jnp.where(before @ before > 0, before @ before, 1), step @ point.score
+        step = mapped - point.x + correction @ point.score
+        old, new = in_parameters(objective, point.x, jnp.stack([point.x - last.x, step]))
+        rate, slope = new @ old / jnp.where(old @ old > 0, old @ old, 1), step @ point.score
         due = (count >= self.period) & (rate < 1) & (slope > 0)
         correction += jnp.where(due, rate, 0) / jnp.where(due, (1 - rate) * slope, 1) * jnp.outer(step, step)
         target = mapped + correction @ point.score
         if self.line_search:
             correction = jnp.where(point.score @ (target - point.x) > 0, correction, 0)
         return self._uphill(
-            point, target, mapped, (state, _Memory(point.x, correction, jnp.where(due, 0, count)))
+            objective, point, target, mapped, (state, _Memory(point.x, correction, jnp.where(due, 0, count)))
         )

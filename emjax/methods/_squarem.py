@@ -11,8 +11,7 @@ from jax import Array
 
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._tracing.control import select
-from emjax.methods._accelerator import Accelerator
+from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
 
@@ -22,27 +21,18 @@ class SQUAREM(Accelerator):
 
     Args:
         base: The method to speed up.
-        line_search: If the likelihood falls, keep the two plain steps, and limit α from then on.
+        line_search: If the likelihood falls, keep the two plain steps.
     """
 
     _shares = (1.0,)
 
-    def _own_memory(self, x: Array) -> Any:
-        return jnp.full((), jnp.inf), jnp.ones(())
-
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        state, (limit, last) = memory
-        limit = jnp.where(refusals > 0, jnp.maximum(last / 4, 1), jnp.maximum(limit, 4 * last))
-
-        def extrapolated(rows: Array) -> tuple[Array, Array]:
+        def leap(rows: Array) -> Array:
             r, v = rows[1] - rows[0], rows[2] - 2 * rows[1] + rows[0]
-            ratio = (r @ r) / jnp.where(v @ v > 0, v @ v, 1)
-            alpha = jnp.minimum(jnp.sqrt(jnp.where((v @ v > 0) & (ratio > 1), ratio, 1)), limit)
-            return rows[0] + 2 * alpha * r + alpha**2 * v, alpha
+            rr, vv = jnp.sum(in_parameters(objective, point.x, jnp.stack([r, v])) ** 2, axis=1)
+            longer = (vv > 0) & (rr > vv)
+            alpha = jnp.sqrt(jnp.where(longer, rr, 1) / jnp.where(longer, vv, 1))
+            return self._tamed(objective, rows[0] + 2 * alpha * r + alpha**2 * v, rows[2])
 
-        rows, state = self._iterates(objective, point, state, 3, lambda rows: extrapolated(rows)[0])
-        alpha = extrapolated(rows)[1]
-        # A leap out of the domain is never tried, so no refusal would tell of it.
-        shorter = jnp.maximum(alpha / 4, 1), jnp.zeros(())
-        own = select(jnp.isfinite(rows[3]).all(), (limit, alpha), shorter)
-        return Aim(rows[3], rows[2], (state, own))
+        rows, state = self._iterates(objective, point, memory[0], 3, leap)
+        return Aim(rows[3], rows[2], (state, ()))

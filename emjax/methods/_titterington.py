@@ -4,10 +4,12 @@ Lange (1995), JRSS B 57, 425-437, sections 1 and 2.2. The two agree in a linear 
 """
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
@@ -17,9 +19,12 @@ from emjax._objective.expected import given_information, simulated_information
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
+from emjax._tracing.control import once_if
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Method
 from emjax.posteriors._base import check_function
+
+_PERIOD = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +49,22 @@ class Titterington(Backtracking):
         method._set(_simulate=model.simulate if self.information is None else None)
         return method
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        if self.information is not None:
-            information = given_information(objective, self.information, point.x)
-        elif (simulate := vars(self).get("_simulate")) is not None:
-            information = simulated_information(objective, simulate, point.x)
-        else:
+    def _memory(self, objective: Objective, x: Array) -> Any:
+        if self.information is None and vars(self).get("_simulate") is None:
             raise ModelError(
                 "Titterington needs the complete data's Fisher information: pass information(params, obs), "
                 "or give the model a simulate to estimate it from."
             )
+        return jnp.zeros((len(x), len(x))), jnp.zeros((), int)
+
+    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+        information, count = memory
+        if self.information is not None:
+            information = given_information(objective, self.information, point.x)
+        else:
+            # Simulating costs many steps, and the information soon stops changing.
+            due = objective._differentiable or (count < _PERIOD) | (count % _PERIOD == 0) | (refusals > 0)
+            estimate = functools.partial(simulated_information, objective, vars(self)["_simulate"], point.x)
+            information = once_if(due, estimate, information)
         x = point.x + solve_positive(information, point.score)
-        return Aim(x, x)
+        return Aim(x, x, (information, count + 1))
