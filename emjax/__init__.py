@@ -14,6 +14,7 @@ from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
 from emjax._model import Model
+from emjax._sequence_models import markov_model, state_space_model
 
 # isort: split
 from emjax import models  # last, since it is built on the names above
@@ -46,11 +47,13 @@ __all__ = [
     "infer",
     "information",
     "log_likelihood",
+    "markov_model",
     "methods",
     "models",
     "posteriors",
     "scores",
     "simulate",
+    "state_space_model",
     "step",
     "validation",
 ]

@@ -15,7 +15,9 @@ from emjax._settings import Settings
 from emjax._tracing.control import float_type
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
+from emjax.posteriors._kalman import Kalman
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._sequential import PathDensity, Sequential
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,10 @@ class Model(Settings):
             optional = fn is None and name != "log_joint"
             if name not in ("posterior", "constraints") and not optional and not callable(fn):
                 raise ModelError(f"The model's {name} must be a function; got {fn!r}.")
+        if isinstance(self.posterior, Sequential) and self.log_joint != PathDensity(self.posterior):
+            raise ModelError(f"To change a sequence model's log_joint, call {self.posterior._name()} again.")
+        if isinstance(self.posterior, Kalman) and self.statistics is not None:
+            raise ModelError("A state-space model takes no statistics or m_step: its M-step is derived.")
         if self.m_step is not None and self.statistics is None:
             raise ModelError("m_step needs statistics(params, z, obs), whose totals it is given.")
         self._set(constraints=jax.tree.map_with_path(_checked, self.constraints, is_leaf=is_constraint))
@@ -93,6 +99,12 @@ class Model(Settings):
         return dataclasses.replace(self, **changes)
 
     def _joint(self, params: Any, z: Any, obs: Any) -> Array:
+        """The log-joint at one of the posterior's points."""
+        if isinstance(self.posterior, Sequential):
+            return self.posterior._expected(params, z, obs)
+        return self._density(params, z, obs)
+
+    def _density(self, params: Any, z: Any, obs: Any) -> Array:
         return _scalar(self.log_joint(params, z, obs), "log_joint", "It sees one unit and one z")
 
     def _prior(self, params: Any) -> Array:

@@ -153,7 +153,7 @@ def _call(
         return _Call(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
     raise_if_unsound(problem, found, inside, key)
     if possible:
-        raise_if_impossible(problem, found, "at these parameters")
+        raise_if_impossible(problem, found, inside, "at these parameters")
     chains_mix(problem, inside, key)
     return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 

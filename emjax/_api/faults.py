@@ -1,8 +1,10 @@
 """Turn what an audit found into an error that names the row and the cause."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,9 +13,11 @@ from emjax._errors import InputError, ModelError
 from emjax._objective.audit import Audit, audit, inspect
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
+from emjax._tracing.control import take
 from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._sequential import Sequential
 
 
 @compiled
@@ -49,11 +53,13 @@ def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) ->
     )
 
 
-def raise_if_impossible(problem: Problem, found: Audit, where: str) -> None:
+def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str) -> None:
     """`where` says which parameters were tried, as in "at the start"."""
     if (row := int(found.rows.value)) < 0:
         return
-    unit = _unit(problem, row)
+    unit, place = _located(
+        problem, row, lambda posterior, obs: ~jnp.isfinite(posterior._increments(params, obs))
+    )
     odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(unit) if not np.isfinite(leaf).all()]
     if odd:
         path, leaf = odd[0]
@@ -62,14 +68,12 @@ def raise_if_impossible(problem: Problem, found: Audit, where: str) -> None:
             f"{path_name('data', path)} holds {value} there. Mask it in log_joint, or give the unit weight 0."
         )
     else:
-        cause = (
-            f"That unit is {_shown(unit)}. Either the model cannot produce it, or these parameters cannot."
-        )
+        cause = f"That unit is {_shown(unit)}. It is impossible under the model, or under these parameters."
         if isinstance(problem.model.posterior, Gaussian | Quadrature | Mixed):
             cause += " Check too that log_joint has a maximum in z, and includes z's own density."
         if isinstance(problem.model.posterior, MCMC):
             cause += " Check too that log_joint is finite at the z that MCMC's init gives."
-    raise InputError(f"The log-likelihood is not finite {where}, first at row {row}. {cause}")
+    raise InputError(f"The log-likelihood is not finite {where}, first at {place}. {cause}")
 
 
 def raise_if_prior_impossible(found: Audit) -> None:
@@ -84,11 +88,13 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
         seen.extend(zip(np.asarray(index)[outside].tolist(), np.asarray(size)[outside].tolist(), strict=True))
 
     def look(problem: Problem, params: Any, unit: Any) -> Any:
+        if isinstance(posterior := problem.model.posterior, Sequential):  # one step, as a sequence of two
+            return posterior._misread(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), unit), report)
         return inspect(
             problem.model, params, unit, jax.random.fold_in(jax.random.fold_in(key, 0), row), report
         )
 
-    unit = _unit(problem, row)
+    unit, place = _located(problem, row, lambda posterior, obs: posterior._misread(params, obs))
     jax.block_until_ready(compiled(look)(problem, params, unit))
     jax.effects_barrier()
     what = (
@@ -117,13 +123,21 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
                 f"silently clamp it. Check the shape of {', '.join(short) or 'each leaf'}; that unit is {_shown(unit)}."
             )
     raise InputError(
-        f"In the model at row {row}, {what}; JAX would silently use another entry. That unit is {_shown(unit)}. "
+        f"In the model at {place}, {what}; JAX would silently use another entry. That unit is {_shown(unit)}. "
         "Codes must run from 0 to size - 1."
     )
 
 
-def _unit(problem: Problem, row: int) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[row], problem.units.data)
+def _located(problem: Problem, row: int, faulty: Callable[[Sequential, Any], Array]) -> tuple[Any, str]:
+    """The unit and its place; for a sequence, those of the first step that is `faulty`."""
+    unit, posterior = (
+        jax.tree.map(lambda leaf: np.asarray(leaf)[row], problem.units.data),
+        problem.model.posterior,
+    )
+    if not isinstance(posterior, Sequential):
+        return unit, f"row {row}"
+    step = int(np.argmax(jax.jit(faulty)(posterior, unit)))
+    return take(unit, step), f"row {row}, step {step}"
 
 
 def _shown(unit: Any) -> str:

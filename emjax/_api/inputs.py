@@ -47,7 +47,7 @@ def pose(
     model: Model, coordinates: Coordinates, table: Table, *, fast: bool, chunk_size: int | None = None
 ) -> Problem:
     """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing."""
-    edge = dict.fromkeys(("init", "simulate", "prepare", "check_data", "constraints"))
+    edge: dict[str, Any] = dict.fromkeys(("init", "simulate", "prepare", "check_data", "constraints"))
     params = coordinates._tree(jax.ShapeDtypeStruct(shape, float) for shape in coordinates._shapes)
     model = dataclasses.replace(model, posterior=model.posterior._sized(params), **edge)
     stand_in, n_obs, scaling = _survey(

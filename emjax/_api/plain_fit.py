@@ -37,14 +37,15 @@ def fit_plain(
     first, params = jax.device_get(faults.audited_at(problem, starts.x[0], key))
     faults.raise_if_unsound(problem, first, params, key)
     if len(starts.x) == 1 or not starts.drawn[0]:
-        faults.raise_if_impossible(problem, first, "at the start")
+        faults.raise_if_impossible(problem, first, params, "at the start")
         faults.raise_if_prior_impossible(first)
 
+    tried_fast &= bool(np.isfinite(first.mismatch))
     report = _show if progress else None
     # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
     ended = run_plain(problem if np.isfinite(first.mismatch) else problem.generic(), plan, starts, report)
     if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
-        faults.raise_if_impossible(problem, first, "at any start")
+        faults.raise_if_impossible(problem, first, params, "at any start")
     ended = _verified(problem, plan, starts, ended, key, report)
     if progress:
         print(file=sys.stderr)

@@ -19,7 +19,6 @@ from emjax._errors import InputError, ModelError
 from emjax._model import Model
 from emjax._objective.chains import map_over_draws
 from emjax._objective.cloud import e_step
-from emjax._objective.degree import exceeds_degree
 from emjax._objective.generic import GenericPath
 from emjax._objective.importance import Estimate, estimable, estimate, estimate_each
 from emjax._objective.problem import Problem
@@ -29,7 +28,9 @@ from emjax._tracing.compiled import compiled
 from emjax._tracing.control import along_rows, is_plain
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import Discrete
+from emjax.posteriors._degree import exceeds_degree
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._sequential import Sequential
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def expect(
 
     By default that of z; for `Discrete(K)`, in a dict too, the probabilities of the K classes. An
     `Expectation` gives only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others
-    are refused.
+    are refused. For a sequence, `fn` sees one step's state and row, and the result has a time axis.
     """
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
@@ -112,7 +113,7 @@ def expect(
 
 
 def decode(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
-    """For each unit, the most probable z: its class, or the mode of a real z.
+    """For each unit, the most probable z: its class, its Viterbi path, or the mode of a real z.
 
     For a dict of posteriors: the most probable classes, and the mode of the real entries given them.
     """
@@ -127,7 +128,7 @@ def _call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possi
         return _Call(problem, params, key, found.sound() & problem.units.valid(), table.replaced)
     raise_if_unsound(problem, found, params, key)
     if possible:
-        raise_if_impossible(problem, found, "at these parameters")
+        raise_if_impossible(problem, found, params, "at these parameters")
     return _Call(problem, params, key, np.True_, table.replaced)
 
 
@@ -184,6 +185,8 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
         )
 
     def part(chunk: Chunk) -> Any:
+        if isinstance(posterior, Sequential):
+            return jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs))(chunk.obs)
         cloud = e_step(model, params, chunk, through=True)
         if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
             means = cloud.weight.T
@@ -204,7 +207,7 @@ def _decode(call: _Call) -> Any:
 
     def unit(obs: Any) -> Any:
         mode = model.posterior._mode(model._joint, call.params, obs)
-        return mode, jnp.isfinite(model._joint(call.params, mode, obs))
+        return mode, jnp.isfinite(model._density(call.params, mode, obs))
 
     return call.blanked(
         *call.problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs), call.problem.generic_chunk())

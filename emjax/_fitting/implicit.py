@@ -82,15 +82,15 @@ def refusing_derivatives(objective: Objective, point: Point, start: Any) -> tupl
 
 def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Array) -> Array:
     """Zeros, whose derivative `rule` gets from that of `fn` with respect to all that it closes over."""
-    traced, shape = trace(fn, zeros), zeros.shape
+    traced = trace(fn, zeros)
     consts, traced = traced.consts, traced._replace(consts=[])
 
     @jax.custom_jvp
-    def zero(*_: Any) -> Array:
-        return jnp.zeros(shape)
+    def zero(zeros: Array, *_: Any) -> Array:
+        return zeros
 
-    def derivative(consts: Any, tangents: Any) -> tuple[Array, Array]:
-        value = zero(*consts)
+    def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, consts, tangents = zero(*primals), primals[1:], tangents[1:]
         moving = [
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_real(consts[i])
         ]
@@ -105,7 +105,9 @@ def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Arr
 
     zero.defjvp(derivative, symbolic_zeros=True)
     # Gating both ends keeps a failed lane's NaN out of a gradient that it shares with others.
-    return _held_unless(converged, zero(*(_held_unless(converged, c) if _is_real(c) else c for c in consts)))
+    gated = (_held_unless(converged, c) if _is_real(c) else c for c in consts)
+    # Under `vmap` the value must be batched wherever its derivative is, so it passes through a `where` too.
+    return _held_unless(converged, zero(jnp.where(converged, zeros, 0), *gated))
 
 
 def _held_unless(condition: Array, value: Array) -> Array:

@@ -80,7 +80,9 @@ def run_plain(problem: Problem, plan: Plan, starts: Starts, progress: Progress |
     rows, problem = _batches(problem, plan, count)
     for batch in rows:
         state = _compiled_begin(problem, plan, take(starts, batch))
-        trips = max(1, 10**6 // (problem.units.length * len(batch) * problem.coordinates.size))
+        trips = max(
+            1, 10**6 // (problem.units.length * problem.steps * len(batch) * problem.coordinates.size)
+        )
         while not np.all(state[0].done):
             began = time.perf_counter()
             state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))

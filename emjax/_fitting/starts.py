@@ -14,8 +14,9 @@ from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk, Units
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
-from emjax._tracing.control import map_in_batches
+from emjax._tracing.control import map_in_batches, take
 from emjax.posteriors import Discrete
+from emjax.posteriors._sequential import Sequential
 
 _TYPICAL_UNITS = 256
 _MOST_COORDINATES = 5000  # up to which each one's curvature is measured
@@ -76,6 +77,11 @@ def _scale(problem: Problem, x: Array, key: Array) -> Array:
             return jax.vmap(lambda z: jax.vmap(lambda obs: model._joint(params(x), z, obs))(chunk.obs))(
                 support
             )
+    elif isinstance(posterior := model.posterior, Sequential):
+        weight, some = jnp.ones(()), take(chunk.obs, slice(None, None, -(-count // 4)))
+
+        def joint(x: Array) -> Array:
+            return jax.vmap(posterior._terms, (None, 0))(params(x), some)
     else:
         cloud = e_step(model, params(x), chunk)
         weight = cloud.weight

@@ -8,14 +8,17 @@ import numpy as np
 from jax import Array
 
 from emjax._model import Model
-from emjax._objective.degree import exceeds_degree
+from emjax._objective import screen
 from emjax._objective.fast import FastPath
+from emjax._objective.fast_markov import FastMarkov, fast_path
 from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk
-from emjax._tracing.control import by_precision
+from emjax._tracing.control import by_precision, once_if
 from emjax._tracing.indices import Report, index_matters
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
+from emjax.posteriors._degree import exceeds_degree
+from emjax.posteriors._sequential import Sequential, Steps, summed_by_block, total
 
 
 class Faults(NamedTuple):
@@ -38,22 +41,33 @@ class Audit(NamedTuple):
 
 def audit(problem: Problem, params: Any, key: Array) -> Audit:
     model, units = problem.model, problem.units
-    fast = FastPath(problem) if problem.fast else None
+    fast = fast_path(problem) if problem.fast else None
     coefficients: Any = fast.coefficients_at(params) if fast else None
 
     def part(chunk: Chunk) -> Any:
         faults, logits = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
-        errors = _errors(logits.T, coefficients @ fast.features(chunk.obs), chunk.weight) if fast else None
+        if isinstance(fast, FastMarkov):
+            errors: Any = _emission_errors(fast, coefficients, params, chunk)
+        else:
+            errors = fast and _errors(logits.T, coefficients @ fast.features(chunk.obs), chunk.weight)
         return jax.tree.map(
             lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
         ), errors
 
-    sample = problem.sample(key)
-    rows, errors = units.stack(part, problem.generic_chunk(), sample and sample.key)
+    def screened(chunk: Chunk) -> Any:
+        nothing = jnp.zeros(len(coefficients))
+        clean = Faults(*[jnp.asarray(units.length)] * 3), (nothing, nothing)
+        return once_if(everywhere | screen.doubtful_chunk(problem, chunk), lambda: part(chunk), clean)
+
+    sample, screening = problem.sample(key), screen.worth_screening(problem)
+    everywhere = screening and screen.doubtful_parameters(problem, params, coefficients)
+    rows, errors = units.stack(
+        screened if screening else part, problem.generic_chunk(), sample and sample.key
+    )
     rows = jax.tree.map(lambda row: jnp.where(row.min() < units.length, row.min(), -1), rows)
     mismatch = jnp.zeros(())
     if errors is not None:
-        error, mass = (total.sum(0) for total in errors)
+        error, mass = (sums.sum(0) for sums in errors)
         mismatch = jnp.max(error / (mass + 1e-2)) / FastPath.tolerance()
     return Audit(rows, jnp.isfinite(model._prior(params)), mismatch)
 
@@ -63,6 +77,9 @@ def inspect(
 ) -> tuple[Faults, Array]:
     """One unit's faults, and its log-joint at each point."""
     posterior = model.posterior
+    if isinstance(posterior, Sequential):
+        value = total(posterior._increments(params, obs))
+        return Faults(posterior._misread(params, obs, report).any(), False, ~jnp.isfinite(value)), value
     if isinstance(posterior, MCMC):
         points = Points(
             jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
@@ -108,6 +125,16 @@ def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
     return exceeds_degree(
         model.posterior, values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
     )
+
+
+def _emission_errors(fast: FastMarkov, coefficients: Array, params: Any, chunk: Chunk) -> tuple[Array, Array]:
+    def block(rows: Any, weight: Array) -> tuple[Array, Array]:
+        plain = jax.vmap(lambda row: fast.posterior._term("emission", params, row))(rows)
+        return _errors(plain.T, fast.logits(coefficients, rows).T, weight)
+
+    steps = jax.vmap(Steps.of)(chunk.obs)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
+    return summed_by_block(block, rows, (steps.seen * chunk.weight[:, None]).ravel())
 
 
 def _errors(plain: Array, fast: Array, weight: Array) -> tuple[Array, Array]:

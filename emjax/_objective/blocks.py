@@ -17,7 +17,6 @@ from jax import Array, lax
 from emjax._objective.problem import Problem
 from emjax._tracing.control import epsilon
 from emjax._tracing.jaxprs import without_gradient
-from emjax.posteriors import Discrete
 
 _ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
 _LARGEST_BLOCK = 640
@@ -150,12 +149,10 @@ def _usable(sizes: Array) -> Array:
 
 def _owners(problem: Problem) -> np.ndarray:
     """The class of each coordinate, judged by a first axis that runs over classes; -1 if it is shared."""
-    posterior = problem.model.posterior
-    classes = posterior._size if isinstance(posterior, Discrete) else 0
 
     def owners(constraint: Any, shape: tuple[int, ...]) -> np.ndarray:
         entries = constraint._entries(shape)
-        by_class = len(shape) > constraint._joined_axes(shape) and shape[0] == classes
+        by_class = len(shape) > constraint._joined_axes(shape) and shape[0] == problem.classes
         return entries // math.prod(shape[1:]) if by_class else np.full(len(entries), -1)
 
     return problem.coordinates._by_coordinate(owners)

@@ -4,6 +4,7 @@
 before `log_joint` runs.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from emjax._model import Model
 from emjax._objective.units import Chunk, weighted_sum
 from emjax._tracing.control import along_rows, take
 from emjax.posteriors import Discrete
+from emjax.posteriors._base import totals_by_class
+from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
 
 
@@ -65,21 +68,12 @@ def user_totals(model: Model, cloud: Cloud | None, weight: Array, chunk: Chunk, 
     """The sums of the model's own `statistics`, with these weights on axes (points, units)."""
     statistics = model.statistics
     assert statistics is not None
+    if isinstance(model.posterior, Markov):
+        statistics = functools.partial(model.posterior._totals, statistics)
     if not isinstance(model.posterior, Discrete):
         assert cloud is not None
         return jax.tree.map(lambda s: jnp.tensordot(weight, s * 1.0, 2), cloud.each(statistics, params))
-
-    # Statistics seldom depend on the class. Unswapped, they are computed once and summed by a matrix product.
-    def total(share: Array, values: Array) -> Array:
-        finite = jnp.isfinite(values)
-        spoiled = jnp.any(~finite.reshape(len(share), -1).all(1) & (share != 0))
-        return jnp.where(spoiled, jnp.nan, jnp.tensordot(share, jnp.where(finite, values, 0.0), 1))
-
-    def one_class(z: Any, share: Array) -> Any:
-        values = jax.vmap(lambda obs: statistics(params, z, obs))(chunk.obs)
-        return jax.tree.map(lambda leaf: total(share, leaf), values)
-
-    return jax.vmap(one_class)(model.posterior._stacked(), weight)
+    return totals_by_class(statistics, params, model.posterior._stacked(), chunk.obs, weight)
 
 
 def _by_unit(z: Any, obs: Any, weight: Array) -> Any:
@@ -94,8 +88,8 @@ def _by_unit(z: Any, obs: Any, weight: Array) -> Any:
 
 def _by_class(support: Any, obs: Any, weight: Array) -> Any:
     """Swap the unit, not the class, so that work on a class's parameters is done once and not once a unit."""
-    classes = jnp.arange(len(weight))
-    classes = jnp.where(jnp.any(weight != 0, axis=1), classes, jnp.argmax(weight[:, 0]))
+    classes, weight = jnp.arange(len(weight)), jnp.where(weight > 0, weight, 0)  # NaN at an impossible unit
+    classes = jnp.where(jnp.any(weight != 0, axis=1), classes, jnp.argmax(weight.max(axis=1)))
     z, spare = take(support, classes), take(obs, jnp.argmax(weight, axis=1)[classes])
     obs = jax.tree.map(
         lambda own, top: jnp.where(along_rows(weight == 0, own[None]), top[:, None], own), obs, spare

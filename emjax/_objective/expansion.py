@@ -37,6 +37,11 @@ class Source(NamedTuple):
     node: Node
     levels: int | None
 
+    @property
+    def size(self) -> int:
+        """The number of its atoms."""
+        return self.node.size * (self.levels or 1)
+
 
 class Expansion:
     """Call it on a node. `standardise(i)` gives the centre and scale of the entries of source number i."""
@@ -200,6 +205,8 @@ class Expansion:
                 *(self._function(kind, part).map(functools.partial(jnp.multiply, p)) for part, p in factors)
             )
         if factors and isinstance(kind, float):
+            if not kind.is_integer() and factors[0][1] % 2 == 0:
+                raise NotPolynomial  # the root of a square is an absolute value
             return functools.reduce(
                 self._times, [self._function(kind * power, part) for part, power in factors]
             )
@@ -263,9 +270,7 @@ class Expansion:
         poly.check_size((*sizes, *node.shape))
         index = varying[0]
         if len(varying) > 1:
-            index = self._graph.derive(
-                f"index {sizes}", lambda *i: jnp.ravel_multi_index(i, sizes, "clip"), *varying
-            )
+            index = self._graph.derive(f"index {sizes}", functools.partial(_flat_index, sizes), *varying)
         ids = self._indicators(index, math.prod(sizes))
         new_axes = range(len(node.shape)) if spread is None else spread
         ids = np.expand_dims(ids if spread is None else ids[..., 0], [1 + axis for axis in new_axes])
@@ -282,6 +287,14 @@ class Expansion:
 def _apply(node: Node, *inputs: Any) -> Array:
     assert node.step is not None
     return node.step.apply(*inputs)[node.position]
+
+
+def _flat_index(sizes: tuple[int, ...], *indices: Array) -> Array:
+    """One code for several; -1, which matches no level, if any is out of range."""
+    inside = functools.reduce(
+        jnp.logical_and, [(i >= 0) & (i < n) for i, n in zip(indices, sizes, strict=True)]
+    )
+    return jnp.where(inside, jnp.ravel_multi_index(indices, sizes, "clip"), -1)
 
 
 def _gate(indicators: np.ndarray, level: int) -> Polynomial:

@@ -24,20 +24,20 @@ T = TypeVar("T")
 
 class FastPath:
     def __init__(self, problem: Problem) -> None:
-        features, scaling, posterior = problem.features, problem.scaling, problem.model.posterior
-        assert features is not None and scaling is not None and isinstance(posterior, Discrete)
+        assert problem.features is not None and problem.scaling is not None
         self.problem, self.model = problem, problem.model
-        self.shape = (posterior._size, features.count)
-        self.features: Callable[[Any], Array] = lambda obs: features(obs, scaling)
+        self._split, self._scaling = problem.features, problem.scaling
+        self.shape = (problem.classes, self._split.count)
+        self.coefficients = jax.jit(lambda x: self.coefficients_at(problem.coordinates.from_free(x)))
+        self._totals = jax.jit(lambda params, sums: totals_from_features(problem, params, sums))
 
-        def coefficients_at(params: Any) -> Array:
-            return jax.vmap(lambda z: features.coefficients((params, z), scaling))(posterior._stacked())
+    def features(self, obs: Any) -> Array:
+        return self._split(obs, self._scaling)
 
-        self.coefficients_at = coefficients_at
-        self.coefficients = jax.jit(lambda x: coefficients_at(problem.coordinates.from_free(x)))
-        self._totals = jax.jit(
-            lambda params, sums: totals_from_features(problem, params, posterior._stacked(), sums)
-        )
+    def coefficients_at(self, params: Any) -> Array:
+        posterior = self.model.posterior
+        assert isinstance(posterior, Discrete)
+        return jax.vmap(lambda z: self._split.coefficients((params, z), self._scaling))(posterior._stacked())
 
     def sums(self, x: Array, totals: bool) -> Sums:
         coefficients, pull = jax.vjp(self.coefficients, x)

@@ -12,16 +12,11 @@ from jax import Array
 from emjax._objective.complete import without_nan
 from emjax._objective.expansion import Expansion, Source
 from emjax._objective.polynomial import MAX_FEATURES, NotPolynomial, gathered
-from emjax._tracing.control import by_precision
+from emjax._tracing.control import all_finite, impossible
 from emjax._tracing.graph import Graph, Node, Values
 
 #: For each source of atoms, the centre and scale of its entries.
 Scaling = list[tuple[Array, Array]]
-
-
-def impossible() -> float:
-    """Stands for -inf: its exponential is zero too, but zero times it is zero."""
-    return by_precision(-1e100, -1e15)
 
 
 class Features:
@@ -54,7 +49,44 @@ class Features:
 
     def scaling(self, obs: Any) -> Scaling:
         """Centres and scales from some typical units, which spare the monomials from cancelling."""
-        return [_standardised(values) for values in self._values(obs, self._nodes)]
+        values = self._values(obs, self._nodes)
+        used = jnp.split(self._unmasked(values), np.cumsum([source.size for source in self._sources])[:-1])
+        return [
+            _standardised(own, True if source.levels else mask.T.reshape(own.shape))
+            for source, own, mask in zip(self._sources, values, used, strict=False)
+        ]
+
+    def _unmasked(self, values: list[Array]) -> Array:
+        """On axes (atoms, units): whether some feature that holds the atom has all its indicators on."""
+        indicator = np.repeat([bool(s.levels) for s in self._sources], [s.size for s in self._sources])
+        gates = [tuple(atom for atom in atoms if indicator[atom]) for atoms in self.factors]
+        pairs = {
+            (a, gate)
+            for atoms, gate in zip(self.factors, gates, strict=True)
+            for a in atoms
+            if not indicator[a]
+        }
+        units = len(values[0]) if values else 0
+        if not any(gate for _, gate in pairs):
+            return jnp.ones((len(indicator), units), bool)
+        atoms, gates = zip(*sorted(pairs), strict=True)  # type: ignore[assignment]
+        table = [_atoms(source, own, 0, 1) for source, own in zip(self._sources, values, strict=True)]
+        width = max(map(len, gates))
+        index = np.array([gate + (-1,) * (width - len(gate)) for gate in gates])
+        on = jnp.concatenate([*table, jnp.ones((1, units))])[index].prod(1)
+        return jax.ops.segment_sum(on, np.array(atoms), len(indicator)) > 0
+
+    def ordinary(self, obs: Any, scaling: Scaling) -> Array:
+        """Whether in all these units every code is in range, and every number is finite and not extreme."""
+        fine = jnp.array(True)
+        for source, values, (centre, scale) in zip(
+            self._sources, self._values(obs, self._nodes), scaling, strict=True
+        ):
+            if source.levels is None:
+                fine &= jnp.all(jnp.abs(values - centre) < 1e3 * scale)
+            else:
+                fine &= jnp.all((values >= 0) & (values < source.levels))
+        return fine & all_finite(self._values(obs, self.tested))
 
     def __call__(self, obs: Any, scaling: Scaling) -> Array:
         """The features of many units, on axes (features, units)."""
@@ -67,7 +99,7 @@ class Features:
         for source, values, (centre, scale) in zip(
             self._sources, self._values(obs, self._nodes), scaling, strict=True
         ):
-            atoms = range(first, first + source.node.size * (source.levels or 1))
+            atoms = range(first, first + source.size)
             first = atoms.stop
             if used.intersection(atoms):
                 position.update(zip(atoms, range(len(position), len(position) + len(atoms)), strict=True))
@@ -98,7 +130,7 @@ class Features:
         return jax.vmap(unit)(obs)
 
 
-def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:
+def _atoms(source: Source, values: Array, centre: Any, scale: Any) -> Array:
     units = len(values)
     if source.levels is not None:
         matches = jnp.arange(source.levels)[:, None, None] == values.reshape(units, -1).T
@@ -108,9 +140,9 @@ def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:
     return jnp.where(jnp.isfinite(atoms), atoms, jnp.where(atoms == -jnp.inf, impossible(), 0))
 
 
-def _standardised(values: Array) -> tuple[Array, Array]:
+def _standardised(values: Array, used: Any) -> tuple[Array, Array]:
     values = values.astype(float)
-    finite = jnp.isfinite(values)
+    finite = jnp.isfinite(values) & used  # what lies under a mask may be any number
     values, count = jnp.where(finite, values, 0), jnp.maximum(finite.sum(0), 1)
     # Counts that include zero stay uncentred, so that a total near zero keeps its relative accuracy.
     counts = jnp.all((values >= 0) & (values == jnp.floor(values)), 0) & jnp.any(finite & (values == 0), 0)

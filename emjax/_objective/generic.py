@@ -13,9 +13,10 @@ from emjax._objective.cloud import Cloud, e_step, q_value, user_totals
 from emjax._objective.importance import estimable, estimate
 from emjax._objective.oakes import cross_derivative
 from emjax._objective.problem import Problem
-from emjax._objective.sums import TANGENTS, Linear, Matrices, Sums, derivatives
+from emjax._objective.sums import Linear, Matrices, Sums, derivatives
 from emjax._objective.units import Chunk, Sample, weighted_sum
 from emjax.posteriors import Expectation, Weighted
+from emjax.posteriors._sequential import Sequential, Steps
 
 T = TypeVar("T")
 
@@ -27,6 +28,10 @@ class GenericPath:
         self.problem, self.model, self.sample, self.through = problem, problem.model, sample, through
         self.params = problem.coordinates.from_free
 
+    def derivatives(self, fn: Callable[[Array], T], x: Array, directions: Array | None = None) -> tuple[T, T]:
+        """Of a function of a chunk, in as many directions at once as fit in memory."""
+        return derivatives(fn, x, directions, self.problem.tangents)
+
     def sweep(self, fn: Callable[[Chunk], T], tangents: int = 1, at: Array | None = None) -> T:
         """The sum over chunks. Given `at`, where the E-step is taken, Markov chains run on between blocks."""
         return self._sweep(fn, tangents, at)[0]
@@ -34,7 +39,7 @@ class GenericPath:
     def _sweep(
         self, fn: Callable[[Chunk], T], tangents: int, at: Array | None, *finish: Any
     ) -> tuple[T, Chains | None]:
-        limit = self.problem.generic_chunk(min(tangents, TANGENTS))
+        limit = self.problem.generic_chunk(tangents)
         if at is None or self.sample is None or not self.problem.chained:
             return self.problem.units.sum(fn, limit, self.sample), None
         return sum_over_chains(self.problem, self.sample, self.params(at), fn, limit, *finish)
@@ -57,7 +62,7 @@ class GenericPath:
                 values, pull = jax.vjp(lambda x: cloud.each(self.model._joint, self.params(x)), x)
                 return values, pull(weight)[0]
 
-            (values, score), (scores, hessian) = derivatives(joint_and_score, x)
+            (values, score), (scores, hessian) = self.derivatives(joint_and_score, x)
             if identity == "louis":
                 missing, noise = self._louis(scores, cloud.weight, chunk.weight)
             else:
@@ -95,27 +100,40 @@ class GenericPath:
         """d11Q(x | at): rows for x, columns for `at`."""
 
         def part(chunk: Chunk) -> Array:
-            _, hessian = derivatives(functools.partial(self._gradient, chunk=chunk, at=at), x)
+            _, hessian = self.derivatives(functools.partial(self._gradient, chunk=chunk, at=at), x)
             return self._oakes(x, at, chunk, hessian).T
 
         return self.sweep(part, len(x), at)
 
-    def score_moments(self, x: Array) -> tuple[Array, Array]:
-        """The sums of the units' scores and of their outer products."""
+    def score_moments(self, x: Array) -> tuple[Array, Array, Array]:
+        """The count of the units' scores, their sum, and that of their outer products.
+
+        A sequence gives the increments of its score, step by step. They are uncorrelated, as independent
+        units' scores are (Meilijson, 1989, section 3.6).
+        """
+        posterior = self.model.posterior
 
         def scores(chunk: Chunk) -> Array:
             cloud = self._cloud(x, chunk)
-            return derivatives(
+            return self.derivatives(
                 lambda x: (cloud.weight * cloud.each(self.model._joint, self.params(x))).sum(0), x
             )[1]
 
-        def moments(scores: Array, weight: Array) -> tuple[Array, Array]:
-            return scores @ weight, (scores * weight) @ scores.T
+        def moments(scores: Array, weight: Array) -> tuple[Array, Array, Array]:
+            return weight.sum(), scores @ weight, (scores * weight) @ scores.T
 
+        def by_step(chunk: Chunk) -> tuple[Array, Array, Array]:
+            assert isinstance(posterior, Sequential)
+            increments = jax.vmap(posterior._increments, (None, 0))
+            scores = self.derivatives(lambda x: increments(self.params(x), chunk.obs).ravel(), x)[1]
+            return moments(scores, (jax.vmap(Steps.of)(chunk.obs).seen * chunk.weight[:, None]).ravel())
+
+        if self.problem.sequential:
+            return self.sweep(by_step, len(x))
         if self.sample is None:
             return self.sweep(lambda chunk: moments(scores(chunk), chunk.weight), len(x))
         # A unit's score is a mean over all its blocks of draws, so it is finished before it is squared.
-        units, limit = self.problem.units, self.problem.generic_chunk(min(len(x), TANGENTS))
+        units, limit = self.problem.units, self.problem.generic_chunk(len(x))
         weight = jnp.ones(units.length) if units.weights is None else units.weights
         each = map_over_draws(self.problem, self.sample, self.params(x), lambda c: scores(c).T, limit)
         return moments(jnp.where(weight != 0, each.T, 0), weight)
@@ -156,7 +174,7 @@ class GenericPath:
     def _oakes(self, x: Array, at: Array, chunk: Chunk, hessian: Array) -> Array:
         gradient = functools.partial(self._gradient, x, chunk)
         if not isinstance(self.model.posterior, Expectation | Weighted):
-            return derivatives(gradient, at)[1]
+            return self.derivatives(gradient, at)[1]
         return cross_derivative(
             gradient, at, hessian, chunk.weight.sum(), self.problem.coordinates._logarithmic()
         )

@@ -12,7 +12,7 @@ from emjax._errors import InputError, ModelError
 from emjax._objective.blocks import Blocks
 from emjax._objective.chains import Chains
 from emjax._objective.cloud import e_step, user_totals
-from emjax._objective.fast import FastPath
+from emjax._objective.fast_markov import fast_path
 from emjax._objective.generic import GenericPath
 from emjax._objective.krylov import read_without_matrices
 from emjax._objective.line_integral import Accuracy, integrate
@@ -57,7 +57,7 @@ class Objective:
         self._problem, self._model, self._differentiable = problem, problem.model, differentiable
         self._totals = False  # whether each pass also sums the model's own statistics
         self._generic = GenericPath(problem, sample, through=differentiable)
-        self._path: Any = FastPath(problem) if problem.fast else self._generic
+        self._path: Any = fast_path(problem) if problem.fast else self._generic
         self._known: Point | None = None
         self._polytope: Polytope | None = None  # the linear constraints of the method, if it has any
 
@@ -91,8 +91,8 @@ class Objective:
         """A dense information matrix. The kinds are those of `emjax.information`."""
         check_kind(kind, KINDS)
         if kind == "empirical":
-            total, products = self._generic.score_moments(x)
-            return products - jnp.outer(total, total) / self._problem.units.total() - self._prior_hessian(x)
+            count, total, products = self._generic.score_moments(x)
+            return products - jnp.outer(total, total) / count - self._prior_hessian(x)
         if kind == "complete":
             return -self.e_step(x).hessian(x)
         if kind == "sem":
@@ -147,7 +147,7 @@ class Objective:
         return kind
 
     def _curvature(self, x: Array, identity: str) -> tuple[Sums, Matrices]:
-        path = self._generic if identity == "oakes" else self._path
+        path = self._path if identity == self._problem.identity else self._generic
         sums, (complete, missing, noise) = path.curvature(x, self._totals, identity)
         if identity == "louis" and self._problem.identity == "oakes":
             # Only the user knows whether their points carry the moments that Louis's variance needs.

@@ -9,18 +9,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from emjax._model import Model
 from emjax._objective.features import Features, Scaling
+from emjax._objective.sums import TANGENTS
 from emjax._objective.units import Chunk, Sample, Units, weighted_sum
 from emjax._tracing.graph import Graph
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import MCMC, Discrete
+from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
+from emjax.posteriors._sequential import BLOCK, Sequential, Steps, count_steps
 
 #: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
 _CHUNK_NUMBERS = {"cpu": 2**19}
 _ACCELERATOR_NUMBERS = 2**26
+#: Numbers that one unit may hold, with all its tangents.
+_UNIT_NUMBERS = 2**25
 
 #: Up to this many free parameters, the information is a dense matrix. Above, only its products are formed.
 DENSE_LIMIT = 200
@@ -60,8 +66,7 @@ class Problem:
         if model.count is not None:
             problem = dataclasses.replace(problem, n_obs=units.sum(count, problem.generic_chunk()))
         if fast and problem.features is not None:
-            typical = units.resample(min(units.length, 1024))
-            problem = dataclasses.replace(problem, scaling=problem.features.scaling(typical))
+            problem = dataclasses.replace(problem, scaling=problem.features.scaling(problem._typical()))
         return problem
 
     @property
@@ -75,6 +80,28 @@ class Problem:
     @property
     def chained(self) -> bool:
         return isinstance(self.model.posterior, MCMC)
+
+    @property
+    def sequential(self) -> bool:
+        return isinstance(self.model.posterior, Sequential)
+
+    @property
+    def steps(self) -> int:
+        """The length of a sequence, padding included; one for any other unit."""
+        return count_steps(_without_first_axis(self.units.data)) if self.sequential else 1
+
+    @property
+    def row(self) -> Any:
+        """One step of a sequence, as shapes alone."""
+        return _without_first_axis(self.shapes[3])
+
+    @functools.cached_property
+    def classes(self) -> int:
+        """The number of enumerated classes or states, if there are any."""
+        posterior = self.model.posterior
+        if isinstance(posterior, Markov):
+            return self.shapes[1].counts.shape[0]
+        return posterior._size if isinstance(posterior, Discrete) else 0
 
     @property
     def dense(self) -> bool:
@@ -115,17 +142,26 @@ class Problem:
 
     @functools.cached_property
     def graph(self) -> Graph:
-        """The log-joint. Enumerated points are shared by all units, so they count as parameters."""
+        """The log-joint. Enumerated points are shared by all units, so they count as parameters.
+
+        For a sequence, it is one step's emission.
+        """
         params, z, _, obs = self.shapes
+        if isinstance(posterior := self.model.posterior, Sequential):
+            return Graph(
+                lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, self.row
+            )
         if isinstance(self.model.posterior, Discrete):
             return Graph(lambda shared, obs: self.model._joint(shared[0], shared[1], obs), (params, z), obs)
         return Graph(lambda params, own: self.model._joint(params, *own), params, (z, obs))
 
     @functools.cached_property
     def features(self) -> Features | None:
-        return (
-            Features.find(self.graph, self.shapes[:2]) if isinstance(self.model.posterior, Discrete) else None
-        )
+        posterior, (params, z, _, _) = self.model.posterior, self.shapes
+        if isinstance(posterior, Markov):
+            varies = any(posterior._varies(name, params, self.row) for name in ("initial", "transition"))
+            return None if varies else Features.find(self.graph, params)
+        return Features.find(self.graph, (params, z)) if isinstance(posterior, Discrete) else None
 
     def chunk(self, numbers_a_unit: int) -> int:
         """The most units to take at once."""
@@ -133,10 +169,32 @@ class Problem:
             return self.chunk_size
         budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
         # A very small chunk would spend its time on work that depends on the parameters alone.
-        return max(budget // (numbers_a_unit * self.lanes), min(256, math.ceil(32 * budget / numbers_a_unit)))
+        fewest = min(256, math.ceil(32 * budget / numbers_a_unit))
+        return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
 
     def generic_chunk(self, tangents: int = 1) -> int:
-        return self.chunk(self.shapes[2] * self.graph.width() * tangents)
+        return self.chunk(self._numbers_a_unit * min(tangents, self.tangents))
+
+    @property
+    def tangents(self) -> int:
+        """The most directions to differentiate at once. A unit cannot be split, so a large one takes few."""
+        return max(1, min(TANGENTS, _UNIT_NUMBERS // (self._numbers_a_unit * self.lanes)))
+
+    @functools.cached_property
+    def _numbers_a_unit(self) -> int:
+        if not self.sequential:
+            return self.shapes[2] * self.graph.width()
+        moments = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
+        return 6 * moments + min(self.steps, BLOCK) * self.graph.width()
+
+    def _typical(self) -> Any:
+        """Some units, or some steps of sequences, evenly spaced by weight."""
+        units = self.units
+        if self.sequential:
+            steps = jax.vmap(Steps.of)(units.resample(min(units.length, 64)))
+            rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
+            units = Units.of(rows, steps.seen.ravel() * 1.0)
+        return units.resample(min(units.length, 1024))
 
 
 def _without_first_axis(tree: Any) -> Any:

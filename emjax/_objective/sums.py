@@ -38,9 +38,14 @@ class Matrices(NamedTuple):
     noise: Array | None
 
 
-def derivatives(fn: Callable[[Array], T], x: Array, directions: Array | None = None) -> tuple[T, T]:
-    """`fn(x)`, and its derivative along each direction, on a new first axis. By default, along each axis."""
+def derivatives(
+    fn: Callable[[Array], T], x: Array, directions: Array | None = None, limit: int = TANGENTS
+) -> tuple[T, T]:
+    """`fn(x)`, and its derivative along each direction, on a new first axis. By default, along each axis.
+
+    At most `limit` directions are taken at once.
+    """
     directions = jnp.eye(len(x)) if directions is None else directions
-    if len(directions) <= TANGENTS:
+    if len(directions) <= limit:
         return jax.vmap(lambda v: jax.jvp(fn, (x,), (v,)), out_axes=(None, 0))(directions)
-    return fn(x), map_in_batches(lambda v: jax.jvp(fn, (x,), (v,))[1], directions, TANGENTS)
+    return fn(x), map_in_batches(lambda v: jax.jvp(fn, (x,), (v,))[1], directions, limit)

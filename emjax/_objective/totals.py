@@ -16,18 +16,28 @@ from emjax._objective.expansion import Expansion
 from emjax._objective.polynomial import ZERO, NotPolynomial, Polynomial
 from emjax._objective.problem import Problem
 from emjax._tracing.graph import Graph
+from emjax.posteriors import Discrete
+from emjax.posteriors._markov import Markov
 
 
-def totals_from_features(problem: Problem, params: Any, support: Any, sums: Array) -> Any:
+def totals_from_features(problem: Problem, params: Any, sums: Array) -> Any:
     """The totals by class, from `sums` on axes (classes, features); or None if they need more than that."""
     model, features, scaling = problem.model, problem.features, problem.scaling
     statistics, (shapes, z, _, obs) = model.statistics, problem.shapes
     assert statistics is not None and features is not None and scaling is not None
+    posterior = model.posterior
+    joint: Any = model._joint
+    if isinstance(posterior, Markov):  # a state's statistics see one step
+        support, obs = jnp.arange(problem.classes), problem.row
+        z, joint = jax.eval_shape(lambda: support[0]), lambda params, z, row: posterior.emission(params, row)
+    else:
+        assert isinstance(posterior, Discrete)
+        support = posterior._stacked()
     layout = jax.eval_shape(statistics, shapes, z, obs)
 
     def both(shared: Any, obs: Any) -> Array:
         leaves = [
-            model._joint(shared[0], shared[1], obs),
+            joint(shared[0], shared[1], obs),
             *jax.tree.leaves(statistics(shared[0], shared[1], obs)),
         ]
         return jax.lax.concatenate([jnp.asarray(leaf, float).ravel() for leaf in leaves], 0)

@@ -33,6 +33,11 @@ def by_precision(double: T, single: T) -> T:
     return double if epsilon() < 1e-10 else single
 
 
+def impossible() -> float:
+    """Stands for the log of zero: its exponential is zero too, but zero times it is zero."""
+    return by_precision(-1e100, -1e15)
+
+
 def select(condition: Any, chosen: T, otherwise: T) -> T:
     """`where` over pytrees, with one scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, *_alike(a, b)), chosen, otherwise)

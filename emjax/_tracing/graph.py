@@ -71,6 +71,12 @@ class Graph:
         made = [node for nodes in self._known.values() for node in nodes if node.on_data]
         return sum(node.size for node in self.data + made) + 1
 
+    def frontier(self) -> list[Node]:
+        """The values where the data and the parameters first meet."""
+        mixed = [node for nodes in self._known.values() for node in nodes if node.mixed]
+        inputs = [self.output, *(part for node in mixed for part in node.inputs)]
+        return list(dict.fromkeys(part for part in inputs if not part.mixed))
+
     def derive(self, name: str, fn: Callable[..., Any], *inputs: Node) -> Node:
         """A new node, `fn` of others. The name must determine the function."""
         result = jax.eval_shape(fn, *(jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs))

@@ -31,6 +31,8 @@ class EmpiricalInformation(Backtracking):
     def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
         weights = problem.units.weights
         units = np.count_nonzero(weights) if weights is not None and is_plain() else problem.units.length
+        if problem.sequential:  # each step has a score of its own
+            units = int(problem.n_obs) if is_plain() else units * problem.steps
         if units <= len(x):
             raise ModelError(
                 f"EmpiricalInformation needs more independent units than the {len(x)} free parameters, or its "

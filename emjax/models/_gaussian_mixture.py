@@ -35,22 +35,26 @@ def GaussianMixture(k: int, *, covariance: str = "full", floor: float = 0) -> Mo
         raise InputError(
             f"covariance must be one of {', '.join(map(repr, _COVARIANCES))}; got {covariance!r}."
         )
-    if not isinstance(floor, numbers.Real) or not 0 <= floor < math.inf:
-        raise InputError(f"floor must be one finite number, zero or more; got {floor!r}.")
-    floor = float(floor)
+    floor = read_floor(floor)
     spread = PositiveDefinite(floor=floor) if covariance in _MATRICES else Positive(floor=floor)
     return Model(
         bind(_log_joint, k, covariance),
         Discrete(k),
         constraints={"weight": Simplex(), "cov": spread},
-        statistics=bind(_statistics, covariance),
-        m_step=bind(_m_step, covariance, floor),
-        init=bind(_start, k, covariance, floor),
+        statistics=bind(statistics, covariance),
+        m_step=bind(m_step, covariance, floor),
+        init=bind(start, k, covariance, floor),
         simulate=bind(_simulate, covariance),
         prepare=normal.read_cells,
         relabel=bind(_relabel, covariance),
-        check_data=bind(_check_data, covariance, floor),
+        check_data=bind(check_data, covariance, floor),
     )
+
+
+def read_floor(floor: Any) -> float:
+    if not isinstance(floor, numbers.Real) or not 0 <= float(floor) < math.inf:
+        raise InputError(f"floor must be one finite number, zero or more; got {floor!r}.")
+    return float(floor)
 
 
 def _cov(covariance: str, params: Any, z: Array) -> Array:
@@ -66,7 +70,7 @@ def _log_joint(k: int, covariance: str, params: Any, z: Array, obs: Any) -> Arra
     )
 
 
-def _statistics(covariance: str, params: Any, z: Array, obs: Any) -> Any:
+def statistics(covariance: str, params: Any, z: Array, obs: Any) -> Any:
     # Moments about the component's present mean do not cancel, however far it is from zero.
     if covariance in _MATRICES:
         residual, unknown = normal.completed(obs, params["mean"][z], _cov(covariance, params, z))
@@ -75,7 +79,7 @@ def _statistics(covariance: str, params: Any, z: Array, obs: Any) -> Any:
     return 1.0, seen, residual, residual**2
 
 
-def _m_step(covariance: str, floor: float, params: Any, totals: Any) -> Any:
+def m_step(covariance: str, floor: float, params: Any, totals: Any) -> Any:
     size, count, first, second = totals
     shift = ratio(first, count, jnp.zeros(()))
     if covariance in _MATRICES:
@@ -89,7 +93,7 @@ def _m_step(covariance: str, floor: float, params: Any, totals: Any) -> Any:
     return {"weight": size / size.sum(), "mean": params["mean"] + shift, "cov": cov}
 
 
-def _start(k: int, covariance: str, floor: float, key: Array, data: Any) -> Any:
+def start(k: int, covariance: str, floor: float, key: Array, data: Any) -> Any:
     weight, mean, cov = normal_clusters(key, normal.cells(data), k)
     cov += 2 * floor * jnp.eye(mean.shape[1])
     diag = jnp.diagonal(cov, axis1=1, axis2=2)
@@ -109,7 +113,7 @@ def _relabel(covariance: str, params: Any) -> Any:
     return reordered(params, params["mean"][:, 0], shared=("cov",) if covariance == "tied" else ())
 
 
-def _check_data(covariance: str, floor: float, data: Any) -> None:
+def check_data(covariance: str, floor: float, data: Any) -> None:
     y = normal.cells(data)
     if floor or (covariance == "spherical" and y.shape[1] > 1):
         check_observed(y)

@@ -25,7 +25,7 @@ def PoissonMixture(k: int) -> Model:
         constraints={"weight": Simplex(), "rate": Positive()},
         statistics=_statistics,
         m_step=_m_step,
-        init=bind(_start, k),
+        init=bind(start, k),
         simulate=_simulate,
         prepare=_prepare,
         relabel=_relabel,
@@ -46,7 +46,7 @@ def _m_step(params: Any, totals: Any) -> Any:
     return {"weight": size / size.sum(), "rate": ratio(total, size, params["rate"])}
 
 
-def _start(k: int, key: Array, y: Array) -> Any:
+def start(k: int, key: Array, y: Array) -> Any:
     first, second, third = jax.random.split(key, 3)
     y = some_rows(first, y, k)[:, None]
     member = k_means(second, jnp.sqrt(y), k)  # the root has about the same variance at every rate

@@ -74,6 +74,22 @@ def self_weighted(log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measur
     return Points(z, mass / total, top + jnp.log(total), log_measure)
 
 
+def totals_by_class(statistics: Any, params: Any, classes: Any, obs: Any, weight: Array) -> Any:
+    """The sums of `statistics(params, z, obs)` over units, for each class. `weight` is (classes, units)."""
+
+    # Statistics seldom depend on the class. Unswapped, they are computed once and summed by a matrix product.
+    def total(share: Array, values: Array) -> Array:
+        finite = jnp.isfinite(values)
+        spoiled = jnp.any(~finite.reshape(len(share), -1).all(1) & (share != 0))
+        return jnp.where(spoiled, jnp.nan, jnp.tensordot(share, jnp.where(finite, values, 0.0), 1))
+
+    def one_class(z: Any, share: Array) -> Any:
+        values = jax.vmap(lambda unit: statistics(params, z, unit))(obs)
+        return jax.tree.map(lambda leaf: total(share, leaf), values)
+
+    return jax.vmap(one_class)(classes, weight)
+
+
 def read_shape(shape: Any) -> Any:
     """The shape of a real z, or a function of the parameters that gives it."""
     if callable(shape):

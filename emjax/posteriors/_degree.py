@@ -30,15 +30,15 @@ def exceeds_degree(
     posteriors, only the Gaussian entries move.
     """
     if not isinstance(posterior, Mixed):
-        return _exceeds(fn, points, degree, least_size)
+        return exceeds(fn, points, degree, least_size)
 
     def given(outer: Any, inner: Any) -> Array:
-        return _exceeds(lambda z: fn(outer | z), inner, degree, least_size)
+        return exceeds(lambda z: fn(outer | z), inner, degree, least_size)
 
     return jax.vmap(given)(*posterior._slices(points)).any()
 
 
-def _exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float) -> Array:
+def exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
     stencil = np.array([(-1.0) ** i * math.comb(degree + 1, i) for i in range(degree + 2)])
     random = np.random.default_rng(0)
 

@@ -1,0 +1,93 @@
+"""A linear Gaussian state-space model. z is the path of states."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax import Model, state_space_model
+from emjax.constraints import PositiveDefinite
+from emjax.models._checks import check_shapes, check_varying, finite
+from emjax.models._parts import bind, unchanged
+from emjax.models._series import observed, read_series, with_gaps
+from emjax.validation import whole_number
+
+_COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
+
+
+def LinearGaussianSSM(state_dim: int) -> Model:
+    """The state is `transition @ previous` plus noise, and y is `emission @ state` plus noise.
+
+    The data is one 1-D series, a list of series, each `(time,)` or `(time, d)`, or `y` and `mask`. NaN is
+    missing. The parameters are `initial_mean`, `initial_cov`, `transition`, `transition_cov`, `emission`
+    `(d, state_dim)` and `emission_cov`. Any change of the state's basis fits as well, so hold enough of
+    them with `Fixed` if you want standard errors.
+    """
+    n = whole_number("state_dim", state_dim, 1)
+    return state_space_model(
+        bind(_initial, n),
+        _transition,
+        _emission,
+        constraints=dict.fromkeys(_COVARIANCES, PositiveDefinite()),
+        init=bind(_start, n),
+        simulate=_simulate,
+        prepare=_prepare,
+        relabel=unchanged,
+        check_data=_check_data,
+    )
+
+
+def _initial(n: int, params: Any, row: Any) -> Any:
+    d, square = len(row["y"]), dict.fromkeys(("initial_cov", "transition", "transition_cov"), (n, n))
+    check_shapes(params, initial_mean=(n,), emission=(d, n), emission_cov=(d, d), **square)
+    return params["initial_mean"], params["initial_cov"]
+
+
+def _transition(params: Any, row: Any) -> Any:
+    return params["transition"], 0, params["transition_cov"]
+
+
+def _emission(params: Any, row: Any) -> Any:
+    return params["emission"], 0, params["emission_cov"]
+
+
+def _start(n: int, key: Array, data: Any) -> Any:
+    """Each state follows one column, in that column's units. State and noise share the change by step."""
+    y, (first, second) = data["y"], jax.random.split(key)
+    spread, d = jnp.nanvar(y, (0, 1)), y.shape[2]
+    change = jnp.nanmean(jnp.diff(y, axis=1) ** 2, (0, 1))
+    change = jnp.where(change > 0, change, spread)
+    column = jnp.arange(n) % d
+    own = (jnp.arange(d)[:, None] == column) | (jnp.arange(d)[:, None] >= n)
+    mixing = jnp.where(own, 1, 0.1 * jax.random.normal(first, (d, n)))
+    memory = jnp.maximum(1 - change / (2 * jnp.nanmean(y**2, (0, 1))), 0.3)[column]
+    memory *= jnp.where(jnp.arange(n) < d, 1, jax.random.uniform(second, (n,)))
+    return {
+        "initial_mean": jnp.where(jnp.arange(n) < d, jnp.nanmean(y, (0, 1))[column], 0),
+        "initial_cov": jnp.diag(spread[column]),
+        "transition": jnp.diag(memory),
+        "transition_cov": jnp.diag(change[column] / 3),
+        "emission": mixing * jnp.sqrt(change[:, None] / change[column]),
+        "emission_cov": jnp.diag(change / 3),
+    }
+
+
+def _simulate(key: Array, params: Any, obs: Any) -> Any:
+    def noise(key: Array, cov: Array) -> Array:
+        return jax.random.normal(key, (len(obs["y"]), len(cov))) @ jnp.linalg.cholesky(cov).T
+
+    start, moves, errors = map(noise, jax.random.split(key, 3), (params[name] for name in _COVARIANCES))
+    path = lax.scan(lambda x, w: (params["transition"] @ x + w, x), params["initial_mean"] + start[0], moves)[
+        1
+    ]
+    return with_gaps(obs, path @ params["emission"].T + errors)
+
+
+def _prepare(data: Any) -> Any:
+    return read_series(data, functools.partial(finite, missing=True), vector=True)
+
+
+def _check_data(data: Any) -> None:
+    check_varying(observed(data))

@@ -1,0 +1,145 @@
+"""The recursions of a hidden Markov chain, for one sequence. None holds more than (steps, states) numbers.
+
+The filter f_t = P(z_t | y up to t) runs forward. The smoother runs back through the reversed chain:
+P(z_{t-1} = i, z_t = j | y) = B_t[i, j] γ_t[j], where column j of B_t is f_{t-1}[i] A_t[i, j], normalised.
+
+Logarithms of zero are given as `impossible()`, which is finite, so that no derivative is NaN.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._tracing.control import epsilon, float_type, impossible
+
+
+class Potentials(NamedTuple):
+    """In logarithms. `transition(row)` leads into a row; if the chain is homogeneous, `rows` is None."""
+
+    initial: Array
+    transition: Callable[[Any], Array]
+    rows: Any
+    emission: Array  # (steps, states); zero at a step that does not emit
+    active: Array  # false after the last step that emits
+
+
+class Smoothed(NamedTuple):
+    states: Array  # γ, on axes (steps, states)
+    counts: Array  # of transitions, up to the last step that emits
+    increments: Array
+
+
+def forward(chain: Potentials) -> tuple[Array, Array]:
+    """The log of the filter, and the increments of the log-likelihood."""
+
+    def step(before: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        first, row, emission = inputs
+        predicted = jnp.where(first, chain.initial, _log_sum(before[:, None] + chain.transition(row)))
+        increment = _log_sum(predicted + emission)
+        filtered = jnp.maximum(predicted + emission - increment, impossible())
+        return filtered, (filtered, increment)
+
+    inputs = (jnp.arange(len(chain.active)) == 0, chain.rows, chain.emission)
+    filtered, increments = lax.scan(jax.checkpoint(step, prevent_cse=False), chain.initial, inputs)[1]
+    return filtered, _finished(increments, chain.active)
+
+
+def backward(chain: Potentials, filtered: Array) -> tuple[Array, Array]:
+    """The smoothed probabilities, and the expected counts of transitions."""
+
+    def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
+        (after, counts), (own, row, active) = carry, inputs
+        pairs = jnp.where(active, reversed_chain(own, chain.transition(row)) * after, 0)
+        states = jnp.where(active, pairs.sum(1) / jnp.where(active, pairs.sum(), 1), jnp.exp(own))
+        return (states, counts + pairs), states
+
+    size = filtered.shape[1]
+    start = (jnp.zeros(size), jnp.zeros((size, size)))
+    inputs = (filtered, jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), chain.rows), _next(chain.active))
+    (_, counts), states = lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, reverse=True)
+    if epsilon() > 1e-10:  # a long sum in single precision drifts, but its margin is known
+        margin = jnp.where(_next(chain.active)[:, None], states, 0).sum(0)
+        counts *= (margin / jnp.where(counts.sum(1) > 0, counts.sum(1), 1))[:, None]
+    return states, counts
+
+
+def reversed_chain(filtered: Array, transition: Array) -> Array:
+    """B: the chance of each earlier state, by row, given the later one."""
+    return jax.nn.softmax(filtered[:, None] + transition, axis=0)
+
+
+def smooth(chain: Potentials) -> Smoothed:
+    filtered, increments = forward(chain)
+    return Smoothed(*backward(chain, filtered), increments)
+
+
+def can_scale(transition: Array) -> Array:
+    """Whether `smooth_scaled` is exact. It drops states that underflow, which matters only if the chain
+    cannot come back to them.
+    """
+    return transition.min() > math.log(jnp.finfo(float_type()).tiny / epsilon()) / 2
+
+
+def smooth_scaled(chain: Potentials) -> Smoothed:
+    """`smooth` for a homogeneous chain, with no exponential inside the loops."""
+    matrix = jnp.exp(chain.transition(None))
+    emission = chain.emission.at[0].add(chain.initial)
+    top = lax.stop_gradient(emission.max(1))
+
+    def ahead(predicted: Array, likelihood: Array) -> tuple[Array, tuple[Array, Array]]:
+        joint = predicted * likelihood
+        filtered = joint / joint.sum()
+        return jnp.sum(filtered[:, None] * matrix, 0), (filtered, joint.sum())
+
+    def back(ratio: Array, inputs: Any) -> tuple[Array, Array]:
+        likelihood, active = inputs
+        ratio = likelihood * jnp.where(active, jnp.sum(matrix * ratio, 1), 1)
+        return ratio, ratio
+
+    likelihood, ones, following = jnp.exp(emission - top[:, None]), jnp.ones(len(matrix)), _next(chain.active)
+    filtered, scale = lax.scan(ahead, ones, likelihood)[1]
+    ratios = lax.scan(back, ones, (likelihood / scale[:, None], following), reverse=True)[1]
+    later = jnp.where(following[:, None], jnp.roll(ratios, -1, 0), 0)
+    states = filtered * jnp.where(following[:, None], later @ matrix.T, 1)
+    total = states.sum(1, keepdims=True)  # one, but for rounding that grows with the steps
+    counts = matrix * ((filtered / total).T @ later)
+    return Smoothed(states / total, counts, _finished(top + jnp.log(scale), chain.active))
+
+
+def viterbi(chain: Potentials) -> Array:
+    """The likeliest path up to the last step that emits. After it, each state is the likeliest to follow."""
+
+    def ahead(best: Array, inputs: Any) -> tuple[Array, Array]:
+        first, row, emission, active = inputs
+        best = jnp.where(active, best, jnp.where(jnp.arange(len(best)) == jnp.argmax(best), 0, impossible()))
+        best = jnp.where(first, chain.initial, jnp.max(best[:, None] + chain.transition(row), 0)) + emission
+        best = jnp.maximum(best - best.max(), impossible())
+        return best, best
+
+    def back(after: Array, inputs: Any) -> tuple[Array, Array]:
+        best, row, active = inputs
+        state = jnp.argmax(best + jnp.where(active, chain.transition(row)[:, after], 0))
+        return state, state
+
+    first = jnp.arange(len(chain.active)) == 0
+    best = lax.scan(ahead, chain.initial, (first, chain.rows, chain.emission, chain.active))[1]
+    inputs = (best, jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), chain.rows), _next(chain.active))
+    return lax.scan(back, jnp.zeros((), int), inputs, reverse=True)[1]
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over the first axis, of finite terms."""
+    top = lax.stop_gradient(logs.max(0))
+    return top + jnp.log(jnp.exp(logs - top).sum(0))
+
+
+def _next(active: Array) -> Array:
+    return jnp.append(active[1:], False)
+
+
+def _finished(increments: Array, active: Array) -> Array:
+    return jnp.where(active, jnp.where(increments < impossible() / 2, -jnp.inf, increments), 0)

@@ -1,0 +1,188 @@
+"""A linear Gaussian state: x_t = A x_{t-1} + b + w, and y_t = C x_t + c + v, with normal w and v.
+
+The Kalman filter runs forward, and the Rauch-Tung-Striebel smoother back. It smooths the pair
+(x_{t-1}, w_t), not (x_{t-1}, x_t): a small variance of w would be lost in the difference of large ones.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+
+from emjax._errors import InputError, ModelError
+from emjax._tracing.control import float_type, select, take
+from emjax.posteriors._base import LogJoint
+from emjax.posteriors._degree import exceeds
+from emjax.posteriors._gaussian import covariance_root
+from emjax.posteriors._sequential import Sequential, Steps, by_step
+
+_TYPICAL_STEPS = 256
+
+
+class Normal(NamedTuple):
+    mean: Array
+    cov: Array
+
+
+class Moments(NamedTuple):
+    """By step. `pair` is of (x_t, w_{t+1}), where w is the disturbance under `params`."""
+
+    pair: Normal
+    params: Any
+
+
+class Kalman(Sequential):
+    """`initial` gives (mean, cov); `transition` and `emission` each give (matrix, offset, cov)."""
+
+    _builder = "state_space_model"
+
+    def _start(self, params: Any, steps: Steps) -> Normal:
+        parts = self.initial(params, take(steps.moving, 0))
+        size = len(parts[0]) if isinstance(parts, tuple | list) and parts and jnp.ndim(parts[0]) == 1 else "n"
+        return Normal(*_checked("initial", parts, mean=(size,), cov=(size, size)))
+
+    def _move(self, params: Any, row: Any, n: int) -> list[Array]:
+        return _checked("transition", self.transition(params, row), matrix=(n, n), offset=(n,), cov=(n, n))
+
+    def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
+        """y - c, C, the covariance of v, and the count of cells. A missing cell is zero, with variance one."""
+        if isinstance(row, dict) and "y" not in row:
+            raise InputError(f"A state-space model observes data['y'], but the data has only {list(row)}.")
+        y = jnp.ravel(row["y"] if isinstance(row, dict) else row)
+        d, known = len(y), seen & ~jnp.isnan(y)
+        parts = self.emission(params, row)
+        matrix, offset, cov = _checked("emission", parts, matrix=(d, n), offset=(d,), cov=(d, d))
+        cov = jnp.where(known[:, None] & known, cov, jnp.eye(d))
+        return jnp.where(known, y - offset, 0), jnp.where(known[:, None], matrix, 0), cov, known.sum()
+
+    def _filter(self, params: Any, steps: Steps) -> tuple[Normal, Array]:
+        def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array]]:
+            row, seen, following = inputs
+            y, matrix, noise, cells = self._observe(params, row, seen, len(predicted.mean))
+            root, log_volume = covariance_root(matrix @ predicted.cov @ matrix.T + noise)
+            white, link = root @ (y - matrix @ predicted.mean), root @ matrix @ predicted.cov
+            gain = link.T @ root
+            kept = jnp.eye(len(gain)) - gain @ matrix  # Joseph's form, which stays positive definite
+            own = Normal(predicted.mean + white @ link, kept @ predicted.cov @ kept.T + gain @ noise @ gain.T)
+            increment = log_volume - (white @ white + cells * math.log(2 * math.pi)) / 2
+            return _ahead(own, *self._move(params, following, len(gain))), (own, increment)
+
+        inputs = (steps.emitting, steps.seen, _following(steps.moving))
+        filtered, increments = lax.scan(step, self._start(params, steps), inputs)[1]
+        return filtered, jnp.where(steps.seen, increments, 0)
+
+    def _increments(self, params: Any, obs: Any) -> Array:
+        return self._filter(params, Steps.of(obs))[1]
+
+    def _smoothed(self, params: Any, steps: Steps) -> tuple[Moments, Array]:
+        filtered, increments = self._filter(params, steps)
+        n = filtered.mean.shape[1]
+
+        def step(after: Normal, inputs: Any) -> tuple[Normal, Normal]:
+            own, row, active = inputs
+            matrix, offset, noise = self._move(params, row, n)
+            predicted = _ahead(own, matrix, offset, noise)
+            after, root = select(active, after, predicted), covariance_root(predicted.cov)[0]
+            gain = jnp.concatenate([own.cov @ matrix.T, noise]) @ root.T @ root
+            mean = jnp.append(own.mean, jnp.zeros(n)) + gain @ (after.mean - predicted.mean)
+            cov = block_diag(own.cov, noise) + gain @ (after.cov - predicted.cov) @ gain.T
+            pair = Normal(mean, (cov + cov.T) / 2)
+            return select(active, _state(pair), own), pair
+
+        inputs = (filtered, _following(steps.moving), jnp.append(steps.active[1:], False))
+        return Moments(lax.scan(step, take(filtered, -1), inputs, reverse=True)[1], params), increments
+
+    def _expected(self, params: Any, z: Moments, obs: Any) -> Array:
+        steps = Steps.of(obs)
+        start = self._start(params, steps)
+        n = len(start.mean)
+
+        def terms(pair: Normal, row: Any, seen: Array, following: Any, moves: Array) -> Array:
+            y, matrix, noise, cells = self._observe(params, row, seen, n)
+            mean, cov = _state(pair)
+            emitted = _mean_log_density(y - matrix @ mean, matrix @ cov @ matrix.T, noise, cells)
+            (old, shift, _), (new, offset, noise) = (self._move(p, following, n) for p in (z.params, params))
+            link = jnp.concatenate([old - new, jnp.eye(n)], axis=1)
+            moved = _mean_log_density(link @ pair.mean + (shift - offset), link @ pair.cov @ link.T, noise, n)
+            return jnp.where(seen, emitted, 0) + jnp.where(moves, moved, 0)
+
+        first = _state(take(z.pair, 0))
+        value = jnp.where(
+            steps.active[0], _mean_log_density(first.mean - start.mean, first.cov, start.cov, n), 0
+        )
+        moves = jnp.append(steps.active[1:], False)
+        return (
+            value + by_step(terms, z.pair, steps.emitting, steps.seen, _following(steps.moving), moves).sum()
+        )
+
+    def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
+        def pair(state: Array, after: Array, row: Any) -> Normal:
+            matrix, offset, _ = self._move(params, row, len(state))
+            return Normal(
+                jnp.append(state, after - matrix @ state - offset), jnp.zeros((2 * len(state),) * 2)
+            )
+
+        pairs = by_step(pair, z, _following(z), _following(Steps.of(obs).moving))
+        return self._expected(params, Moments(pairs, params), obs)
+
+    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
+        states = _state(self._smoothed(params, Steps.of(obs, forecast=True))[0].pair)
+        if fn is None:
+            return states.mean, jnp.array(False)
+
+        def mean(state: Normal, row: Any) -> tuple[Any, Array]:
+            root = math.sqrt(len(state.mean)) * jnp.linalg.cholesky(state.cov).T
+            points = state.mean + jnp.concatenate([root, -root])
+            values = jax.vmap(lambda x: fn(params, x, row))(points)
+            return jax.tree.map(lambda v: v.mean(0), values), points
+
+        means, points = by_step(mean, states, obs)
+        rows = Steps.of(obs).emitting
+        beyond = by_step(
+            lambda z, row: exceeds(lambda x: ravel_pytree(fn(params, x, row))[0], z, 3), points, rows
+        )
+        return means, beyond.any()
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return self._means(None, params, obs)[0]
+
+    def _terms(self, params: Any, obs: Any) -> Array:
+        return self._increments(params, take(obs, slice(_TYPICAL_STEPS)))
+
+
+def _checked(name: str, parts: Any, **shapes: Any) -> list[Array]:
+    """The parts as arrays. An offset may be one number."""
+    found = [jnp.shape(part) for part in parts] if isinstance(parts, tuple | list) else type(parts).__name__
+    wanted = [() if key == "offset" and found[1:2] == [()] else shape for key, shape in shapes.items()]
+    if found != wanted:
+        listing = ", ".join(f"{key} {shape}" for key, shape in shapes.items())
+        raise ModelError(
+            f"A state-space model's {name} must return a tuple with the shapes {listing}; got {found}."
+        )
+    return [jnp.asarray(part, float_type()) for part in parts]
+
+
+def _ahead(state: Normal, matrix: Array, offset: Array, noise: Array) -> Normal:
+    cov = matrix @ state.cov @ matrix.T + noise
+    return Normal(matrix @ state.mean + offset, (cov + cov.T) / 2)
+
+
+def _state(pair: Normal) -> Normal:
+    n = pair.mean.shape[-1] // 2
+    return Normal(pair.mean[..., :n], pair.cov[..., :n, :n])
+
+
+def _following(rows: Any) -> Any:
+    """Each step's next row. The last is repeated, so row 0 is never read as a transition's."""
+    return jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), rows)
+
+
+def _mean_log_density(mean: Array, spread: Array, cov: Array, cells: Any) -> Array:
+    """E log N(u; 0, cov), where u has this mean and this covariance."""
+    root, log_volume = covariance_root(cov)
+    squares = jnp.sum((root @ mean) ** 2) + jnp.sum(root @ spread * root)
+    return log_volume - (squares + cells * math.log(2 * math.pi)) / 2

@@ -1,0 +1,158 @@
+"""A hidden Markov chain with finitely many states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._errors import ModelError
+from emjax._tracing.control import along_rows, float_type, impossible, select, take
+from emjax._tracing.graph import Graph
+from emjax._tracing.logarithm import with_flat_log_of_zero
+from emjax.posteriors import _forward_backward as recursions
+from emjax.posteriors._base import LogJoint, totals_by_class
+from emjax.posteriors._forward_backward import Potentials
+from emjax.posteriors._sequential import BLOCK, Sequential, Steps, by_step, summed_by_block, total
+
+_TYPICAL_STEPS = 256
+
+
+class Marginals(NamedTuple):
+    """If transitions vary by step, their pairs are not stored, but made again from `params` and `filtered`."""
+
+    states: Array
+    counts: Array
+    params: Any = None
+    filtered: Array | None = None
+
+
+class Markov(Sequential):
+    """The functions give log probabilities: (K,), (K, K) from and to, and (K,)."""
+
+    _builder = "markov_model"
+
+    def _term(self, name: str, params: Any, row: Any) -> Array:
+        value = with_flat_log_of_zero(getattr(self, name), params, row)
+        if not hasattr(value, "shape"):
+            raise ModelError(f"log_{name} must return an array; got {type(value).__name__}.")
+        return jnp.asarray(value, float_type())
+
+    def _finite(self, name: str, params: Any, row: Any) -> Array:
+        value = self._term(name, params, row)
+        return jnp.where(value < impossible(), impossible(), value)
+
+    def _states(self, params: Any, row: Any) -> int:
+        """K, once the three functions are seen to agree on it."""
+        names = ("initial", "transition", "emission")
+        shapes = [a.shape for a in jax.eval_shape(lambda *a: [self._term(n, *a) for n in names], params, row)]
+        if len(shapes[0]) != 1 or shapes[1:] != [shapes[0] * 2, shapes[0]]:
+            raise ModelError(
+                "log_initial, log_transition and log_emission see one step, and must return the shapes (K,), "
+                f"(K, K) and (K,); got {shapes[0]}, {shapes[1]} and {shapes[2]}."
+            )
+        return shapes[0][0]
+
+    def _varies(self, name: str, params: Any, row: Any) -> bool:
+        """Whether a function reads its row."""
+        return Graph(lambda params, row: self._term(name, params, row), params, row).output.on_data
+
+    def _chain(self, params: Any, steps: Steps) -> Potentials:
+        first = take(steps.moving, 0)
+        self._states(params, first)
+        emission = by_step(lambda row: self._finite("emission", params, row), steps.emitting)
+        emission, initial = (
+            jnp.where(steps.seen[:, None], emission, 0),
+            self._finite("initial", params, first),
+        )
+        if not self._varies("transition", params, first):
+            matrix = self._finite("transition", params, first)
+            return Potentials(initial, lambda _: matrix, None, emission, steps.active)
+        # Row 0 has no transition, and may lack what one needs, such as a lagged covariate.
+        rows = jax.tree.map(lambda leaf: leaf.at[0].set(leaf[min(1, len(leaf) - 1)]), steps.moving)
+        rows = select(steps.active[1:].any(), rows, jax.tree.map(jnp.nan_to_num, rows))
+        return Potentials(
+            initial, lambda row: self._finite("transition", params, row), rows, emission, steps.active
+        )
+
+    def _increments(self, params: Any, obs: Any) -> Array:
+        return recursions.forward(self._chain(params, Steps.of(obs)))[1]
+
+    def _smoothed(self, params: Any, steps: Steps) -> tuple[Marginals, Array]:
+        chain = self._chain(params, steps)
+        filtered, increments = recursions.forward(chain)
+        states, counts = recursions.backward(chain, filtered)
+        states += jnp.where(jnp.isfinite(total(increments)), 0, jnp.nan)
+        return Marginals(states, counts, *(() if chain.rows is None else (params, filtered))), increments
+
+    def _expected(self, params: Any, z: Marginals, obs: Any) -> Array:
+        steps = Steps.of(obs)
+        chain = self._chain(params, steps)
+        value = _mean(z.states[0] * steps.active[0], chain.initial)
+        value += _mean(z.states * steps.seen[:, None], chain.emission)
+        if z.filtered is None:
+            return value + _mean(z.counts, chain.transition(None))
+
+        def moved(before: Array, after: Array, row: Any) -> Array:
+            pairs = recursions.reversed_chain(before, self._finite("transition", z.params, row)) * after
+            return _mean(pairs, chain.transition(row))
+
+        after = z.states * (steps.active & (jnp.arange(len(steps.active)) > 0))[:, None]
+        block = int(np.clip(2**18 // z.counts.size, 16, BLOCK))
+        return value + by_step(moved, jnp.roll(z.filtered, 1, 0), after, chain.rows, block=block).sum()
+
+    def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
+        steps = Steps.of(obs)
+        chain = self._chain(params, steps)
+        moves = by_step(lambda i, j, row: chain.transition(row)[i, j], jnp.roll(z, 1), z, chain.rows)
+        terms = moves.at[0].set(chain.initial[z[0]]) + chain.emission[jnp.arange(len(z)), z]
+        return jnp.where(steps.active, jnp.where(terms < impossible() / 2, -jnp.inf, terms), 0).sum()
+
+    def _totals(self, statistics: Callable[..., Any], params: Any, z: Marginals, obs: Any) -> dict[str, Any]:
+        """What a closed-form M-step gets from one sequence."""
+        steps, states = Steps.of(obs), jnp.arange(len(z.counts))
+
+        def block(rows: Any, weight: Array) -> Any:
+            return totals_by_class(statistics, params, states, rows, weight.T)
+
+        emission = summed_by_block(block, steps.emitting, z.states * steps.seen[:, None])
+        return {"initial": z.states[0] * steps.active[0], "transition": z.counts, "emission": emission}
+
+    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
+        states = self._smoothed(params, Steps.of(obs, forecast=True))[0].states
+        if fn is None:
+            return states, jnp.array(False)
+
+        def mean(chance: Array, row: Any) -> Any:
+            values = jax.vmap(lambda state: fn(params, state, row))(jnp.arange(len(chance)))
+            return jax.tree.map(
+                lambda v: jnp.tensordot(chance, jnp.where(along_rows(chance == 0, v), 0, v), 1), values
+            )
+
+        return by_step(mean, states, obs), jnp.array(False)
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return recursions.viterbi(self._chain(params, Steps.of(obs, forecast=True)))
+
+    def _terms(self, params: Any, obs: Any) -> Array:
+        steps = Steps.of(obs)
+        every = slice(None, None, -(-len(steps.seen) // _TYPICAL_STEPS))
+
+        def terms(row: Any) -> Array:
+            return jnp.concatenate(
+                [self._term(name, params, row).ravel() for name in ("initial", "emission")]
+            )
+
+        def moves(row: Any) -> Array:
+            return self._term("transition", params, row).ravel()
+
+        rows = take(steps.emitting, every)
+        return jnp.append(jax.vmap(terms)(rows), jax.vmap(moves)(take(rows, slice(None, None, 8))))
+
+
+def _mean(weight: Array, logs: Array) -> Array:
+    """A term of weight zero adds nothing. One that is impossible, yet has weight, gives -inf."""
+    logs = jnp.where(logs <= impossible(), -jnp.inf, logs)
+    return jnp.sum(weight * jnp.where((weight == 0) & (logs == -jnp.inf), 0, logs))

@@ -1,0 +1,158 @@
+"""What posteriors over a sequence share. Their unit is one sequence, and the user's functions see one step.
+
+The E-step gives one point, which holds the smoothed moments, and `_expected` is the mean of the
+complete-data log-likelihood under them. So to the objective they are like an `Expectation`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._data.trees import path_name
+from emjax._errors import InputError
+from emjax._settings import Settings
+from emjax._tracing.control import along_rows, map_in_batches, take
+from emjax._tracing.indices import Report, index_matters
+from emjax.posteriors._base import LogJoint, Points, Posterior
+
+#: Steps whose terms are evaluated at once, so that memory does not grow with what a term holds.
+BLOCK = 2048
+
+
+class Steps(NamedTuple):
+    """One sequence. Rows that a term does not use are swapped for a real one, since padding may hold NaN."""
+
+    seen: Array  # the step emits
+    active: Array  # it, or a later one, emits
+    emitting: Any
+    moving: Any
+
+    @classmethod
+    def of(cls, obs: Any, *, forecast: bool = False) -> "Steps":
+        """With `forecast`, the chain goes on through the rows after the last that emits."""
+        length = count_steps(obs)
+        if not (isinstance(obs, dict) and "mask" in obs):
+            return cls(jnp.ones(length, bool), jnp.ones(length, bool), obs, obs)
+        if jnp.ndim(obs["mask"]) != 1:
+            raise InputError("data['mask'] must have the shape (sequences, time): one flag a step.")
+        seen, step = obs["mask"] != 0, jnp.arange(length)
+        active = step <= jnp.max(jnp.where(seen, step, -1))
+        spare = take(obs, jnp.argmax(seen))
+        spare = jax.tree.map(lambda leaf: jnp.where(seen.any(), leaf, jnp.nan_to_num(leaf)), spare)
+
+        def swapped(keep: Array) -> Any:
+            return jax.tree.map(lambda own, other: jnp.where(along_rows(keep, own), own, other), obs, spare)
+
+        return cls(seen, active, swapped(seen), obs if forecast else swapped(active))
+
+
+@dataclass(frozen=True, eq=False)
+class Sequential(Posterior):
+    """The three functions each take `(params, row)`."""
+
+    initial: Callable[[Any, Any], Any]
+    transition: Callable[[Any, Any], Any]
+    emission: Callable[[Any, Any], Any]
+    _derives_likelihood = True
+    _identities = ("oakes",)
+    _builder: ClassVar[str]
+
+    def _name(self) -> str:
+        return self._builder
+
+    def _increments(self, params: Any, obs: Any) -> Array:
+        """Each step's log-likelihood given those before it; zero where it does not emit."""
+        raise NotImplementedError
+
+    def _smoothed(self, params: Any, steps: Steps) -> tuple[Any, Array]:
+        """The moments that `_expected` needs, and the increments."""
+        raise NotImplementedError
+
+    def _expected(self, params: Any, z: Any, obs: Any) -> Array:
+        raise NotImplementedError
+
+    def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
+        """The complete-data log-likelihood of one path of states."""
+        raise NotImplementedError
+
+    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
+        """At each step, the mean of `fn(params, state, row)`; and whether that is beyond this posterior."""
+        raise NotImplementedError
+
+    def _terms(self, params: Any, obs: Any) -> Array:
+        """Log densities at some typical steps, which show the scale of the parameters."""
+        raise NotImplementedError
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        z, increments = self._smoothed(params, Steps.of(obs))
+        return Points(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], z), jnp.ones(1), total(increments))
+
+    def _misread(self, params: Any, obs: Any, report: Report | None = None) -> Array:
+        """The steps whose terms depend on an index that is out of range."""
+        steps = Steps.of(obs)
+
+        def matters(fn: Any, rows: Any) -> Array:
+            return by_step(lambda row: index_matters(fn, params, row, report), rows)
+
+        first = index_matters(self.initial, params, take(steps.moving, 0), report)
+        moves = jnp.where(jnp.arange(len(steps.seen)) == 0, first, matters(self.transition, steps.moving))
+        return (steps.seen & matters(self.emission, steps.emitting)) | (steps.active & moves)
+
+
+@dataclass(frozen=True, eq=False)
+class PathDensity(Settings):
+    """The `log_joint` of a sequence model, whose z is a path of states."""
+
+    posterior: Sequential
+
+    def __call__(self, params: Any, z: Array, obs: Any) -> Array:
+        return self.posterior._of_path(params, z, obs)
+
+
+def count_steps(obs: Any) -> int:
+    """The length of the time axis, which the leaves of one sequence share."""
+    lengths = {path_name("data", path): jnp.shape(leaf)[:1] for path, leaf in jax.tree.leaves_with_path(obs)}
+    if len(set(lengths.values())) > 1 or {(), (0,)} & set(lengths.values()):
+        listing = ", ".join(f"{name} has {size[0] if size else 'none'}" for name, size in lengths.items())
+        raise InputError(
+            f"Every leaf of the data needs the axes (sequences, time, ...), with the same steps: {listing}. "
+            "For one sequence, add a first axis: y[None]."
+        )
+    return next(iter(lengths.values()))[0]
+
+
+def count_seen(obs: Any) -> Array:
+    """A sequence's number of observations."""
+    return Steps.of(obs).seen.sum()
+
+
+def total(increments: Array) -> Array:
+    """The log-likelihood. Once a step is impossible, what the filter makes of later ones means nothing."""
+    return jnp.where(increments[jnp.argmin(jnp.isfinite(increments))] == -jnp.inf, -jnp.inf, increments.sum())
+
+
+def by_step(fn: Callable[..., Any], *rows: Any, block: int = BLOCK) -> Any:
+    """`vmap(fn)(*rows)` in blocks. A derivative recomputes a block, and does not store it."""
+    long = len(jax.tree.leaves(rows)[0]) > block
+    each = jax.checkpoint(fn, prevent_cse=False) if long else fn
+    return map_in_batches(lambda row: each(*row), rows, block)
+
+
+def summed_by_block(fn: Callable[[Any, Array], Any], rows: Any, weight: Array) -> Any:
+    """The sum of `fn(rows, weight)` over blocks of steps. It must be linear in the weight."""
+    length = len(weight)
+    if length <= BLOCK:
+        return fn(rows, weight)
+    blocks = -(-length // BLOCK)
+    size = -(-length // blocks)
+
+    def block(index: Array) -> Any:
+        start = jnp.minimum(index * size, length - size)
+        part, share = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), (rows, weight))
+        return fn(part, jnp.where(along_rows(start + jnp.arange(size) >= index * size, share), share, 0))
+
+    return jax.tree.map(lambda parts: parts.sum(0), lax.map(block, jnp.arange(blocks)))
