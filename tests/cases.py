@@ -28,7 +28,7 @@ class Case(NamedTuple):
     def fit(self, **options):
         return em.fit(self.model, self.data, options.pop("init", self.start), weights=self.weights, **options)
 
-    def call(self, fn, params=None, **options):
+    def call(self, fn, /, params=None, **options):
         return fn(self.model, self.data, params or self.expected("params"), weights=self.weights, **options)
 
     def expected(self, what):

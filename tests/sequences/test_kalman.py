@@ -1,0 +1,98 @@
+"""The Kalman filter and smoother, against R and against one dense normal distribution."""
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.linalg import block_diag
+from jax.scipy.stats import multivariate_normal
+
+import emjax as em
+from emjax.constraints import Fixed, Positive
+from emjax.models import LinearGaussianSSM
+
+PARAMS = {
+    "initial_mean": np.array([1.0, -1]),
+    "initial_cov": np.array([[2, 0.3], [0.3, 1]]),
+    "transition": np.array([[0.8, 0.3], [-0.2, 0.5]]),
+    "transition_cov": np.array([[1, -0.2], [-0.2, 0.5]]),
+    "emission": np.array([[1.0, 0], [0.5, 2], [-1, 1]]),
+    "emission_cov": 0.5 * np.eye(3) + 0.1,
+}
+Y = np.random.default_rng(0).normal(size=(7, 3))
+Y[1] = Y[3, 1] = Y[6] = np.nan
+SEEN = np.flatnonzero(~np.isnan(Y))
+
+
+def dense(params):
+    """The log-likelihood, and the mean and covariance of all the states given the data."""
+    steps = len(Y)
+    spread = jnp.linalg.inv(jnp.eye(2 * steps) - jnp.kron(jnp.eye(steps, k=-1), params["transition"]))
+    mean = spread[:, :2] @ params["initial_mean"]
+    cov = spread @ block_diag(params["initial_cov"], *[params["transition_cov"]] * (steps - 1)) @ spread.T
+    look = jnp.kron(jnp.eye(steps), params["emission"])[SEEN]
+    total = look @ cov @ look.T + jnp.kron(jnp.eye(steps), params["emission_cov"])[SEEN][:, SEEN]
+    gain = jnp.linalg.solve(total, look @ cov).T
+    value = multivariate_normal.logpdf(Y.ravel()[SEEN], look @ mean, total)
+    return value, mean + gain @ (Y.ravel()[SEEN] - look @ mean), cov - gain @ look @ cov
+
+
+def test_the_filter_and_the_smoother():
+    model, (value, mean, cov) = LinearGaussianSSM(2), jax.jit(dense)(PARAMS)
+    assert em.log_likelihood(model, [Y], PARAMS) == pytest.approx(float(value))
+    np.testing.assert_allclose(em.expect(model, [Y], PARAMS).ravel(), mean)
+    np.testing.assert_allclose(em.decode(model, [Y], PARAMS).ravel(), mean)
+    squares = em.expect(model, [Y], PARAMS, fn=lambda params, state, row: state**2)
+    np.testing.assert_allclose(squares.ravel(), np.diag(cov) + mean**2)
+    with pytest.raises(em.ModelError, match="degree 3 or less"):
+        em.expect(model, [Y], PARAMS, fn=lambda params, state, row: jnp.exp(state))
+
+
+def test_the_score_and_the_information():
+    model = LinearGaussianSSM(2)
+    space = em.coordinates(model, PARAMS)
+    score = jax.grad(lambda x: dense(space.from_free(x))[0])
+    hessian, score = jax.jit(jax.jacfwd(lambda x: (score(x),) * 2, has_aux=True))(space.to_free(PARAMS))
+    np.testing.assert_allclose(em.d10Q(model, [Y], PARAMS), score, atol=1e-10)
+    np.testing.assert_allclose(em.information(model, [Y], PARAMS), -hessian, atol=1e-9)
+
+
+def test_nile():
+    fixed = {
+        "initial_mean": Fixed(1000),
+        "initial_cov": Fixed(1e6),
+        "transition": Fixed(1),
+        "emission": Fixed(1),
+    }
+    fit = em.fit(LinearGaussianSSM(1).replace(constraints=fixed), cases.read("nile")["flow"])
+    case = cases.Case(None, None, None, "nile")
+    assert fit.converged and fit.log_likelihood == pytest.approx(case.expected("loglik"), abs=1e-6)
+    for ours, theirs in {"emission_cov": "obs_var", "transition_cov": "level_var"}.items():
+        error = case.expected("stderr")[theirs]
+        assert abs(fit.params[ours].item() - case.expected("params")[theirs]) < 0.01 * error
+        assert fit.stderr[ours].item() == pytest.approx(error, rel=0.002)
+
+
+def test_a_level_that_does_not_move_leaves_least_squares():
+    one = np.eye(1)
+    model = em.state_space_model(
+        lambda params, row: (np.zeros(1), 1e-12 * one),
+        lambda params, row: (one, 0, params["drift"] * one),
+        lambda params, row: (one, params["level"] + params["slope"] * row["x"], params["noise"] * one),
+        constraints={"drift": Positive(), "noise": Positive()},
+    )
+    r = np.random.default_rng(0)
+    x = r.normal(size=80)
+    y = 5 + 2 * x + np.diff(r.normal(size=81))  # neighbours differ more than by chance
+    fit = em.fit(model, {"x": x[None], "y": y[None]}, {"level": [4], "slope": 0, "drift": 1, "noise": 1})
+    assert fit.converged and fit.inference.at_boundary["drift"]
+    np.testing.assert_allclose([fit.params["slope"], fit.params["level"][0]], np.polyfit(x, y, 1), atol=1e-3)
+
+
+def test_simulated_series_have_the_stationary_moments():
+    like = np.zeros((4000, 20, 3))
+    last = em.simulate(LinearGaussianSSM(2), like, PARAMS)["y"][:, -1]
+    a, c = PARAMS["transition"], PARAMS["emission"]
+    state = np.linalg.solve(np.eye(4) - np.kron(a, a), PARAMS["transition_cov"].ravel()).reshape(2, 2)
+    np.testing.assert_allclose(np.cov(last.T), c @ state @ c.T + PARAMS["emission_cov"], rtol=0.1, atol=0.15)

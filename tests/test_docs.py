@@ -1,0 +1,33 @@
+"""The examples in the README and the manual run, and so does `python -m emjax`."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_s_examples_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "em" in namespace
+
+
+def test_the_main_job_prints_both_fits(user_environment):
+    command = [sys.executable, "-m", "emjax"]
+    result = subprocess.run(command, capture_output=True, text=True, env=user_environment, timeout=300)
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    assert result.stdout.count("CONVERGED") == result.stdout.count("fast, on sufficient statistics") == 2
+    assert "-1989.9459" in result.stdout and "-1130.2640" in result.stdout
