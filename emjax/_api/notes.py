@@ -59,7 +59,8 @@ def _ending(fit: "Fit") -> str:
     if status == Status.MAX_ITER and 2 * fit._details.draws > MAX_DRAWS:
         reason = (
             f"its Monte Carlo error was still too large at the limit of {MAX_DRAWS:,} draws a unit. "
-            "Almost all the information on some parameter is missing; see mc_error."
+            "Almost all the information on some parameter is missing, as when a variance of z is near zero or "
+            "the model is not identified; see mc_error."
         )
     elif status == Status.MAX_ITER:
         reason = (

@@ -80,7 +80,8 @@ def more_draws(blocks: Array, block_size: int, point: Point, tol: Array) -> tupl
     grow = (shortfall > 1) & (reading.distance**2 <= tol**2 + 8 * reading.mc_distance**2)
     grow |= unmixed(point)
     wanted = jnp.ceil(blocks * jnp.clip(1.3 * shortfall**2, 1.3, 6)).astype(blocks.dtype)
-    return jnp.where(grow, jnp.minimum(wanted, most), blocks), grow & (blocks == most)
+    capped = (blocks == most) & (grow | ((shortfall > 1) & (reading.distance < 1)))
+    return jnp.where(grow, jnp.minimum(wanted, most), blocks), capped
 
 
 def unmixed(point: Point) -> Array:
