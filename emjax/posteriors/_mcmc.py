@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from emjax._data.trees import as_arrays, path_name
 from emjax._errors import ModelError
 from emjax._settings import whole_number
-from emjax._tracing.control import cast_like, select
+from emjax._tracing.control import cast_like, select, take
 from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors._base import LogJoint, Points, check_function
 from emjax.posteriors._hamiltonian import Hamiltonian, Tuning
+from emjax.posteriors._quadrature import find_mode
 from emjax.posteriors._sampler import MonteCarlo
 
 CHAINS = 32
@@ -165,6 +167,14 @@ class MCMC(MonteCarlo):
         return self._equally_weighted(
             without_gradient(lambda: self._warmed(log_joint, params, obs, key, None, 0).z)
         )
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+        """Uphill from the highest chain. With a user's kernel, z need not have a gradient."""
+        if self.kernel is not None:
+            return super()._mode(log_joint, params, obs)
+        chains = without_gradient(lambda: self._warmed(log_joint, params, obs, jax.random.key(0), None, 0))
+        start, unravel = ravel_pytree(take(chains.z, jnp.argmax(chains.tuning.height)))
+        return unravel(find_mode(lambda flat: log_joint(params, unravel(flat), obs), start))
 
 
 def _read(z: Any, what: str) -> Any:

@@ -22,6 +22,8 @@ from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._gaussian import Gaussian
 from emjax.posteriors._quadrature import Quadrature, grid
 
+_PROBES = np.array([0, 0.5, -2, 100])
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Mixed(Posterior):
@@ -137,9 +139,13 @@ class Mixed(Posterior):
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         outer, log_measure = self._outer(log_joint, params, obs)
         normal, each = self._normal, lambda fn: jax.vmap(fn, axis_size=len(log_measure))
-        origin = self._entries(Gaussian, jnp.zeros(normal.shape if normal else 0))
-        # A quadratic that is -inf anywhere is so everywhere.
-        impossible = without_gradient(each(lambda z: log_joint(params, z | origin, obs)), outer) == -jnp.inf
+        # A quadratic that is -inf anywhere is so everywhere. What is so only in places is left to be refused.
+        probes = jnp.outer(_PROBES, jnp.ones(normal.shape)) if normal else jnp.zeros((1, 0))
+
+        def probed(z: dict[Any, Any]) -> Array:
+            return jax.vmap(self._given(log_joint, z, Gaussian), (None, 0, None))(params, probes, obs)
+
+        impossible = jnp.all(without_gradient(each(probed), outer) == -jnp.inf, axis=1)
         if normal is None:
             return self_weighted(log_joint, params, obs, outer, jnp.where(impossible, 0, log_measure))
 

@@ -61,15 +61,8 @@ class Quadrature(Posterior):
         return lambda z: log_joint(params, z.reshape(self.shape), obs)
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        density = self._density(log_joint, params, obs)
-
-        def solve(linear: Callable[[Array], Array], y: Array) -> Array:
-            root, _ = covariance_root(-jax.jacfwd(linear)(y))
-            return -root.T @ (root @ y)
-
         start = jnp.zeros(math.prod(self.shape))
-        mode = lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
-        return mode.reshape(self.shape)
+        return find_mode(self._density(log_joint, params, obs), start).reshape(self.shape)
 
     def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
         """The adapted points, and their log weights against the flat measure."""
@@ -88,6 +81,16 @@ def grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     x, weight = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
     return x[index], (np.log(weight) + x**2 / 2)[index].sum(axis=1)
+
+
+def find_mode(density: Callable[[Array], Array], start: Array) -> Array:
+    """The mode that is uphill of `start`, with its implicit derivative."""
+
+    def solve(linear: Callable[[Array], Array], y: Array) -> Array:
+        root, _ = covariance_root(-jax.jacfwd(linear)(y))
+        return -root.T @ (root @ y)
+
+    return lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
 
 
 def _climb(density: Callable[[Array], Array], start: Array) -> Array:

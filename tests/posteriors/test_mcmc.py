@@ -101,6 +101,11 @@ def test_saem_under_jit_and_vmap():
     assert fits.params["mean"][0] != fits.params["mean"][1]
 
 
+def test_decode_finds_the_mode():
+    mode = em.decode(normal_means.model(MCMC(origin)), Y, MODE)
+    np.testing.assert_allclose(mode, normal_means.posterior(MODE, Y)[0], atol=1e-8)
+
+
 def test_integer_z_with_a_metropolis_kernel():
     def flip(key, params, z, y):
         ratio = cases.poisson_mixture(params, 1 - z, y) - cases.poisson_mixture(params, z, y)

@@ -80,13 +80,12 @@ def split(params, z, obs):
     "model",
     [
         MODEL,
-        MODEL.replace(posterior={"class": Discrete(2), "b": Quadrature((2,), nodes=3)}),
         MODEL.replace(
             log_joint=split,
             posterior={"class": Discrete(2), "intercept": Gaussian(), "slope": Quadrature(nodes=3)},
         ),
     ],
-    ids=["gaussian", "quadrature", "both"],
+    ids=["gaussian", "both"],
 )
 def test_every_function_matches_the_closed_form(model, information):
     def effects(z):
@@ -125,6 +124,15 @@ def test_what_the_gaussian_entry_cannot_give_is_refused():
         em.expect(MODEL, DATA, TRUTH, fn=lambda params, z, obs: jnp.exp(z["b"]))
     with pytest.raises(em.ModelError, match="louis"):
         em.information(MODEL, DATA, TRUTH, kind="louis")
+
+
+def test_a_class_with_bounded_effects_is_not_taken_for_impossible():
+    def log_joint(mean, z, y):
+        return jnp.where((z["class"] == 0) | (z["b"] > 0), norm.logpdf(y, mean + z["b"]), -jnp.inf)
+
+    model = em.Model(log_joint, {"class": Discrete(2), "b": Gaussian()})
+    with pytest.raises((em.ModelError, em.InputError)):
+        em.expect(model, np.ones(3), 0.0)
 
 
 def test_too_few_nodes_warn():

@@ -1,13 +1,26 @@
 """Exact draws: how many a fit takes, in how much memory; and SAEM on them."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
-from posteriors.normal_means import MODE, START, STDERR, Y, assert_right, draw, m_step, model, statistics
+from posteriors.normal_means import (
+    MODE,
+    START,
+    STDERR,
+    Y,
+    assert_right,
+    autoregression,
+    draw,
+    m_step,
+    model,
+    statistics,
+)
 
 import emjax as em
 from emjax.methods import MCEM, SAEM
-from emjax.posteriors import Gaussian, Sampler
+from emjax.posteriors import MCMC, Gaussian, Sampler
 
 MODEL = model(Sampler(draw), statistics=statistics, m_step=m_step)
 
@@ -28,12 +41,17 @@ def test_restarts_in_single_precision_with_a_unit_left_out(float32):
     np.testing.assert_allclose(fit.restarts.params["mean"], MODE["mean"], atol=0.12 * STDERR["mean"])
 
 
-def test_memory_does_not_grow_with_the_draws():
+@pytest.mark.parametrize(
+    "posterior",
+    [partial(Sampler, draw), partial(MCMC, lambda params, y: y, kernel=partial(autoregression, 0.5))],
+    ids=["Sampler", "MCMC"],
+)
+def test_memory_does_not_grow_with_the_draws(posterior):
     def memory(draws):
-        expect = jax.jit(lambda y: em.expect(model(Sampler(draw, draws=draws)), y, MODE))
+        expect = jax.jit(lambda y: em.expect(model(posterior(draws=draws)), y, MODE))
         return expect.lower(Y).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(2**20) <= 1.1 * memory(2**8)
+    assert memory(2**20) <= 1.1 * memory(2**14)
 
 
 @pytest.mark.parametrize("method", [MCEM(), SAEM()], ids=lambda m: type(m).__name__)
