@@ -21,6 +21,9 @@ from emjax.posteriors import Discrete
 
 T = TypeVar("T")
 
+#: A longer chunk of few features is slower on a CPU, though it would fit the cache.
+_CPU_UNITS = 2048
+
 
 class FastPath:
     def __init__(self, problem: Problem) -> None:
@@ -85,7 +88,10 @@ class FastPath:
             sums = Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, weight @ features.T, own)
             return sums, extra(features, mass / total, chunk.weight)
 
-        sums, moments = self.problem.units.sum(part, self.problem.chunk(4 * sum(self.shape) + numbers))
+        limit = self.problem.chunk(4 * sum(self.shape) + numbers)
+        if self.problem.chunk_size is None and jax.default_backend() == "cpu":
+            limit = min(limit, _CPU_UNITS)
+        sums, moments = self.problem.units.sum(part, limit)
         return sums._replace(totals=self._totals(params, sums.statistics)) if derived else sums, moments
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:

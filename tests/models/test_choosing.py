@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import emjax as em
 from emjax import models
@@ -73,6 +73,19 @@ def test_simulated_vector_regression():
         6,
     ]
     assert_mean(np.c_[residual, residual**2, residual.prod(1)], [0, 0, 2, 3, 1])
+
+
+@pytest.mark.parametrize("elapsed", [1e-3, 1.0, 300.0])
+def test_panel_transitions_match_the_matrix_exponential(elapsed):
+    rate, coef = np.array([[0, 2, 0], [1, 0, 0.004], [0, 0, 0]]), np.full((3, 3, 1), 0.5)
+    model, params = models.PanelMarkov(rate > 0), {"rate": rate, "coef": coef}
+    exact = linalg.expm(elapsed * np.e * (rate - np.diag(rate.sum(1))))[0]
+    visits = {"start": np.zeros(3), "end": np.arange(3), "elapsed": np.full(3, elapsed), "x": np.full(3, 2)}
+    np.testing.assert_allclose(
+        em.log_likelihood(model, visits, params, per_unit=True), np.log(exact), atol=1e-8
+    )
+    end = em.simulate(model, visits, params, weights=[COUNT, 0, 0])["end"]
+    assert_mean(np.asarray(end), exact @ np.arange(3))
 
 
 def test_simulate_refuses_what_it_cannot_draw():
