@@ -51,5 +51,7 @@ def cross_derivative(
 def difference_steps(x: Array, curvature: Array, count: Array, logarithmic: np.ndarray) -> Array:
     """Steps for central differences, on the scale of one unit's information, and exact in the dtype."""
     scale = jnp.where(curvature > 0, jnp.sqrt(count / jnp.where(curvature > 0, curvature, 1)), 1 + jnp.abs(x))
-    step = epsilon() ** (1 / 3) * jnp.where(logarithmic, jnp.minimum(scale, 1), scale)
+    # A location far from zero rounds every residual, and so blurs the differences along all coordinates.
+    offset = jnp.max(jnp.where(logarithmic, 0, jnp.abs(x) / scale), initial=1)
+    step = jnp.minimum(epsilon() * offset, 1e-4) ** (1 / 3) * jnp.where(logarithmic, jnp.minimum(scale, 1), scale)
     return lax.stop_gradient((x + jnp.maximum(step, 4 * epsilon() * jnp.abs(x))) - x)
