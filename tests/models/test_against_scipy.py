@@ -96,3 +96,21 @@ def test_poisson_glmm_with_an_offset_and_nan_in_the_padding():
     )
     assert fit.n_obs == mask.sum()
     assert_maximises(model, fit, log_likelihood)
+
+
+@pytest.mark.parametrize("covariance", ["full", "diag", "tied", "spherical"])
+def test_the_closed_form_step_is_exact_under_an_offset(covariance):
+    y, mean = np.round(cases.faithful.data * [64, 8]) / 64, np.array([[2.0, 7.0], [4.0, 9.0]])
+    share = special.softmax(-np.sum((y - mean[:, None]) ** 2, -1) / 2, 0)
+    size, new = share.sum(1), share @ y / share.sum(1, keepdims=True)
+    full = np.array([np.cov(y.T, aweights=own, bias=True) for own in share])
+
+    def form(covs):
+        diag, tied = np.diagonal(covs, 0, 1, 2), np.average(covs, 0, size)
+        return {"full": covs, "diag": diag, "tied": tied, "spherical": diag.mean(1)}[covariance]
+
+    start = {"weight": [0.5, 0.5], "mean": mean + 2**30, "cov": form(np.array([np.eye(2)] * 2))}
+    step = em.step(models.GaussianMixture(2, covariance=covariance), y + 2**30, start, method=em.methods.EM())
+    np.testing.assert_allclose(step["weight"], size / len(y), rtol=1e-10)
+    np.testing.assert_allclose(step["mean"] - 2**30, new, atol=1e-6)
+    np.testing.assert_allclose(step["cov"], form(full), rtol=1e-10)
