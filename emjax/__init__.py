@@ -1,14 +1,18 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
 from emjax import constraints, datasets, methods, posteriors, validation
+from emjax._api.bootstrap import bootstrap
 from emjax._api.bootstrap_test import BootstrapTest, bootstrap_test
+from emjax._api.check import check
 from emjax._api.compare import Comparison, compare
 from emjax._api.convergence import Convergence, convergence, scores
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
+from emjax._api.profile import profile
 from emjax._api.result import Fit
 from emjax._api.simulate import simulate
+from emjax._api.storage import load, save
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.inference import Inference
@@ -31,7 +35,9 @@ __all__ = [
     "ModelError",
     "Q",
     "Status",
+    "bootstrap",
     "bootstrap_test",
+    "check",
     "compare",
     "constraints",
     "convergence",
@@ -46,11 +52,14 @@ __all__ = [
     "group",
     "infer",
     "information",
+    "load",
     "log_likelihood",
     "markov_model",
     "methods",
     "models",
     "posteriors",
+    "profile",
+    "save",
     "scores",
     "simulate",
     "state_space_model",

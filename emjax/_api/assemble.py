@@ -28,7 +28,7 @@ def assemble(
     """The fit, and the best start's last point."""
     coordinates, posterior = problem.coordinates, problem.model.posterior
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
-    best, heights, unresolved = rank(problem, ended, plan.tol, key, noise)
+    best, heights, unresolved, modes = rank(problem, ended, plan.tol, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
@@ -78,7 +78,9 @@ def assemble(
         iterations=chosen.iterations,
         passes=chosen.passes,
         fast_path=chosen.fast,
-        restarts=Restarts(every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes),
+        restarts=Restarts(
+            every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes, modes
+        ),
         history=chosen.history and History(stacked(chosen.history.x), chosen.history.log_likelihood),
         mc_error=inference.monte_carlo_error(coordinates, point),
         inference=result,

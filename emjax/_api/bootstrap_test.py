@@ -4,7 +4,6 @@ It holds where the chi-square does not, as for the number of components.
 """
 
 import dataclasses
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +15,12 @@ from jax import Array
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
 from emjax._api.result import Fit
-from emjax._api.simulate import Source
-from emjax._errors import FitWarning, InputError, ModelError
+from emjax._api.simulate import Source, warn_if_many_failed
+from emjax._errors import InputError, ModelError
 from emjax._model import Model
 from emjax._settings import whole_number
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import by_precision, is_plain
-
-_FAILED_SHARE = 0.1  # above which the test warns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,13 +102,8 @@ def bootstrap_test(
     failed = int(np.isnan(simulated).sum())
     tie = by_precision(1e-6, 1e-2)  # equal statistics, as at zero, differ by the fits' own tolerance
     reached = np.sum(simulated >= statistic - tie)
-    if failed > _FAILED_SHARE * replicates and np.isfinite(statistic):
-        warnings.warn(
-            f"{failed} of the {replicates} replicates failed to converge, and the p-value leaves them out. "
-            "Raise restarts, or bound the likelihood with a floor.",
-            FitWarning,
-            stacklevel=2,
-        )
+    if np.isfinite(statistic):
+        warn_if_many_failed(failed, replicates, "Raise restarts, or bound the likelihood with a floor.")
     p_value = float((1 + reached) / (1 + replicates - failed)) if failed < replicates else np.nan
     return BootstrapTest(statistic, p_value, simulated, failed, small, large)
 

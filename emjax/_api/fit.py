@@ -15,6 +15,7 @@ from emjax._api.result import Fit
 from emjax._api.traced_fit import fit_traced
 from emjax._data.read import read_params
 from emjax._errors import InputError
+from emjax._files.archive import read_path
 from emjax._fitting.inference import KINDS
 from emjax._fitting.lanes import Starts
 from emjax._fitting.loop import Plan
@@ -50,6 +51,7 @@ def fit(
     progress: bool | None = None,
     chunk_size: int | None = None,
     fast_path: bool = True,
+    checkpoint: Any = None,
 ) -> Fit:
     """Find the maximum of the likelihood, or the mode of the posterior, with standard errors.
 
@@ -71,15 +73,21 @@ def fit(
         inference: A kind, as for `emjax.infer`; or None to skip it. `"auto"` is `"observed"` up to 200
             free parameters, and None above.
         history: Keep the parameters and the log-likelihood of every iteration.
-        progress: Report on standard error while a plain call runs.
+        progress: Show a bar while a plain call runs. By default a long fit shows one in a terminal or a
+            notebook.
         chunk_size: The most units to hold at once. By default it follows from the model's size.
         fast_path: Use sufficient statistics where they can be found. False forces the generic path.
+        checkpoint: A file's path. A plain call records its state there as it runs, and the same call goes on
+            from that record. Another fit's record is refused.
     """
     table, key = read_table(model, data, weights), read_key(key)
     restarts = whole_number("restarts", restarts, 1)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if inference is not None:
         check_kind(inference, ("auto", *KINDS), "inference")
+    path = None if checkpoint is None else read_path(checkpoint, "checkpoint")
+    if path is not None and not is_plain():
+        raise InputError("checkpoint needs a plain call: under a transform, the fit is one compiled program.")
     function, init = (init, None) if callable(init) else (model.init, init)
     if function is None and init is None:
         raise InputError(
@@ -104,7 +112,7 @@ def fit(
     plan = _plan(problem, method, tol, max_iter, kind, history)
     starts, key = _starts(problem, x, drawn, key, count=restarts, given=init is not None)
     if is_plain():
-        return fit_plain(problem, plan, starts, key, kind, bool(progress))
+        return fit_plain(problem, plan, starts, key, kind, progress, path)
     return fit_traced(problem, plan, starts, key, kind=kind)
 
 

@@ -48,6 +48,10 @@ def flagged(flags: Any) -> str:
         for path, leaf in jax.tree.leaves_with_path(flags)
         for index in np.argwhere(np.asarray(leaf))
     ]
+    return listed(names)
+
+
+def listed(names: Any) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 

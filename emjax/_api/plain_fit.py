@@ -1,9 +1,9 @@
 """A fit outside any transform: values can be read, so bad input raises, and only what runs is compiled."""
 
 import dataclasses
-import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ from emjax._api import faults
 from emjax._api.assemble import assemble
 from emjax._api.evaluate import check_louis
 from emjax._api.notes import troubles
+from emjax._api.progress import reporting
 from emjax._api.result import Fit
 from emjax._errors import FitWarning
+from emjax._fitting.checkpoint import Checkpoint
 from emjax._fitting.lanes import Ended, Starts, run_plain
 from emjax._fitting.loop import Plan
 from emjax._fitting.status import Status
@@ -31,7 +33,13 @@ _assemble = compiled(assemble)
 
 
 def fit_plain(
-    problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None, progress: bool
+    problem: Problem,
+    plan: Plan,
+    starts: Starts,
+    key: Array,
+    kind: str | None,
+    progress: bool | None,
+    path: Path | None,
 ) -> Fit:
     starts, tried_fast = jax.device_get(starts), problem.fast
     first, params = jax.device_get(faults.audited_at(problem, starts.x[0], key))
@@ -41,14 +49,17 @@ def fit_plain(
         faults.raise_if_prior_impossible(first)
 
     tried_fast &= bool(np.isfinite(first.mismatch))
-    report = _show if progress else None
-    # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
-    ended = run_plain(problem if np.isfinite(first.mismatch) else problem.generic(), plan, starts, report)
-    if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
-        faults.raise_if_impossible(problem, first, params, "at any start")
-    ended = _verified(problem, plan, starts, ended, key, report)
-    if progress:
-        print(file=sys.stderr)
+    checkpoint = None if path is None else Checkpoint(path, problem, plan, starts, key)
+    with reporting(progress) as report:
+
+        def run(problem: Problem, starts: Starts) -> Ended:
+            return run_plain(problem, plan, starts, report, checkpoint)
+
+        # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
+        ended = run(problem if tried_fast else problem.generic(), starts)
+        if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
+            faults.raise_if_impossible(problem, first, params, "at any start")
+        ended = _verified(problem, starts, ended, key, run)
 
     posed = problem if np.any(ended.fast) else problem.generic()
     fit, point = _assemble(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
@@ -62,7 +73,9 @@ def fit_plain(
     return fit
 
 
-def _verified(problem: Problem, plan: Plan, starts: Starts, ended: Ended, key: Array, report: Any) -> Ended:
+def _verified(
+    problem: Problem, starts: Starts, ended: Ended, key: Array, run: Callable[[Problem, Starts], Ended]
+) -> Ended:
     """Audit the answer, and run again on the generic path whatever the fast one did not settle."""
     again = ended.doubtful()
     settled = ~again & (ended.status <= Status.SADDLE)
@@ -73,9 +86,9 @@ def _verified(problem: Problem, plan: Plan, starts: Starts, ended: Ended, key: A
             faults.raise_if_unsound(problem, found, params, key)
         again = again if found.mismatch <= 1 else ended.fast
     if again.all():
-        return run_plain(problem.generic(), plan, starts, report)
+        return run(problem.generic(), starts)
     for lane in np.flatnonzero(again):
-        redone = run_plain(problem.generic(), plan, take(starts, [lane]), report)
+        redone = run(problem.generic(), take(starts, [lane]))
         for column, row in zip(jax.tree.leaves(ended), jax.tree.leaves(redone), strict=True):
             column[lane] = row[0]
     return ended
@@ -106,12 +119,3 @@ def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
     push = other.score - point.score
     shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
     return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood
-
-
-def _show(iterations: int, log_likelihood: float) -> None:
-    print(
-        f"\remjax: iteration {iterations}, log-likelihood {log_likelihood:.6f}",
-        end="",
-        file=sys.stderr,
-        flush=True,
-    )

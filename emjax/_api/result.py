@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._api.summary import Summary, summarise
+from emjax._api.display import Summary
+from emjax._api.summary import summarise
 from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
 
@@ -22,6 +23,7 @@ class Restarts:
     status: Array
     iterations: Array
     passes: Array
+    mode: Array
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +68,8 @@ class Fit:
         iterations: The updates made.
         passes: Sweeps over the data of any kind, those for checks and inference aside.
         fast_path: Whether the fit ran on sufficient statistics.
-        restarts: Every start's `params`, `log_likelihood`, `status`, `iterations` and `passes`.
+        restarts: Every start's `params`, `log_likelihood`, `status`, `iterations` and `passes`; and its
+            `mode`, numbered from 0 for the highest, or -1 if it did not converge. Relabellings are one mode.
         history: If asked for, `params` and `log_likelihood` by iteration.
         mc_error: Like `params`: the Monte Carlo error of a sampled fit, else zero.
         inference: An `Inference`, or None if it was skipped.
@@ -108,7 +111,9 @@ class Fit:
         return None if self.inference is None else self.inference.stderr
 
     def summary(self, names: Any = None) -> Summary:
-        """Estimates, standard errors, intervals, the modes found and how the fit ended, as text.
+        """Estimates, standard errors, intervals, the modes found and how the fit ended.
+
+        It is a string, which a notebook shows as a table. Its `to_frame()` gives a pandas DataFrame.
 
         Args:
             names: Labels for a leaf's entries, by the leaf's name: `{"coef": frame.columns}`. They go to

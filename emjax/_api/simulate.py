@@ -1,5 +1,6 @@
 """New data from a model, and many data sets at once for the procedures that refit them."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from emjax._api.faults import audited
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays, is_traced
-from emjax._errors import InputError, ModelError
+from emjax._errors import FitWarning, InputError, ModelError
 from emjax._model import Model
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
@@ -22,6 +23,7 @@ from emjax.constraints._coordinates import Coordinates, start_margin
 
 _MOST_AT_ONCE = 32  # a batch runs until its slowest fit ends, so a large one gains little
 _BATCH_NUMBERS = 2**20
+_FAILED_SHARE = 0.1
 
 
 def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
@@ -35,7 +37,7 @@ def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: 
         key: None is a fixed seed.
     """
     source = Source.of(model, read_table(model, data, weights), read_params(params))
-    return as_given(model, data, _draw(source, read_key(key)))
+    return as_given(model, data, drawn(source, read_key(key)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,18 +77,25 @@ class Source(Settings):
         return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x) if x.dtype.kind == "f" else x, data)
 
     def replicate(self, fn: Callable[[Array, Any], Any], key: Array, count: int, lanes: int = 1) -> Any:
-        """`fn(key, data)` for `count` data sets, stacked. Each is drawn when its batch runs, and not kept.
+        """`fn(key, data)` for `count` data sets, stacked. Each is drawn when its batch runs, and not kept."""
+        return replicated(
+            lambda first, second: fn(second, self.draw(first)), self.template, key, count, lanes
+        )
 
-        `lanes` is the number of starts that `fn` runs at once.
-        """
 
-        def one(index: Array) -> Any:
-            for_data, for_fn = jax.random.split(jax.random.fold_in(key, index))
-            return fn(for_fn, self.draw(for_data))
+def replicated(fn: Callable[[Array, Array], Any], data: Any, key: Array, count: int, lanes: int = 1) -> Any:
+    """`fn` of two keys, `count` times, in batches that suit data of this size and `lanes` starts a fit."""
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
+    limit = max(1, min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes)
+    return map_in_batches(
+        lambda i: fn(*jax.random.split(jax.random.fold_in(key, i))), jnp.arange(count), limit
+    )
 
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.template))
-        limit = min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes
-        return map_in_batches(one, jnp.arange(count), max(1, limit))
+
+def warn_if_many_failed(failed: int, count: int, remedy: str) -> None:
+    if failed > _FAILED_SHARE * count:
+        message = f"{failed} of the {count} replicates failed to converge, and are left out. {remedy}"
+        warnings.warn(message, FitWarning, stacklevel=3)
 
 
 def unweighted(table: Table) -> Any:
@@ -115,5 +124,5 @@ def as_given(model: Model, given: Any, prepared: Any) -> Any:
 
 
 @compiled
-def _draw(source: Source, key: Array) -> Any:
+def drawn(source: Source, key: Array) -> Any:
     return source.draw(key)

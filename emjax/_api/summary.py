@@ -1,32 +1,23 @@
-"""A fit as text."""
+"""What a summary says of a fit."""
 
-import textwrap
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from emjax._api.display import Parts, Summary
 from emjax._api.notes import flagged, troubles
 from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
-from emjax._fitting.ranking import SAME_HEIGHT
 from emjax._fitting.status import Status
 from emjax._objective.problem import DENSE_LIMIT
 
 if TYPE_CHECKING:
     from emjax._api.result import Fit
 
-_MOST_ROWS = 400
 _MOST_MODES = 5
-_WIDTH = 88
-
-
-class Summary(str):
-    """Text that shows itself without quotes, so it needs no `print` in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def summarise(fit: "Fit", names: Any) -> Summary:
@@ -35,9 +26,8 @@ def summarise(fit: "Fit", names: Any) -> Summary:
             f"This is a batch of fits, of shape {np.shape(fit.status)}. Take one: jax.tree.map(lambda a: a[0], fits)."
         )
     fit = jax.device_get(fit)
-    head = [f"{label:<16}{text}" for label, text in _facts(fit)]
-    notes = [textwrap.fill(note, _WIDTH) for note in (*troubles(fit), *_remarks(fit))]
-    return Summary("\n\n".join(["\n".join(head), _table(fit, names or {}), *notes]))
+    labels, notes = entry_names(fit.params, {} if names is None else names), [*troubles(fit), *_remarks(fit)]
+    return Summary(Parts(list(_facts(fit)), labels, _columns(fit), _marks(fit, len(labels)), notes))
 
 
 def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
@@ -66,48 +56,40 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
 
 
 def _modes(fit: "Fit") -> str:
-    """Converged starts, grouped by the height that they reached."""
-    status, heights = np.asarray(fit.restarts.status), np.asarray(fit._details.heights)
-    modes: list[list[float]] = []
-    for height in np.sort(-heights[(status == Status.CONVERGED) & np.isfinite(heights)]):
-        if not modes or height - modes[-1][0] > max(SAME_HEIGHT, 16 * np.spacing(abs(height))):
-            modes.append([])
-        modes[-1].append(height)
-    parts = [f"{len(mode)} at {mode[0] - modes[0][0]:.2f} lower" for mode in modes[1:_MOST_MODES]]
-    parts = [f"{len(modes[0])} at the best", *parts] if modes else []
-    parts += [f"{sum(map(len, modes[_MOST_MODES:]))} lower still"] * (len(modes) > _MOST_MODES)
+    status, mode, heights = fit.restarts.status, fit.restarts.mode, fit._details.heights
+    counts = np.bincount(mode[mode >= 0])
+    tops = [heights[mode == i].max() for i in range(len(counts))]
+    parts = [f"{n} at {tops[0] - top:.3g} lower" for n, top in zip(counts, tops, strict=True)][1:_MOST_MODES]
+    parts = [f"{counts[0]} at the best", *parts] if tops else []
+    parts += [f"{counts[_MOST_MODES:].sum()} lower still"] * (len(tops) > _MOST_MODES)
     parts += [f"{np.sum(status == other)} {other.name}" for other in list(Status)[1:] if other in status]
-    return f"{len(status)} starts, {len(modes)} mode{'s' * (len(modes) != 1)} found: {', '.join(parts)}"
+    return f"{len(status)} starts, {len(tops)} mode{'s' * (len(tops) != 1)} found: {', '.join(parts)}"
 
 
-def _table(fit: "Fit", names: Any) -> str:
-    columns = {"estimate": fit.params}
+def _columns(fit: "Fit") -> dict[str, np.ndarray]:
+    columns = {"estimate": flat(fit.params)}
     if fit.inference is not None:
-        columns["std. error"] = fit.inference.stderr
-        columns["2.5%"], columns["97.5%"] = fit.inference.conf_int()
+        stderr = columns["std. error"] = flat(fit.inference.stderr)
+        # A test of zero holds only for an entry that is free to be on either side of it.
+        limits = fit.inference._limits
+        signed = flat([(low < 0) & (high > 0) & (table is None) for low, high, table in limits])
+        z = columns["z"] = columns["estimate"] / np.where(signed & (stderr > 0), stderr, np.nan)
+        columns["P>|z|"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
+        columns["2.5%"], columns["97.5%"] = map(flat, fit.inference.conf_int())
+        if not signed.any():
+            del columns["z"], columns["P>|z|"]
     if fit._details.draws:
-        columns["MC error"] = fit.mc_error
-    labels = _labels(fit.params, names)
-    cells = [["", *labels[:_MOST_ROWS]]]
-    cells += [
-        [title, *(f"{value:.6g}" for value in _flat(tree)[:_MOST_ROWS])] for title, tree in columns.items()
-    ]
-    marks = np.full(len(labels), "", object)
-    if fit.inference is not None:
-        marks[_flat(fit.inference.stderr) == 0] = "fixed"
-        marks[_flat(fit.inference.at_boundary)] = "at boundary"
-        marks[_flat(fit.inference.unidentified)] = "not identified"
+        columns["MC error"] = flat(fit.mc_error)
+    return columns
 
-    widths = [max(map(len, column)) for column in cells]
-    lines = [
-        "  ".join(
-            [label.ljust(widths[0]), *map(str.rjust, row, (max(w, 10) for w in widths[1:])), mark]
-        ).rstrip()
-        for (label, *row), mark in zip(zip(*cells, strict=True), ["", *marks], strict=False)
-    ]
-    return "\n".join(
-        lines + [f"... and {len(labels) - _MOST_ROWS} more entries"] * (len(labels) > _MOST_ROWS)
-    )
+
+def _marks(fit: "Fit", count: int) -> list[str]:
+    marks = np.full(count, "", object)
+    if fit.inference is not None:
+        marks[flat(fit.inference.stderr) == 0] = "fixed"
+        marks[flat(fit.inference.at_boundary)] = "at boundary"
+        marks[flat(fit.inference.unidentified)] = "not identified"
+    return marks.tolist()
 
 
 def _remarks(fit: "Fit") -> Iterator[str]:
@@ -122,11 +104,12 @@ def _remarks(fit: "Fit") -> Iterator[str]:
         yield f"On the boundary: {entries}. The other standard errors are conditional on that."
 
 
-def _flat(tree: Any) -> np.ndarray:
+def flat(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def _labels(params: Any, names: Any) -> list[str]:
+def entry_names(params: Any, names: Any) -> list[str]:
+    """One name for each entry of the parameters, as in `mean[0,waiting]`."""
     leaves = {leaf_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(params)}
     if not hasattr(names, "keys"):
         raise InputError(

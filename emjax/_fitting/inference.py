@@ -10,7 +10,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._data.read import read_params
-from emjax._errors import InputError
 from emjax._fitting.intervals import Limits, limits, quantile
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
@@ -52,8 +51,6 @@ class Inference:
 
     def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`, each like the parameters, and inside their constraints."""
-        if not 0 < level < 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
         values, structure = jax.tree.flatten(self._params)
         leaves = zip(self._limits, values, jax.tree.leaves(self.stderr), strict=True)
         ends = [_interval(limit, value, stderr, quantile(level)) for limit, value, stderr in leaves]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._errors import InputError
 from emjax._tracing.control import map_in_batches
 from emjax.constraints import Bijection, Fixed
 from emjax.constraints._base import Constraint, Shape
@@ -23,6 +24,8 @@ _USUAL_LEVELS = (0.5, 0.68, 0.8, 0.9, 0.95, 0.975, 0.98, 0.99, 0.995, 0.999)
 
 def quantile(level: float) -> float:
     """The multiple of a standard error that a two-sided interval spans."""
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
     return -NormalDist().inv_cdf((1 - level) / 2)
 
 

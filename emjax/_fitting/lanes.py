@@ -1,6 +1,7 @@
 """Run many starts at once, vmapped, in batches that fit memory."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._fitting import loop
+from emjax._fitting.checkpoint import Checkpoint
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.status import Status
 from emjax._objective.point import Point
@@ -21,9 +23,10 @@ from emjax._tracing.control import select, take
 _MOST_LANES = 128
 _BATCH_NUMBERS = 2**26
 _BLOCK_SECONDS = 0.3
+_FIRST_BLOCK = 10**6  # units × parameters × trips
 
-#: Called between blocks with the iterations so far and the best log-likelihood.
-Progress = Callable[[int, float], None]
+#: Called between blocks with the runs of one batch.
+Progress = Callable[[Run], None]
 
 
 class Starts(NamedTuple):
@@ -74,25 +77,33 @@ def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
     )
 
 
-def run_plain(problem: Problem, plan: Plan, starts: Starts, progress: Progress | None) -> Ended:
+def run_plain(
+    problem: Problem, plan: Plan, starts: Starts, progress: Progress | None, checkpoint: Checkpoint | None
+) -> Ended:
     """Outside any transform: in short blocks, between which Python can report, or be interrupted."""
     count, results = len(starts.x), []
     rows, problem = _batches(problem, plan, count)
     for batch in rows:
-        state = _compiled_begin(problem, plan, take(starts, batch))
+        begin = functools.partial(_compiled_begin, problem, plan)
+        state = (
+            begin(take(starts, batch))
+            if checkpoint is None
+            else checkpoint.resume(begin, take(starts, batch))
+        )
         trips = max(
-            1, 10**6 // (problem.units.length * problem.steps * len(batch) * problem.coordinates.size)
+            1, _FIRST_BLOCK // (problem.units.length * problem.steps * len(batch) * problem.coordinates.size)
         )
         while not np.all(state[0].done):
+            trips = 1 if problem.sampled else trips  # its draws may grow sixfold with each
             began = time.perf_counter()
             state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))
             trips = min(
                 16 * trips, max(1, int(trips * _BLOCK_SECONDS / (time.perf_counter() - began))), 10**6
             )
             if progress is not None:
-                progress(
-                    np.max(state[0].iterations), np.fmax.reduce(np.asarray(state[0].point.log_likelihood))
-                )
+                progress(state[0])
+            if checkpoint is not None:
+                checkpoint.keep(state)
         results.append(jax.device_get(_ended(problem, *state)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 

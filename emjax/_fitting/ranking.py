@@ -21,6 +21,7 @@ class Ranking(NamedTuple):
     best: Array
     heights: Array  # each start's log posterior, up to a constant
     unresolved: Array  # whether another start could be the better one
+    modes: Array  # each start's, from 0 for the highest; -1 if it did not converge
 
 
 def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | None = None) -> Ranking:
@@ -48,7 +49,19 @@ def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | No
     best = jnp.argmax(rival & ~(level < level.max() - tie))
     doubt = errors + errors[best]
     unresolved = rival & ~(doubt <= 10 * SAME_HEIGHT) & ~(heights[best] - heights > doubt)
-    return Ranking(best, heights, jnp.any(unresolved & (jnp.arange(len(status)) != best)))
+    exact = problem.model._has_likelihood and problem.model.posterior._exact and not problem.sampled
+    same = 4 * point.rounding[best] + 4 * tol**2 + 1e-6 + (0 if exact else SAME_HEIGHT)
+    modes = _modes(jnp.where(status == Status.CONVERGED, heights, jnp.nan), same)
+    return Ranking(best, heights, jnp.any(unresolved & (jnp.arange(len(status)) != best)), modes)
+
+
+def _modes(heights: Array, same: Array) -> Array:
+    """Relabelling leaves the height as it is, and two other modes all but never share one to this accuracy."""
+    if len(heights) == 1:
+        return jnp.where(jnp.isnan(heights), -1, 0)
+    falling = -jnp.sort(-heights)
+    number = jnp.cumsum(-jnp.diff(falling, prepend=falling[:1]) > same)
+    return jnp.where(jnp.isnan(heights), -1, number[jnp.searchsorted(-falling, -heights)])
 
 
 def _levelled(heights: Array, noise: Array) -> Array:

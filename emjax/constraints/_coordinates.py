@@ -168,23 +168,23 @@ def _match(constraints: Any, params: Any, path: tuple[Any, ...]) -> list[Constra
     if constraints is None or is_constraint(constraints):
         return [Real() if constraints is None else constraints] * len(jax.tree.leaves(params))
     name = path_name("params", path)
-    children = _children(params)
-    if children is None:
+    parts = children(params)
+    if parts is None:
         raise ModelError(f"{name} is one array, so it takes one constraint; got {constraints!r}.")
-    given = {_key(key): child for key, child in _children(constraints) or []}
-    keys = [_key(key) for key, _ in children]
+    given = {key_of(key): child for key, child in children(constraints) or []}
+    keys = [key_of(key) for key, _ in parts]
     for key in given:
         if key not in keys:
             raise ModelError(f"There is a constraint on {key!r}, but {name} has no such key. It has {keys}.")
     if not isinstance(constraints, dict) and len(given) != len(keys):
         raise ModelError(f"{name} has {len(keys)} parts, but its constraints have {len(given)}.")
-    return [c for key, child in children for c in _match(given.get(_key(key)), child, (*path, key))]
+    return [c for key, child in parts for c in _match(given.get(key_of(key)), child, (*path, key))]
 
 
-def _children(node: Any) -> list[tuple[Any, Any]] | None:
+def children(node: Any) -> list[tuple[Any, Any]] | None:
     items = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return None if items and not items[0][0] else [(path[0], child) for path, child in items]
 
 
-def _key(key: Any) -> Any:
+def key_of(key: Any) -> Any:
     return next(getattr(key, field) for field in ("key", "name", "idx") if hasattr(key, field))

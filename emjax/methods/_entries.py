@@ -7,7 +7,7 @@ import numpy as np
 
 from emjax._data.trees import as_arrays, is_traced, path_name
 from emjax._errors import InputError
-from emjax.constraints._coordinates import Coordinates, _children, _key
+from emjax.constraints._coordinates import Coordinates, children, key_of
 
 
 class Entries:
@@ -33,8 +33,8 @@ class Entries:
         """One value for each entry of the flattened parameters."""
 
         def visit(given: Any, params: Any, path: tuple[Any, ...]) -> list[np.ndarray]:
-            name, children = path_name("params", path), _children(params)
-            if children is None:
+            name, own = path_name("params", path), children(params)
+            if own is None:
                 try:
                     value = np.asarray(default if given is None else given, type(default))
                     return [np.broadcast_to(value, params.shape).ravel()]
@@ -42,14 +42,14 @@ class Entries:
                     raise InputError(
                         f"{self.name} gives {given!r} for {name}, of shape {params.shape}."
                     ) from None
-            keys = [_key(key) for key, _ in children]
+            keys = [key_of(key) for key, _ in own]
             if given is None or isinstance(given, np.ndarray):
                 parts = dict.fromkeys(keys, given) if np.ndim(given) == 0 else dict(enumerate(given))  # type: ignore[arg-type]
             else:
-                parts = {_key(key): child for key, child in _children(given) or []}
+                parts = {key_of(key): child for key, child in children(given) or []}
             for key in parts:
                 if key not in keys:
                     raise InputError(f"{self.name} names {key!r}, but {name} has no such key. It has {keys}.")
-            return [v for key, child in children for v in visit(parts.get(_key(key)), child, (*path, key))]
+            return [v for key, child in own for v in visit(parts.get(key_of(key)), child, (*path, key))]
 
         return np.concatenate(visit(self.tree, coordinates._tree(map(np.zeros, coordinates._shapes)), ()))

@@ -1,0 +1,188 @@
+"""The profile likelihood of one quantity g(params), and the interval that it gives.
+
+The maximum of log-likelihood - (g - target)² / 2s² is also the maximum among all parameters with its own
+value of g, whatever s is. So each point of the profile is an ordinary fit, with that penalty as a prior.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+
+from emjax._api.fit import fit
+from emjax._api.inputs import check_model
+from emjax._api.result import Fit
+from emjax._api.summary import entry_names
+from emjax._data.read import read_params
+from emjax._errors import FitWarning, InputError, ModelError
+from emjax._fitting.intervals import quantile
+from emjax._model import Model
+from emjax._settings import Settings
+from emjax._tracing.control import by_precision, is_plain
+from emjax.posteriors._sampler import MonteCarlo
+
+_MOST_FITS = 80
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """What `profile` returns.
+
+    Attributes:
+        name: Of the quantity.
+        estimate: Its value at the maximum.
+        low: The interval's lower end. It is a bound of the constraint if the likelihood stays high up to
+            that, infinite if it never falls far enough, and NaN if a fit on the way failed. So is `high`.
+        values: The values at which the profile was taken, increasing.
+        log_likelihood: The profile at those values, with the log prior if there is one.
+    """
+
+    name: str
+    level: float
+    estimate: float
+    low: float
+    high: float
+    values: np.ndarray
+    log_likelihood: np.ndarray
+
+    def __repr__(self) -> str:
+        interval = f"{100 * self.level:g}% profile-likelihood interval ({self.low:.6g}, {self.high:.6g})"
+        return f"{self.name} = {self.estimate:.6g}, {interval}"
+
+
+def profile(
+    model: Model, data: Any, params: Any, of: Any, *, level: float = 0.95, weights: Any = None
+) -> Profile:
+    """The values of one quantity that a likelihood-ratio test would not reject.
+
+    Unlike `conf_int`, it does not need the likelihood to be nearly normal, and it works on a boundary.
+
+    Args:
+        params: The maximum, or the `Fit` that found it. The profile follows that mode.
+        of: An entry's name as the summary prints it, such as `"rate[0]"`; or a scalar function of the
+            parameters.
+    """
+    check_model(model)
+    z = quantile(level)
+    if not is_plain():
+        raise InputError("profile decides each step from the last. Call it outside any transform.")
+    if not model._has_likelihood or isinstance(model.posterior, MonteCarlo):
+        raise ModelError(
+            "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
+        )
+    params = read_params(params.params if isinstance(params, Fit) else params)
+    name, quantity = _read_quantity(of, params)
+
+    def solve(start: Any, target: float, precision: float) -> tuple[_Point, Fit]:
+        penalised = model.replace(
+            log_prior=_Penalty(model.log_prior, quantity, np.array([target, precision]))
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            found = fit(penalised, data, start, weights=weights, tol=by_precision(1e-5, 3e-3), max_iter=2000)
+        height = float(found.log_likelihood + model._prior(found.params)) if found.converged else math.nan
+        return _Point(float(quantity(found.params)), height, found.params), found
+
+    top, best = solve(params, 0.0, 0.0)
+    if math.isnan(top.height):
+        raise InputError("A profile starts from a maximum, but a fit from these parameters did not converge.")
+    stderr = math.nan if best.inference is None else float(best.inference.delta(quantity)[1])
+    if stderr == 0:
+        raise InputError(f"{name} is fixed, so it has no profile.")
+    step = stderr / 2 if math.isfinite(stderr) else max(abs(top.value), 1e-3) / 10
+    (low, below), (high, above) = (_side(lambda *a: solve(*a)[0], top, z, way * step) for way in (-1, 1))
+    points = sorted([*below, top, *above], key=lambda point: point.value)
+    values, heights = np.array([point[:2] for point in points]).T
+    if math.isnan(low) or math.isnan(high):
+        warnings.warn(
+            f"A fit along the profile of {name} failed, so that end is NaN.", FitWarning, stacklevel=2
+        )
+    if heights.max() > top.height + 0.01:
+        warnings.warn(
+            f"The likelihood is {heights.max() - top.height:.3g} higher at {name} = {values[heights.argmax()]:.6g}, "
+            "so this mode is not the best. Fit with more restarts.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return Profile(name, level, top.value, low, high, values, heights)
+
+
+class _Point(NamedTuple):
+    value: float
+    height: float
+    params: Any
+
+
+@dataclass(frozen=True, eq=False)
+class _Penalty(Settings):
+    prior: Any
+    quantity: Any
+    pull: Any  # the target, and 1 / s
+    _arrays = ("pull",)
+
+    def __call__(self, params: Any) -> Array:
+        penalty = ((self.quantity(params) - self.pull[0]) * self.pull[1]) ** 2 / 2
+        return -penalty if self.prior is None else self.prior(params) - penalty
+
+
+def _side(solve: Callable[..., _Point], top: _Point, z: float, step: float) -> tuple[float, list[_Point]]:
+    """Walk out in steps that each lower √(2 × the drop) by about a half, then close in on where it is z."""
+
+    def depth(point: _Point) -> float:
+        return math.sqrt(2 * max(top.height - point.height, 0))
+
+    inner, outer, points, stiffness, failures = top, None, [], 5.0, 0
+    for _ in range(_MOST_FITS):
+        if outer is not None:
+            share = (z - depth(inner)) / (depth(outer) - depth(inner))
+            step, stiffness = (outer.value - inner.value) * min(max(share, 1e-3), 0.999), 1.0
+            if min(depth(outer) - z, z - depth(inner)) < by_precision(1e-3, 2e-2):
+                return inner.value + share * (outer.value - inner.value), points
+        width = abs(step) / stiffness if outer is None else abs(outer.value - top.value) / 300
+        new = solve(inner.params, inner.value + step, 1 / width)
+        fall = depth(new) - depth(inner)
+        if math.isnan(new.height) or (outer is None and fall > 1):
+            failures, step, outer = failures + math.isnan(new.height), step / 4, None
+            if failures > 4:
+                break
+            continue
+        points.append(new)
+        moved = (new.value - inner.value) / step
+        if depth(new) >= z:
+            outer = new
+        elif outer is not None or moved > 0.02:
+            inner, step = new, step * (4 if fall < 0.05 else 2 if fall < 0.25 else 1)
+            if (
+                abs(new.value - top.value) > by_precision(1e8, 1e3) * abs(points[0].value - top.value)
+                and fall < 1e-3
+            ):
+                return math.copysign(math.inf, step), points
+        elif stiffness < 1e3:  # either a wall, or too weak a pull
+            stiffness *= 20
+        else:
+            return new.value, points
+    return math.nan, points
+
+
+def _entry(index: Array, params: Any) -> Array:
+    return ravel_pytree(params)[0][index]
+
+
+def _read_quantity(of: Any, params: Any) -> tuple[str, Any]:
+    if callable(of):
+        if (shape := getattr(jax.eval_shape(of, params), "shape", None)) != ():
+            raise InputError(f"The function to profile must return a scalar; got the shape {shape}.")
+        return getattr(of, "__name__", "<lambda>").replace("<lambda>", "quantity"), of
+    names = entry_names(params, {})
+    if not isinstance(of, str) or of.replace(" ", "") not in names:
+        listing = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+        raise InputError(f"of must be a function of the parameters, or one of {listing}; got {of!r}.")
+    return of, Partial(_entry, jnp.asarray(names.index(of.replace(" ", ""))))
