@@ -34,6 +34,9 @@ class Entries:
 
         def visit(given: Any, params: Any, path: tuple[Any, ...]) -> list[np.ndarray]:
             name, own = path_name("params", path), children(params)
+            if own is None and isinstance(given, dict):  # an array's keys are the indices of its rows
+                rows = params if params.ndim else ()
+                own = [(jax.tree_util.SequenceKey(i), np.asarray(row)) for i, row in enumerate(rows)]
             if own is None:
                 try:
                     value = np.asarray(default if given is None else given, type(default))
