@@ -22,6 +22,7 @@ from emjax.methods._em_gradient import EMGradient
 
 #: Up to this many parameters, Newton steps are cheap enough to follow the first EM steps at once.
 _FEW = 24
+_FIRST_STEPS = 3
 
 
 class _State(NamedTuple):
@@ -65,7 +66,7 @@ class Auto(Method):
             ~second_order, lambda: accelerated.propose(objective, point, course, outcome), (x, course)
         )
 
-        price = accelerated.WARM_UP if len(x) <= _FEW else len(x)
+        price = _FIRST_STEPS if len(x) <= _FEW else len(x)
         curved = second_order | (course.steps >= price) | (course.refusals > 2)
         return Proposal(x, _State(course, region), curved & objective._problem.dense)
 

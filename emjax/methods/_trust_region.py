@@ -1,9 +1,9 @@
-"""Newton's step, damped toward the EM-gradient step: ((1 - λ) observed + λ · complete)⁻¹ score.
+"""Many EM steps at once: along a direction whose observed fraction is μ, τ steps move (1 - (1 - μ)^τ) / μ.
 
-EM follows the score's flow, in the metric of the complete information. A long step may raise the
-likelihood and yet land where that flow never goes, near another mode. So λ is the least that keeps the
-step inside a radius and also keeps its error small, judged by how well the last step foretold the score.
-At a saddle, the step follows the direction that curves upward.
+One step is EM gradient's, and infinitely many are Newton's. A long step may raise the likelihood and yet land
+near a mode that EM would never reach. So τ is the largest that keeps the step inside a radius, measured by the
+complete information, and also keeps its error small, judged by how well the last step foretold the score. At
+a saddle, the step follows the direction that curves upward.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax.methods._base import Outcome
 
-_DAMPINGS = np.concatenate([[0], np.geomspace(1e-7, 1, 80)])
+_HORIZONS = np.concatenate([np.geomspace(1, 1e4, 50), np.geomspace(1.5e4, 1e9, 14)])
 
 #: The error allowed in a step, as a share of its length.
 _ERROR = 0.5
@@ -48,17 +48,18 @@ def propose(objective: Objective, point: Point, region: Region, outcome: Outcome
     caution = jnp.where(outcome.accepted, 1, region.caution / 4)
 
     # On a ridge, the small curvature that is left is an artefact of not being quite on it.
-    curvature = jnp.maximum(spectrum.curvature(), jnp.minimum(spectrum.drift / 100, 1e-2))
-    damped = curvature + _DAMPINGS[:, None] * jnp.maximum(1 - curvature, 0)
-    steps = spectrum.slope / damped
+    least = jnp.maximum(spectrum.floor, jnp.minimum(spectrum.drift / 100, 1e-2))
+    upward = (spectrum.fraction < -least) & (point.local.noise is None)
+    stretch = _stretches(jnp.where(upward, spectrum.fraction, jnp.maximum(jnp.abs(spectrum.fraction), least)))
+    steps = spectrum.slope * stretch
     lengths = jnp.linalg.norm(steps, axis=1)
     fits = lengths <= radius
     if point.local.noise is None:
         # The model's error in the score grows as the square of the length.
-        miss = jnp.linalg.norm((point.score - region.foretold) @ spectrum.basis / damped, axis=1)
+        miss = jnp.linalg.norm((point.score - region.foretold) @ spectrum.basis * stretch, axis=1)
         known = outcome.accepted & (region.radius > 0)
         fits &= ~known | (miss * lengths <= _ERROR * region.length**2) | (lengths <= reach)
-    step = steps[jnp.argmax(fits.at[-1].set(True))]
+    step = steps[jnp.argmin(jnp.append(fits[1:], False))]
     leave = spectrum.negative()[0] & (reading.distance < 0.1) & (reading.mc_error < 0.1)
     step = step.at[0].set(jnp.where(leave, jnp.where(spectrum.slope[0] < 0, -radius, radius), step[0]))
     step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step), jnp.finfo(step.dtype).tiny))
@@ -69,6 +70,12 @@ def propose(objective: Objective, point: Point, region: Region, outcome: Outcome
         radius, jnp.linalg.norm(step), (point.score - fall / 2) @ move, point.score - fall, caution
     )
     return point.x + move + caution * spectrum.boundary.move, region
+
+
+def _stretches(fraction: Array) -> Array:
+    """What τ steps of EM make of a unit slope: one row a horizon, one column a direction."""
+    decay = jnp.log1p(-jnp.minimum(fraction, 1))
+    return -jnp.expm1(jnp.minimum(_HORIZONS[:, None] * decay, 12)) / fraction
 
 
 def _resized(region: Region, outcome: Outcome, first: Array) -> Array:
