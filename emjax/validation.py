@@ -21,7 +21,10 @@ def as_array(value: Any, name: str = "data") -> Any:
     the only one that JAX keeps.
     """
     if is_frame(value):
-        value = value.to_numpy()
+        series = [value.iloc[:, i] for i in range(value.shape[1])] if hasattr(value, "iloc") else list(value)
+        if not series:
+            raise InputError(f"{name} is a DataFrame with no columns.")
+        value = np.column_stack([as_array(column, f"{name}[{column.name!r}]") for column in series])
     elif isinstance(value, Mapping):
         if not value or list(value) != sorted(value):
             raise InputError(

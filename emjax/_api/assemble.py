@@ -1,5 +1,6 @@
 """From how every start ended to a `Fit`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._api.result import Details, Fit, History, Restarts
-from emjax._fitting import inference
+from emjax._fitting import inference, probe
 from emjax._fitting.lanes import Ended
 from emjax._fitting.loop import Plan
 from emjax._fitting.ranking import rank
@@ -26,17 +27,29 @@ def assemble(
     problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
 ) -> tuple[Fit, Point]:
     """The fit, and the best start's last point."""
+    fit, point, doubtful = gathered(problem, plan, ended, key, kind=kind, tried_fast=tried_fast)
+    return reviewed(problem, fit, point, doubtful), point
+
+
+def gathered(
+    problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
+) -> tuple[Fit, Point, Array]:
+    """All that takes no further pass; and the coordinates that `reviewed` should try, which are seldom any."""
     coordinates, posterior = problem.coordinates, problem.model.posterior
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
     best, heights, unresolved, modes = rank(problem, ended, plan.tol, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
-    result = None
+    result, doubtful = None, jnp.zeros(coordinates.size, bool)
     if kind is not None:
         measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
         usable = (status <= Status.MAX_ITER) & measured[0].curved
         result = inference.conclude(coordinates, *measured, kind, usable)
+        point = (
+            point if problem.dense and point.local is not None else point._replace(local=measured[0].local)
+        )
+        doubtful = probe.suspects(problem, measured[0], result)
 
     def stacked(xs: Array) -> Any:
         params = jax.vmap(coordinates.from_free)(xs)
@@ -53,7 +66,7 @@ def assemble(
             point.curved, jnp.nan if point.local is None else point.local.reading.distance, jnp.nan
         ),
         collapsed=coordinates._unravel(
-            jnp.zeros(entries, bool).at[coordinates._entries()].set(chosen.suspects)
+            jnp.zeros(entries, bool).at[coordinates._entries()].set(_at_fault(point, status, chosen.suspects))
         ),
         draws=jnp.asarray(
             chosen.blocks * posterior._block_size()
@@ -86,7 +99,28 @@ def assemble(
         inference=result,
         _details=details,
     )
-    return fit, point
+    return fit, point, doubtful
+
+
+def reviewed(problem: Problem, fit: Fit, point: Point, doubtful: Array) -> Fit:
+    """The fit, without the standard errors that prove misleading."""
+    if fit.inference is None:
+        return fit
+    return dataclasses.replace(fit, inference=probe.probed(problem.generic(), point, fit.inference, doubtful))
+
+
+def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:
+    """The coordinates to name when a fit has not converged."""
+    broken, shares = ~jnp.isfinite(point.score), jnp.zeros_like(point.x)
+    if point.local is not None and (spectrum := point.local.spectrum) is not None:
+        step = spectrum.basis @ (spectrum.slope / spectrum.curvature())
+        step = jnp.where(status == Status.SADDLE, spectrum.basis[:, 0], step)
+        shares = jnp.where(point.curved, jnp.abs(step) * jnp.sqrt(jnp.abs(point.local.reading.sharpness)), 0)
+    return jnp.select(
+        [status == Status.CONVERGED, status == Status.DEGENERATE, status == Status.NON_FINITE],
+        [False, collapsed, broken & ~broken.all()],
+        shares > shares.max() / 2,
+    )
 
 
 def _with_estimates(problem: Problem, ended: Ended, key: Array) -> tuple[Ended, Array]:

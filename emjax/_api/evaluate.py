@@ -14,10 +14,12 @@ from emjax._api.inputs import check_model, free_coordinates, pose, read_key, rea
 from emjax._api.mixing import chains_mix
 from emjax._data.read import read_params
 from emjax._errors import ModelError
-from emjax._fitting import inference
+from emjax._fitting import inference, probe
 from emjax._fitting.inference import Inference
+from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.objective import KINDS, Objective, check_kind
+from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._objective.surrogate import Surrogate
 from emjax._tracing.compiled import compiled
@@ -67,7 +69,9 @@ def d20Q(
 ) -> Array:
     """The Hessian of Q in its first argument, in free coordinates."""
     return _run(
-        _of_q, _call(model, data, params, weights, key, at=at, fast=at is None), part=Surrogate.hessian
+        _of_q,
+        _call(model, data, params, weights, key, at=at, fast=at is None, dense="d20Q"),
+        part=Surrogate.hessian,
     )
 
 
@@ -75,7 +79,7 @@ def d11Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
     """The mixed derivative of Q: rows for `params`, columns for `at`. At `at = params`, the missing information."""
-    return _run(_cross, _call(model, data, params, weights, key, at=at))
+    return _run(_cross, _call(model, data, params, weights, key, at=at, dense="d11Q"))
 
 
 def information(
@@ -90,7 +94,7 @@ def information(
             the units' scores. A kind that would be wrong for the posterior is refused.
     """
     check_kind(kind, KINDS)
-    call = _call(model, data, params, weights, key, fast=True)
+    call = _call(model, data, params, weights, key, fast=True, dense="information")
     matrix = _run(_information, call, kind=kind)
     check_louis(call.problem, kind, matrix)
     return matrix
@@ -114,8 +118,10 @@ def infer(
             model is wrong.
     """
     check_kind(kind, inference.KINDS)
-    call = _call(model, data, params, weights, key, fast=True, possible=True)
-    result = _run(_infer, call, kind=kind)
+    call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")
+    result, point, doubtful = _run(_infer, call, kind=kind)
+    if not is_plain() or np.any(doubtful):
+        result = _probed(call.problem.generic(), point, result, doubtful)
     check_louis(call.problem, kind, result.free_information)
     return result
 
@@ -139,9 +145,13 @@ def _call(
     fast: bool = False,
     margin: float | None = None,
     possible: bool = False,
+    dense: str | None = None,
 ) -> _Call:
+    """`dense` names the caller, if its result is a matrix."""
     table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
     space, margin = free_coordinates(model, params), margin or math.sqrt(epsilon())
+    if dense is not None:
+        check_dense(space.size, f"emjax.{dense}")
     x = space._placed(params, margin, "params")
     held = x if at is None else space._placed(space._read(at, "at"), margin, "at")
     # Only a plain call can see whether the fast path is accurate here, without compiling both.
@@ -189,8 +199,11 @@ def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
 
 
 @compiled
-def _infer(call: _Call, *, differentiable: bool, kind: str) -> Inference:
+def _infer(call: _Call, *, differentiable: bool, kind: str) -> tuple[Inference, Point, Array]:
     objective = call.objective(differentiable)
-    return inference.conclude(
-        objective.coordinates, *inference.measure(objective, call.x, kind), kind, jnp.array(True)
-    )
+    point, other = inference.measure(objective, call.x, kind)
+    result = inference.conclude(objective.coordinates, point, other, kind, jnp.array(True))
+    return result, point, probe.suspects(call.problem, point, result)
+
+
+_probed = compiled(probe.probed)

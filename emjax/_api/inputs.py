@@ -9,6 +9,7 @@ from jax import Array
 
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
+from emjax._limits import check_dense, check_history, check_restarts
 from emjax._model import Model
 from emjax._objective.problem import Problem
 from emjax._objective.units import Units
@@ -62,6 +63,17 @@ def _survey(
 ) -> Any:
     problem = Problem.of(model, coordinates, data, weights, chunk_size=chunk_size, fast=fast)
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
+
+
+def check_sizes(problem: Problem, restarts: int, history: int, kind: str | None) -> None:
+    """Refuse a fit that could not be held in memory."""
+    size = problem.coordinates.size
+    if kind is not None:
+        check_dense(size, f'inference="{kind}"', "Pass inference=None.")
+    if problem.sampled:
+        check_dense(size, f"A fit with {problem.model.posterior._name()}", "Use an exact posterior.")
+    check_restarts(restarts, 4 * size * (size if problem.dense else 1))
+    check_history(history, restarts, size)
 
 
 def free_coordinates(model: Model, params: Any) -> Coordinates:

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._data.read import count_units
+from emjax._data.read import count_units, warn_if_reordered
 from emjax._data.trees import as_arrays, columns, is_frame, is_traced
 from emjax._errors import InputError
+from emjax._limits import check_padding
 
 
 def group(data: Any, by: Any) -> dict[Any, Any]:
@@ -29,12 +30,15 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
         if by not in table:
             raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
         by = table.pop(by)
+    warn_if_reordered(by, "by", table)
     if "mask" in table:
         raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
     table = as_arrays(table, "data")
     codes = _codes(by, count_units(table))
 
     sizes = np.bincount(codes)
+    width = sum(leaf.size // len(codes) for leaf in jax.tree.leaves(table))
+    check_padding(len(sizes), int(sizes.max()), len(codes), width + 1)
     position = np.arange(sizes.max())
     mask = position < sizes[:, None]
     rows = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + position * mask]

@@ -1,5 +1,6 @@
 """Check data, weights and parameters, and put them in the form that the rest of the library expects."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ class Table(NamedTuple):
 
 def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> Table:
     """Apply the model's `prepare`, convert, and check that there is one weight a unit."""
+    warn_if_reordered(weights, "weights", data)
     weights = None if weights is None else _read_weights(weights)
     replaced = None
     if prepare is not None:
@@ -30,6 +32,22 @@ def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> 
     if weights is not None and len(weights) != count:
         raise InputError(f"weights has {len(weights)} entries, but the data has {count} units.")
     return Table(data, weights, replaced)
+
+
+def warn_if_reordered(series: Any, name: str, data: Any) -> None:
+    """A Series is read by position. Say so if pandas would have matched its rows to the data's in another way."""
+    index: Any = getattr(series, "index", None)
+    if not hasattr(index, "equals") or np.array_equal(index, np.arange(len(index))):
+        return
+    for leaf in jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, list)):
+        other: Any = getattr(leaf, "index", None)
+        if hasattr(other, "equals") and not index.equals(other) and set(index) == set(other):
+            warnings.warn(
+                f"The index of {name} has the data's labels in another order, but rows are matched by position. "
+                "To match them by label, use .loc[data.index]; to keep this order, .to_numpy().",
+                stacklevel=2,
+            )
+            return
 
 
 def count_units(data: Any) -> int:

@@ -14,7 +14,7 @@ from emjax._tracing.control import float_type
 
 def is_frame(value: Any) -> bool:
     """A pandas or polars DataFrame, recognised without importing either."""
-    return hasattr(value, "columns") and hasattr(value, "to_numpy")
+    return hasattr(value, "columns") and hasattr(value, "to_numpy") and len(value.shape) == 2
 
 
 def is_traced(tree: Any) -> bool:
@@ -88,23 +88,33 @@ def _numeric(leaf: Any, name: str) -> Any:
     except ValueError:
         raise InputError(f"{name} is ragged: its rows differ in length. Pad them; see emjax.group.") from None
     if array.dtype.kind == "O" and array.ndim:
-        return _from_objects(array, name)
+        return _from_objects(array, name, _remedy(leaf))
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         first = f"row 0 holds {array.ravel()[0]!r}" if array.ndim and array.size else f"it is {leaf!r}"
-        raise InputError(f"{name} is not numeric: {first}. Drop it, or code it as real numbers.")
+        raise InputError(f"{name} is not numeric: {first}. {_remedy(leaf)}")
     return array
 
 
-def _from_objects(array: Any, name: str) -> np.ndarray:
-    """Object arrays come from text columns, and from nullable ones with gaps, which become NaN."""
+def _remedy(leaf: Any) -> str:
+    dtype = str(getattr(leaf, "dtype", "")).lower()
+    if dtype.startswith(("categor", "enum")):
+        codes = ".cat.codes, in which a gap is -1" if dtype == "category" else ".to_physical()"
+        return f"Drop it, or pass its codes: {codes}."
+    if dtype.startswith(("date", "time", "duration", "period")):
+        return "Drop it, or give it as a number of days or seconds from some origin."
+    return "Drop it, or code it as numbers."
+
+
+def _from_objects(array: Any, name: str, remedy: str) -> np.ndarray:
+    """Object arrays come from columns of text, of vectors, or with gaps, which become NaN."""
+    if array.ndim == 1 and array.size and all(isinstance(item, list | np.ndarray) for item in array):
+        return _numeric(list(array), name)
     values = []
     for position, item in enumerate(array.flat):
         missing = item is None or type(item).__name__ == "NAType"
         if not missing and (isinstance(item, complex) or not isinstance(item, numbers.Number | np.bool_)):
             row = np.unravel_index(position, array.shape)[0]
-            raise InputError(
-                f"{name} is not numeric: row {row} holds {item!r}. Drop it, or code it as numbers."
-            )
+            raise InputError(f"{name} is not numeric: row {row} holds {item!r}. {remedy}")
         values.append(np.nan if missing else item)
     result = np.array(values).reshape(array.shape)
     return result.astype(float) if result.dtype.kind == "O" else result

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._data.read import read_params
@@ -33,7 +33,8 @@ class Inference:
             those that are not identified.
         rate: EM's rate of convergence, the largest fraction of missing information.
         at_boundary: Like the parameters. The other entries' errors are conditional on these.
-        unidentified: Like the parameters: entries that the data do not determine.
+        unidentified: Like the parameters: entries that the data do not determine. One whose estimate runs
+            to infinity has both flags.
     """
 
     stderr: Any
@@ -43,7 +44,7 @@ class Inference:
     at_boundary: Any
     unidentified: Any
     _params: Any
-    _sliding: Array  # the entries at a boundary that they share, along which they still move
+    _sliding: Array  # flagged entries that still move: along a boundary that they share, or without bound
     _root: Array  # (entries, free): times its transpose, the covariance of the flattened parameters
     _basis: Array  # (entries, free): the spectrum's directions on the user's scale
     _flat: Array  # which of them are not determined
@@ -70,8 +71,9 @@ class Inference:
         held = ravel_pytree(self.at_boundary)[0] & ~self._sliding
         on_edge = jnp.any(held & (slope != 0), axis=1)
         slope = jnp.where(held | jnp.all(self._basis == 0, axis=1), 0, slope)
-        stderr = jnp.linalg.norm(slope @ self._root, axis=1)
+        stderr, loose = lengths(slope @ self._root), ravel_pytree(self.unidentified)[0]
         unknown = _undetermined(slope @ self._basis, self._flat) | (on_edge & (stderr == 0))
+        unknown |= dominated(slope, lengths(self._root) * (loose & self._sliding), stderr)
         return restore(value), restore(jnp.where(unknown, jnp.nan, stderr))
 
     def __repr__(self) -> str:
@@ -124,7 +126,8 @@ def conclude(
         sliding = sliding.at[coordinates._entries()].set(face.pressed & ~face.pinned)
         at_boundary = coordinates._unravel(on_edge)
     unidentified = usable & ~on_edge & _undetermined(basis, flat)
-    stderr = jnp.where(on_edge | unidentified, jnp.nan, jnp.linalg.norm(jacobian @ root, axis=1))
+    stderr = jnp.where(on_edge | unidentified, jnp.nan, lengths(jacobian @ root))
+    unidentified |= usable & ravel_pytree(coordinates._at_edges(spectrum.boundary.infinite))[0]
     edges = coordinates._edges(point.x).direction != 0
     single = held & (edges.sum(1) == 1)
     known = ~_undetermined(spectrum.basis, flat) & ~jnp.any(edges & single[:, None], axis=0)
@@ -134,7 +137,7 @@ def conclude(
         stderr=coordinates._unravel(stderr),
         free_information=information,
         free_covariance=jnp.where(known & known[:, None], root @ root.T, jnp.nan),
-        rate=jnp.where(usable, jnp.maximum(1 - spectrum.fraction[0], 0), jnp.nan),
+        rate=jnp.where(usable, jnp.maximum(1 - jnp.min(spectrum.fraction / spectrum.stretch), 0), jnp.nan),
         at_boundary=at_boundary,
         unidentified=coordinates._unravel(unidentified),
         _params=params,
@@ -158,6 +161,19 @@ def monte_carlo_error(coordinates: Coordinates, point: Point) -> Any:
 def entry_jacobian(coordinates: Coordinates, x: Array) -> Array:
     """The derivative of the flattened parameters, on axes (entries, free)."""
     return derivatives(lambda x: ravel_pytree(coordinates.from_free(x))[0], x)[1].T
+
+
+def lengths(rows: Array) -> Array:
+    """The norm of each row, even where its square would overflow or underflow."""
+    size = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
+    size = jnp.where(size > 0, size, 1)
+    return size * jnp.linalg.norm(rows / size[:, None], axis=1)
+
+
+def dominated(slopes: Array, errors: Array, stderr: Array) -> Array:
+    """Which linear functions owe their `stderr` to these `errors` of their arguments, which do not cancel."""
+    largest = jnp.max(jnp.abs(slopes) * errors, axis=1)
+    return (largest > stderr / 10) & (stderr > 0.03 * largest)
 
 
 def _undetermined(rows: Array, flat: Array) -> Array:

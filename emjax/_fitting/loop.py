@@ -16,6 +16,7 @@ from emjax._fitting import stopping
 from emjax._fitting.collapse import collapsing
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import RUNNING, Status
+from emjax._limits import check_dense
 from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
@@ -66,6 +67,9 @@ def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) 
     objective = Objective(problem, sample)
     needs = equip(objective, plan.method)
     state, passes = counted(lambda: plan.method.init(objective, start))
+    for leaf in jax.tree.leaves(state):
+        if jnp.shape(leaf)[-2:] == (len(start), len(start)):
+            check_dense(len(start), f"{plan.method._name()}()", "Use Auto().")
     point = objective._blank(_curvature(problem, plan, needs) is not False)._replace(x=start)
     watch = stopping.Watch.begin(plan.tol, len(start))
     proposal, suspects = Proposal(start, cast_like(state, state), no), jnp.zeros(len(start), bool)

@@ -53,5 +53,7 @@ def difference_steps(x: Array, curvature: Array, count: Array, logarithmic: np.n
     scale = jnp.where(curvature > 0, jnp.sqrt(count / jnp.where(curvature > 0, curvature, 1)), 1 + jnp.abs(x))
     # A location far from zero rounds every residual, and so blurs the differences along all coordinates.
     offset = jnp.max(jnp.where(logarithmic, 0, jnp.abs(x) / scale), initial=1)
-    step = jnp.minimum(epsilon() * offset, 1e-4) ** (1 / 3) * jnp.where(logarithmic, jnp.minimum(scale, 1), scale)
+    step = jnp.minimum(epsilon() * offset, 1e-4) ** (1 / 3) * jnp.where(
+        logarithmic, jnp.minimum(scale, 1), scale
+    )
     return lax.stop_gradient((x + jnp.maximum(step, 4 * epsilon() * jnp.abs(x))) - x)

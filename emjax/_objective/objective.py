@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import InputError, ModelError
+from emjax._limits import check_dense
 from emjax._objective.blocks import Blocks
 from emjax._objective.chains import Chains
 from emjax._objective.cloud import e_step, user_totals
@@ -29,6 +30,8 @@ from emjax._tracing.control import all_finite, by_precision, epsilon, once_if
 from emjax.constraints._coordinates import Coordinates
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "missing", "empirical")
+
+_WITHOUT_MATRICES = "Auto(), EM() and EMGradient() fit without one."
 
 #: Enough to settle the sign of a gain.
 _SIGN = Accuracy(relative=0.3, absolute=0.0, fewest=1, most=8)
@@ -90,6 +93,7 @@ class Objective:
     def information(self, x: Array, kind: str = "observed") -> Array:
         """A dense information matrix. The kinds are those of `emjax.information`."""
         check_kind(kind, KINDS)
+        check_dense(len(x), "The information", _WITHOUT_MATRICES)
         if kind == "empirical":
             count, total, products = self._generic.score_moments(x)
             return products - jnp.outer(total, total) / count - self._prior_hessian(x)
@@ -147,6 +151,7 @@ class Objective:
         return kind
 
     def _curvature(self, x: Array, identity: str) -> tuple[Sums, Matrices]:
+        check_dense(len(x), "The information", _WITHOUT_MATRICES)
         path = self._path if identity == self._problem.identity else self._generic
         sums, (complete, missing, noise) = path.curvature(x, self._totals, identity)
         if identity == "louis" and self._problem.identity == "oakes":
@@ -204,7 +209,7 @@ class Objective:
         seen, face = (point.score, observed, complete), None
         if self._polytope is not None:
             seen, face = self._polytope.restrict(point.x, *seen)
-        spectrum = decompose(*seen, self.coordinates._edges(point.x), self.n_obs)
+        spectrum = decompose(point.x, *seen, self.coordinates._edges(point.x), self.n_obs)
         reading = read(point.x, seen[1], complete, noise, spectrum)
         if self._polytope is not None:
             outside = self._polytope.violated(point.x)

@@ -50,7 +50,7 @@ class Point(NamedTuple):
 
 def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum) -> Reading:
     """The distance is √(2 × the gain of a Newton step), less the part that is finer than the dtype."""
-    basis, fraction, slope, floor, drift, boundary = spectrum
+    basis, fraction, slope, floor, drift, _, boundary = spectrum
     curvature = spectrum.curvature()
     step = basis @ (slope / curvature)
     reachable = slope - (observed @ jnp.where(jnp.abs(step) <= 0.6 * epsilon() * jnp.abs(x), step, 0)) @ basis

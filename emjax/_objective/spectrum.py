@@ -6,6 +6,10 @@ threshold tells a maximum (all μ > 0) from a ridge (some μ = 0) and a saddle (
 
 A boundary lies at infinity in free coordinates, where slope and curvature both vanish. Such edges are
 recognised first, and left out of the basis.
+
+As a variance of z vanishes, z comes to reveal its own mean, on which the complete information grows
+without bound. There μ is tiny although the data determine the mean well. Such a μ keeps pace with that of
+the edge itself, by which it is recognised, and its direction is stretched until μ is one.
 """
 
 from typing import NamedTuple
@@ -20,16 +24,20 @@ from emjax.constraints._base import Edges
 class Boundary(NamedTuple):
     held: Array  # (edges,): the likelihood rises all the way to this edge, and hardly any of it is left
     retreating: Array  # (edges,): as near, but the likelihood rises away from the edge
+    infinite: Array  # (edges,): held, at the opposite end: the entry grows without bound
+    fading: Array  # (edges,): the complete information vanishes there too, as it does for a probability
+    fraction: Array  # (edges,): μ along a held edge where it does not; else zero
     gain: Array  # left to collect at the held edges
     move: Array  # towards the held edges, and away from the others
 
 
 class Spectrum(NamedTuple):
     basis: Array  # one direction a column; an edge leaves a column of zeros, with μ = 2
-    fraction: Array  # μ, increasing
+    fraction: Array  # μ, increasing but for those that were stretched
     slope: Array  # the score, in the basis
     floor: Array  # the size of μ that rounding could explain
     drift: Array  # how much μ could still change on the way to the stationary point
+    stretch: Array  # the factor by which μ, and the square of its direction, were enlarged
     boundary: Boundary
 
     def curvature(self) -> Array:
@@ -53,9 +61,11 @@ class Spectrum(NamedTuple):
         return jnp.where(self.determined(), self.basis / jnp.sqrt(self.curvature()), 0)
 
 
-def decompose(score: Array, observed: Array, complete: Array, edges: Edges, count: Array) -> Spectrum:
+def decompose(
+    x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array
+) -> Spectrum:
     """`count` is the number of observations."""
-    boundary = _boundary(score, observed, complete, edges, count)
+    boundary = _boundary(x, score, observed, complete, edges, count)
     size = jnp.maximum(jnp.abs(jnp.diagonal(complete)), jnp.abs(jnp.diagonal(observed)))
     used = size > jnp.finfo(size.dtype).tiny ** 0.9
     scale = jnp.where(used, size, 1) ** -0.5
@@ -71,16 +81,26 @@ def decompose(score: Array, observed: Array, complete: Array, edges: Edges, coun
     whitening = vectors * jnp.maximum(jnp.abs(values), jnp.maximum(rounding, -values[0] / 4)) ** -0.5
     fraction, rotation = jnp.linalg.eigh(whitening.T @ reduced(observed, 2) @ whitening)
     directions = keep @ whitening @ rotation
-    basis = scale[:, None] * directions
+    blur = rounding * jnp.sum(directions**2, axis=0)
+    pace = boundary.fraction[:, None]
+    swollen = jnp.any((fraction > pace / 30) & (fraction < 1e4 * pace), axis=0)
+    stretch = jnp.where(swollen & (fraction > blur) & (fraction < 1e-2), 1 / fraction, 1)
+    basis = scale[:, None] * directions * jnp.sqrt(stretch)
     slope = jnp.where(jnp.isfinite(observed).all(), score @ basis, jnp.nan)
-    floor = by_precision(1e-7, 3e-5) + rounding / 4 * jnp.sum(directions**2, axis=0)
-    return Spectrum(basis, fraction, slope, floor, 10 * jnp.sqrt(slope @ slope / count), boundary)
+    floor = by_precision(1e-7, 3e-5) + jnp.where(stretch > 1, 0, blur)
+    drift = 10 * jnp.sqrt(slope @ slope / count)
+    return Spectrum(basis, fraction * stretch, slope, floor, drift, stretch, boundary)
 
 
-def _boundary(score: Array, observed: Array, complete: Array, edges: Edges, count: Array) -> Boundary:
-    direction, touching = edges
+def _boundary(
+    x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array
+) -> Boundary:
+    direction, touching, far = edges
     outward = direction @ score
     curvature = jnp.sum(direction @ observed * direction, axis=1)
+    far &= (curvature > -outward / 2) & (curvature < -2.5 * outward)
+    sign = jnp.where(far, -1, 1)
+    outward *= sign
     size = jnp.sum(jnp.abs(direction) @ jnp.abs(complete) * jnp.abs(direction), axis=1)
     # Near a probability of one, the slope is a difference between counts, and has their rounding error.
     noise = 30 * epsilon() * (size + count * jnp.any(direction > 0, axis=1))
@@ -91,10 +111,19 @@ def _boundary(score: Array, observed: Array, complete: Array, edges: Edges, coun
     held = level & (outward >= -noise) & (decaying | touching)
     retreating = level & (outward < -noise) & (curvature < -outward)
 
-    worthwhile = held & (outward > jnp.maximum(noise, epsilon() ** 0.75))
+    # Nearer to some edges, the score would be a difference of huge terms. The other estimates have settled.
+    fading = size < 0.05 * jnp.minimum(1, count / 10)
+    fraction = jnp.where(held & ~fading & ~far, jnp.maximum(outward, noise) / size, 0)
+    resolution = jnp.sum(jnp.abs(jnp.diagonal(complete)) * (epsilon() * x) ** 2)
+    blurred = resolution > fraction * jnp.where(outward < 1e-3, by_precision(1e-11, 1e-6), outward / 100)
+    enough = (fraction < epsilon() ** 0.5) | blurred
+    enough = jnp.where(far, outward < by_precision(1e-4, 1e-2), ~fading & enough)
+    worthwhile = held & ~enough & (outward > jnp.maximum(noise, epsilon() ** 0.75))
     share = outward / jnp.where(worthwhile, jnp.maximum(curvature, 1.05 * outward), 1)
     length = jnp.where(worthwhile, -jnp.log1p(-share), jnp.where(retreating, -2.0, 0))
-    return Boundary(held, retreating, jnp.sum(jnp.where(worthwhile, outward, 0)), length @ direction)
+    length = jnp.where(fading, length, jnp.minimum(length, by_precision(3, 1)))
+    gain = jnp.sum(jnp.where(worthwhile, outward, 0))
+    return Boundary(held, retreating, held & far, fading, fraction, gain, sign * length @ direction)
 
 
 def _across(directions: Array, scale: Array) -> Array:

@@ -21,6 +21,7 @@ class Edges(NamedTuple):
 
     direction: Array  # (edges, free): leads to that edge alone; zero if the edge is the far one
     touching: Array  # (edges,): nearer than the dtype can tell
+    far: Array  # (edges,): so far from it that the entry may be bound for infinity instead
 
 
 class Constraint(Settings):
@@ -63,7 +64,8 @@ class Constraint(Settings):
     def _edges(self, free: Array, shape: Shape) -> Edges:
         """By default, one edge where each logarithmic coordinate reaches minus infinity."""
         logs = np.flatnonzero(self._logarithmic(shape))
-        return Edges(-jax.nn.one_hot(logs, len(free)), free[logs] < 0.4 * smallest_log())
+        touching = free[logs] < 0.4 * smallest_log()
+        return Edges(-jax.nn.one_hot(logs, len(free)), touching, jnp.zeros(len(logs), bool))
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         """The entries that are on the boundary when these edges are reached."""

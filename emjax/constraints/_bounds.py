@@ -61,8 +61,9 @@ class Positive(Constraint):
         return self.floor, jnp.inf
 
     def _edges(self, free: Array, shape: Shape) -> Edges:
-        direction, touching = super()._edges(free, shape)
-        return Edges(direction, touching | (jnp.exp(free).reshape(shape) < epsilon() * self.floor).ravel())
+        direction, touching, _ = super()._edges(free, shape)
+        touching |= (jnp.exp(free).reshape(shape) < epsilon() * self.floor).ravel()
+        return Edges(direction, touching, free > math.log(100))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,8 @@ class Interval(Constraint):
         return self.low, self.high
 
     def _edges(self, free: Array, shape: Shape) -> Edges:
-        return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), jnp.abs(free) > -math.log(epsilon()))
+        touching = jnp.abs(free) > -math.log(epsilon())
+        return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), touching, jnp.zeros(len(free), bool))
 
 
 def read_floor(floor: Any) -> Any:

@@ -135,7 +135,8 @@ class Coordinates(Settings):
     def _edges(self, vector: Array) -> Edges:
         edges = [constraint._edges(free, shape) for constraint, shape, free in self._split(vector)]
         direction = jax.scipy.linalg.block_diag(*(edge.direction for edge in edges))
-        return Edges(direction, jnp.concatenate([edge.touching for edge in edges]))
+        _, touching, far = zip(*edges, strict=True)
+        return Edges(direction, jnp.concatenate(touching), jnp.concatenate(far))
 
     def _edge_counts(self) -> list[int]:
         def count(constraint: Constraint, shape: Shape, size: int) -> int:

@@ -126,8 +126,8 @@ class Fixed(Constraint):
         return self._inner(shape)._bounds(shape)
 
     def _edges(self, free: Array, shape: Shape) -> Edges:
-        direction, touching = self._inner(shape)._edges(self._all_free(free, shape), shape)
-        return Edges(direction[:, self._kept(shape)], touching)
+        edges = self._inner(shape)._edges(self._all_free(free, shape), shape)
+        return edges._replace(direction=edges.direction[:, self._kept(shape)])
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         return self._inner(shape)._at_edges(active, shape) & ~self._held(shape)

@@ -87,7 +87,8 @@ class Simplex(Constraint):
         same_row = entries // shape[-1] == np.arange(len(references))[:, None]
         direction = jnp.concatenate([-jnp.eye(len(entries)), jnp.asarray(same_row, free.dtype)])
         probability = self._from_free(free, shape).ravel()[np.concatenate([entries, references])]
-        return Edges(direction * (probability < 0.5)[:, None], probability < epsilon())
+        never = jnp.zeros(len(probability), bool)
+        return Edges(direction * (probability < 0.5)[:, None], probability < epsilon(), never)
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         mask = self._mask(shape)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from emjax._errors import ModelError
+from emjax._limits import MAX_DENSE
 from emjax.posteriors._base import LogJoint, Points, Posterior, read_shape
 
 
@@ -32,6 +34,11 @@ class Gaussian(Posterior):
 
     def __post_init__(self) -> None:
         self._set(shape=read_shape(self.shape))
+        if not callable(self.shape) and (size := math.prod(self.shape)) > MAX_DENSE:
+            raise ModelError(
+                f"Gaussian's z has {size:,} entries, above the limit of {MAX_DENSE:,} for its dense precision. "
+                "Use MCMC; or, for a path in time, emjax.state_space_model."
+            )
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         size = math.prod(self.shape)

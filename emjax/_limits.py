@@ -1,0 +1,42 @@
+"""Sizes past which a call is refused, before any memory is spent on it."""
+
+from emjax._errors import InputError
+
+#: The side of a dense matrix, such as the information.
+MAX_DENSE = 10_000
+MAX_RESTARTS = 1_000_000
+#: The numbers in a fit's history, in the results of its restarts, or in padding.
+MAX_NUMBERS = 2**30
+
+
+def check_dense(size: int, what: str, remedy: str = "Hold some parameters with Fixed.") -> None:
+    if size > MAX_DENSE:
+        raise InputError(
+            f"{what} needs a dense matrix for {size:,} free parameters, above the limit of {MAX_DENSE:,}. {remedy}"
+        )
+
+
+def check_restarts(restarts: int, numbers_each: int = 1) -> None:
+    most = min(MAX_RESTARTS, max(1, MAX_NUMBERS // numbers_each))
+    if restarts > most:
+        raise InputError(
+            f"restarts={restarts:,} is above the limit of {most:,} for this fit, since every start's result is kept. "
+            "Make several calls, each with its own key."
+        )
+
+
+def check_history(rows: int, restarts: int, size: int) -> None:
+    if (numbers := rows * restarts * (size + 1)) > MAX_NUMBERS:
+        raise InputError(
+            f"history=True would keep {rows:,} rows of {size:,} parameters for each of {restarts:,} starts: "
+            f"{numbers:,} numbers, above the limit of {MAX_NUMBERS:,}. Lower max_iter or restarts."
+        )
+
+
+def check_padding(units: int, longest: int, rows: int, width: int) -> None:
+    """For `rows` rows of `width` numbers each, in `units` groups or series."""
+    if (numbers := (units * longest - rows) * width) > MAX_NUMBERS:
+        raise InputError(
+            f"Padding {units:,} units to the longest, of {longest:,} rows, would add {numbers:,} numbers, above the "
+            f"limit of {MAX_NUMBERS:,}. Check that the longest is really one unit, and split it or leave it out."
+        )
