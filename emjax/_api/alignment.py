@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from emjax._api.predict import expect
 from emjax._data.read import Table
@@ -32,6 +31,8 @@ Axes = tuple[tuple[int, ...], ...]  # for each leaf
 
 def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any], Any]:
     """A function that relabels other parameters to agree with the estimate."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     space = Coordinates(model.constraints, estimate)
 
     def allowed(params: Any) -> bool:

@@ -1,6 +1,7 @@
 """The nonparametric and the parametric bootstrap, with the refits vmapped."""
 
 import dataclasses
+import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -122,12 +123,12 @@ def _refit(model: Model, data: Any, weights: Array | None, params: Any, key: Arr
     return result.params, result.status
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def _simulated(model: Model, source: Source, key: Array, *, count: int) -> tuple[Any, Array]:
     return source.replicate(lambda key, data: _refit(model, data, None, source.params, key), key, count)
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def _resampled(model: Model, data: Any, counts: Array, params: Any, key: Array, *, count: int) -> Any:
     total, draws = counts.sum(), jnp.round(counts.sum())
 

@@ -4,6 +4,7 @@ It holds where the chi-square does not, as for the number of components.
 """
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,7 +115,7 @@ def _statistic(small: Fit, large: Fit) -> Array:
     return jnp.where(small.converged & large.converged, 2 * gain, jnp.nan)
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def _simulated(source: Source, models: list[Model], key: Array, *, count: int, restarts: int) -> Array:
     def refit(key: Array, data: Any) -> Array:
         return _statistic(*(fit(model, data, restarts=restarts, key=key, inference=None) for model in models))

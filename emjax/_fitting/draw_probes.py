@@ -9,6 +9,7 @@ rule. Only moves inside the range of other draws count, since `log_joint` need n
 Each returns independent replicates of a statistic whose mean is zero if the draws are right.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ REPLICATES = 16
 _BLOCKS = 2
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def tilt(problem: Problem, x: Array, move: Array, key: Array) -> Array:
     """On axes (replicates, free): the change in the score over a move, less what its variance predicts."""
 
@@ -48,7 +49,7 @@ def tilt(problem: Problem, x: Array, move: Array, key: Array) -> Array:
     return lax.map(replicate, jax.random.split(key, REPLICATES))
 
 
-@compiled
+@functools.partial(compiled, heavy=True)
 def balance(problem: Problem, x: Array, key: Array) -> tuple[Array, Array]:
     """The net flow, on axes (replicates, units, tests); and whether `log_joint` bends in z.
 

@@ -19,6 +19,7 @@ from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import select, take
+from emjax._tracing.pool import pooled_while, put, sweep
 
 _MOST_LANES = 128
 _BATCH_NUMBERS = 2**26
@@ -40,6 +41,9 @@ class Starts(NamedTuple):
 class Trace(NamedTuple):
     x: Array
     log_likelihood: Array
+
+
+State = tuple[Run, Trace | None]
 
 
 class Ended(NamedTuple):
@@ -66,9 +70,9 @@ def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
     rows, problem = _batches(problem, plan, count)
 
     def batch(starts: Starts) -> Ended:
-        return _ended(
-            problem, *_advance(problem, plan, _begin(problem, plan, starts), jnp.iinfo(jnp.int32).max)
-        )
+        lanes = max(1, problem.lanes_for(_MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
+        step, state = functools.partial(_sweep, problem, plan), _begin(problem, plan, starts)
+        return _ended(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
 
     if len(rows) == 1:
         return batch(starts)
@@ -93,7 +97,7 @@ def run_plain(
         trips = max(
             1, _FIRST_BLOCK // (problem.units.length * problem.steps * len(batch) * problem.coordinates.size)
         )
-        while not np.all(state[0].done):
+        while not np.asarray(state[0].done).all():
             trips = 1 if problem.sampled else trips  # its draws may grow sixfold with each
             began = time.perf_counter()
             state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))
@@ -104,7 +108,9 @@ def run_plain(
                 progress(state[0])
             if checkpoint is not None:
                 checkpoint.keep(state)
-        results.append(jax.device_get(_ended(problem, *state)))
+        results.append(
+            jax.device_get(_ended(problem, state[0]._replace(done=np.asarray(state[0].done)), state[1]))
+        )
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
@@ -115,7 +121,7 @@ def _batches(problem: Problem, plan: Plan, count: int) -> tuple[np.ndarray, Prob
     batches = -(-count // min(_MOST_LANES, max(1, _BATCH_NUMBERS // numbers)))
     lanes = -(-count // batches)
     rows = np.minimum(np.arange(batches * lanes), count - 1).reshape(batches, lanes)
-    return rows, dataclasses.replace(problem, lanes=lanes)
+    return rows, dataclasses.replace(problem, lanes=problem.lanes_for(lanes))
 
 
 def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
@@ -125,7 +131,7 @@ def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], fn(*take(args, 0)))
 
 
-def _begin(problem: Problem, plan: Plan, starts: Starts) -> tuple[Run, Trace | None]:
+def _begin(problem: Problem, plan: Plan, starts: Starts) -> State:
     def begin(start: Starts) -> Run:
         return loop.begin(problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key))
 
@@ -134,31 +140,37 @@ def _begin(problem: Problem, plan: Plan, starts: Starts) -> tuple[Run, Trace | N
     return _over_lanes(begin, starts), blank if plan.history else None
 
 
-def _advance(
-    problem: Problem, plan: Plan, state: tuple[Run, Trace | None], trips: Any
-) -> tuple[Run, Trace | None]:
-    # The loop is outside the `vmap`, so that the history is written in place, not selected lane by lane.
-    def trip(run: Run) -> Run:
-        new = loop.trip(problem, plan, run)
-        return new if problem.lanes == 1 else select(run.done, run, new)
+def _advance(problem: Problem, plan: Plan, state: State, trips: Any) -> State:
+    def going(carry: Any) -> Array:
+        return ~carry[0][0].done.all() & (carry[1] < trips)
 
-    def body(carry: Any) -> Any:
-        runs, history, count = carry
-        runs = _over_lanes(trip, runs)
-        if history is not None:
-            row = (jnp.arange(problem.lanes), runs.iterations)
-            history = Trace(
-                history.x.at[row].set(runs.point.x),
-                history.log_likelihood.at[row].set(runs.point.log_likelihood),
-            )
-        return runs, history, count + 1
+    return lax.while_loop(going, lambda carry: (_sweep(problem, plan, carry[0]), carry[1] + 1), (state, 0))[0]
 
-    return lax.while_loop(lambda carry: ~carry[0].done.all() & (carry[2] < trips), body, (*state, 0))[:2]
+
+def _sweep(problem: Problem, plan: Plan, state: State) -> State:
+    """One trip for every start that goes on."""
+    (runs, history), trip = state, functools.partial(loop.trip, problem, plan)
+    count = len(runs.done)
+    if count > problem.lanes:
+
+        def visit(jobs: Array, runs: Run) -> Run:
+            return put(runs, jobs, _over_lanes(trip, take(runs, jobs)))
+
+        runs = sweep(~runs.done, problem.lanes, visit, runs)
+    else:
+        runs = _over_lanes(lambda run: trip(run) if count == 1 else select(run.done, run, trip(run)), runs)
+    if history is None:
+        return runs, None
+    # This is outside the `vmap`, so that the history is written in place, not selected lane by lane.
+    row = (jnp.arange(count), runs.iterations)
+    return runs, Trace(
+        history.x.at[row].set(runs.point.x), history.log_likelihood.at[row].set(runs.point.log_likelihood)
+    )
 
 
 def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
     point = runs.point._replace(statistics=None, totals=None, imprecise=None)
-    blocks, fast = runs.sample and runs.sample.blocks, jnp.full(problem.lanes, problem.fast)
+    blocks, fast = runs.sample and runs.sample.blocks, runs.done & problem.fast
     return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)
 
 

@@ -85,7 +85,13 @@ class FastPath:
             if self.model.log_marginal is not None:
                 log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
             zero = jnp.zeros(())
-            sums = Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, weight @ features.T, own)
+            sums = Sums(
+                weighted_sum(chunk.weight, log_likelihood),
+                zero,
+                zero,
+                weighted_features(weight, features),
+                own,
+            )
             return sums, extra(features, mass / total, chunk.weight)
 
         limit = self.problem.chunk(4 * sum(self.shape) + numbers)
@@ -103,6 +109,11 @@ class FastPath:
         imprecise = jnp.any((error > allowed) & (mass > 1e-2))
         magnitude = jnp.abs(terms).sum() + jnp.abs(sums.log_likelihood)
         return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
+
+
+def weighted_features(weight: Array, features: Array) -> Array:
+    """`weight @ features.T`, with only the small matrix transposed. XLA would transpose the large one."""
+    return (features @ jax.lax.optimization_barrier(weight.T)).T
 
 
 class _Louis:

@@ -83,7 +83,7 @@ class FastMarkov(FastPath):
         states, counts, increments = self._smooth(coefficients, emission, steps.active)
 
         def products(block: Chunk) -> Array:
-            return (block.obs[1].T * block.weight) @ self.features(block.obs[0]).T
+            return (self.features(block.obs[0]) @ (block.obs[1] * block.weight[:, None])).T
 
         weight = (states * (steps.seen * chunk.weight[:, None])[..., None]).reshape(-1, self.states)
         emitted = Units.of((rows, weight), None).stack(products, limit, None).sum(0)

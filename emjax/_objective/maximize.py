@@ -77,7 +77,7 @@ def tamed(step: Array, logarithmic: Any) -> Array:
 
 def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> tuple[Array, Workspace]:
     """The maximum near `start`. No step lowers the function."""
-    cheap, patience = blocks.cost <= _CHEAP and blocks.whole, max(2, blocks.cost // 8)
+    cheap, patience = blocks.cost <= _CHEAP and blocks.whole, max(2, blocks.cost // 2)
     finest = (by_precision(30, 3) * epsilon()) ** 2 * q.n_obs
 
     def trial(s: _Search) -> _Search:
@@ -92,7 +92,7 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
 
         misled = ~better | (jnp.abs(after) > before / 2)
         renew = jnp.where(
-            first, workspace.uses == 0, (misled & (s.age >= patience)) | (s.age >= 3 * patience)
+            first, workspace.uses == 0, (misled & (s.age >= patience)) | (s.age >= 2 * patience)
         )
         if cheap:
             renew = better
@@ -115,7 +115,12 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
         length = jnp.where(better & (s.length < 1), jnp.minimum(1, 4 * s.length), length)
         drowned = ~better & finite & (before <= rounding) & (s.length < 0.1)
         stuck = jnp.all(x + length * direction == x) | ~jnp.isfinite(decrement) | ~jnp.isfinite(value)
-        done = (~first & better & (decrement <= goal)) | drowned | stuck | (s.trials >= _MAX_TRIALS)
+        done = (
+            (~first & better & (decrement <= goal))
+            | drowned
+            | stuck
+            | (s.trials >= _MAX_TRIALS + 4 * patience)
+        )
         age = jnp.where(renew, 0, s.age + 1)
         return _Search(
             x, value, gradient, guess, direction, length, goal, factor, age, secants, s.trials + 1, done

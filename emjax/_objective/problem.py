@@ -107,6 +107,21 @@ class Problem:
     def dense(self) -> bool:
         return self.coordinates.size <= DENSE_LIMIT or self.sampled
 
+    @property
+    def numbers(self) -> int:
+        """Roughly, the numbers that one start's pass goes through. It is known without tracing."""
+        data = sum(leaf.size for leaf in jax.tree.leaves(self.units.data))
+        return data * self.model.posterior._effort()
+
+    @property
+    def workload(self) -> int:
+        """The same for second derivatives at every start, which decides how hard the compiler tries."""
+        return self.numbers * self.coordinates.size * self.lanes
+
+    def lanes_for(self, jobs: int) -> int:
+        """How many fits to run at once. On the fast path they share the features, so several always gain."""
+        return min(jobs, max(_budget() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1))
+
     def generic(self) -> "Problem":
         return dataclasses.replace(self, scaling=None)
 
@@ -167,7 +182,7 @@ class Problem:
         """The most units to take at once."""
         if self.chunk_size is not None:
             return self.chunk_size
-        budget = _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
+        budget = _budget()
         # A very small chunk would spend its time on work that depends on the parameters alone.
         fewest = min(256, math.ceil(32 * budget / numbers_a_unit))
         return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
@@ -195,6 +210,10 @@ class Problem:
             rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
             units = Units.of(rows, steps.seen.ravel() * 1.0)
         return units.resample(min(units.length, 1024))
+
+
+def _budget() -> int:
+    return _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
 
 
 def _without_first_axis(tree: Any) -> Any:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.sparse.csgraph import shortest_path
 
 from emjax import InputError, Model
 from emjax.constraints import Fixed, Positive
@@ -128,7 +127,7 @@ def _prepare(allowed: Mask, data: Any) -> Any:
     elapsed = require(
         elapsed, (elapsed > 0) | (start == end), "data['elapsed']", "a change of state takes time"
     )
-    reachable, states = np.isfinite(shortest_path(np.array(allowed))), np.arange(k)
+    reachable, states = np.linalg.matrix_power(np.array(allowed) | np.eye(k, dtype=bool), k), np.arange(k)
     possible = (((start[:, None] == states) @ reachable) & (end[:, None] == states)).any(1)
     end = require(
         end, possible, "data['end']", "a forbidden transition. No allowed jumps lead there from its start"

@@ -48,6 +48,9 @@ class Discrete(Posterior):
     def __repr__(self) -> str:
         return f"Discrete({self.support!r})"
 
+    def _effort(self) -> int:
+        return self._size
+
     def _stacked(self) -> Any:
         return jnp.arange(self._size) if self._values is None else jax.tree.map(jnp.asarray, self._values)
 

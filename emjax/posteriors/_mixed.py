@@ -164,6 +164,9 @@ class Mixed(Posterior):
         outer = take({name: z[name] for name in z if name not in names}, slice(None, None, count))
         return outer, {name: z[name].reshape(-1, count, *z[name].shape[1:]) for name in names}
 
+    def _effort(self) -> int:
+        return math.prod(part._effort() for part in self._parts.values())
+
     def _indicators(self, z: dict[Any, Any]) -> dict[Any, Any]:
         """One z, with each class as an indicator vector, whose mean is the classes' probabilities."""
         counted = {name: part._size for name, part in self._of(Discrete).items() if part._values is None}

@@ -49,6 +49,9 @@ class Quadrature(Posterior):
     def _count(self) -> int:
         return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
 
+    def _effort(self) -> int:
+        return self._count() ** math.prod(self.shape) + 20
+
     def _within_limits(self, nodes: int) -> bool:
         return nodes <= _MAX_NODES and math.prod(self.shape) * math.log2(nodes) <= math.log2(MAX_POINTS)
 

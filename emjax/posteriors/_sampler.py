@@ -23,6 +23,9 @@ class MonteCarlo(Posterior):
 
     _identities = ("louis",)
 
+    def _effort(self) -> int:
+        return 2**14
+
     def _blocks(self, fitting: bool) -> int:
         raise NotImplementedError
 

@@ -64,6 +64,9 @@ class Sequential(Posterior):
     def _name(self) -> str:
         return self._builder
 
+    def _effort(self) -> int:
+        return 32
+
     def _increments(self, params: Any, obs: Any) -> Array:
         """Each step's log-likelihood given those before it; zero where it does not emit."""
         raise NotImplementedError

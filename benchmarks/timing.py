@@ -1,0 +1,66 @@
+"""What every row of the speed table shares: how it is timed, and how it is printed."""
+
+import time
+from typing import NamedTuple
+
+import jax
+from threadpoolctl import threadpool_limits
+
+
+class Timing(NamedTuple):
+    warm: float
+    cold: float
+    result: object
+
+
+class Row(NamedTuple):
+    """`gap` is the difference between the two answers, in the row's own measure."""
+
+    work: str
+    peer: str
+    ours: Timing
+    theirs: float
+    target: float
+    gap: float
+    allowed: float
+    per: int = 1  # iterations to divide the warm times by
+
+    def __str__(self):
+        if not self.gap <= self.allowed:
+            return f"| {self.work} | {self.peer} | the answers differ by {self.gap:.2g} | | | | | |"
+        ratio = self.theirs / self.ours.warm
+        cells = [self.work, self.peer, seconds(self.ours.warm / self.per), seconds(self.theirs / self.per)]
+        cells += [f"{ratio:.3g}×", f"{self.target}×" + " missed" * (ratio < self.target)]
+        return "| " + " | ".join([*cells, seconds(self.ours.cold), f"{self.gap:.0e}"]) + " |"
+
+
+HEAD = "| work | peer | emjax | peer's | ratio | target | first call | gap |\n" + "|---" * 8 + "|"
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+
+
+def once(fn):
+    began = time.perf_counter()
+    result = jax.block_until_ready(fn())
+    return time.perf_counter() - began, result
+
+
+def compiled(fn, repeats=3):
+    """For JAX code: the best of some warm calls, and the first call."""
+    cold, result = once(fn)
+    return Timing(min(once(fn)[0] for _ in range(repeats)), cold, result)
+
+
+def at_its_best(fn, trial=None):
+    """For NumPy code: with one BLAS thread or with all, whichever is faster on `trial`, a smaller job."""
+
+    def on(threads, job):
+        with threadpool_limits(threads):
+            return once(job)
+
+    if trial is None:
+        return min((on(threads, fn) for threads in (1, None)), key=lambda run: run[0])
+    trial()
+    return on(min((1, None), key=lambda threads: on(threads, trial)[0]), fn)
