@@ -61,7 +61,9 @@ class Convergence:
 
 def convergence(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Convergence:
     """EM's rate matrix and its slowest directions, at parameters that should be a maximum."""
-    return _run(_convergence, _call(model, data, params, weights, key, fast=True, possible=True))
+    return _run(
+        _convergence, _call(model, data, params, weights, key, fast=True, possible=True, dense="convergence")
+    )
 
 
 def scores(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Array:
@@ -77,7 +79,8 @@ def _convergence(call: _Call, *, differentiable: bool) -> Convergence:
     local = call.objective(differentiable)._curved(call.x).local
     assert local is not None and local.spectrum is not None
     assert local.complete is not None and local.observed is not None
-    basis, fraction = local.spectrum.basis, local.spectrum.fraction
+    stretch = local.spectrum.stretch
+    basis, fraction = local.spectrum.basis / jnp.sqrt(stretch), local.spectrum.fraction / stretch
     inside = local.spectrum.determined() | local.spectrum.flat()
     rates = jnp.where(inside & jnp.isfinite(local.spectrum.slope), 1 - fraction, jnp.nan)
     return Convergence(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.inputs import free_coordinates, pose, read_key, read_table
+from emjax._api.inputs import check_sizes, free_coordinates, pose, read_key, read_table
 from emjax._api.plain_fit import fit_plain
 from emjax._api.result import Fit
 from emjax._api.traced_fit import fit_traced
@@ -20,6 +20,7 @@ from emjax._fitting.inference import KINDS
 from emjax._fitting.lanes import Starts
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, drawn_around, drawn_by
+from emjax._limits import check_restarts
 from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._objective.problem import DENSE_LIMIT, Problem
@@ -82,6 +83,7 @@ def fit(
     """
     table, key = read_table(model, data, weights), read_key(key)
     restarts = whole_number("restarts", restarts, 1)
+    check_restarts(restarts)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if inference is not None:
         check_kind(inference, ("auto", *KINDS), "inference")
@@ -110,6 +112,7 @@ def fit(
     kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
     method = as_method(method)._prepared(model, problem, x)
     plan = _plan(problem, method, tol, max_iter, kind, history)
+    check_sizes(problem, restarts, plan.history, kind)
     starts, key = _starts(problem, x, drawn, key, count=restarts, given=init is not None)
     if is_plain():
         return fit_plain(problem, plan, starts, key, kind, progress, path)

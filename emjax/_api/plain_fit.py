@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api import faults
-from emjax._api.assemble import assemble
+from emjax._api.assemble import gathered, reviewed
 from emjax._api.evaluate import check_louis
 from emjax._api.notes import troubles
 from emjax._api.progress import reporting
@@ -29,7 +29,7 @@ from emjax._tracing.control import take
 from emjax.posteriors import Quadrature
 from emjax.posteriors._mixed import Mixed
 
-_assemble = compiled(assemble)
+_gathered, _reviewed = compiled(gathered), compiled(reviewed)
 
 
 def fit_plain(
@@ -62,7 +62,9 @@ def fit_plain(
         ended = _verified(problem, starts, ended, key, run)
 
     posed = problem if np.any(ended.fast) else problem.generic()
-    fit, point = _assemble(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
+    fit, point, doubtful = _gathered(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
+    if np.any(doubtful):
+        fit = _reviewed(posed, fit, point, doubtful)
     if fit.inference is not None:
         check_louis(problem, kind, fit.inference.free_information)
     notes = troubles(jax.device_get(fit))
