@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError
+from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._tracing.control import once_if
@@ -67,6 +68,13 @@ class Backtracking(Method):
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
         """`refusals` counts the points refused on the way back from the last aim."""
         raise NotImplementedError
+
+    def _toward(self, objective: Objective, point: Point, move: Array) -> Aim:
+        """A long move in a logarithm may rise and yet land at a boundary, where the matrix is no guide."""
+        if self.line_search:
+            safe = jnp.where(move == 0, 1, move)
+            move *= jnp.min(tamed(safe, objective.coordinates._logarithmic()) / safe)
+        return Aim(point.x + move, point.x + move)
 
     def _raw(self, objective: Objective, point: Point, memory: Any) -> tuple[Array, Any]:
         aim = self._aim(objective, point, memory, jnp.zeros((), int))

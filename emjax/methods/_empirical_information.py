@@ -41,5 +41,5 @@ class EmpiricalInformation(Backtracking):
         return self
 
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        x = point.x + solve_positive(objective.information(point.x, "empirical"), point.score)
-        return Aim(x, x)
+        move = solve_positive(objective.information(point.x, "empirical"), point.score)
+        return self._toward(objective, point, move)

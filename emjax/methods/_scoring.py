@@ -34,5 +34,5 @@ class Scoring(Backtracking):
         check_function("Scoring", self.information, "information(params, obs)")
 
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        x = point.x + solve_positive(given_information(objective, self.information, point.x), point.score)
-        return Aim(x, x)
+        move = solve_positive(given_information(objective, self.information, point.x), point.score)
+        return self._toward(objective, point, move)

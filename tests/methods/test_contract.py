@@ -1,7 +1,6 @@
 """Every method reaches the same maximum, and never falls on the way."""
 
 import functools
-import itertools
 
 import cases
 import jax
@@ -120,38 +119,37 @@ def gamma_information(params, y):
 @pytest.mark.parametrize(
     "name", [name for name in NAMES if name not in ("Auto", "OneStepLate", "multicycle")]
 )
-def test_maximum_with_no_likelihood_to_judge_by(name):
+def test_maximum_in_single_precision_with_no_likelihood_to_judge_by(name, float32):
     blocks = [{"alpha": [True, False, False]}, {"alpha": [False, True, True]}]
     choices = every_method(blocks, dirichlet_information) | {
         "Titterington": methods.Titterington(gamma_information)
     }
     fit = cases.ducklings.fit(method=choices[name], history=True, max_iter=2000)
-    cases.ducklings.assert_agrees(fit)
-    path = np.asarray(fit.history.params["alpha"][: fit.iterations + 1])
-    assert np.diff([dirichlet_log_likelihood(alpha) for alpha in path]).min() > -1e-9
+    cases.ducklings.assert_agrees(fit, estimates=0.02, errors=0.01)
+    path = np.asarray(fit.history.params["alpha"][: fit.iterations + 1], float)
+    assert np.diff([dirichlet_log_likelihood(alpha) for alpha in path]).min() > -1e-4
     if name in NAMES[NAMES.index("Newton") :]:
-        assert fit.iterations < 120  # a quarter of EM's
+        assert fit.iterations < 70  # a quarter of EM's
 
 
-# Each method meets one of the other posteriors, which keeps the number of compilations down.
-OTHERS = list(
-    zip(
-        [name for name in NAMES[3:] if name not in ("Titterington", "Scoring", "OneStepLate", "multicycle")],
-        itertools.cycle(["sleepstudy", "cbpp", "faithful"]),
-    )
+@pytest.mark.parametrize(
+    ("name", "answer"),
+    [
+        ("LouisAitken", "sleepstudy"),
+        ("Anderson", "sleepstudy"),
+        ("ECME", "cbpp"),
+        ("QuasiNewton", "cbpp"),
+        ("ECM", "faithful"),
+        ("SQUAREM", "faithful"),
+    ],
 )
-
-
-@pytest.mark.parametrize(("name", "answer"), OTHERS)
-def test_other_posteriors_and_single_precision(name, answer):
+def test_other_posteriors(name, answer):
     case = cases.EXACT[answer]
-    start = (
-        {"beta": [200, 0], "re_cov": 100 * np.eye(2), "sigma": 50} if answer == "sleepstudy" else case.start
-    )
-    with jax.enable_x64(answer != "faithful"):
-        fit = case.fit(init=start, method=every_method(list(start))[name])
-    case.assert_agrees(fit, estimates=0.02, errors=0.01)
-    assert fit.log_likelihood == pytest.approx(case.expected("loglik"), abs=2e-3)
+    near = {"beta": [200, 0], "re_cov": 100 * np.eye(2), "sigma": 50}
+    start = near if answer == "sleepstudy" else case.start
+    fit = case.fit(init=start, method=every_method(list(start))[name])
+    case.assert_agrees(fit)
+    assert fit.log_likelihood == pytest.approx(case.expected("loglik"), abs=1e-5)
 
 
 @pytest.mark.parametrize("name", NOT_FOR_DRAWS)
