@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["deaths", "faithful"]
+__all__ = ["deaths", "discoveries", "ducklings", "faithful", "sleepstudy"]
 
 
 def deaths() -> dict[str, np.ndarray]:
@@ -16,12 +16,37 @@ def deaths() -> dict[str, np.ndarray]:
     return _read("deaths", int)
 
 
+def discoveries() -> dict[str, np.ndarray]:
+    """The `"count"` of great inventions and discoveries in each `"year"` from 1860 to 1959.
+
+    R's data set `discoveries`, from the World Almanac (1975). See McNeil (1977), Interactive Data Analysis.
+    """
+    return _read("discoveries", int)
+
+
+def ducklings() -> dict[str, np.ndarray]:
+    """The shares of pre-albumin, albumin and globulins, `"p1"` to `"p3"`, in 23 samples of ducklings' serum.
+
+    From Mosimann (1962), Biometrika 49, 65-82, as in the R package VGAM.
+    """
+    return _read("ducklings", float)
+
+
 def faithful() -> dict[str, np.ndarray]:
     """272 eruptions of the Old Faithful geyser: `"eruptions"` and `"waiting"`, both in minutes.
 
     R's data set `faithful`. See Azzalini and Bowman (1990), Applied Statistics 39, 357-365.
     """
     return _read("faithful", float)
+
+
+def sleepstudy() -> dict[str, np.ndarray]:
+    """The mean `"reaction"` time, in ms, of each `"subject"` after 0 to 9 `"days"` of short sleep: 180 rows.
+
+    From Belenky et al. (2003), Journal of Sleep Research 12, 1-12, as in the R package lme4.
+    """
+    table = _read("sleepstudy", float)
+    return table | {name: table[name].astype(int) for name in ("subject", "days")}
 
 
 def _read(name: str, dtype: type) -> dict[str, np.ndarray]:

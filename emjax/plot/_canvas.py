@@ -1,0 +1,75 @@
+"""What every plot does first: get its axes, and read its fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax._api.result import Fit
+from emjax._data.read import read_params
+from emjax._errors import InputError
+
+GREY = "0.55"
+
+
+def axes(ax: Any, *, rows: int | None = None) -> Any:
+    """`ax`, or the axes of a new figure that is tall enough for this many labelled rows."""
+    if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("emjax.plot needs matplotlib. Install it with: pip install matplotlib") from None
+    height = 3.6 if rows is None else min(1.1 + 0.28 * rows, 40)
+    ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label_rows(ax: Any, labels: Sequence[str]) -> None:
+    """Name the rows 0, 1, ..., from the top down."""
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+
+
+def legend_above(ax: Any, count: int) -> None:
+    """A legend that covers nothing, for plots that fill their axes."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=min(count, 5),
+        frameon=False,
+        borderaxespad=0,
+        handlelength=1.4,
+        columnspacing=1.2,
+    )
+
+
+def read_fit(fit: Any) -> Fit:
+    """One fit, on the host."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"This plot takes what emjax.fit returns; got {type(fit).__name__}.")
+    if np.ndim(fit.status):
+        raise InputError("This is a batch of fits. Take one: jax.tree.map(lambda a: a[0], fits).")
+    return jax.device_get(fit)
+
+
+def read_fits(fits: Any) -> list[tuple[str, Fit]]:
+    """Labelled fits, from a dict, a list or one fit. Without a key, the label is the method's name."""
+    if isinstance(fits, Mapping):
+        labelled = [(str(label), read_fit(fit)) for label, fit in fits.items()]
+    else:
+        listed = map(read_fit, fits if isinstance(fits, list | tuple) else [fits])
+        labelled = [(fit._details.method, fit) for fit in listed]
+    if not labelled:
+        raise InputError("There are no fits to plot.")
+    return labelled
+
+
+def read_estimate(params: Any) -> Any:
+    """Parameters, or those of a `Fit`."""
+    return read_params(read_fit(params).params if isinstance(params, Fit) else params)

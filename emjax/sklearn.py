@@ -1,0 +1,195 @@
+"""A scikit-learn estimator, for pipelines and grid search. It needs scikit-learn."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import emjax as em
+
+try:
+    from sklearn import mixture
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as error:
+    raise ImportError(
+        'emjax.sklearn needs scikit-learn 1.6 or newer. Install it with: pip install "scikit-learn>=1.6"'
+    ) from error
+
+__all__ = ["GaussianMixture"]
+
+_FEWEST_ROWS = 512
+_MATRICES = ("full", "tied")
+
+
+class GaussianMixture(mixture.GaussianMixture):
+    """scikit-learn's `GaussianMixture`, fitted by emjax, with standard errors.
+
+    It has the same starts, methods and attributes, except for `lower_bounds_`. It always computes in
+    float64, whatever JAX's setting is. These arguments differ:
+
+    Args:
+        tol: The distance to the maximum, in standard errors, at which to stop.
+        reg_covar: The least variance in any direction. It is a floor, and is not added to the diagonal.
+        max_iter: The limit on iterations, 1,000 by default.
+        verbose: Whether to show a progress bar. `verbose_interval` has no effect.
+        inference: As for `emjax.fit`: a kind of standard error, or None for none. `"auto"` gives the
+            observed kind up to 200 free parameters.
+
+    Attributes:
+        weights_stderr_: The standard errors of `weights_`. NaN where there are none.
+        means_stderr_: Those of `means_`.
+        covariances_stderr_: Those of `covariances_`.
+        result_: The best start's `emjax.Fit`, with `summary()` and `inference`.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        covariance_type: str = "full",
+        tol: float = 1e-3,
+        reg_covar: float = 1e-6,
+        max_iter: int = 1000,
+        n_init: int = 1,
+        init_params: str = "kmeans",
+        weights_init: Any = None,
+        means_init: Any = None,
+        precisions_init: Any = None,
+        random_state: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+        inference: str | None = "auto",
+    ) -> None:
+        super().__init__(
+            n_components,
+            covariance_type=covariance_type,
+            tol=tol,
+            reg_covar=reg_covar,
+            max_iter=max_iter,
+            n_init=n_init,
+            init_params=init_params,
+            weights_init=weights_init,
+            means_init=means_init,
+            precisions_init=precisions_init,
+            random_state=random_state,
+            warm_start=warm_start,
+            verbose=verbose,
+            verbose_interval=verbose_interval,
+        )
+        self.inference = inference
+
+    def fit(self, X: Any, y: Any = None) -> "GaussianMixture":
+        """Fit from `n_init` starts, and keep the best that converged. `y` is ignored."""
+        self._validate_params()
+        warm = self.warm_start and hasattr(self, "result_")
+        X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2, reset=not warm)
+        random, (rows, weights) = check_random_state(self.random_state), _padded(X)
+        opening = 0 if warm else min(self.max_iter, 1)
+        starts = [self] if warm else [self._start(X, random, opening) for _ in range(self.n_init)]
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", em.FitWarning)
+            model = em.models.GaussianMixture(
+                self.n_components, covariance=self.covariance_type, floor=self.reg_covar
+            )
+            options = {"tol": self.tol, "max_iter": self.max_iter - opening, "inference": self.inference}
+            fits = [
+                em.fit(
+                    model, rows, self._inside(start), weights=weights, progress=bool(self.verbose), **options
+                )
+                for start in starts
+            ]
+        best = max(jax.device_get(fits), key=_rank)
+        if best.status in (em.Status.DEGENERATE, em.Status.NON_FINITE):
+            raise ValueError(
+                f"The fit ended as {em.Status(int(best.status)).name}: a component has collapsed. Raise "
+                "reg_covar, lower n_components, or scale the data."
+            )
+        self._keep(best, len(X), opening)
+        if not self.converged_ and self.max_iter:
+            message = (
+                f"The best start ended as {em.Status(int(best.status)).name}. Raise max_iter, tol or n_init."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and give each row's likeliest component."""
+        return self.fit(X).predict(X)
+
+    def summary(self) -> str:
+        """The table of `emjax.Fit.summary`, with the features' names."""
+        check_is_fitted(self)
+        features, names = getattr(self, "feature_names_in_", None), None
+        if features is not None:
+            by_type = {
+                "full": (None, features, features),
+                "tied": (features, features),
+                "diag": (None, features),
+            }
+            names = {"mean": (None, features)}
+            names |= {"cov": by_type[self.covariance_type]} if self.covariance_type in by_type else {}
+        with jax.enable_x64(True):
+            return self.result_.summary(names)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.array_api_support = False
+        return tags
+
+    def _start(self, X: np.ndarray, random: Any, iterations: int) -> Any:
+        """scikit-learn's start. Some kinds have no spread until they have taken one step."""
+        settings = self.get_params() | {
+            "max_iter": iterations,
+            "n_init": 1,
+            "verbose": 0,
+            "random_state": random,
+        }
+        plain = mixture.GaussianMixture()
+        plain.set_params(**{name: settings[name] for name in plain.get_params()})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            plain.fit(X)
+        if not hasattr(plain, "covariances_"):
+            raise ValueError("With precisions_init, max_iter must be at least 1.")
+        return plain
+
+    def _inside(self, start: Any) -> dict[str, np.ndarray]:
+        """A start's parameters, with no variance on the floor or, by rounding, below it."""
+        cov, least = start.covariances_, self.reg_covar * (1 + 1e-3)
+        if self.covariance_type in _MATRICES:
+            values, vectors = np.linalg.eigh(cov)
+            cov = cov + (vectors * np.maximum(least - values, 0)[..., None, :]) @ vectors.mT
+            cov = (cov + cov.mT) / 2 * (1 + 1e-12 * np.eye(cov.shape[-1]))
+        else:
+            cov = np.maximum(cov, least)
+        return {"weight": start.weights_ / start.weights_.sum(), "mean": start.means_, "cov": cov}
+
+    def _keep(self, fit: em.Fit, rows: int, opening: int) -> None:
+        keys = ("weight", "mean", "cov")
+        stderr = fit.stderr or {key: fit.params[key] * np.nan for key in keys}
+        self.result_, self.converged_ = fit, bool(fit.status == em.Status.CONVERGED)
+        self.n_iter_, self.lower_bound_ = int(fit.iterations) + opening, float(fit.log_likelihood) / rows
+        self.weights_, self.means_, self.covariances_ = (np.array(fit.params[key]) for key in keys)
+        self.weights_stderr_, self.means_stderr_, self.covariances_stderr_ = (
+            np.array(stderr[k]) for k in keys
+        )
+        if self.covariance_type in _MATRICES:
+            root = np.triu(np.linalg.inv(np.linalg.cholesky(self.covariances_)).mT)
+            self.precisions_cholesky_, self.precisions_ = root, root @ root.mT
+        else:
+            self.precisions_cholesky_, self.precisions_ = self.covariances_**-0.5, 1 / self.covariances_
+
+
+def _rank(fit: em.Fit) -> tuple[bool, bool, Any]:
+    bounded = fit.status not in (em.Status.DEGENERATE, em.Status.NON_FINITE)
+    return bool(fit.status == em.Status.CONVERGED), bounded, np.nan_to_num(fit.log_likelihood, nan=-np.inf)
+
+
+def _padded(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and their weights, filled with weight 0 to one of few sizes, so that folds compile once."""
+    grain = max(_FEWEST_ROWS, 2 ** (len(X).bit_length() - 3))
+    extra = -len(X) % grain
+    return np.pad(X, ((0, extra), (0, 0)), "edge"), np.pad(np.ones(len(X)), (0, extra))
