@@ -58,29 +58,24 @@ def iteration(size):
         *(lambda n=n: estimator(start, tol=0, max_iter=n).fit(x) for n in (ITERATIONS, 4))
     )
 
-    mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
-    fitter, on_device = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0), jnp.asarray(x)
-    other = compiled(lambda: fitter.fit(on_device, mixture), repeats=1)
-    gmm = other.result.gmm
+    def row(work, peer, ours, time, answer, target, allowed):
+        pairs = zip(("weight", "mean", "cov"), answer, strict=True)
+        gap = max(np.abs(np.asarray(ours.result.params[name]) - array).max() for name, array in pairs)
+        return Row(f"EM iteration, {work}, {size}", peer, ours, time, target, gap, allowed, ITERATIONS)
 
-    def gap(ours, *arrays):
-        pairs = zip(("weight", "mean", "cov"), arrays, strict=True)
-        return max(np.abs(ours.result.params[name] - array).max() for name, array in pairs)
+    answer = (found.weights_, found.means_, found.covariances_)
+    yield row("plain log density", "scikit-learn", plain, theirs, answer, SIZES[size][0], 1e-5)
+    yield row("`GaussianMixture`", "scikit-learn", ready, theirs, answer, SIZES[size][1], 1e-5)
 
-    by_sklearn = (found.weights_, found.means_, found.covariances_)
-    by_gmmx = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
-    for work, ours, peer, time, answer, target in zip(
-        ("plain log density", "`GaussianMixture`", "`GaussianMixture`"),
-        (plain, ready, ready),
-        ("scikit-learn", "scikit-learn", "gmmx"),
-        (theirs, theirs, other.warm),
-        (by_sklearn, by_sklearn, by_gmmx),
-        SIZES[size],
-        strict=True,
-    ):
-        yield Row(
-            f"EM iteration, {work}, {size}", peer, ours, time, target, gap(ours, *answer), 1e-5, ITERATIONS
-        )
+    with jax.enable_x64(False):  # gmmx has no float64
+        single = jnp.asarray(x)
+        narrow = compiled(lambda: em.fit(em.models.GaussianMixture(size[2]), single, start, **fixed))
+        mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
+        fitter = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0)
+        other = compiled(lambda: fitter.fit(single, mixture), repeats=1)
+        gmm = other.result.gmm
+        answer = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
+    yield row("`GaussianMixture`, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
 
     n, d, k = size
     square = jnp.ones((1500, 1500))

@@ -89,6 +89,7 @@ def _marks(fit: "Fit", count: int) -> list[str]:
         marks[flat(fit.inference.stderr) == 0] = "fixed"
         marks[flat(fit.inference.at_boundary)] = "at boundary"
         marks[flat(fit.inference.unidentified)] = "not identified"
+        marks[flat(fit.inference.at_boundary) & flat(fit.inference.unidentified)] = "infinite"
     return marks.tolist()
 
 
@@ -100,7 +101,7 @@ def _remarks(fit: "Fit") -> Iterator[str]:
             else "Standard errors"
         )
         yield f'{why} were not computed. Ask with fit(..., inference="observed"), or call emjax.infer.'
-    elif entries := flagged(fit.inference.at_boundary):
+    elif entries := flagged(jax.tree.map(np.greater, fit.inference.at_boundary, fit.inference.unidentified)):
         yield f"On the boundary: {entries}. The other standard errors are conditional on that."
 
 
