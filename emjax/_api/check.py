@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from emjax._api import faults
+from emjax._api.anywhere import anywhere
 from emjax._api.examination import MOST_PARAMETERS, Examination
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table
 from emjax._api.result import Fit
@@ -44,6 +45,7 @@ class Report:
         return "\n\n".join([textwrap.fill(head, 88), *items])
 
 
+@anywhere
 def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Report:
     """Test a model's own functions against each other, at these parameters and at others nearby.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._api.anywhere import anywhere
 from emjax._api.evaluate import _Call, _call, _run
 from emjax._model import Model
 from emjax._objective.expected import unit_scores
@@ -59,6 +60,7 @@ class Convergence:
         return f"Convergence(rates={self.rates!r}, step_size={self.step_size!r})"
 
 
+@anywhere
 def convergence(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Convergence:
     """EM's rate matrix and its slowest directions, at parameters that should be a maximum."""
     return _run(
@@ -66,6 +68,7 @@ def convergence(model: Model, data: Any, params: Any, *, weights: Any = None, ke
     )
 
 
+@anywhere
 def scores(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Array:
     """Each unit's score in free coordinates, one a row, by Fisher's identity.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._api.anywhere import anywhere
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix
@@ -52,11 +53,13 @@ def coordinates(model: Model, params: Any) -> Coordinates:
     return Coordinates(model.constraints, read_params(params))
 
 
+@anywhere
 def Q(model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None) -> Array:
     """Q(params | at), the expected complete-data log-likelihood plus the log prior. `at` defaults to `params`."""
     return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.value)
 
 
+@anywhere
 def d10Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
@@ -64,6 +67,7 @@ def d10Q(
     return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.gradient)
 
 
+@anywhere
 def d20Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
@@ -75,6 +79,7 @@ def d20Q(
     )
 
 
+@anywhere
 def d11Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
@@ -82,6 +87,7 @@ def d11Q(
     return _run(_cross, _call(model, data, params, weights, key, at=at, dense="d11Q"))
 
 
+@anywhere
 def information(
     model: Model, data: Any, params: Any, *, kind: str = "observed", weights: Any = None, key: Any = None
 ) -> Array:
@@ -100,6 +106,7 @@ def information(
     return matrix
 
 
+@anywhere
 def step(
     model: Model, data: Any, params: Any, *, method: Any = _EM_GRADIENT, weights: Any = None, key: Any = None
 ) -> Any:
@@ -108,6 +115,7 @@ def step(
     return _run(_step, call, as_method(method)._prepared(model, call.problem, call.x))
 
 
+@anywhere
 def infer(
     model: Model, data: Any, params: Any, *, kind: str = "observed", weights: Any = None, key: Any = None
 ) -> Inference:

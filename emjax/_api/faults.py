@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._api.anywhere import unit_on_host
 from emjax._data.trees import path_name
 from emjax._errors import InputError, ModelError
 from emjax._objective.audit import Audit, audit, inspect
@@ -130,10 +131,7 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
 
 def _located(problem: Problem, row: int, faulty: Callable[[Sequential, Any], Array]) -> tuple[Any, str]:
     """The unit and its place; for a sequence, those of the first step that is `faulty`."""
-    unit, posterior = (
-        jax.tree.map(lambda leaf: np.asarray(leaf)[row], problem.units.data),
-        problem.model.posterior,
-    )
+    unit, posterior = unit_on_host(problem.units, row), problem.model.posterior
     if not isinstance(posterior, Sequential):
         return unit, f"row {row}"
     step = int(np.argmax(jax.jit(faulty)(posterior, unit)))

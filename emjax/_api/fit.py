@@ -1,7 +1,11 @@
 """`fit`: its arguments, and its starts."""
 
+import contextlib
+import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.inputs import check_sizes, free_coordinates, pose, read_key, read_table
+from emjax._api.anywhere import in_memory, is_small, opened
+from emjax._api.inputs import check_model, check_sizes, free_coordinates, pose, read_key, read_table
 from emjax._api.plain_fit import fit_plain
 from emjax._api.result import Fit
+from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
-from emjax._data.read import read_params
+from emjax._data.explicit import automatic
+from emjax._data.placing import Place
+from emjax._data.read import Table, read_params
 from emjax._errors import InputError
 from emjax._files.archive import read_path
 from emjax._fitting.inference import KINDS
@@ -29,7 +37,7 @@ from emjax._tracing.compiled import compiled
 from emjax._tracing.control import by_precision, float_type, is_plain
 from emjax._tracing.jaxprs import without_gradient
 from emjax.constraints._coordinates import start_margin
-from emjax.methods import Auto
+from emjax.methods import Auto, Online
 from emjax.methods._base import as_method
 
 _AUTO = Auto()
@@ -53,6 +61,7 @@ def fit(
     chunk_size: int | None = None,
     fast_path: bool = True,
     checkpoint: Any = None,
+    shard: str | None = None,
 ) -> Fit:
     """Find the maximum of the likelihood, or the mode of the posterior, with standard errors.
 
@@ -61,7 +70,9 @@ def fit(
 
     Args:
         model: What to fit.
-        data: A pytree of arrays whose first axis runs over independent units, or a DataFrame.
+        data: A pytree of arrays whose first axis runs over independent units, or a DataFrame. The arrays
+            may be memory-mapped, or sharded on that axis. Or a source of such chunks: a function that
+            returns an iterator, or an iterable. An iterator itself is read once, by `methods.Online`.
         init: The start; or `fn(key, data)`, which draws one. By default, the model's `init`.
         weights: One frequency a unit. Weight 0 leaves the unit out, whatever it holds.
         method: One of `emjax.methods`.
@@ -80,43 +91,60 @@ def fit(
         fast_path: Use sufficient statistics where they can be found. False forces the generic path.
         checkpoint: A file's path. A plain call records its state there as it runs, and the same call goes on
             from that record. Another fit's record is refused.
+        shard: Spread the `"units"` or the `"restarts"` over all devices.
     """
-    table, key = read_table(model, data, weights), read_key(key)
-    restarts = whole_number("restarts", restarts, 1)
+    check_model(model)
+    key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)
     check_restarts(restarts)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if inference is not None:
         check_kind(inference, ("auto", *KINDS), "inference")
+    if shard is not None:
+        check_kind(shard, ("units", "restarts"), "shard")
     path = None if checkpoint is None else read_path(checkpoint, "checkpoint")
     if path is not None and not is_plain():
         raise InputError("checkpoint needs a plain call: under a transform, the fit is one compiled program.")
-    function, init = (init, None) if callable(init) else (model.init, init)
-    if function is None and init is None:
+    if init is None and model.init is None:
         raise InputError(
             "fit needs a start: pass init, as parameters or as fn(key, data), or give the model an init."
         )
+    if isinstance(data, Iterator) and isinstance(method, Online):
+        check_stream_options(inference, history=history, checkpoint=path, shard=shard)
+        options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
+        head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
+        return fit_stream(model, data, weights, method, head, key, **options)
 
-    if model.check_data is not None and is_plain():
-        model.check_data(jax.device_get(table.data))
+    with contextlib.ExitStack() as stack:
+        data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
+        model, init, weights, method, key = others
+        table = read_table(model, stack.enter_context(opened(model, data, weights, shard)), weights)
+        first, drawn = _candidates(model, table, init, key, restarts)
+        coordinates = free_coordinates(model, first)
+        if drawn is not None:
+            coordinates._read(_first(drawn), "The result of the model's init")
+        x = coordinates._placed(first, start_margin(), "init")
 
-    drawn = None
-    if function is not None and (init is None or restarts > 1):
-        drawn = drawn_by(Initialiser(function), table.data, table.weights, key, count=restarts)
-    first = read_params(init, "init") if init is not None else _first(drawn)
-    coordinates = free_coordinates(model, first)
-    if drawn is not None:
-        coordinates._read(_first(drawn), "The result of the model's init")
-    x = coordinates._placed(first, start_margin(), "init")
+        problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
+        kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
+        plan = _plan(problem, method._prepared(model, problem, x), tol, max_iter, kind, history)
+        check_sizes(problem, restarts, plan.history, kind)
+        if shard == "restarts":
+            plan = dataclasses.replace(plan, place=Place.everywhere((table, x)))
+        given = init is not None and not callable(init)
+        starts, key = _starts(problem, x, drawn, key, count=restarts, given=given)
+        if is_plain():
+            return back(jax.block_until_ready(fit_plain(problem, plan, starts, key, kind, progress, path)))
+        return back(fit_traced(problem, plan, starts, key, kind=kind))
 
-    problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
-    kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
-    method = as_method(method)._prepared(model, problem, x)
-    plan = _plan(problem, method, tol, max_iter, kind, history)
-    check_sizes(problem, restarts, plan.history, kind)
-    starts, key = _starts(problem, x, drawn, key, count=restarts, given=init is not None)
-    if is_plain():
-        return fit_plain(problem, plan, starts, key, kind, progress, path)
-    return fit_traced(problem, plan, starts, key, kind=kind)
+
+def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:
+    """The first start, and all those that a function drew, once the data as a whole has been checked."""
+    function, init = (init, None) if callable(init) else (model.init, init)
+    drawing = function is not None and (init is None or restarts > 1)
+    if model.check_data is not None and is_plain() and is_small(table):
+        model.check_data(jax.device_get(in_memory(table)[0]))
+    drawn = drawn_by(Initialiser(function), *in_memory(table), key, count=restarts) if drawing else None  # type: ignore[arg-type]
+    return _first(drawn) if init is None else read_params(init, "init"), drawn
 
 
 def _first(stacked: Any) -> Any:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._limits import check_dense, check_history, check_restarts
@@ -26,6 +27,10 @@ def check_model(model: Any) -> None:
 def read_table(model: Model, data: Any, weights: Any) -> Table:
     """The checked data, moved to the device once."""
     check_model(model)
+    if isinstance(data, Table):  # `anywhere` has read it
+        return data
+    if is_source(data):
+        raise InputError("This function needs the data in memory, not a source of chunks. Join the chunks.")
     table = read_data(data, weights, model.prepare)
     if not is_plain():
         return table

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._api.anywhere import anywhere
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._api.mixing import chains_mix
@@ -57,6 +58,7 @@ class _Call(NamedTuple):
         return jax.tree.map(blank, results)
 
 
+@anywhere
 def log_likelihood(
     model: Model,
     data: Any,
@@ -83,6 +85,7 @@ def log_likelihood(
     return (value, jnp.where(jnp.isnan(value), value, 0)) if with_error else value
 
 
+@anywhere
 def expect(
     model: Model,
     data: Any,
@@ -112,6 +115,7 @@ def expect(
     return means
 
 
+@anywhere
 def decode(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
     """For each unit, the most probable z: its class, its Viterbi path, or the mode of a real z.
 

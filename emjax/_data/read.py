@@ -22,7 +22,7 @@ class Table(NamedTuple):
 def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> Table:
     """Apply the model's `prepare`, convert, and check that there is one weight a unit."""
     warn_if_reordered(weights, "weights", data)
-    weights = None if weights is None else _read_weights(weights)
+    weights = None if weights is None else read_weights(weights)
     replaced = None
     if prepare is not None:
         data, replaced = _hide_unweighted(data, weights)
@@ -76,7 +76,7 @@ def read_params(params: Any, root: str = "params") -> Any:
     return params
 
 
-def _read_weights(weights: Any) -> Any:
+def read_weights(weights: Any) -> Any:
     weights = as_arrays(
         list(weights) if isinstance(weights, tuple | range) else weights, "weights", floats=True
     )

@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._data.stored import Stored
 from emjax._errors import InputError
 from emjax._files import archive
+from emjax._fitting.devices import in_many_processes
 from emjax._fitting.loop import Plan
 from emjax._objective.objective import Objective
 from emjax._objective.problem import Problem
@@ -31,11 +33,15 @@ class Checkpoint:
     """Opens the record of this very fit, or begins one. Any other file is refused, and left as it is."""
 
     def __init__(self, path: Path, problem: Problem, plan: Plan, starts: Any, key: Array) -> None:
+        if in_many_processes((problem, plan.place)):
+            raise InputError(
+                "checkpoint needs one process. Stop at max_iter, save the fit, and start from it."
+            )
         self._path, self._batch, self._due = path, -1, 0.0
         given = None if starts.drawn[0] else starts.x[0].astype(np.float32)
         method = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(getattr(plan.method, "method", plan.method)))
         identity = {
-            "data or weights": _digest((problem.units.data, problem.units.weights)),
+            "data or weights": _digest((_contents(problem.units.data), problem.units.weights)),
             "parameters": _digest(problem.coordinates._entries()) + str(problem.coordinates._shapes),
             "start, restarts or key": _digest((given, len(starts.x), key)),
             "method": method + _digest(plan.method),
@@ -110,6 +116,10 @@ def _probe(problem: Problem, xs: Array, key: Array) -> Array:
         return jnp.append(point.value, point.score)
 
     return jax.lax.map(at, xs)
+
+
+def _contents(data: Any) -> Any:
+    return np.array([data.length, *(data.reader.checksum or ())]) if isinstance(data, Stored) else data
 
 
 def _is_key(leaf: Any) -> bool:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from emjax._fitting import loop
 from emjax._fitting.checkpoint import Checkpoint
+from emjax._fitting.devices import elapsed, over_devices
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.status import Status
 from emjax._objective.point import Point
@@ -69,11 +70,7 @@ def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
     count = len(starts.x)
     rows, problem = _batches(problem, plan, count)
 
-    def batch(starts: Starts) -> Ended:
-        lanes = max(1, problem.lanes_for(_MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
-        step, state = functools.partial(_sweep, problem, plan), _begin(problem, plan, starts)
-        return _ended(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
-
+    batch = functools.partial(over_devices(_finish), problem, plan)
     if len(rows) == 1:
         return batch(starts)
     return jax.tree.map(
@@ -101,9 +98,7 @@ def run_plain(
             trips = 1 if problem.sampled else trips  # its draws may grow sixfold with each
             began = time.perf_counter()
             state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))
-            trips = min(
-                16 * trips, max(1, int(trips * _BLOCK_SECONDS / (time.perf_counter() - began))), 10**6
-            )
+            trips = min(16 * trips, max(1, int(trips * _BLOCK_SECONDS / elapsed(began, state))), 10**6)
             if progress is not None:
                 progress(state[0])
             if checkpoint is not None:
@@ -140,6 +135,12 @@ def _begin(problem: Problem, plan: Plan, starts: Starts) -> State:
     return _over_lanes(begin, starts), blank if plan.history else None
 
 
+def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
+    lanes = max(1, problem.lanes_for(_MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
+    step, state = functools.partial(_sweep, problem, plan), _begin(problem, plan, starts)
+    return _ended(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
+
+
 def _advance(problem: Problem, plan: Plan, state: State, trips: Any) -> State:
     def going(carry: Any) -> Array:
         return ~carry[0][0].done.all() & (carry[1] < trips)
@@ -174,4 +175,4 @@ def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
     return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)
 
 
-_compiled_begin, _compiled_advance = compiled(_begin), compiled(_advance)
+_compiled_begin, _compiled_advance = compiled(_begin), compiled(over_devices(_advance))

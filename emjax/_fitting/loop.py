@@ -39,6 +39,7 @@ class Plan:
     fixed: bool = field(metadata=_STATIC)  # run exactly `max_iter` iterations
     inferring: bool = field(metadata=_STATIC)  # the last point's information is wanted
     history: int = field(metadata=_STATIC)  # rows to keep; zero for none
+    place: Any = field(default=None, metadata=_STATIC)  # the devices that share the starts, if any do
 
 
 class Run(NamedTuple):

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._objective.parts import Part
 from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk, Sample
-from emjax._tracing.control import take
-from emjax._tracing.counter import tick
 from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors import MCMC
 from emjax.posteriors._hamiltonian import centred, flattened
@@ -56,7 +55,7 @@ class Walk(NamedTuple):
 
 
 def walk(problem: Problem, sample: Sample, params: Any, chunk: Chunk, fn: Callable[[Chunk], Any]) -> Walk:
-    """The mean of `fn` over the blocks of one chunk's draws."""
+    """The mean of `fn` over the blocks of one chunk's draws. Its chains go on from `chunk.chains`."""
     posterior, joint, blocks = _posterior(problem), problem.model._joint, sample.blocks
 
     def keys(stage: Any) -> Array:
@@ -78,8 +77,7 @@ def walk(problem: Problem, sample: Sample, params: Any, chunk: Chunk, fn: Callab
         chains = without_gradient(jax.vmap(move), chunk.obs, keys(index + 1), carry[0])
         return chains, jax.tree.map(jnp.add, carry[1], jax.checkpoint(term, prevent_cse=False)(chains.z))
 
-    before = sample.chains and take(sample.chains.ensembles, chunk.row)
-    chains = without_gradient(jax.vmap(warm), chunk.obs, keys(0), before)
+    chains = without_gradient(jax.vmap(warm), chunk.obs, keys(0), chunk.chains)
     zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(term, chains.z))
     chains, (total, drift, variance) = lax.fori_loop(0, blocks, block, (chains, zero))
     memory = jnp.mean(drift**2, axis=1) / (blocks * variance)
@@ -95,39 +93,41 @@ def sum_over_chains(
     finish: Callable[[Any, Chunk], Any] = lambda mean, chunk: mean,
 ) -> tuple[Any, Chains]:
     """The sum over chunks of `finish` of the mean of `fn` over blocks; and where the chains end."""
+
+    def over(rows: Part) -> Any:
+        chunks, size = rows.layout(limit)
+
+        @jax.jit
+        def part(index: Array) -> Any:
+            chunk = rows.chunk(index, size, None)
+            mean, ensembles, memory = walk(problem, sample, params, chunk, fn)
+            used = (chunk.weight != 0)[:, None]
+            varies = used & ~jnp.isnan(memory)
+            tally = jnp.where(varies, memory, 0).sum(0), varies.sum(0), used.sum()
+            still = 0 if _posterior(problem).kernel is not None else 1
+            return (finish(mean, chunk), tally), (ensembles, jnp.nan_to_num(memory, nan=still).max(1))
+
+        def add(index: Array, carry: Any) -> Any:
+            total, own = jax.checkpoint(part, prevent_cse=False)(first + index)
+            start = rows.start(index, size)
+            placed = jax.tree.map(
+                lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), carry[1], own
+            )
+            return jax.tree.map(jnp.add, carry[0], total), placed
+
+        first = jnp.zeros((), int)
+        if chunks == 1:
+            return part(first)
+        total, own = jax.eval_shape(part, first)
+        zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), total)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((rows.length, *leaf.shape[1:]), leaf.dtype), own)
+        return lax.fori_loop(0, chunks, add, (zero, blank))
+
     units = problem.units
-    chunks, size = units._layout(limit)
-
-    @jax.jit
-    def part(index: Array) -> Any:
-        chunk = units._chunk(index, size, None)
-        mean, ensembles, memory = walk(problem, sample, params, chunk, fn)
-        used = (chunk.weight != 0)[:, None]
-        varies = used & ~jnp.isnan(memory)
-        tally = jnp.where(varies, memory, 0).sum(0), varies.sum(0), used.sum()
-        still = 0 if _posterior(problem).kernel is not None else 1
-        worst = jnp.nan_to_num(memory, nan=still).max(1)
-        return (finish(mean, chunk), tally), (ensembles, worst), chunk.row[0]
-
-    def add(index: Array, carry: Any) -> Any:
-        total, own, start = jax.checkpoint(part, prevent_cse=False)(first + index)
-        placed = jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), carry[1], own
-        )
-        return jax.tree.map(jnp.add, carry[0], total), placed
-
-    tick()
-    first = jnp.zeros((), int)
-    if chunks == 1:
-        (total, tally), (ensembles, worst), _ = part(first)
-    else:
-        zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(part, first)[0])
-        blank = Chains.blank(problem)
-        (total, tally), (ensembles, worst) = lax.fori_loop(
-            0, chunks, add, (zero, (blank.ensembles, blank.by_unit))
-        )
+    units.count_pass()
+    (total, tally), (ensembles, worst) = units.over_parts(over, sample.ensembles)
     worst = worst if units.weights is None else jnp.where(units.weights != 0, worst, 0)
-    return total, Chains(ensembles, _memory(problem, *tally), first + sample.blocks, worst)
+    return total, Chains(ensembles, _memory(problem, *tally), jnp.zeros((), int) + sample.blocks, worst)
 
 
 def map_over_draws(
@@ -136,7 +136,9 @@ def map_over_draws(
     """`Units.map`, with the chains of an MCMC run on from block to block."""
     if sample is None or not problem.chained:
         return problem.units.map(fn, limit, sample)
-    return problem.units.map(lambda chunk: walk(problem, sample, params, chunk, fn).mean, limit)
+    return problem.units.map(
+        lambda chunk: walk(problem, sample, params, chunk, fn).mean, limit, None, sample.ensembles
+    )
 
 
 def _memory(problem: Problem, total: Array, varying: Array, count: Array) -> Array:

@@ -48,7 +48,7 @@ def estimate(problem: Problem, sample: Sample, params: Any) -> Estimate:
         value, error = estimate_each(problem, sample, params, chunk)
         return weighted_sum(chunk.weight, value), weighted_sum(chunk.weight**2, error**2)
 
-    total, variance = problem.units.sum(part, problem.generic_chunk(2))
+    total, variance = problem.units.sum(part, problem.generic_chunk(2), None, sample.ensembles)
     return Estimate(total, jnp.sqrt(variance))
 
 

@@ -88,7 +88,7 @@ class Problem:
     @property
     def steps(self) -> int:
         """The length of a sequence, padding included; one for any other unit."""
-        return count_steps(_without_first_axis(self.units.data)) if self.sequential else 1
+        return count_steps(self.units.unit) if self.sequential else 1
 
     @property
     def row(self) -> Any:
@@ -136,7 +136,7 @@ class Problem:
         params = self.coordinates._tree(
             jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s in self.coordinates._shapes
         )
-        obs = _without_first_axis(self.units.data)
+        obs = self.units.unit
         if isinstance(self.model.posterior, Discrete):
             z = jax.eval_shape(self.model.posterior._stacked)
         elif isinstance(self.model.posterior, MCMC):

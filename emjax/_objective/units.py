@@ -1,4 +1,8 @@
-"""Passes over the units, a chunk at a time, so that working memory does not grow with the data."""
+"""Passes over the units, a chunk at a time, so that working memory does not grow with the data.
+
+The data is a pytree of arrays in memory, or is `Spread` over devices, or is `Stored` on the host. Each is
+cut into parts that lie in one device's memory. Nothing above this file needs to know which it is.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -7,26 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._tracing.control import along_rows, by_precision, take
+from emjax._data.spread import Spread
+from emjax._data.stored import Stored
+from emjax._objective.parts import Chunk, Part, Sample, series
+from emjax._tracing.control import take
 from emjax._tracing.counter import tick
 
+__all__ = ["Chunk", "Sample", "Units", "series", "weighted_sum"]
+
 T = TypeVar("T")
-
-
-class Sample(NamedTuple):
-    """The draws of a Monte Carlo E-step: the same key and number of blocks give the same draws."""
-
-    key: Array
-    blocks: Any
-    chains: Any = None  # where Markov chains go on from; new ones, if None
-
-
-class Chunk(NamedTuple):
-    obs: Any
-    weight: Array
-    row: Array
-    keys: Array | None
-    draws: Any = None  # one block of each unit's Markov chains, which then need no keys
 
 
 class Units(NamedTuple):
@@ -38,11 +31,26 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, weights: Array | None) -> "Units":
+        if weights is not None and isinstance(data, Spread):
+            return cls(data, weights, _spread_rows_at(data, weights, jnp.full(1, 0.5))[0])
         return cls(data, weights, None if weights is None else jnp.argmax(weights))
 
     @property
     def length(self) -> int:
-        return len(jax.tree.leaves(self.data)[0])
+        return self.data.length if self.elsewhere else len(jax.tree.leaves(self.data)[0])
+
+    @property
+    def elsewhere(self) -> bool:
+        """Whether the data is anything but arrays on one device."""
+        return isinstance(self.data, Spread | Stored)
+
+    @property
+    def unit(self) -> Any:
+        """One unit, as shapes alone."""
+        if isinstance(self.data, Stored):
+            return self.data.form.unit()
+        arrays = self.data.arrays if isinstance(self.data, Spread) else self.data
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arrays)
 
     def total(self) -> Array:
         return jnp.asarray(self.length, float) if self.weights is None else jnp.sum(self.weights)
@@ -51,75 +59,108 @@ class Units(NamedTuple):
         """Whether the weights can be used. Under a transform, nothing else has checked them."""
         return jnp.array(True) if self.weights is None else jnp.all(self.weights >= 0) & (self.total() > 0)
 
+    def at(self, row: Any) -> Any:
+        """One unit."""
+        return take(self.data.rows(jnp.asarray(row)[None]), 0) if self.elsewhere else take(self.data, row)
+
     def resample(self, count: int, offset: Any = 0.5) -> Any:
         """`count` units, evenly spaced by weight and in their own order."""
         position = (jnp.arange(count) + offset) / count
         if self.weights is None:
-            return take(self.data, jnp.minimum((position * self.length).astype(int), self.length - 1))
-        assert self.stand_in is not None
-        ends = jnp.cumsum(self.weights)
-        rows = jnp.minimum(jnp.searchsorted(ends, position * ends[-1], side="right"), self.length - 1)
-        return take(self.data, jnp.where(self.weights[rows] > 0, rows, self.stand_in))
+            rows = jnp.minimum((position * self.length).astype(int), self.length - 1)
+        elif isinstance(self.data, Spread):
+            rows = _spread_rows_at(self.data, self.weights, position)
+        else:
+            rows = _rows_at(self.weights, position, self.stand_in)
+        return self.data.rows(rows) if self.elsewhere else take(self.data, rows)
 
-    def sum(self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None = None) -> T:
+    def sum(
+        self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None = None, chains: Any = None
+    ) -> T:
         """The sum of `fn` over chunks. With a sample, each block of draws has a share of the weight."""
-        chunks, size = self._layout(limit)
-        blocks = 1 if sample is None else sample.blocks
+        self.count_pass()
+        if isinstance(self.data, Stored):
+            return series(lambda index: self._window(index, chains).sum(fn, limit, sample), self.data.windows)
+        return self.over_parts(lambda part: (part.sum(fn, limit, sample), None), chains)[0]
 
-        def term(index: Array) -> T:
-            if sample is None:
-                return fn(self._chunk(index, size, None))
-            chunk = self._chunk(index // blocks, size, jax.random.fold_in(sample.key, index % blocks))
-            return fn(chunk._replace(weight=chunk.weight / blocks))
-
-        tick()
-        return series(term, chunks * blocks)
-
-    def map(self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None = None) -> T:
+    def map(
+        self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None = None, chains: Any = None
+    ) -> T:
         """`fn`'s results for every unit, whatever its weight; with a sample, their mean over blocks."""
-        chunks, size = self._layout(limit)
         unweighted = Units(self.data, None, None)
-
-        def part(index: Array) -> T:
-            if sample is None:
-                return fn(unweighted._chunk(index, size, None))
-            total = series(
-                lambda block: fn(unweighted._chunk(index, size, jax.random.fold_in(sample.key, block))),
-                sample.blocks,
-            )
-            return jax.tree.map(lambda leaf: leaf / sample.blocks, total)
-
-        def join(parts: Array) -> Array:
-            first = parts[:-1].reshape((chunks - 1) * size, *parts.shape[2:])
-            return jnp.concatenate([first, parts[-1, chunks * size - self.length :]])
-
-        return jax.tree.map(join, lax.map(part, jnp.arange(chunks)))
+        return unweighted.over_parts(lambda part: (None, part.map(fn, limit, sample)), chains)[1]
 
     def stack(self, fn: Callable[[Chunk], T], limit: int, key: Array | None) -> T:
         """`fn`'s result for each chunk."""
-        chunks, size = self._layout(limit)
-        return lax.map(lambda index: fn(self._chunk(index, size, key)), jnp.arange(chunks))
+        return self.over_parts(lambda part: (None, part.stack(fn, limit, key)), by_unit=False)[1]
 
-    def _layout(self, limit: int) -> tuple[int, int]:
-        chunks = -(-self.length // limit)
-        return chunks, -(-self.length // chunks)
+    def over_parts(self, fn: Callable[[Part], Any], chains: Any = None, *, by_unit: bool = True) -> Any:
+        """Of `fn`'s two results, the first is summed over the parts, and the second joined on its first axis."""
+        data = self.data
+        if isinstance(data, Stored):
+            totals, each = lax.map(lambda index: fn(self._window(index, chains)), jnp.arange(data.windows))
+            end = data.length if by_unit else None
+            return (
+                jax.tree.map(lambda leaf: leaf.sum(0), totals),
+                jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:end], each),
+            )
+        spare = self._spare()
+        if isinstance(data, Spread):
+            return data.on_each(
+                lambda first, arrays, own: fn(Part(arrays, own[0], spare, first, own[1])),
+                (self.weights, chains),
+            )
+        return fn(Part(data, self.weights, spare, None, chains))
 
-    def _chunk(self, index: Array, size: int, key: Array | None) -> Chunk:
-        # The last chunk overlaps the one before it, with weight zero there, so the data is never copied.
-        start = jnp.minimum(index * size, self.length - size)
-        row = start + jnp.arange(size)
+    def fold(self, fn: Callable[[T, "Units"], T], state: T, limit: int) -> T:
+        """`state = fn(state, batch)` for batches in their order. Each device gives a share of every batch."""
+        data = self.data
 
-        def cut(leaf: Array) -> Array:
-            return leaf if size == self.length else lax.dynamic_slice_in_dim(leaf, start, size)
+        def through(part: Part, state: T) -> T:
+            chunks, size = part.layout(limit)
 
-        obs, weight = jax.tree.map(cut, self.data), jnp.where(row >= index * size, 1.0, 0.0)
-        if self.weights is not None:
-            used = cut(self.weights) != 0
-            weight = jnp.where(used, weight * cut(self.weights), 0)
-            spare = take(self.data, self.stand_in)
-            obs = jax.tree.map(lambda own, other: jnp.where(along_rows(used, own), own, other), obs, spare)
-        keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, row)
-        return Chunk(obs, weight, row, keys)
+            def step(index: Array, state: T) -> T:
+                chunk = part.chunk(index, size, None)
+                return fn(state, _Batch.of(chunk.obs, chunk.weight))
+
+            return lax.fori_loop(0, chunks, step, state)
+
+        self.count_pass()
+        if isinstance(data, Stored):
+            return lax.fori_loop(
+                0, data.windows, lambda i, state: through(self._window(i, None), state), state
+            )
+        if not isinstance(data, Spread):
+            return through(Part(data, self.weights, self._spare()), state)
+        share = jax.ShapeDtypeStruct((data.length // data.devices,), float)
+        chunks, size = Part(share).layout(-(-limit // data.devices))
+
+        def step(index: Array, state: T) -> T:
+            obs, weight = self.over_parts(lambda part: (None, part.chunk(index, size, None)[:2]))[1]
+            return fn(state, _Batch.of(Spread(obs, data.mesh, data.axes), weight))
+
+        return lax.fori_loop(0, chunks, step, state)
+
+    def count_pass(self) -> None:
+        tick()
+
+    def _spare(self) -> Any:
+        return None if self.weights is None else self.at(self.stand_in)
+
+    def _window(self, index: Array, chains: Any) -> Part:
+        """The last window is filled up with the last unit, at weight zero."""
+        size = self.data.window_size
+        row = index * size + jnp.arange(size)
+        inside = jnp.minimum(row, self.length - 1)
+        weights = jnp.where(row < self.length, 1.0 if self.weights is None else self.weights[inside], 0.0)
+        return Part(self.data.window(index), weights, self._spare(), index * size, take(chains, inside))
+
+
+class _Batch(Units):
+    """Some of the units. A sum over them is no pass over the data."""
+
+    def count_pass(self) -> None:
+        pass
 
 
 def weighted_sum(weight: Array, values: Array) -> Array:
@@ -127,21 +168,19 @@ def weighted_sum(weight: Array, values: Array) -> Array:
     return jnp.sum(weight * jnp.where(weight == 0, 0, values))
 
 
-def series(term: Callable[[Array], T], count: Any) -> T:
-    """Σ term(i). In single precision, a long sum is compensated."""
-    first = jnp.zeros((), int)
-    if isinstance(count, int) and count == 1:
-        return term(first)
-    term = jax.jit(term)
-    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(term, first))
-    term = jax.checkpoint(term, prevent_cse=False)
-    if by_precision(True, isinstance(count, int) and count <= 8):
-        return lax.fori_loop(0, count, lambda i, total: jax.tree.map(jnp.add, total, term(first + i)), zero)
+def _rows_at(weights: Array, position: Array, stand_in: Any) -> Array:
+    """The rows that lie these fractions of the way through the total weight."""
+    ends = jnp.cumsum(weights)
+    rows = jnp.minimum(jnp.searchsorted(ends, position * ends[-1], side="right"), len(weights) - 1)
+    return jnp.where(weights[rows] > 0, rows, stand_in)
 
-    def add(index: Array, carry: Any) -> Any:
-        total, lost = carry
-        part = jax.tree.map(jnp.add, term(first + index), lost)
-        new = jax.tree.map(jnp.add, total, part)
-        return new, jax.tree.map(lambda p, n, t: jnp.where(jnp.isfinite(n), p - (n - t), 0), part, new, total)
 
-    return lax.fori_loop(0, count, add, (zero, zero))[0]
+def _spread_rows_at(data: Spread, weights: Array, position: Array) -> Array:
+    def local(first: Array, _: Any, weights: Array) -> tuple[Array, None]:
+        mine = jnp.arange(data.devices) == first // len(weights)
+        totals = lax.psum(jnp.where(mine, weights.sum(), 0), data.axes)
+        owner = _rows_at(totals, position, jnp.argmax(totals))
+        within = (position * totals.sum() - (jnp.cumsum(totals) - totals)[owner]) / totals[owner]
+        return jnp.where(mine[owner], first + _rows_at(weights, within, jnp.argmax(weights)), 0), None
+
+    return data.on_each(local, lax.stop_gradient(weights))[0]

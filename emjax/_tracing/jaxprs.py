@@ -1,6 +1,7 @@
 """Trace a function, edit its jaxpr, and run it again."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,8 @@ def inner_jaxprs(value: Any) -> list[Any]:
 
 def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
     """Apply an equation's primitive to new inputs."""
-    with eqn.ctx.manager:
+    mesh = jax.sharding.get_abstract_mesh()  # an equation from outside a `shard_map` may be applied inside it
+    with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh) if mesh.manual_axes else nullcontext():
         result = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
     return list(result) if eqn.primitive.multiple_results else [result]
 

@@ -19,6 +19,7 @@ from emjax.methods._mcem import MCEM
 from emjax.methods._minimal_polynomial import MinimalPolynomial
 from emjax.methods._newton import Newton
 from emjax.methods._one_step_late import OneStepLate
+from emjax.methods._online import Online
 from emjax.methods._quasi_newton import QuasiNewton
 from emjax.methods._rank_one import RankOne
 from emjax.methods._saem import SAEM
@@ -49,6 +50,7 @@ __all__ = [
     "Newton",
     "Objective",
     "OneStepLate",
+    "Online",
     "QuasiNewton",
     "RankOne",
     "Scoring",

@@ -1,0 +1,132 @@
+"""Data that is not in one device's memory: mapped from a file, given in chunks, or sharded."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._api.inputs import check_model
+from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
+from emjax._data.explicit import automatic
+from emjax._data.placing import Place, read_in_place, spread_out
+from emjax._data.read import Table, read_data, read_weights
+from emjax._data.reader import Reader
+from emjax._data.spread import Spread
+from emjax._data.stored import Stored, stored
+from emjax._errors import InputError
+from emjax._model import Model
+from emjax._objective.units import Units
+from emjax._tracing.compiled import compiled
+from emjax._tracing.control import is_plain
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def anywhere(fn: F) -> F:
+    """Lets `fn(model, data, ..., weights=)` take such data."""
+
+    @functools.wraps(fn)
+    def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
+        check_model(model)
+        with (
+            automatic(data, (model, args, options)) as (data, (model, args, options), back),
+            opened(model, data, options.get("weights"), None) as found,
+        ):
+            result = back(fn(model, found, *args, **options))
+            return jax.block_until_ready(result) if found is not data and is_plain() else result
+
+    return cast(F, call)
+
+
+@contextlib.contextmanager
+def opened(model: Model, data: Any, weights: Any, shard: str | None) -> Iterator[Any]:
+    """Such data as a `Table`, which can be read until the block ends. Any other, as it is."""
+    if isinstance(data, Spread | Stored):
+        yield Table(data, weights, None)
+    elif (chunks := _chunks(model, data, shard)) is not None:
+        weights = None if weights is None else np.asarray(read_weights(weights))
+        hidden = None if weights is None or model.prepare is None else weights == 0
+        with stored(Reader(chunks, weights, model.prepare)) as found:
+            yield Table(found, jax.device_put(weights), hidden)
+    else:
+        yield _sharded(model, data, weights, shard) or data
+
+
+def is_small(table: Table) -> bool:
+    """Whether `in_memory` gives every unit."""
+    units = Units(table.data, None, None)
+    return not units.elsewhere or units.length <= _most(units)
+
+
+def in_memory(table: Table) -> tuple[Any, Any]:
+    """The data and its weights on one device; or, of much data that is elsewhere, a sample by weight."""
+    if not Units(table.data, None, None).elsewhere:
+        return table.data, table.weights
+    return _gathered(table.data, table.weights, whole=is_small(table))
+
+
+def unit_on_host(units: Units, row: int) -> Any:
+    if units.elsewhere:
+        return jax.device_get(jax.jit(Units.at)(units, row))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[row], units.data)
+
+
+def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable[Any]] | None:
+    if is_mapped(data) and is_plain() and shard is None and by_row(data, model.prepare):
+        return functools.partial(slices, data)
+    if not is_source(data):
+        return None
+    if isinstance(data, Iterator):
+        raise InputError(
+            "The data is an iterator, which can be read only once. Pass a function that returns a new one each "
+            "time; or, for one pass over a stream, call fit with method=emjax.methods.Online(batch_size)."
+        )
+    if not is_plain() or shard is not None:
+        raise InputError("A source of chunks needs a plain call, outside any transform, and with no shard.")
+
+    def chunks() -> Iterable[Any]:
+        found = data if isinstance(data, Iterable) else data()
+        if not (is_source(found) and isinstance(found, Iterable)) and not isinstance(found, list | tuple):
+            raise InputError(
+                f"As data, a function must return an iterator of chunks; got {type(found).__name__}."
+            )
+        return found
+
+    return chunks
+
+
+def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table | None:
+    if shard == "restarts":
+        if is_plain() and Place.of(data):
+            raise InputError(
+                'shard="restarts" needs all the data on every device, but its units are sharded.'
+            )
+        return None
+    if place := Place.of(data):
+        return read_in_place(data, weights, model.prepare, place)
+    if shard is None or (everywhere := Place.everywhere((data, weights))).devices == 1:
+        return None
+    return spread_out(read_data(data, weights, model.prepare), everywhere)
+
+
+def _most(units: Units) -> int:
+    return Form.of(jax.tree.map(lambda leaf: leaf.update(shape=(1, *leaf.shape)), units.unit)).sample()
+
+
+@compiled
+def _gathered(data: Any, weights: Any, *, whole: bool) -> tuple[Any, Any]:
+    units = Units.of(data, weights)
+    if not whole:  # at uneven steps, which no period in the data can match
+        count = _most(units)
+        return units.resample(count, np.random.default_rng(0).random(count)), None
+    rows = jnp.arange(units.length)
+    if isinstance(data, Stored):
+        return data.rows(rows), weights
+    rows = rows[: units.length - data.padding]
+    if weights is None or data.only_padded:
+        return data.rows(rows), None
+    return Spread((data.arrays, weights), data.mesh, data.axes).rows(rows)

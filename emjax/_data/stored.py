@@ -1,0 +1,83 @@
+"""Data that stays on the host, and that compiled code reads a window at a time.
+
+This is the library's one callback. The reader is found by a number that is a leaf of the pytree, so other
+data of the same shape compiles nothing.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from emjax._data.chunks import Form
+from emjax._data.reader import Reader
+
+_STATIC = {"static": True}
+_READERS: dict[int, Reader] = {}
+_HANDLES = itertools.count()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stored:
+    handle: Any
+    form: Form = field(metadata=_STATIC)
+    length: int = field(metadata=_STATIC)
+
+    @property
+    def reader(self) -> Reader:
+        return _READERS[int(self.handle)]
+
+    @property
+    def windows(self) -> int:
+        return -(-self.length // self.form.window())
+
+    @property
+    def window_size(self) -> int:
+        return -(-self.length // self.windows)
+
+    def window(self, index: Array) -> Any:
+        size = self.window_size
+        return self._fetch(lambda reader, index: reader.window(int(index) * size, size), index, size)
+
+    def rows(self, index: Array) -> Any:
+        """A few units."""
+        return self._fetch(Reader.rows, index, len(index))
+
+    def _fetch(self, read: Callable[[Reader, np.ndarray], list[np.ndarray]], index: Array, count: int) -> Any:
+        # Values cross as bytes: the callback's thread may have another precision, and would round them.
+        def callback(handle: Any, index: Any) -> list[np.ndarray]:
+            reader = _READERS[int(np.asarray(handle))]
+            with reader.serving():
+                return [
+                    np.ascontiguousarray(a)[..., None].view(np.uint8) for a in read(reader, np.asarray(index))
+                ]
+
+        shapes = [jax.ShapeDtypeStruct((count, *s, d.itemsize), np.uint8) for s, d in self.form.leaves]
+        found = jax.pure_callback(callback, shapes, self.handle, index, vmap_method="sequential")
+        leaves = [
+            raw[..., 0] != 0 if dtype.kind == "b" else lax.bitcast_convert_type(raw, dtype)
+            for raw, (_, dtype) in zip(found, self.form.leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self.form.structure, leaves)
+
+
+@contextlib.contextmanager
+def stored(reader: Reader) -> Iterator[Stored]:
+    """The data, for as long as the block lasts. What the reader raised inside compiled code is raised here."""
+    handle = next(_HANDLES)
+    _READERS[handle] = reader
+    try:
+        yield Stored(np.int32(handle), reader.form, reader.length)
+    except Exception:
+        if reader.error is None:
+            raise
+    finally:
+        del _READERS[handle]
+    if reader.error is not None:
+        raise reader.error
