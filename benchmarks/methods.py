@@ -68,7 +68,7 @@ def ducklings():
     def information(params, y):
         return jnp.diag(polygamma(1, params["alpha"])) - polygamma(1, params["alpha"].sum())
 
-    data = pd.read_csv(DATA / "ducklings.csv")
+    data = pd.DataFrame(em.datasets.ducklings())
     return Problem(models.Dirichlet(), data, lambda r: {"alpha": r.lognormal(0.5, 1, 3)}, None, information)
 
 
@@ -105,7 +105,7 @@ def sleepstudy():
         cov = np.diag(r.lognormal([6, 3]))
         return {"coef": r.normal([250, 10], [50, 10]), "cov": cov, "noise": r.lognormal(7)}
 
-    table = pd.read_csv(DATA / "sleepstudy.csv")
+    table = pd.DataFrame(em.datasets.sleepstudy())
     design = np.c_[np.ones(len(table)), table.days]
     return Problem(
         models.LinearMixed(), em.group({"x": design, "z": design, "y": table.reaction}, table.subject), start

@@ -21,7 +21,7 @@ from emjax._model import Model
 from emjax._sequence_models import markov_model, state_space_model
 
 # isort: split
-from emjax import models  # last, since it is built on the names above
+from emjax import models, plot  # last, since they are built on the names above
 
 __all__ = [
     "BootstrapTest",
@@ -57,6 +57,7 @@ __all__ = [
     "markov_model",
     "methods",
     "models",
+    "plot",
     "posteriors",
     "profile",
     "save",

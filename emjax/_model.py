@@ -44,6 +44,16 @@ class Model(Settings):
         count: `count(obs)`, a unit's number of observations, for BIC. One by default.
         check_data: `check_data(data)` raises if the prepared data, as a whole, cannot determine the
             parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
+
+    Examples:
+        >>> import jax.numpy as jnp, emjax as em
+        >>> def log_joint(params, z, heads):  # one toss of a coin, z, that is drawn from two
+        ...     chance = params["bias"][z]
+        ...     return jnp.log(0.5 * jnp.where(heads, chance, 1 - chance))
+        >>> constraints = {"bias": em.constraints.Interval(0, 1)}
+        >>> model = em.Model(log_joint, em.posteriors.Discrete(2), constraints=constraints)
+        >>> print(f"{jnp.exp(em.log_likelihood(model, [True], {'bias': [0.5, 0.9]})):.2f}")
+        0.70
     """
 
     log_joint: Callable[[Any, Any, Any], Any]

@@ -29,6 +29,19 @@ def markov_model(
         **model_options: Those of `Model`. `statistics(params, state, row)` sees one step. `m_step` gets
             totals with the keys `"initial"`, `"transition"` (expected counts) and `"emission"` (the sums
             of `statistics`, by state).
+
+    Examples:
+        >>> import jax.numpy as jnp, emjax as em
+        >>> from jax.scipy.stats import norm
+        >>> model = em.markov_model(
+        ...     lambda params, y: jnp.log(jnp.full(2, 0.5)),
+        ...     lambda params, y: jnp.log(params["transition"]),
+        ...     lambda params, y: norm.logpdf(y, params["mean"]),
+        ...     constraints={"transition": em.constraints.Simplex()},
+        ... )
+        >>> params = {"transition": [[0.9, 0.1], [0.1, 0.9]], "mean": [0, 3]}
+        >>> print(em.decode(model, [[0.1, 1.8, -0.3, 3.2, 2.9]], params))
+        [[0 0 0 1 1]]
     """
     if model_options.get("m_step") is not None and model_options.get("statistics") is None:
         model_options["statistics"] = _nothing

@@ -46,6 +46,8 @@ class Case(NamedTuple):
 
 
 def read(name):
+    if name in em.datasets.__all__:
+        return pd.DataFrame(getattr(em.datasets, name)())
     return pd.read_csv(DATA / f"{name}.csv")
 
 

@@ -56,6 +56,14 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
 
     Args:
         params: Any plausible values, such as a start; or a `Fit`.
+
+    Examples:
+        >>> import jax.numpy as jnp, emjax as em
+        >>> def log_joint(params, z, y):
+        ...     return -jnp.square(y - params["centre"][z]) / 2
+        >>> model = em.Model(log_joint, em.posteriors.Discrete(3))
+        >>> em.check(model, [0.1, 2.3, 4.2], {"centre": [0, 4]}).ok  # three classes, but two centres
+        False
     """
     if not is_plain():
         raise InputError("check reads values. Call it outside any transform.")

@@ -124,6 +124,14 @@ def infer(
     Args:
         kind: A kind of `information` other than `"missing"`; or `"sandwich"`, which stays valid if the
             model is wrong.
+
+    Examples:
+        >>> import emjax as em
+        >>> deaths, days = em.datasets.deaths().values()
+        >>> model = em.models.PoissonMixture(2)
+        >>> maximum = {"weight": [0.359885, 0.640115], "rate": [1.256095, 2.663404]}
+        >>> print(em.infer(model, deaths, maximum, weights=days).stderr["rate"].round(2))
+        [0.35 0.25]
     """
     check_kind(kind, inference.KINDS)
     call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")

@@ -92,6 +92,14 @@ def fit(
         checkpoint: A file's path. A plain call records its state there as it runs, and the same call goes on
             from that record. Another fit's record is refused.
         shard: Spread the `"units"` or the `"restarts"` over all devices.
+
+    Examples:
+        >>> import emjax as em
+        >>> deaths, days = em.datasets.deaths().values()
+        >>> model = em.models.PoissonMixture(2)
+        >>> fit = em.fit(model, deaths, weights=days)
+        >>> print(fit.converged, f"{fit.log_likelihood:.2f}", fit.params["rate"].round(2))
+        True -1989.95 [1.26 2.66]
     """
     check_model(model)
     key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)

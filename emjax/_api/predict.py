@@ -100,6 +100,13 @@ def expect(
     By default that of z; for `Discrete(K)`, in a dict too, the probabilities of the K classes. An
     `Expectation` gives only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others
     are refused. For a sequence, `fn` sees one step's state and row, and the result has a time axis.
+
+    Examples:
+        >>> import emjax as em
+        >>> params = {"weight": [0.5, 0.5], "rate": [1, 3]}
+        >>> print(em.expect(em.models.PoissonMixture(2), [0, 4], params).round(2))
+        [[0.88 0.12]
+         [0.08 0.92]]
     """
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")

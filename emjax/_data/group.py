@@ -22,6 +22,12 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     Returns:
         A dict of `(groups, longest, ...)` arrays, and a boolean `"mask"` that is true on real rows.
         Padding repeats a group's first row, so it is harmless under `jnp.where(obs["mask"], ..., 0)`.
+
+    Examples:
+        >>> import emjax as em
+        >>> groups = em.group({"id": ["a", "b", "a"], "y": [1, 2, 3]}, "id")
+        >>> groups["y"].tolist(), groups["mask"].tolist()
+        ([[1, 3], [2, 2]], [[True, True], [True, False]])
     """
     if not (is_frame(data) or isinstance(data, Mapping)):
         raise InputError(f"group needs a DataFrame or a dict of columns; got a {type(data).__name__}.")
