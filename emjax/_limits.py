@@ -1,5 +1,10 @@
 """Sizes past which a call is refused, before any memory is spent on it."""
 
+from typing import Any
+
+import jax
+import numpy as np
+
 from emjax._errors import InputError
 
 #: The side of a dense matrix, such as the information.
@@ -14,6 +19,12 @@ def check_dense(size: int, what: str, remedy: str = "Hold some parameters with F
         raise InputError(
             f"{what} needs a dense matrix for {size:,} free parameters, above the limit of {MAX_DENSE:,}. {remedy}"
         )
+
+
+def check_state(state: Any, size: int, method: str) -> None:
+    """For a method's state, while it is only traced."""
+    if any(np.shape(leaf)[-2:] == (size, size) for leaf in jax.tree.leaves(state)):
+        check_dense(size, f"{method}()", "Use Auto().")
 
 
 def check_restarts(restarts: int, numbers_each: int = 1) -> None:

@@ -1,6 +1,7 @@
 """For a model's `prepare`: read what the user passed, and refuse what the model cannot take."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +9,11 @@ import numpy as np
 
 from emjax._data.trees import as_arrays, columns, index_text, is_frame, is_traced
 from emjax._errors import InputError
+from emjax._limits import check_padding
 from emjax._settings import whole_number
 from emjax._tracing.control import is_plain
 
-__all__ = ["as_array", "as_columns", "require", "whole_number"]
+__all__ = ["as_array", "as_columns", "padded", "require", "whole_number"]
 
 
 def as_array(value: Any, name: str = "data") -> Any:
@@ -60,6 +62,16 @@ def as_columns(data: Any, required: tuple[str, ...], optional: tuple[str, ...] =
         listing = ", ".join(f"{name!r} has {len(array)}" for name, array in arrays.items())
         raise InputError(f"The entries of the data differ in length: {listing}. Each needs one row a unit.")
     return arrays
+
+
+def padded(parts: Sequence[Any]) -> Any:
+    """Float arrays that differ only in length, stacked, with NaN after the end of each."""
+    xp, longest = jnp if is_traced(parts) else np, max(map(len, parts))
+    check_padding(len(parts), longest, sum(map(len, parts)), math.prod(parts[0].shape[1:]))
+    rest = [(0, 0)] * (parts[0].ndim - 1)
+    return xp.stack(
+        [xp.pad(part, [(0, longest - len(part)), *rest], constant_values=np.nan) for part in parts]
+    )
 
 
 def require(values: Any, ok: Any, name: str, reason: str) -> Any:

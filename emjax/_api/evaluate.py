@@ -17,7 +17,7 @@ from emjax._data.read import read_params
 from emjax._errors import ModelError
 from emjax._fitting import inference, probe
 from emjax._fitting.inference import Inference
-from emjax._limits import check_dense
+from emjax._limits import check_dense, check_state
 from emjax._model import Model
 from emjax._objective.objective import KINDS, Objective, check_kind
 from emjax._objective.point import Point
@@ -210,7 +210,9 @@ def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
 def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
     objective = call.objective(differentiable)
     equip(objective, method)
-    x, _ = method.step(objective, call.x, method.init(objective, call.x))
+    state = method.init(objective, call.x)
+    check_state(state, len(call.x), method._name())
+    x, _ = method.step(objective, call.x, state)
     return objective.coordinates.from_free(x)
 
 

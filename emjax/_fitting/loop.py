@@ -16,7 +16,7 @@ from emjax._fitting import stopping
 from emjax._fitting.collapse import collapsing
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import RUNNING, Status
-from emjax._limits import check_dense
+from emjax._limits import check_state
 from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
@@ -68,9 +68,7 @@ def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) 
     objective = Objective(problem, sample)
     needs = equip(objective, plan.method)
     state, passes = counted(lambda: plan.method.init(objective, start))
-    for leaf in jax.tree.leaves(state):
-        if jnp.shape(leaf)[-2:] == (len(start), len(start)):
-            check_dense(len(start), f"{plan.method._name()}()", "Use Auto().")
+    check_state(state, len(start), plan.method._name())
     point = objective._blank(_curvature(problem, plan, needs) is not False)._replace(x=start)
     watch = stopping.Watch.begin(plan.tol, len(start))
     proposal, suspects = Proposal(start, cast_like(state, state), no), jnp.zeros(len(start), bool)
@@ -168,6 +166,7 @@ def _decide(objective: Objective, plan: Plan, needs: Needs, run: Run, outcome: O
         fresh = outcome.accepted & point.curved
         ending, watch = jnp.where(fresh & (status != RUNNING), status, ending), select(fresh, seen, watch)
     fatal = ~outcome.accepted & (~outcome.tried | (not needs.safeguarded))
+    fatal |= run.refusals > MAX_REFUSALS + 2  # even the point itself, as when its curvature is not finite
     ending = jnp.where(fatal, jnp.where(finite, Status.STALLED, Status.NON_FINITE), ending)
     if point.imprecise is not None:
         ending = jnp.where(point.imprecise, Status.STALLED, ending)

@@ -50,7 +50,10 @@ class Point(NamedTuple):
 
 def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum) -> Reading:
     """The distance is √(2 × the gain of a Newton step), less the part that is finer than the dtype."""
-    basis, fraction, slope, floor, drift, _, boundary = spectrum
+    basis, fraction, slope, floor, drift, stretch, boundary = spectrum
+    # Along a stretched direction, the last bit of z shows in the score.
+    blur = (epsilon() * jnp.abs(x * jnp.diagonal(complete))) @ jnp.abs(basis)
+    slope = jnp.where((stretch > 1) & (jnp.abs(slope) < jnp.minimum(blur, 0.01)), 0, slope)
     curvature = spectrum.curvature()
     step = basis @ (slope / curvature)
     reachable = slope - (observed @ jnp.where(jnp.abs(step) <= 0.6 * epsilon() * jnp.abs(x), step, 0)) @ basis

@@ -115,13 +115,13 @@ def _boundary(
     fading = size < 0.05 * jnp.minimum(1, count / 10)
     fraction = jnp.where(held & ~fading & ~far, jnp.maximum(outward, noise) / size, 0)
     resolution = jnp.sum(jnp.abs(jnp.diagonal(complete)) * (epsilon() * x) ** 2)
-    blurred = resolution > fraction * jnp.where(outward < 1e-3, by_precision(1e-11, 1e-6), outward / 100)
-    enough = (fraction < epsilon() ** 0.5) | blurred
+    bearable = jnp.where(outward < 1e-3, by_precision(1e-8, 1e-6), outward / by_precision(1e4, 1e2))
+    enough = (fraction < epsilon() ** 0.5) | (resolution > bearable * fraction)
     enough = jnp.where(far, outward < by_precision(1e-4, 1e-2), ~fading & enough)
     worthwhile = held & ~enough & (outward > jnp.maximum(noise, epsilon() ** 0.75))
     share = outward / jnp.where(worthwhile, jnp.maximum(curvature, 1.05 * outward), 1)
     length = jnp.where(worthwhile, -jnp.log1p(-share), jnp.where(retreating, -2.0, 0))
-    length = jnp.where(fading, length, jnp.minimum(length, by_precision(3, 1)))
+    length = jnp.where(fading | (resolution < 1e-11 * fraction), length, jnp.minimum(length, 1))
     gain = jnp.sum(jnp.where(worthwhile, outward, 0))
     return Boundary(held, retreating, held & far, fading, fraction, gain, sign * length @ direction)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError
-from emjax.validation import as_array, as_columns
+from emjax.validation import as_array, as_columns, padded
 
 _MOST_STEPS = 8192
 
@@ -85,9 +85,7 @@ def _padded(parts: list[Any]) -> Any:
                 f"Each series needs the shape (time,) or (time, columns), with the same columns; data[0] has "
                 f"{parts[0].shape}, and data[{i}] has {part.shape}."
             )
-    xp, longest = _library(*parts), max(map(len, parts))
-    matrices = [part.reshape(len(part), -1) for part in parts]
-    return xp.stack([xp.pad(m, ((0, longest - len(m)), (0, 0)), constant_values=np.nan) for m in matrices])
+    return padded([part.reshape(len(part), -1) for part in parts])
 
 
 def _library(*arrays: Any) -> Any:

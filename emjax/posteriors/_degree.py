@@ -49,6 +49,9 @@ def exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: fl
         centre = z.mean(0)
         spread = jnp.abs(z - centre).max(0)
         scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), 1))
+        scale = jnp.maximum(
+            scale, by_precision(1e-6, 1e-2) * jnp.abs(centre)
+        )  # or rounding would bend the line
         shape = (len(_SPACINGS), *centre.shape)
         turns = random.uniform(0.5, 1, shape) * random.choice([-1, 1], centre.shape)
         return centre + scale * np.einsum("s,l,l...->ls...", np.arange(degree + 2) - 1.0, _SPACINGS, turns)

@@ -1,0 +1,158 @@
+"""Estimates that run to infinity, and those that share a fit with a variance of zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+from models.ready import CAV, visits
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from trust.ways import EVERY_WAY, flat, noted
+
+import emjax as em
+from emjax.constraints import Positive
+from emjax.posteriors import Discrete, Gaussian
+
+
+def _logistic(coef, z, obs):
+    return obs["y"] * (obs["x"] @ coef) - jax.nn.softplus(obs["x"] @ coef)
+
+
+LOGISTIC = em.Model(_logistic, Discrete(1))
+_random = np.random.default_rng(0)
+U, V = _random.normal(size=(2, 100))
+Y, RARE = (_random.random(100) < expit(U)) * 1.0, (np.arange(100) < 10) * 1.0
+
+
+def logistic(u, v, y, **options):
+    return em.fit(LOGISTIC, {"x": np.c_[np.ones(100), u, v], "y": y}, np.zeros(3), **options)
+
+
+def by_newton(x, y):
+    coef = np.zeros(x.shape[1])
+    for _ in range(20):
+        p = expit(x @ coef)
+        covariance = np.linalg.inv(x.T * (p * (1 - p)) @ x)
+        coef += covariance @ x.T @ (y - p)
+    return coef, np.sqrt(np.diag(covariance))
+
+
+@pytest.mark.parametrize("y", [(U > 0) * 1.0, 0 * Y], ids=["separated", "no events"])
+def test_complete_separation_leaves_no_errors(y):
+    fit, text = noted(logistic, U, V, y)
+    assert np.isnan(fit.stderr).all() and "No finite estimate" in text
+
+
+@pytest.mark.parametrize("method", [em.methods.Auto(), em.methods.EM()], ids=["Auto", "EM"])
+def test_a_level_with_no_events_spoils_only_its_own_coefficient(method):
+    fit, text = noted(logistic, U, RARE, Y * (1 - RARE), method=method)
+    coef, stderr = by_newton(np.c_[np.ones(90), U[10:]], Y[10:])
+    assert "No finite estimate: params[2]." in text
+    assert fit.inference.at_boundary.tolist() == fit.inference.unidentified.tolist() == [False, False, True]
+    assert_allclose(fit.params[:2], coef, atol=1e-4)
+    assert_allclose(fit.stderr, [*stderr, np.nan], rtol=1e-4)
+    assert np.isnan(fit.inference.conf_int()[0][2])
+
+
+def test_two_infinite_coefficients_can_have_a_finite_sum():
+    inference = noted(logistic, U, 1 - RARE, Y * (1 - RARE))[0].inference
+    coef, stderr = by_newton(np.c_[np.ones(90), U[10:]], Y[10:])
+    assert inference.unidentified.tolist() == [True, False, True]
+    assert inference.delta(lambda b: b[0] + b[2]) == pytest.approx((coef[0], stderr[0]), rel=1e-3)
+    assert np.isnan(inference.delta(lambda b: b[0] + b[1])[1])
+
+
+def test_each_member_of_a_batch_is_judged_alone_in_single_precision(float32):
+    x, ys = np.c_[np.ones(100), U, RARE], np.stack([Y, Y * (1 - RARE)])
+    fits = jax.vmap(lambda y: em.fit(LOGISTIC, {"x": x, "y": y}, np.zeros(3)))(ys)
+    assert fits.inference.unidentified.tolist() == [[False] * 3, [False, False, True]]
+    assert_allclose(fits.stderr[0], by_newton(x, Y)[1], rtol=5e-3)
+
+
+def test_infer_judges_the_same():
+    data = {"x": np.c_[np.ones(100), U, RARE], "y": Y * (1 - RARE)}
+    coef = np.append(by_newton(data["x"][10:, :2], Y[10:])[0], -25)
+    assert np.isnan(em.infer(LOGISTIC, data, coef).stderr).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(0, 1e-8), (0, 1e8), (1e5, 1)])
+def test_the_units_of_a_covariate_do_not_matter(shift, scale):
+    fit, (coef, stderr) = logistic((U + shift) * scale, V, Y), by_newton(np.c_[np.ones(100), U, V], Y)
+    assert fit.converged
+    assert_allclose(fit.params[1:] * np.array([scale, 1]), coef[1:], atol=1e-4)
+    assert_allclose(fit.stderr[1:] * np.array([scale, 1]), stderr[1:], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("v", "lost"),
+    [(2 * U, [False, True, True]), (0 * U, [False, False, True]), (V + 2.0**30, [True, False, True])],
+    ids=["collinear", "no data", "collinear to within rounding"],
+)
+def test_a_column_that_adds_nothing_is_not_identified(v, lost):
+    fit, text = noted(logistic, U, v, Y, max_iter=100)
+    assert fit.inference.unidentified.tolist() == np.isnan(fit.stderr).tolist() == lost
+    assert "Not identified" in text
+
+
+def test_light_tails_send_the_degrees_of_freedom_to_infinity():
+    model = em.Model(
+        lambda p, z, y: stats.t.logpdf(y, p["df"], p["centre"], p["scale"]),
+        Discrete(1),
+        constraints={"df": Positive(), "scale": Positive()},
+    )
+    y = np.random.default_rng(1).uniform(size=100)
+    fit, text = noted(em.fit, model, y, {"df": 4, "centre": 0, "scale": 1})
+    assert fit.converged and "No finite estimate: df." in text
+    assert_allclose([fit.params["centre"], fit.params["scale"]], [y.mean(), y.std()], rtol=1e-4)
+    assert_allclose(flat(fit.stderr), [y.std() / 10, np.nan, y.std() / 200**0.5], rtol=1e-3)
+
+
+@pytest.mark.skipif(not EVERY_WAY, reason="slow to compile")
+def test_the_effect_of_sex_on_one_jump_has_no_estimate():
+    fit, text = noted(em.fit, em.models.PanelMarkov(CAV), visits("sex"))
+    assert fit.log_likelihood == pytest.approx(-1985.7195, abs=1e-4)
+    assert np.isnan(flat(fit.stderr)).sum() == 1 and "coef[1,3,0]" in text
+
+
+def _centred(params, b, y):
+    rows = stats.norm.logpdf(y, b, jnp.sqrt(params["noise"]))
+    return rows.sum() + stats.norm.logpdf(b, params["mean"], jnp.sqrt(params["between"]))
+
+
+@pytest.mark.parametrize("shift", [0, 1e3, 1e8, 2.0**30])
+def test_the_mean_of_effects_that_do_not_vary_has_its_usual_error(shift):
+    model = em.Model(_centred, Gaussian(), constraints={"noise": Positive(), "between": Positive()})
+    e = np.random.default_rng(23).normal(size=(12, 5))
+    y = 7 + e - 0.7 * e.mean(1, keepdims=True)
+    fit = em.fit(model, y + shift, {"mean": shift, "noise": 1, "between": 1})
+    assert fit.converged and fit.inference.at_boundary["between"] and fit.inference.rate > 0.99
+    assert fit.params["mean"] - shift == pytest.approx(y.mean(), abs=1e-3)
+    assert fit.stderr["mean"] == pytest.approx(y.std() / 60**0.5, rel=2e-3)
+
+
+def _groups(y):
+    x = np.stack(np.broadcast_arrays(1.0, np.arange(5.0), y)[:2], axis=-1)
+    return {"x": x, "z": x, "y": y}
+
+
+def test_a_singular_covariance_leaves_the_other_errors():
+    for seed in range(6):
+        r = np.random.default_rng(seed)
+        fit = em.fit(em.models.LinearMixed(), _groups(r.normal(size=(15, 1)) + r.normal(size=(15, 5))))
+        x = _groups(np.zeros(5))["x"]
+        information = (
+            15 * x.T @ np.linalg.solve(x @ fit.params["cov"] @ x.T + fit.params["noise"] * np.eye(5), x)
+        )
+        assert fit.converged and np.isfinite(fit.stderr["cov"][0, 0])
+        assert_allclose(fit.stderr["coef"], np.diag(np.linalg.inv(information)) ** 0.5, rtol=1e-3)
+
+
+def test_one_row_a_group_determines_only_the_sum_of_the_variances():
+    data = _groups(np.resize(np.random.default_rng(24).normal(size=15), (5, 15)).T)
+    data["x"] = data["z"] = data["x"] * [1, 0]
+    fit, text = noted(em.fit, em.models.LinearMixed(), {**data, "mask": np.tile(np.arange(5) == 0, (15, 1))})
+    y = data["y"][:, 0]
+    assert "Not identified" in text and np.isnan([fit.stderr["noise"], fit.stderr["cov"][0, 0]]).all()
+    total = fit.inference.delta(lambda p: p["noise"] + p["cov"][0, 0])
+    assert total == pytest.approx((y.var(), y.var() * (2 / 15) ** 0.5), rel=1e-3)

@@ -1,0 +1,47 @@
+"""A call that could not be held in memory is refused before its work is compiled."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import emjax as em
+from emjax import methods, posteriors
+
+MODEL = em.Model(lambda mean, z, y: -jnp.sum((y - mean) ** 2), posteriors.Discrete(1))
+SAMPLED = MODEL.replace(posterior=posteriors.Sampler(lambda key, mean, y: jnp.zeros(())))
+Y, MANY = np.ones(3), np.zeros(100_000)
+LOPSIDED = np.r_[np.arange(50_000), np.zeros(50_000)]
+
+CALLS = {
+    "inference": lambda: em.fit(MODEL, Y, MANY, inference="observed"),
+    "Newton": lambda: em.fit(MODEL, Y, MANY, method=methods.Newton()),
+    "QuasiNewton": lambda: em.fit(MODEL, Y, MANY, method=methods.QuasiNewton()),
+    "Aitken's step": lambda: em.step(MODEL, Y, MANY, method=methods.Aitken()),
+    "sampled": lambda: em.fit(SAMPLED, Y, MANY),
+    **{f.__name__: lambda f=f: f(MODEL, Y, MANY) for f in (em.information, em.d20Q, em.d11Q, em.infer)},
+    "history": lambda: em.fit(MODEL, Y, 0.0, history=True, max_iter=10**9),
+    "restarts": lambda: em.fit(MODEL, Y, lambda key, y: 0.0, restarts=10**9),
+    "large restarts": lambda: em.fit(MODEL, Y, MANY, restarts=10**5),
+    "group": lambda: em.group({"y": LOPSIDED}, LOPSIDED),
+    "series": lambda: em.fit(em.models.PoissonHMM(2), [np.ones(10**6)] + [np.ones(1)] * 2000),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_calls(name):
+    with pytest.raises(em.InputError, match="above the limit of"):
+        CALLS[name]()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: posteriors.Discrete(2**40),
+        lambda: posteriors.Quadrature((30,)),
+        lambda: posteriors.Gaussian((1000, 1000)),
+        lambda: em.Model(MODEL.log_joint, {name: posteriors.Discrete(1000) for name in "abc"}),
+    ],
+)
+def test_posteriors(make):
+    with pytest.raises(em.ModelError, match="limit of"):
+        make()
