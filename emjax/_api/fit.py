@@ -24,6 +24,7 @@ from emjax._data.placing import Place
 from emjax._data.read import Table, read_params
 from emjax._errors import InputError
 from emjax._files.archive import read_path
+from emjax._fitting.devices import in_many_processes
 from emjax._fitting.inference import KINDS
 from emjax._fitting.lanes import Starts
 from emjax._fitting.loop import Plan
@@ -136,6 +137,10 @@ def fit(
         kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         plan = _plan(problem, method._prepared(model, problem, x), tol, max_iter, kind, history)
         check_sizes(problem, restarts, plan.history, kind)
+        if problem.chained and is_plain() and in_many_processes(table):
+            raise InputError(
+                'MCMC needs all the units in one process. Use shard="restarts", or another posterior.'
+            )
         if shard == "restarts":
             plan = dataclasses.replace(plan, place=Place.everywhere((table, x)))
         given = init is not None and not callable(init)
