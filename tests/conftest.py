@@ -1,5 +1,6 @@
 """Tests run in float64 unless they ask for `float32`."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -43,8 +44,23 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+_since_release = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: "backend_compile" in event and _since_release.append(event)
+)
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and by default a quarter of its time goes on collecting them."""
+    gc.freeze()
+    gc.set_threshold(200_000, 50, 100)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    if len(_since_release) > 400:
+        _since_release.clear()
+        jax.clear_caches()
+        gc.collect()

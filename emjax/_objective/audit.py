@@ -18,7 +18,7 @@ from emjax._tracing.indices import Report, index_matters
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
 from emjax.posteriors._degree import exceeds_degree
-from emjax.posteriors._sequential import Sequential, Steps, summed_by_block, total
+from emjax.posteriors._sequential import Sequential, Steps, summed_by_block
 
 
 class Faults(NamedTuple):
@@ -78,8 +78,8 @@ def inspect(
     """One unit's faults, and its log-joint at each point."""
     posterior = model.posterior
     if isinstance(posterior, Sequential):
-        value = total(posterior._increments(params, obs))
-        return Faults(posterior._misread(params, obs, report).any(), False, ~jnp.isfinite(value)), value
+        misread = posterior._misread(params, obs, report).any()
+        return Faults(misread, False, ~posterior._possible(params, obs)), jnp.zeros(1)
     if isinstance(posterior, MCMC):
         points = Points(
             jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)

@@ -7,14 +7,16 @@ from typing import Any
 import jax
 
 from emjax._tracing.control import is_plain
-from emjax._tracing.deadlock import guarded
+from emjax._tracing.deadlock import guard
+from emjax._tracing.jaxprs import substitute, trace
+from emjax._tracing.tiny import written_out
 
 #: Up to this much work, optimising the machine code would take far longer than it saves.
 _LIGHT = 2**18
 
 
 def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
-    """`jit` with full-precision matrix products and the deadlock guard.
+    """`jit` with full-precision matrix products, tiny factorisations written out, and the deadlock guard.
 
     Positional arguments are pytrees of arrays. Keyword-only arguments are static. On a CPU, a plain call with
     little work compiles in a third of the time, to slower code. Its work is the size of its arrays, or the
@@ -24,7 +26,9 @@ def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
     @functools.wraps(fn)
     def run(*args: Any, **static: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return guarded(functools.partial(fn, **static), *args)
+            traced = trace(functools.partial(fn, **static), *args)
+            edited = substitute(traced.jaxpr, lambda eqn: written_out(eqn) or guard(eqn))
+            return traced._replace(jaxpr=edited).run(traced.consts, *args)
 
     @functools.cache
     def jitted(quick: bool) -> Any:

@@ -16,6 +16,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._tracing.control import map_in_batches
 from emjax._tracing.jaxprs import Replacement, bind, substitute, trace
+from emjax._tracing.tiny import written_out
 
 _LAPACK = frozenset({"triangular_solve", "cholesky", "lu", "eigh", "qr", "geqrf", "svd"})
 
@@ -36,13 +37,16 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
     if not _affected():
         return fn(*args)
     traced = trace(fn, *args)
-    jaxpr = substitute(traced.jaxpr, functools.partial(_rule, batched_later=batched_later))
+    jaxpr = substitute(traced.jaxpr, functools.partial(guard, batched_later=batched_later))
     return traced._replace(jaxpr=jaxpr).run(traced.consts, *args)
 
 
-def _rule(eqn: JaxprEqn, batched_later: bool) -> Replacement | None:
-    if eqn.primitive.name not in _LAPACK:
+def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
+    """A rule for `substitute`."""
+    if eqn.primitive.name not in _LAPACK or not _affected():
         return None
+    if (arithmetic := written_out(eqn)) is not None:
+        return arithmetic
     call = functools.partial(bind, eqn)
     shapes = [v.aval.shape for v in eqn.invars]  # type: ignore[attr-defined]
     if batched_later:

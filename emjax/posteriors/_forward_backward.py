@@ -6,6 +6,7 @@ P(z_{t-1} = i, z_t = j | y) = B_t[i, j] γ_t[j], where column j of B_t is f_{t-1
 Logarithms of zero are given as `impossible()`, which is finite, so that no derivative is NaN.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._tracing.control import epsilon, float_type, impossible
+
+_FEW_STATES = 8
 
 
 class Potentials(NamedTuple):
@@ -88,24 +91,25 @@ def smooth_scaled(chain: Potentials) -> Smoothed:
     """`smooth` for a homogeneous chain, with no exponential inside the loops."""
     matrix = jnp.exp(chain.transition(None))
     emission = chain.emission.at[0].add(chain.initial)
-    top = lax.stop_gradient(emission.max(1))
+    top = lax.stop_gradient(_over_states(jnp.maximum, emission.T))
 
-    def ahead(predicted: Array, likelihood: Array) -> tuple[Array, tuple[Array, Array]]:
+    def ahead(predicted: Array, likelihood: Array) -> tuple[Array, Array]:
         joint = predicted * likelihood
-        filtered = joint / joint.sum()
-        return jnp.sum(filtered[:, None] * matrix, 0), (filtered, joint.sum())
+        return _times(joint, matrix) / _over_states(jnp.add, joint), joint
 
     def back(ratio: Array, inputs: Any) -> tuple[Array, Array]:
         likelihood, active = inputs
-        ratio = likelihood * jnp.where(active, jnp.sum(matrix * ratio, 1), 1)
+        ratio = likelihood * jnp.where(active, _times(ratio, matrix.T), 1)
         return ratio, ratio
 
     likelihood, ones, following = jnp.exp(emission - top[:, None]), jnp.ones(len(matrix)), _next(chain.active)
-    filtered, scale = lax.scan(ahead, ones, likelihood)[1]
+    joint = lax.scan(ahead, ones, likelihood)[1]
+    scale = _over_states(jnp.add, joint.T)
+    filtered = joint / scale[:, None]
     ratios = lax.scan(back, ones, (likelihood / scale[:, None], following), reverse=True)[1]
     later = jnp.where(following[:, None], jnp.roll(ratios, -1, 0), 0)
-    states = filtered * jnp.where(following[:, None], later @ matrix.T, 1)
-    total = states.sum(1, keepdims=True)  # one, but for rounding that grows with the steps
+    states = filtered * jnp.where(following[:, None], jax.vmap(_times, (0, None))(later, matrix.T), 1)
+    total = _over_states(jnp.add, states.T)[:, None]  # one, but for rounding that grows with the steps
     counts = matrix * ((filtered / total).T @ later)
     return Smoothed(states / total, counts, _finished(top + jnp.log(scale), chain.active))
 
@@ -129,6 +133,17 @@ def viterbi(chain: Potentials) -> Array:
     best = lax.scan(ahead, chain.initial, (first, chain.rows, chain.emission, chain.active))[1]
     inputs = (best, jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), chain.rows), _next(chain.active))
     return lax.scan(back, jnp.zeros((), int), inputs, reverse=True)[1]
+
+
+def _over_states(combine: Any, values: Array) -> Array:
+    """A reduction of the first axis. A short one is written out, so that it fuses with what is around it."""
+    if len(values) > _FEW_STATES:
+        return values.sum(0) if combine is jnp.add else values.max(0)
+    return functools.reduce(combine, [values[i] for i in range(len(values))])
+
+
+def _times(vector: Array, matrix: Array) -> Array:
+    return vector @ matrix if len(vector) > _FEW_STATES else _over_states(jnp.add, vector[:, None] * matrix)
 
 
 def _log_sum(logs: Array) -> Array:

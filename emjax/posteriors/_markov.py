@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._tracing.control import along_rows, float_type, impossible, select, take
+from emjax._tracing.control import along_rows, float_type, impossible, once_if, select, take
 from emjax._tracing.graph import Graph
 from emjax._tracing.logarithm import with_flat_log_of_zero
 from emjax.posteriors import _forward_backward as recursions
@@ -79,6 +79,13 @@ class Markov(Sequential):
 
     def _increments(self, params: Any, obs: Any) -> Array:
         return recursions.forward(self._chain(params, Steps.of(obs)))[1]
+
+    def _possible(self, params: Any, obs: Any) -> Array:
+        # If every term is finite, there is no need to run the filter.
+        chain = self._chain(params, Steps.of(obs))
+        terms = [chain.initial, chain.emission, jnp.nan if chain.rows is not None else chain.transition(None)]
+        plain = jnp.array([jnp.all(jnp.abs(term) < -impossible() / 2) for term in terms]).all()
+        return once_if(~plain, lambda: jnp.isfinite(total(recursions.forward(chain)[1])), plain)
 
     def _smoothed(self, params: Any, steps: Steps) -> tuple[Marginals, Array]:
         chain = self._chain(params, steps)

@@ -71,6 +71,10 @@ class Sequential(Posterior):
         """Each step's log-likelihood given those before it; zero where it does not emit."""
         raise NotImplementedError
 
+    def _possible(self, params: Any, obs: Any) -> Array:
+        """Whether the sequence has a finite likelihood."""
+        return jnp.isfinite(total(self._increments(params, obs)))
+
     def _smoothed(self, params: Any, steps: Steps) -> tuple[Any, Array]:
         """The moments that `_expected` needs, and the increments."""
         raise NotImplementedError
