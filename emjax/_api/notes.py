@@ -97,7 +97,8 @@ def _ending(fit: "Fit") -> str:
         along = f": the likelihood curves upward along {entries}" if entries else ""
         reason = (
             f"it stopped at a stationary point that is not a maximum{along}. "
-            "Start from unequal components, or use Auto()."
+            "Start from unequal components, or use Auto(). If the data is very large or very small, "
+            f"rescale it{_precision(fit)}."
         )
     elif status == Status.DEGENERATE:
         reason = (

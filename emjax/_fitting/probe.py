@@ -44,7 +44,7 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     least = jnp.full(len(coordinates._sizes), jnp.inf).at[leaf].min(jnp.where(stderr > 0, stderr, jnp.inf))
     odd |= local.spectrum.boundary.held.any() & (stderr > 100 * least[leaf])
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance))
-    return odd & known & (distance <= 2 * _STEP)
+    return odd & known & (stderr > 0) & (distance <= 2 * _STEP)
 
 
 def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array) -> Inference:
@@ -53,7 +53,8 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         return inference
     objective, coordinates, spectrum = Objective(problem, None), problem.coordinates, point.local.spectrum
     root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.reading.distance
-    stderr, known = lengths(root), ~jnp.isnan(jnp.diagonal(inference.free_covariance))
+    stderr, observed = lengths(root), point.local.observed
+    known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
     # Nearer to the boundary, an empty class has less information still, and the others have the same.
     edges = coordinates._edges(point.x).direction
     centre = point.x + 2.0 * (spectrum.boundary.held & spectrum.boundary.fading) @ edges
@@ -65,6 +66,8 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         pulls, tried = state
         index = jnp.argmax(pending(pulls, tried))
         line = root @ (root[index] / stderr[index])  # along which it moves most for its cost in likelihood
+        line = jnp.where(known & (jnp.abs(line) > 1e-3 * stderr), line, 0)
+        line *= lax.rsqrt(line @ observed @ line)
         longest = 0.5 / jnp.max(jnp.where(logs, jnp.abs(line), 0))
         step = jnp.minimum(_STEP + 3 * distance, longest)
         pull = lax.map(lambda t: -objective.score(centre + t * line) @ line / t, jnp.stack([step, -step]))

@@ -71,6 +71,9 @@ def decompose(
     scale = jnp.where(used, size, 1) ** -0.5
     across = _across(edges.direction * (boundary.held | boundary.retreating)[:, None], scale)
     keep = jnp.eye(len(score)) - across
+    # A coordinate on an edge may have a huge scale, which would magnify its rounding error.
+    keep *= (jnp.diagonal(keep) > 4 * epsilon())[:, None]
+    keep *= jnp.diagonal(keep) > 0
 
     def reduced(matrix: Array, filler: float) -> Array:
         matrix = keep @ (matrix * scale * scale[:, None]) @ keep + filler * across

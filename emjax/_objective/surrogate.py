@@ -13,7 +13,7 @@ from emjax._objective.blocks import solve_positive
 from emjax._objective.krylov import conjugate_gradients
 from emjax._objective.maximize import Concave, Workspace, differentiable_maximum, maximize
 from emjax._objective.point import Point
-from emjax._objective.sums import Linear, derivatives
+from emjax._objective.sums import TANGENTS, Linear, derivatives
 from emjax._tracing.control import by_precision
 from emjax._tracing.jaxprs import without_gradient
 
@@ -64,7 +64,9 @@ class Surrogate:
         return self._apply(lambda q: jax.value_and_grad(q)(x))
 
     def _curvature(self, x: Array, directions: Array) -> Array:
-        return -self._apply(lambda q: derivatives(jax.grad(q), x, directions)[1], len(directions))
+        problem = self._objective._problem
+        limit = TANGENTS if problem.fast else problem.tangents
+        return -self._apply(lambda q: derivatives(jax.grad(q), x, directions, limit)[1], len(directions))
 
     def _solve(self, x: Array, vector: Array) -> Array:
         objective = self._objective

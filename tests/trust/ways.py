@@ -58,7 +58,7 @@ _USER_HMM = markov(lambda params, row: log_normal(params, row["y"]), cov=Positiv
 
 
 @functools.cache
-def _fitter(way, chain, k):
+def _fitter(way, chain, k, x64):
     source, method, call = way.split("-")
     if source == "ready":
         model = em.models.GaussianHMM(k) if chain else em.models.GaussianMixture(k)
@@ -78,7 +78,7 @@ def _fitted(way, data, weights, mean, cov, **start):
     k, axes = len(mean), way.startswith("ready")
     start["mean"] = np.reshape(mean, (k, *[1] * axes)) * 1.0
     start["cov"] = np.broadcast_to(cov, k).reshape(k, *[1, 1] * axes) * 1.0
-    return noted(_fitter(way, weights is None, k), data, start, weights)[0]
+    return noted(_fitter(way, weights is None, k, jax.enable_x64.value), data, start, weights)[0]
 
 
 def mixture(way, y, mean, cov=1.0, weights=1.0):
