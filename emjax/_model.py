@@ -13,6 +13,7 @@ from emjax._data.trees import path_name
 from emjax._errors import ModelError
 from emjax._settings import Settings
 from emjax._tracing.control import float_type
+from emjax._tracing.explain import explained
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
 from emjax.posteriors._kalman import Kalman
@@ -115,7 +116,9 @@ class Model(Settings):
         return self._density(params, z, obs)
 
     def _density(self, params: Any, z: Any, obs: Any) -> Array:
-        return _scalar(self.log_joint(params, z, obs), "log_joint", "It sees one unit and one z")
+        with explained("log_joint", params=params, z=z, obs=obs):
+            value = self.log_joint(params, z, obs)
+        return _scalar(value, "log_joint", "It sees one unit and one z")
 
     def _prior(self, params: Any) -> Array:
         if self.log_prior is None:

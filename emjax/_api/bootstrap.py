@@ -15,7 +15,6 @@ from emjax._api.alignment import aligner
 from emjax._api.fit import fit
 from emjax._api.inputs import read_key, read_table
 from emjax._api.predict import log_likelihood
-from emjax._api.result import Fit
 from emjax._api.simulate import Source, replicated, warn_if_many_failed
 from emjax._data.read import count_units, read_params
 from emjax._errors import FitWarning, InputError
@@ -92,7 +91,7 @@ def bootstrap(
     if not is_plain():
         raise InputError("bootstrap is already compiled and vmapped. Call it outside any transform.")
     table = read_table(model, data, weights)
-    params = read_params(params.params if isinstance(params, Fit) else params)
+    params = read_params(params)
     log_likelihood(model, data, params, weights=weights)  # inside the batch, bad input would be only a status
     prepared = dataclasses.replace(model, prepare=None)
     if kind == "parametric":

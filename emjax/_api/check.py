@@ -8,7 +8,6 @@ from emjax._api import faults
 from emjax._api.anywhere import anywhere
 from emjax._api.examination import MOST_PARAMETERS, Examination
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table
-from emjax._api.result import Fit
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
 from emjax._model import Model
@@ -68,7 +67,7 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
     if not is_plain():
         raise InputError("check reads values. Call it outside any transform.")
     table, key = read_table(model, data, weights), read_key(key)
-    params = read_params(params.params if isinstance(params, Fit) else params)
+    params = read_params(params)
     problems: list[str] = []
     tested = ["shapes, indices and the form of log_joint"]
     try:

@@ -71,7 +71,10 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
     else:
         cause = f"That unit is {_shown(unit)}. It is impossible under the model, or under these parameters."
         if isinstance(problem.model.posterior, Gaussian | Quadrature | Mixed):
-            cause += " Check too that log_joint has a maximum in z, and includes z's own density."
+            cause += (
+                " Check too that log_joint has a maximum in z, includes z's own density, and is finite for every "
+                "real z: for a positive variable, let z be its logarithm."
+            )
         if isinstance(problem.model.posterior, MCMC):
             cause += " Check too that log_joint is finite at the z that MCMC's init gives."
     raise InputError(f"The log-likelihood is not finite {where}, first at {place}. {cause}")

@@ -78,7 +78,7 @@ def profile(
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )
-    params = read_params(params.params if isinstance(params, Fit) else params)
+    params = read_params(params)
     name, quantity = _read_quantity(of, params)
 
     def solve(start: Any, target: float, precision: float) -> tuple[_Point, Fit]:

@@ -9,6 +9,7 @@ from jax import Array
 
 from emjax._api.display import Summary
 from emjax._api.summary import summarise
+from emjax._data.read import HoldsParams
 from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
 
@@ -53,10 +54,11 @@ class Details:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(HoldsParams):
     """A pytree of arrays, without the model or the data.
 
-    It describes the best start that converged, or the best finite one if none did.
+    It describes the best start that converged, or the best finite one if none did. Wherever a function takes
+    parameters, it takes a fit too.
 
     Attributes:
         params: The estimate, with the structure of the start.

@@ -68,9 +68,15 @@ def count_units(data: Any) -> int:
     return next(iter(lengths.values()))
 
 
+class HoldsParams:
+    """A result that may be passed in place of its parameters."""
+
+    params: Any
+
+
 def read_params(params: Any, root: str = "params") -> Any:
     """Parameters as a pytree of float arrays. A Series is one array."""
-    params = as_arrays(params, root, floats=True)
+    params = as_arrays(params.params if isinstance(params, HoldsParams) else params, root, floats=True)
     if not jax.tree.leaves(params):
         raise InputError(f"{root} holds no numbers.")
     return params

@@ -8,6 +8,7 @@ import jax
 
 from emjax._tracing.control import is_plain
 from emjax._tracing.deadlock import guard
+from emjax._tracing.explain import traceable
 from emjax._tracing.jaxprs import substitute, trace
 from emjax._tracing.tiny import written_out
 
@@ -25,7 +26,7 @@ def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
 
     @functools.wraps(fn)
     def run(*args: Any, **static: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), traceable():
             traced = trace(functools.partial(fn, **static), *args)
             edited = substitute(traced.jaxpr, lambda eqn: written_out(eqn) or guard(eqn))
             return traced._replace(jaxpr=edited).run(traced.consts, *args)
