@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from emjax._objective.blocks import solve_positive
 from emjax._objective.maximize import tamed
@@ -20,6 +21,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.surrogate import Surrogate
 from emjax._tracing.control import select
+from emjax._tracing.graph import Graph
 from emjax._tracing.jaxprs import without_gradient
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 from emjax.methods._em_gradient import halve_until_ascent
@@ -82,6 +84,8 @@ class SAEM(Method):
             )
             q = Surrogate(objective, point)
             x = point.x + move * without_gradient(lambda: halve_until_ascent(q, point.x, move))
+        elif _reads_parameters(objective):  # totals about different centres cannot be averaged
+            x = point.x + gain * (Surrogate(objective, point).maximize() - point.x)
         else:
             totals = _towards(totals, point.totals, gain)
             x = Surrogate(objective, point._replace(totals=totals)).maximize()
@@ -91,6 +95,14 @@ class SAEM(Method):
         quiet = jnp.where(far & (error < 0.1), 0, quiet)
         error = jnp.where(far | (quiet < _QUIET), jnp.inf, error)
         return Proposal(x, Averages(quiet, count, totals, pool, lax.stop_gradient(x), estimate, error))
+
+
+def _reads_parameters(objective: Objective) -> bool:
+    statistics, (params, z, _, obs) = objective._model.statistics, objective._problem.shapes
+    assert statistics is not None
+    return Graph(
+        lambda params, own: ravel_pytree(statistics(params, *own))[0], params, (z, obs)
+    ).output.on_params
 
 
 def _towards(old: Any, new: Any, share: Array) -> Any:
