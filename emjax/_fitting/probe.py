@@ -54,6 +54,7 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     objective, coordinates, spectrum = Objective(problem, None), problem.coordinates, point.local.spectrum
     root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.reading.distance
     stderr, observed = lengths(root), point.local.observed
+    assert observed is not None
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
     # Nearer to the boundary, an empty class has less information still, and the others have the same.
     edges = coordinates._edges(point.x).direction
