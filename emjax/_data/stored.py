@@ -7,6 +7,7 @@ data of the same shape compiles nothing.
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from jax import Array, lax
 
 from emjax._data.chunks import Form
 from emjax._data.reader import Reader
+from emjax._tracing.control import float_type
 
 _STATIC = {"static": True}
 _READERS: dict[int, Reader] = {}
@@ -28,6 +30,9 @@ class Stored:
     handle: Any
     form: Form = field(metadata=_STATIC)
     length: int = field(metadata=_STATIC)
+    as_bytes: bool = field(
+        metadata=_STATIC
+    )  # slower, but safe from a callback's thread that has less precision
 
     @property
     def reader(self) -> Reader:
@@ -50,19 +55,29 @@ class Stored:
         return self._fetch(Reader.rows, index, len(index))
 
     def _fetch(self, read: Callable[[Reader, np.ndarray], list[np.ndarray]], index: Array, count: int) -> Any:
-        # Values cross as bytes: the callback's thread may have another precision, and would round them.
+        as_bytes = self.as_bytes
+
         def callback(handle: Any, index: Any) -> list[np.ndarray]:
             reader = _READERS[int(np.asarray(handle))]
             with reader.serving():
                 return [
-                    np.ascontiguousarray(a)[..., None].view(np.uint8) for a in read(reader, np.asarray(index))
+                    a[..., None].view(np.uint8) if raw(a.dtype) else a
+                    for a in read(reader, np.asarray(index))
                 ]
 
-        shapes = [jax.ShapeDtypeStruct((count, *s, d.itemsize), np.uint8) for s, d in self.form.leaves]
+        def raw(dtype: np.dtype) -> bool:
+            return as_bytes and dtype.itemsize == 8
+
+        shapes = [
+            jax.ShapeDtypeStruct((count, *shape, 8), np.uint8)
+            if raw(dtype)
+            else jax.ShapeDtypeStruct((count, *shape), dtype)
+            for shape, dtype in self.form.leaves
+        ]
         found = jax.pure_callback(callback, shapes, self.handle, index, vmap_method="sequential")
         leaves = [
-            raw[..., 0] != 0 if dtype.kind == "b" else lax.bitcast_convert_type(raw, dtype)
-            for raw, (_, dtype) in zip(found, self.form.leaves, strict=True)
+            lax.bitcast_convert_type(leaf, dtype) if raw(dtype) else leaf
+            for leaf, (_, dtype) in zip(found, self.form.leaves, strict=True)
         ]
         return jax.tree.unflatten(self.form.structure, leaves)
 
@@ -70,10 +85,12 @@ class Stored:
 @contextlib.contextmanager
 def stored(reader: Reader) -> Iterator[Stored]:
     """The data, for as long as the block lasts. What the reader raised inside compiled code is raised here."""
+    with ThreadPoolExecutor(1) as other:  # `with jax.enable_x64()` holds for one thread alone
+        as_bytes = other.submit(float_type).result() != float_type()
     handle = next(_HANDLES)
     _READERS[handle] = reader
     try:
-        yield Stored(np.int32(handle), reader.form, reader.length)
+        yield Stored(np.int32(handle), reader.form, reader.length, as_bytes)
     except Exception:
         if reader.error is None:
             raise

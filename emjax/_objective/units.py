@@ -52,6 +52,11 @@ class Units(NamedTuple):
         arrays = self.data.arrays if isinstance(self.data, Spread) else self.data
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arrays)
 
+    @property
+    def size(self) -> int:
+        """The numbers in the data."""
+        return self.length * sum(leaf.size for leaf in jax.tree.leaves(self.unit))
+
     def total(self) -> Array:
         return jnp.asarray(self.length, float) if self.weights is None else jnp.sum(self.weights)
 
