@@ -72,4 +72,4 @@ def read_fits(fits: Any) -> list[tuple[str, Fit]]:
 
 def read_estimate(params: Any) -> Any:
     """Parameters, or those of a `Fit`."""
-    return read_params(read_fit(params).params if isinstance(params, Fit) else params)
+    return read_params(read_fit(params) if isinstance(params, Fit) else params)

@@ -9,7 +9,7 @@ from emjax._api.result import Fit
 from emjax._api.summary import flat
 from emjax._errors import InputError
 from emjax._fitting.status import Status
-from emjax.plot._canvas import GREY, axes, label_rows, read_fit, read_fits
+from emjax.plot._canvas import GREY, axes, label_rows, legend_above, read_fit, read_fits
 
 _MOST_MODES = 12
 _MOST_MARKERS = 60
@@ -18,7 +18,8 @@ _MOST_MARKERS = 60
 def convergence(fits: Any, *, ax: Any = None) -> Any:
     """How far each iteration is from the best final log-likelihood, on logarithmic axes.
 
-    Where the model has no log-likelihood, it is each fit's distance from its own final parameters.
+    The legend counts each fit's iterations. Where the model has no log-likelihood, the curve is the fit's
+    distance from its own final parameters.
 
     Args:
         fits: A fit made with `history=True`; or a list or a dict of them, of one model and one data set.
@@ -50,7 +51,7 @@ def convergence(fits: Any, *, ax: Any = None) -> Any:
     ax.set_xlim(left=0)
     ax.set(yscale="log", xlabel="iteration")
     ax.set_ylabel("gap to the best log-likelihood" if known else "distance from the final parameters")
-    ax.legend(frameon=False, title="fit (iterations)", alignment="left")
+    legend_above(ax, min(len(labelled), 3))
     return ax
 
 
