@@ -110,8 +110,7 @@ class Problem:
     @property
     def numbers(self) -> int:
         """Roughly, the numbers that one start's pass goes through. It is known without tracing."""
-        data = sum(leaf.size for leaf in jax.tree.leaves(self.units.data))
-        return data * self.model.posterior._effort()
+        return self.units.size * self.model.posterior._effort()
 
     @property
     def workload(self) -> int:
