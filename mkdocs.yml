@@ -49,6 +49,7 @@ nav:
       - inference.md
       - plots.md
       - transforms.md
+      - scale.md
       - files.md
   - Background:
       - coming-from.md
