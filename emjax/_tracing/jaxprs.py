@@ -90,7 +90,8 @@ def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None]) -> An
     def edit(eqn: JaxprEqn) -> JaxprEqn:
         replacement = rule(eqn)
         if replacement is not None:
-            (call,) = jax.make_jaxpr(jax.jit(replacement))(*(v.aval for v in eqn.invars)).eqns
+            with eqn.ctx.manager:  # it may lie inside a `shard_map`
+                (call,) = jax.make_jaxpr(jax.jit(replacement))(*(v.aval for v in eqn.invars)).eqns
             return call.replace(invars=eqn.invars, outvars=eqn.outvars)
         params = {name: visit(value) for name, value in eqn.params.items()}
         same = all(params[name] is value for name, value in eqn.params.items())
