@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._objective.covariances import Metric, large_covariances
 from emjax._objective.problem import Problem
 from emjax._tracing.control import epsilon
 from emjax._tracing.jaxprs import without_gradient
@@ -22,6 +23,7 @@ _ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
 _LARGEST_BLOCK = 640
 _MOST_ENTRIES = 2**24
 _DIAGONAL_PROBES = 4
+_APART = -2  # in place of an owner
 
 
 class Factor(NamedTuple):
@@ -29,6 +31,7 @@ class Factor(NamedTuple):
 
     roots: tuple[Array, ...]
     scale: Array
+    metrics: tuple[Metric, ...]  # of the large covariances, which are in no block
 
 
 class Blocks:
@@ -38,9 +41,14 @@ class Blocks:
         self.size = problem if isinstance(problem, int) else problem.coordinates.size
         whole = isinstance(problem, int) or self.size <= _ONE_BLOCK
         owner = np.full(self.size, -1) if whole else _owners(problem)  # type: ignore[arg-type]
+        self.covariances = (
+            [] if isinstance(problem, int) or problem.dense else large_covariances(problem.coordinates)
+        )
+        for each in self.covariances:
+            owner[each.span] = _APART
         candidates = [
             [np.flatnonzero(owner == k) for k in np.unique(owner[owner >= 0])],
-            [np.flatnonzero(owner < 0)],
+            [np.flatnonzero(owner == -1)],
         ]
         self.groups: list[np.ndarray] = []  # (blocks, width) coordinates, padded with `size`
         for blocks in candidates:
@@ -50,18 +58,20 @@ class Blocks:
                     np.array([np.pad(b, (0, width - len(b)), constant_values=self.size) for b in blocks])
                 )
         self.loose = np.setdiff1d(
-            np.arange(self.size), np.concatenate([g.ravel() for g in self.groups] or [np.zeros(0)])
+            np.flatnonzero(owner != _APART), np.concatenate([g.ravel() for g in self.groups] or [np.zeros(0)])
         )
         #: The Hessian products that a factor costs.
         self.cost = sum(g.shape[1] for g in self.groups) + _DIAGONAL_PROBES * bool(len(self.loose))
+        self.cost += len(self.covariances)
         #: Whether the factor is that of the whole matrix.
         self.whole = [g.shape for g in self.groups] == [(1, self.size)]
 
     def blank(self) -> Factor:
-        return Factor(tuple(jnp.zeros((*g.shape, g.shape[1])) for g in self.groups), jnp.ones(self.size))
+        roots = tuple(jnp.zeros((*g.shape, g.shape[1])) for g in self.groups)
+        return Factor(roots, jnp.ones(self.size), tuple(each.blank() for each in self.covariances))
 
-    def factor(self, curvature: Callable[[Array], Array]) -> Factor:
-        """`curvature(directions)` gives the products with -d20Q, one a row."""
+    def factor(self, curvature: Callable[[Array, Array], Array], x: Array) -> Factor:
+        """`curvature(x, directions)` gives the products with -d20Q, one a row."""
         random = np.random.default_rng(0)  # random signs make any coupling average out
         signs = [
             random.choice([-1.0, 1.0], (len(g), 1)) if len(g) > 1 else np.ones((1, 1)) for g in self.groups
@@ -69,7 +79,10 @@ class Blocks:
         probes = np.zeros((_DIAGONAL_PROBES * bool(len(self.loose)), self.size))
         probes[:, self.loose] = random.choice([-1.0, 1.0], (len(probes), len(self.loose)))
         directions = [self._directions(group, sign) for group, sign in zip(self.groups, signs, strict=True)]
-        products = jnp.pad(curvature(jnp.concatenate([*directions, probes])), ((0, 0), (0, 1)))
+        directions += [
+            jnp.zeros((1, self.size)).at[0, each.span].set(each.probe(x)) for each in self.covariances
+        ]
+        products = jnp.pad(curvature(x, jnp.concatenate([*directions, probes])), ((0, 0), (0, 1)))
 
         roots, diagonal, first = [], jnp.zeros(self.size + 1), 0
         for group, sign in zip(self.groups, signs, strict=True):
@@ -81,10 +94,15 @@ class Blocks:
             )
             roots.append(root)
             diagonal = diagonal.at[group].set(sizes)
+        metrics = []
+        for each in self.covariances:
+            metric, sizes = each.metric(x, products[first])
+            diagonal, first = diagonal.at[each.span].set(_usable(sizes)), first + 1
+            metrics.append(metric)
         if len(self.loose):
             sizes = jnp.abs(jnp.mean(products[first:, :-1] * probes, axis=0))
             diagonal = diagonal.at[self.loose].set(_usable(sizes[self.loose]))
-        return Factor(tuple(roots), lax.rsqrt(diagonal[:-1]))
+        return Factor(tuple(roots), lax.rsqrt(diagonal[:-1]), tuple(metrics))
 
     def solve(self, factor: Factor, vector: Array) -> Array:
         scaled = vector * factor.scale
@@ -94,7 +112,10 @@ class Blocks:
         for group, root in zip(self.groups, factor.roots, strict=True):
             half = jnp.sum(root * padded[group][:, None], axis=2)
             result = result.at[group].set(jnp.sum(root * half[..., None], axis=1))
-        return result[:-1] * factor.scale
+        result = result[:-1] * factor.scale
+        for each, metric in zip(self.covariances, factor.metrics, strict=True):
+            result = result.at[each.span].set(each.solve(metric, vector))
+        return result
 
     def _directions(self, group: np.ndarray, sign: np.ndarray) -> Array:
         colour, signs = np.full(self.size + 1, -1), np.zeros(self.size + 1)

@@ -96,9 +96,7 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
         )
         if cheap:
             renew = better
-        factor = once_if(
-            renew, lambda: blocks.factor(lambda directions: q.curvature(x, directions)), s.factor
-        )
+        factor = once_if(renew, lambda: blocks.factor(q.curvature, x), s.factor)
         direction = guess = blocks.solve(factor, gradient)
         secants = s.secants
         if secants is not None:

@@ -232,7 +232,7 @@ class Objective:
 
     def _without_matrices(self, point: Point, tol: Array) -> Local:
         q = Surrogate(self, point)
-        factor = self._blocks.factor(lambda directions: q._curvature(point.x, directions))
+        factor = self._blocks.factor(q._curvature, point.x)
 
         def product(v: Array) -> Array:
             try:

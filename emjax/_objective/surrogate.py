@@ -72,7 +72,7 @@ class Surrogate:
         objective = self._objective
         if objective._problem.dense:
             return solve_positive(-self.hessian(x), vector)
-        factor = without_gradient(lambda: objective._blocks.factor(lambda v: self._curvature(x, v)))
+        factor = without_gradient(lambda: objective._blocks.factor(self._curvature, x))
 
         def solve(product: Callable[[Array], Array], right: Array) -> Array:
             def precondition(v: Array) -> Array:

@@ -10,7 +10,7 @@ from emjax._tracing.control import is_plain
 from emjax._tracing.deadlock import guard
 from emjax._tracing.explain import traceable
 from emjax._tracing.jaxprs import substitute, trace
-from emjax._tracing.tiny import written_out
+from emjax._tracing.tiny import by_inverse, written_out
 
 #: Up to this much work, optimising the machine code would take far longer than it saves.
 _LIGHT = 2**18
@@ -28,7 +28,9 @@ def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
     def run(*args: Any, **static: Any) -> Any:
         with jax.default_matmul_precision("highest"), traceable():
             traced = trace(functools.partial(fn, **static), *args)
-            edited = substitute(traced.jaxpr, lambda eqn: written_out(eqn) or guard(eqn))
+            edited = substitute(
+                substitute(traced.jaxpr, lambda eqn: written_out(eqn) or by_inverse(eqn)), guard
+            )
             return traced._replace(jaxpr=edited).run(traced.consts, *args)
 
     @functools.cache

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from emjax._tracing.jaxprs import Replacement
+from emjax._tracing.jaxprs import Replacement, bind
 
-_LARGEST = 3
+_LARGEST, _LARGEST_INVERTED = 3, 64
 
 
 def written_out(eqn: JaxprEqn) -> Replacement | None:
@@ -24,6 +24,25 @@ def written_out(eqn: JaxprEqn) -> Replacement | None:
     matrix: Any = eqn.invars[0].aval
     tiny = 0 < matrix.shape[-1] <= _LARGEST and jnp.issubdtype(matrix.dtype, jnp.floating)
     return functools.partial(fn, **eqn.params) if tiny else None
+
+
+def by_inverse(eqn: JaxprEqn) -> Replacement | None:
+    """A rule for `substitute`: a small triangle with many right sides is inverted once, and multiplied."""
+    if eqn.primitive.name != "triangular_solve":
+        return None
+    a, b = (variable.aval.shape for variable in eqn.invars)  # type: ignore[attr-defined]
+    if not _LARGEST < a[-1] <= _LARGEST_INVERTED or b[-2] * b[-1] < 4 * a[-1] ** 2:
+        return None
+
+    def solve(matrix: Array, right: Array) -> list[Array]:
+        (inverse,) = bind(eqn, matrix, jnp.broadcast_to(jnp.eye(a[-1], dtype=matrix.dtype), a))
+        return [
+            jnp.matmul(
+                *((inverse, right) if eqn.params["left_side"] else (right, inverse)), precision="highest"
+            )
+        ]
+
+    return solve
 
 
 def _cholesky(a: Array) -> list[Array]:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._data.trees import is_traced
 from emjax._errors import ModelError
 from emjax._tracing.control import epsilon
 from emjax.constraints._base import Constraint, Shape, check_broadcast, place
@@ -23,10 +24,12 @@ class PositiveDefinite(Constraint):
 
     _: KW_ONLY
     floor: Any = 0
+    _floored: ClassVar[bool]
     _arrays = ("floor",)
 
     def __post_init__(self) -> None:
-        self._set(floor=read_floor(self.floor))
+        floor = read_floor(self.floor)
+        self._set(floor=floor, _floored=is_traced(floor) or bool(np.any(floor)))
 
     def _validate(self, shape: Shape) -> None:
         if len(shape) < 2 or shape[-1] != shape[-2]:

@@ -85,8 +85,6 @@ def _em_step(objective: Objective, point: Point, course: Course, refusals: Array
     blocks, (factor, uses) = objective._blocks, course.workspace
     due = (course.steps < WARM_UP) | (uses >= jnp.maximum(course.steps // 2, _MEMORY))
     renew = jnp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
-    factor = once_if(
-        renew, lambda: blocks.factor(lambda directions: q._curvature(point.x, directions)), factor
-    )
+    factor = once_if(renew, lambda: blocks.factor(q._curvature, point.x), factor)
     uses = jnp.where(renew, 0, uses + (refusals == 0))
     return blocks.solve(factor, point.score), Workspace(factor, uses), renew

@@ -168,3 +168,14 @@ def test_a_support_check_is_not_compiled_into_the_fast_path():
 
 def test_the_chunk_size_changes_nothing():
     cases.faithful.assert_agrees(cases.faithful.fit(chunk_size=7))
+
+
+def test_the_derived_m_step_of_large_covariances_is_the_closed_form():
+    r = np.random.default_rng(0)
+    x = r.normal(size=(N, 14)) @ r.normal(size=(14, 14)) * np.geomspace(1e-3, 1e3, 14)
+    start = {"weight": [0.5, 0.5], "mean": x[:2], "cov": np.stack([np.diag(x.var(0))] * 2)}
+    fit = em.fit(FAMILIES[multivariate], x, start, method=em.methods.EM(), tol=0, max_iter=1)
+    logs = -0.5 * ((x[:, None] - x[:2]) ** 2 / x.var(0)).sum(2)
+    for share, cov in zip(jax.nn.softmax(logs).T, fit.params["cov"], strict=True):
+        scale = np.outer(x.std(0), x.std(0))
+        np.testing.assert_allclose(cov / scale, np.cov(x.T, aweights=share, bias=True) / scale, atol=1e-7)

@@ -58,3 +58,14 @@ def test_memory_does_not_grow_with_the_draws(posterior):
 def test_a_stochastic_method_needs_draws(method):
     with pytest.raises(em.ModelError, match="needs a Sampler or MCMC"):
         em.step(model(Gaussian()), Y, START, method=method)
+
+
+def test_saem_takes_statistics_about_the_present_mean():
+    def m_step(params, totals):
+        _, shift, square = totals / totals[0]
+        return {"mean": params["mean"] + shift, "sd": (square - shift**2) ** 0.5}
+
+    def centred(params, z, y):
+        return statistics(params, z - params["mean"], y)
+
+    assert_right(em.fit(model(Sampler(draw), statistics=centred, m_step=m_step), Y, START, method=SAEM()))
