@@ -180,8 +180,9 @@ def information():
 
 
 def large_default_fit():
-    x, start = clusters(20_000, 32, 8)
-    time, fit = once(lambda: em.fit(plain_model(8), x, start))
+    """From a k-means++ start. From random rows, a component can collapse onto fewer than 32 points."""
+    x = clusters(20_000, 32, 8)[0]
+    time, fit = once(lambda: em.fit(plain_model(8), x, em.models.GaussianMixture(8).init))
     yield (
         f"At (20000, 32, 8), the plain density's default fit ends {em.Status(int(fit.status)).name} in "
         f"{fit.passes} passes and {seconds(time)}, compilation included."

@@ -59,7 +59,7 @@ def fit_plain(
         ended = run(problem if tried_fast else problem.generic(), starts)
         if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
             faults.raise_if_impossible(problem, first, params, "at any start")
-        ended = _verified(problem, starts, ended, key, run)
+        ended = _verified(problem, ended.resumed(starts, plan, ended.doubtful()), ended, key, run)
 
     posed = problem if np.any(ended.fast) else problem.generic()
     fit, point, doubtful = _gathered(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
@@ -78,7 +78,7 @@ def fit_plain(
 def _verified(
     problem: Problem, starts: Starts, ended: Ended, key: Array, run: Callable[[Problem, Starts], Ended]
 ) -> Ended:
-    """Audit the answer, and run again on the generic path whatever the fast one did not settle."""
+    """Audit the answer, and finish on the generic path whatever the fast one did not settle."""
     again = ended.doubtful()
     settled = ~again & (ended.status <= Status.SADDLE)
     if settled.any():

@@ -51,8 +51,10 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         again = ended.doubtful()
         best = jnp.argmax(jnp.where(again, -jnp.inf, ended.point.value))
         found = audited(jnp.where(again[best], starts.x[0], ended.point.x[best]))
-        again |= ~(found.mismatch <= 1) | ~found.sound()
-        ended = _redone(problem.generic(), plan, spoiled(found.sound()), ended, again)
+        resumed = ended.resumed(spoiled(found.sound()), plan, again & (found.mismatch <= 1))
+        ended = _redone(
+            problem.generic(), plan, resumed, ended, again | ~(found.mismatch <= 1) | ~found.sound()
+        )
     return assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
 
 

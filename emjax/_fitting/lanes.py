@@ -37,6 +37,7 @@ class Starts(NamedTuple):
     x: Array
     drawn: Array
     key: Array  # raw key data, so that NumPy can index it
+    earlier: dict[str, Array] | None = None  # the fields of `Run` that go on from an earlier run
 
 
 class Trace(NamedTuple):
@@ -63,6 +64,15 @@ class Ended(NamedTuple):
         """The starts that the fast path could not finish. Its rounding may be why."""
         failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
         return self.fast & failed
+
+    def resumed(self, starts: Starts, plan: Plan, wanted: Any) -> Starts:
+        """Starts that go on from where these runs ended. If every iterate matters, they begin afresh."""
+        if plan.fixed or plan.history:
+            return starts
+        where = (np if isinstance(starts.x, np.ndarray) else jnp).where
+        go_on = wanted & (self.iterations > 0) & (starts.x == starts.x).all(1)
+        earlier = {"start": starts.x, "iterations": self.iterations * go_on, "passes": self.passes * go_on}
+        return starts._replace(x=where(go_on[:, None], self.point.x, starts.x), earlier=earlier)
 
 
 def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
@@ -128,7 +138,8 @@ def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
 
 def _begin(problem: Problem, plan: Plan, starts: Starts) -> State:
     def begin(start: Starts) -> Run:
-        return loop.begin(problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key))
+        run = loop.begin(problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key))
+        return run._replace(**(start.earlier or {}))  # type: ignore[arg-type]
 
     lanes, size = starts.x.shape
     blank = Trace(*(jnp.full((lanes, plan.history, *shape), jnp.nan, float) for shape in [(size,), ()]))
