@@ -116,6 +116,12 @@ def _trip(problem: Problem, plan: Plan, run: Run) -> Run:
     curved = run.proposal.curved & ~run.done if curvature is None else curvature
     trial = objective._evaluate(run.proposal.x, curved, plan.tol, run.point)
     outcome, finite = _judge(objective, needs, run, trial, ~opening & ~closing & ~run.done)
+    if (
+        trial.imprecise is not None
+    ):  # the fast path ends at its last accurate point, and the generic one goes on
+        lost = outcome.accepted & trial.imprecise & outcome.tried
+        outcome = outcome._replace(accepted=outcome.accepted & ~lost)
+        run = run._replace(ending=jnp.where(lost, Status.STALLED, run.ending))
     point = select(outcome.accepted | opening, trial, run.point)
     run = run._replace(
         point=point,
