@@ -50,6 +50,9 @@ def one_process():
     assert f"[{len(DAYS)}]" not in program.as_text()
     assert_agrees(program(data, weights), COPIES / 2)
 
+    faithful = cases.faithful._replace(data=sharded(cases.faithful.data, AxisType.Explicit))
+    assert np.abs(faithful.call(em.d10Q)).max() < 0.01  # with factorisations inside each device's loop
+
     assert_agrees(cases.deaths.fit(shard="units"), 1)  # ten rows, which do not divide by four
     fit = cases.deaths.fit(shard="restarts", restarts=6)
     assert_agrees(fit, 1)

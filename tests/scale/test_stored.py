@@ -54,7 +54,7 @@ def test_every_kind_of_source_agrees_with_r_and_shares_one_compilation(tmp_path,
 
 def test_memory_does_not_grow_with_the_data(monkeypatch):
     monkeypatch.setattr(chunks, "_WINDOW_NUMBERS", 2**14)
-    params, copies = cases.deaths.expected("params"), 1000
+    params, copies = cases.deaths.expected("params"), 4000
 
     def many():
         return (DAYS.copy() for _ in range(copies))
