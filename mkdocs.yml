@@ -46,6 +46,7 @@ nav:
       - models.md
   - Fitting:
       - methods.md
+      - status.md
       - inference.md
       - plots.md
       - transforms.md
