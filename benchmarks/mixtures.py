@@ -90,7 +90,7 @@ def iteration(size):
 def overlap():
     """scikit-learn is timed up to the iteration that first comes within 0.01 of the maximum."""
     random = np.random.default_rng(0)
-    x = random.normal(random.choice([0, 1.5, 3], 40_000, p=[0.3, 0.4, 0.3]))[:, None]
+    x = random.normal(random.choice([0, 2, 4], 40_000, p=[0.3, 0.4, 0.3]))[:, None]
     start = {
         "weight": np.full(3, 1 / 3),
         "mean": np.quantile(x, [0.2, 0.5, 0.8], 0),

@@ -85,7 +85,7 @@ def classes():
     ours = compiled(lambda: em.fit(em.models.LatentClass(4), y, inference=None))
 
     def peer(iterations):
-        options = {"abs_tol": 1e-8, "max_iter": iterations, "random_state": 0, "progress_bar": 0}
+        options = {"abs_tol": 1e-9, "max_iter": iterations, "random_state": 0, "progress_bar": 0}
         return StepMix(4, measurement="binary", **options).fit(y)
 
     theirs, found = at_its_best(lambda: peer(10_000), lambda: peer(3))
