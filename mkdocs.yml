@@ -47,6 +47,7 @@ nav:
   - Fitting:
       - methods.md
       - status.md
+      - status.md
       - inference.md
       - plots.md
       - transforms.md
@@ -54,6 +55,7 @@ nav:
       - files.md
   - Background:
       - coming-from.md
+      - performance.md
       - limits.md
       - architecture.md
   - API:
