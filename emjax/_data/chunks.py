@@ -66,6 +66,8 @@ def is_source(data: Any) -> bool:
     """Whether it gives chunks: a function, or an iterable that is neither an array nor a container."""
     if isinstance(data, jax.Array | Mapping | str | bytes | range | set | frozenset) or is_frame(data):
         return False
+    if isinstance(data, Iterator):
+        return True
     if hasattr(data, "__array__") or not jax.tree_util.all_leaves([data]):
         return False
     if isinstance(data, Iterable):
@@ -77,7 +79,7 @@ def is_source(data: Any) -> bool:
 
 def is_mapped(data: Any) -> bool:
     """Whether it is arrays of one length, of which some are memory-mapped."""
-    if is_frame(data):
+    if is_frame(data) or isinstance(data, Iterator):
         return False
     leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, list))
     if not any(map(_mapping, leaves)):

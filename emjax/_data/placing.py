@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -197,5 +197,7 @@ def shardings(tree: Any) -> list[NamedSharding]:
 
 
 def _arrays(tree: Any) -> list[jax.Array]:
+    if isinstance(tree, Iterator):
+        return []
     leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, list) and len(leaf) > 64)
     return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]

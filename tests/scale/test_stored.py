@@ -1,5 +1,7 @@
 """Memory-mapped arrays and sources of chunks give what the same data gives in memory."""
 
+import functools
+import gc
 import itertools
 import tracemalloc
 
@@ -52,7 +54,9 @@ def test_every_kind_of_source_agrees_with_r_and_shares_one_compilation(tmp_path,
     assert not compilations
 
 
-def test_memory_does_not_grow_with_the_data(monkeypatch):
+def test_memory_does_not_grow_with_the_data(monkeypatch, request):
+    request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
+    gc.set_threshold(700, 10, 10)  # the suite puts off collections, and garbage would count
     monkeypatch.setattr(chunks, "_WINDOW_NUMBERS", 2**14)
     params, copies = cases.deaths.expected("params"), 4000
 
