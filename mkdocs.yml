@@ -47,7 +47,6 @@ nav:
   - Fitting:
       - methods.md
       - status.md
-      - status.md
       - inference.md
       - plots.md
       - transforms.md

@@ -42,7 +42,7 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
         criteria = "" if status == Status.DEGENERATE else f"   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
         error = f" ± {fit.log_likelihood_error:.2g}" if fit.log_likelihood_error > 0 else ""
         yield "log-likelihood", f"{fit.log_likelihood:.4f}{error}{criteria}"
-    yield "size", f"{fit.n_obs:.10g} observations, {fit.n_free} free parameters"
+    yield "size", f"{fit.n_obs:.10g} observations, {fit.n_free} free parameter{'s' * (int(fit.n_free) != 1)}"
     why = " (the fast one was not accurate enough here)" if details.declined else ""
     yield "path", "fast, on sufficient statistics" if fit.fast_path else f"generic{why}"
     if details.draws:

@@ -183,7 +183,7 @@ class Problem:
             return self.chunk_size
         budget = _budget()
         # A very small chunk would spend its time on work that depends on the parameters alone.
-        fewest = min(256, math.ceil(32 * budget / numbers_a_unit))
+        fewest = min(256, math.ceil(12 * budget / numbers_a_unit))
         return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
 
     def generic_chunk(self, tangents: int = 1) -> int:
