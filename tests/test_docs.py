@@ -17,12 +17,21 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_s_examples_run_in_order(page, tmp_path, monkeypatch):
+def test_a_page_s_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), namespace)
     assert "em" in namespace
+    if page.name == "README.md":
+        shown = re.search(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[1]
+        assert _words(capsys.readouterr().out) == pytest.approx(_words(shown), rel=1e-3)
+
+
+def _words(summary):
+    """Without the counts of iterations, which rounding may change."""
+    words = re.sub(r"after \d+ .* passes|[=-]{5,}", "", summary).split()
+    return [float(word) if re.fullmatch(r"-?[\d.]+", word) else word for word in words]
 
 
 def test_the_main_job_prints_both_fits(user_environment):
