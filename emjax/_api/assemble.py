@@ -99,14 +99,26 @@ def gathered(
         inference=result,
         _details=details,
     )
-    return fit, point, doubtful
+    return _unless_infinite(fit), point, doubtful
 
 
 def reviewed(problem: Problem, fit: Fit, point: Point, doubtful: Array) -> Fit:
     """The fit, without the standard errors that prove misleading."""
     if fit.inference is None:
         return fit
-    return dataclasses.replace(fit, inference=probe.probed(problem.generic(), point, fit.inference, doubtful))
+    probed = probe.probed(problem.generic(), point, fit.inference, doubtful)
+    return _unless_infinite(dataclasses.replace(fit, inference=probed))
+
+
+def _unless_infinite(fit: Fit) -> Fit:
+    """A fit whose estimate runs to infinity has not converged, and nor have the other starts at its height."""
+    stalled = fit.converged & fit._runs_away
+    same = stalled & (fit.restarts.mode == 0)
+    mode = jnp.where(stalled, jnp.maximum(fit.restarts.mode - 1, -1), fit.restarts.mode)
+    restarts = dataclasses.replace(
+        fit.restarts, status=jnp.where(same, Status.STALLED, fit.restarts.status), mode=mode
+    )
+    return dataclasses.replace(fit, status=jnp.where(stalled, Status.STALLED, fit.status), restarts=restarts)
 
 
 def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 def troubles(fit: "Fit") -> list[str]:
     """The reasons not to take a fit at face value."""
-    notes = [] if fit.status == Status.CONVERGED else [_ending(fit)]
-    if fit.inference is not None and fit.status <= Status.MAX_ITER:
+    infinite = fit.status == Status.STALLED and fit._runs_away
+    notes = [] if fit.status == Status.CONVERGED or infinite else [_ending(fit)]
+    if fit.inference is not None and (fit.status <= Status.MAX_ITER or infinite):
         notes += _undetermined(fit.inference.unidentified, fit.inference.at_boundary)
     if fit._details.unresolved:
         notes.append(

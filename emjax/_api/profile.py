@@ -24,6 +24,7 @@ from emjax._api.summary import entry_names
 from emjax._data.read import read_params
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.intervals import quantile
+from emjax._fitting.status import Status
 from emjax._model import Model
 from emjax._settings import Settings
 from emjax._tracing.control import by_precision, is_plain
@@ -88,7 +89,8 @@ def profile(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             found = fit(penalised, data, start, weights=weights, tol=by_precision(1e-5, 3e-3), max_iter=2000)
-        height = float(found.log_likelihood + model._prior(found.params)) if found.converged else math.nan
+        settled = found.converged or (found.status == Status.STALLED and found._runs_away)
+        height = float(found.log_likelihood + model._prior(found.params)) if settled else math.nan
         return _Point(float(quantity(found.params)), height, found.params), found
 
     top, best = solve(params, 0.0, 0.0)

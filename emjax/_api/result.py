@@ -123,6 +123,14 @@ class Fit(HoldsParams):
         """
         return summarise(self, names)
 
+    @property
+    def _runs_away(self) -> Any:
+        """Whether some estimate is infinite, which is flagged as both on the boundary and not identified."""
+        if self.inference is None:
+            return False
+        flags = map(jax.tree.leaves, (self.inference.at_boundary, self.inference.unidentified))
+        return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
+
     def _criterion(self, price: Any) -> Array:
         return jnp.where(
             self.status == Status.DEGENERATE, jnp.nan, price * self.n_free - 2 * self.log_likelihood

@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     """The limit on iterations, or on Monte Carlo draws, came first."""
     STALLED = 2
-    """The method could not go on, or it lowered a likelihood that it should raise."""
+    """The method could not go on, it lowered a likelihood that it should raise, or an estimate is infinite."""
     SADDLE = 3
     """At a stationary point that is not a maximum."""
     DEGENERATE = 4

@@ -41,7 +41,7 @@ def by_newton(x, y):
 @pytest.mark.parametrize("y", [(U > 0) * 1.0, 0 * Y], ids=["separated", "no events"])
 def test_complete_separation_leaves_no_errors(y):
     fit, text = noted(logistic, U, V, y)
-    assert np.isnan(fit.stderr).all() and "No finite estimate" in text
+    assert not fit.converged and np.isnan(fit.stderr).all() and "No finite estimate" in text
 
 
 @pytest.mark.parametrize("method", [em.methods.Auto(), em.methods.EM()], ids=["Auto", "EM"])
@@ -103,7 +103,7 @@ def test_light_tails_send_the_degrees_of_freedom_to_infinity():
     )
     y = np.random.default_rng(1).uniform(size=100)
     fit, text = noted(em.fit, model, y, {"df": 4, "centre": 0, "scale": 1})
-    assert fit.converged and "No finite estimate: df." in text
+    assert fit.status == em.Status.STALLED and "No finite estimate: df." in text
     assert_allclose([fit.params["centre"], fit.params["scale"]], [y.mean(), y.std()], rtol=1e-4)
     assert_allclose(flat(fit.stderr), [y.std() / 10, np.nan, y.std() / 200**0.5], rtol=1e-3)
 
