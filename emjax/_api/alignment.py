@@ -23,7 +23,7 @@ from emjax.posteriors import Discrete
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._mixed import Mixed
 
-_TYPICAL_UNITS = 1024
+_TYPICAL_UNITS, _TYPICAL_NUMBERS = 1024, 2**17
 _MOST_TRIALS = 512
 
 Axes = tuple[tuple[int, ...], ...]  # for each leaf
@@ -74,7 +74,8 @@ def _class_chances(model: Model, table: Table) -> Callable[[Any], np.ndarray] | 
     if len(names) != 1:
         return None
     units, model = Units.of(table.data, table.weights), dataclasses.replace(model, prepare=None)
-    some = units.resample(min(_TYPICAL_UNITS, units.length if table.weights is None else _TYPICAL_UNITS))
+    count = min(_TYPICAL_UNITS, max(1, _TYPICAL_NUMBERS * units.length // units.size))
+    some = units.resample(min(count, units.length) if table.weights is None else count)
     classes: list[int] = []
 
     def chances(params: Any) -> np.ndarray:

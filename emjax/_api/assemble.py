@@ -12,6 +12,7 @@ from emjax._fitting import inference, probe
 from emjax._fitting.lanes import Ended
 from emjax._fitting.loop import Plan
 from emjax._fitting.ranking import rank
+from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import Status
 from emjax._fitting.stopping import unmixed
 from emjax._objective.importance import estimable, estimate
@@ -19,7 +20,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._objective.units import Sample
-from emjax._tracing.control import once_if, take
+from emjax._tracing.control import map_in_batches, once_if, take
 from emjax.posteriors._sampler import MonteCarlo
 
 
@@ -94,7 +95,8 @@ def gathered(
         restarts=Restarts(
             every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes, modes
         ),
-        history=chosen.history and History(stacked(chosen.history.x), chosen.history.log_likelihood),
+        history=chosen.history
+        and History(stacked(_course(problem, plan, chosen)), chosen.history.log_likelihood),
         mc_error=inference.monte_carlo_error(coordinates, point),
         inference=result,
         _details=details,
@@ -119,6 +121,16 @@ def _unless_infinite(fit: Fit) -> Fit:
         fit.restarts, status=jnp.where(same, Status.STALLED, fit.restarts.status), mode=mode
     )
     return dataclasses.replace(fit, status=jnp.where(stalled, Status.STALLED, fit.status), restarts=restarts)
+
+
+def _course(problem: Problem, plan: Plan, chosen: Ended) -> Array:
+    """The iterates. Where the last has been put in the model's order, so are the others."""
+    assert chosen.history is not None
+    xs = chosen.history.x
+    if problem.model.relabel is None or plan.method._polytope() is not None:
+        return xs
+    ordered = map_in_batches(lambda x: relabelled(problem, x), xs, 256)
+    return jnp.where(chosen.drawn & jnp.all(ordered[chosen.iterations] == chosen.point.x), ordered, xs)
 
 
 def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:

@@ -38,12 +38,12 @@ class Checkpoint:
                 "checkpoint needs one process. Stop at max_iter, save the fit, and start from it."
             )
         self._path, self._batch, self._due = path, -1, 0.0
-        given = None if starts.drawn[0] else starts.x[0].astype(np.float32)
+        self._exact = plan.fixed or plan.history  # every iterate matters
         method = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(getattr(plan.method, "method", plan.method)))
         identity = {
             "data or weights": _digest((_contents(problem.units.data), problem.units.weights)),
             "parameters": _digest(problem.coordinates._entries()) + str(problem.coordinates._shapes),
-            "start, restarts or key": _digest((given, len(starts.x), key)),
+            "restarts or key": _digest((len(starts.x), key)),
             "method": method + _digest(plan.method),
             "tol, max_iter or history": _digest((plan.tol, plan.max_iter, plan.history)),
         }
@@ -51,7 +51,11 @@ class Checkpoint:
             x = np.nan_to_num(starts.x[0])
             at = np.stack([x, x + 0.01 * np.cos(np.arange(len(x)), dtype=x.dtype) * np.minimum(abs(x), 1)])
             self._manifest: dict[str, Any] = {"identity": identity, "batches": []}
-            self._arrays = {"probe.at": at, "probe.found": np.asarray(_probe(problem, at, key))}
+            self._arrays = {
+                "starts": starts.x,
+                "probe.at": at,
+                "probe.found": np.asarray(_probe(problem, at, key)),
+            }
             self._write()
             return
 
@@ -59,6 +63,8 @@ class Checkpoint:
         with archive.intact(path):
             changed = [name for name, value in identity.items() if self._manifest["identity"][name] != value]
             at, before = self._arrays["probe.at"], self._arrays["probe.found"]
+            if not changed and not np.allclose(self._arrays["starts"], starts.x, 1e-6, 1e-12, equal_nan=True):
+                changed = ["starts"]
         if not changed:
             found = np.asarray(_probe(problem, at, key))
             close = np.isclose(found, before, rtol=by_precision(1e-10, 1e-5), atol=0, equal_nan=True)
@@ -84,7 +90,7 @@ class Checkpoint:
                 return jax.tree.unflatten(layout, stored)
             x = self._arrays[f"{prefix}.x"]
         # Another release, or another chunking of the starts, kept other state. The points still hold.
-        if x.shape != starts.x.shape:
+        if self._exact or x.shape != starts.x.shape:
             return state
         return begin(starts._replace(x=np.where(np.isfinite(x).all(1, keepdims=True), x, starts.x)))
 

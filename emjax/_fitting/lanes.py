@@ -59,6 +59,7 @@ class Ended(NamedTuple):
     blocks: Array | None
     fast: Array  # whether the fast path gave this result
     history: Trace | None
+    drawn: Array
 
     def doubtful(self) -> Any:
         """The starts that the fast path could not finish. Its rounding may be why."""
@@ -183,7 +184,9 @@ def _sweep(problem: Problem, plan: Plan, state: State) -> State:
 def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
     point = runs.point._replace(statistics=None, totals=None, imprecise=None)
     blocks, fast = runs.sample and runs.sample.blocks, runs.done & problem.fast
-    return Ended(point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history)
+    return Ended(
+        point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history, runs.drawn
+    )
 
 
 _compiled_begin, _compiled_advance = compiled(_begin), compiled(over_devices(_advance))

@@ -45,8 +45,14 @@ class Kalman(Sequential):
         size = len(parts[0]) if isinstance(parts, tuple | list) and parts and jnp.ndim(parts[0]) == 1 else "n"
         return Normal(*_checked("initial", parts, mean=(size,), cov=(size, size)))
 
-    def _move(self, params: Any, row: Any, n: int) -> list[Array]:
-        return _checked("transition", self.transition(params, row), matrix=(n, n), offset=(n,), cov=(n, n))
+    def _move(self, params: Any, row: Any, n: int, moves: Any) -> list[Array]:
+        """Unless the state `moves` into this row, a random walk that cannot overflow or spoil a derivative."""
+        params = jax.tree.map(lambda leaf: jnp.where(moves, leaf, lax.stop_gradient(leaf)), params)
+        parts = _checked("transition", self.transition(params, row), matrix=(n, n), offset=(n,), cov=(n, n))
+        return [
+            jnp.where(moves, part, idle)
+            for part, idle in zip(parts, (jnp.eye(n), 0, jnp.eye(n)), strict=True)
+        ]
 
     def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
         """y - c, C, the covariance of v, and the count of cells. A missing cell is zero, with variance one."""
@@ -61,7 +67,7 @@ class Kalman(Sequential):
 
     def _filter(self, params: Any, steps: Steps) -> tuple[Normal, Array]:
         def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array]]:
-            row, seen, following = inputs
+            row, seen, following, moves = inputs
             y, matrix, noise, cells = self._observe(params, row, seen, len(predicted.mean))
             root, log_volume = covariance_root(matrix @ predicted.cov @ matrix.T + noise)
             white, link = root @ (y - matrix @ predicted.mean), root @ matrix @ predicted.cov
@@ -69,9 +75,14 @@ class Kalman(Sequential):
             kept = jnp.eye(len(gain)) - gain @ matrix  # Joseph's form, which stays positive definite
             own = Normal(predicted.mean + white @ link, kept @ predicted.cov @ kept.T + gain @ noise @ gain.T)
             increment = log_volume - (white @ white + cells * math.log(2 * math.pi)) / 2
-            return _ahead(own, *self._move(params, following, len(gain))), (own, increment)
+            return _ahead(own, *self._move(params, following, len(gain), moves)), (own, increment)
 
-        inputs = (steps.emitting, steps.seen, _following(steps.moving))
+        inputs = (
+            steps.emitting,
+            steps.seen,
+            _following(steps.moving),
+            jnp.append(steps.advancing[1:], False),
+        )
         filtered, increments = lax.scan(step, self._start(params, steps), inputs)[1]
         return filtered, jnp.where(steps.seen, increments, 0)
 
@@ -84,7 +95,7 @@ class Kalman(Sequential):
 
         def step(after: Normal, inputs: Any) -> tuple[Normal, Normal]:
             own, row, active = inputs
-            matrix, offset, noise = self._move(params, row, n)
+            matrix, offset, noise = self._move(params, row, n, active)
             predicted = _ahead(own, matrix, offset, noise)
             after, root = select(active, after, predicted), covariance_root(predicted.cov)[0]
             gain = jnp.concatenate([own.cov @ matrix.T, noise]) @ root.T @ root
@@ -105,7 +116,9 @@ class Kalman(Sequential):
             y, matrix, noise, cells = self._observe(params, row, seen, n)
             mean, cov = _state(pair)
             emitted = _mean_log_density(y - matrix @ mean, matrix @ cov @ matrix.T, noise, cells)
-            (old, shift, _), (new, offset, noise) = (self._move(p, following, n) for p in (z.params, params))
+            (old, shift, _), (new, offset, noise) = (
+                self._move(p, following, n, moves) for p in (z.params, params)
+            )
             link = jnp.concatenate([old - new, jnp.eye(n)], axis=1)
             moved = _mean_log_density(link @ pair.mean + (shift - offset), link @ pair.cov @ link.T, noise, n)
             return jnp.where(seen, emitted, 0) + jnp.where(moves, moved, 0)
@@ -121,7 +134,7 @@ class Kalman(Sequential):
 
     def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
         def pair(state: Array, after: Array, row: Any) -> Normal:
-            matrix, offset, _ = self._move(params, row, len(state))
+            matrix, offset, _ = self._move(params, row, len(state), True)
             return Normal(
                 jnp.append(state, after - matrix @ state - offset), jnp.zeros((2 * len(state),) * 2)
             )

@@ -30,24 +30,26 @@ class Steps(NamedTuple):
     active: Array  # it, or a later one, emits
     emitting: Any
     moving: Any
+    advancing: Array  # the chain moves into the step
 
     @classmethod
     def of(cls, obs: Any, *, forecast: bool = False) -> "Steps":
         """With `forecast`, the chain goes on through the rows after the last that emits."""
         length = count_steps(obs)
         if not (isinstance(obs, dict) and "mask" in obs):
-            return cls(jnp.ones(length, bool), jnp.ones(length, bool), obs, obs)
+            every = jnp.ones(length, bool)
+            return cls(every, every, obs, obs, every)
         if jnp.ndim(obs["mask"]) != 1:
             raise InputError("data['mask'] must have the shape (sequences, time): one flag a step.")
         seen, step = obs["mask"] != 0, jnp.arange(length)
-        active = step <= jnp.max(jnp.where(seen, step, -1))
-        spare = take(obs, jnp.argmax(seen))
+        last = jnp.max(jnp.where(seen, step, -1))
+        active, spare = step <= last, take(obs, last)  # not the first, which may have no transition
         spare = jax.tree.map(lambda leaf: jnp.where(seen.any(), leaf, jnp.nan_to_num(leaf)), spare)
 
         def swapped(keep: Array) -> Any:
             return jax.tree.map(lambda own, other: jnp.where(along_rows(keep, own), own, other), obs, spare)
 
-        return cls(seen, active, swapped(seen), obs if forecast else swapped(active))
+        return cls(seen, active, swapped(seen), obs if forecast else swapped(active), active | forecast)
 
 
 @dataclass(frozen=True, eq=False)

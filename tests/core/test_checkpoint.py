@@ -94,6 +94,7 @@ def test_another_fit_s_checkpoint_is_refused_and_kept(tmp_path):
     others = {
         "data or weights": lambda: case._replace(weights=case.weights + 1).fit(checkpoint=path),
         "start": lambda: case.fit(init={**case.start, "rates": [1, 3]}, checkpoint=path),
+        "its starts": lambda: case.fit(init=lambda key, y: {**case.start, "rates": [1, 9]}, checkpoint=path),
         "method": lambda: case.fit(method=em.methods.EM(), checkpoint=path),
         "tol": lambda: case.fit(tol=1e-6, checkpoint=path),
         "model": lambda: case._replace(model=case.model.replace(log_prior=lambda p: -p["rates"][0])).fit(
@@ -121,3 +122,9 @@ def test_a_record_with_other_state_resumes_from_its_points(tmp_path):
     resumed = cases.deaths.fit(checkpoint=tmp_path / "record", fast_path=False)
     cases.deaths.assert_agrees(resumed)
     assert resumed.iterations <= 1
+
+
+def test_a_fixed_number_of_iterations_is_not_added_to(tmp_path):
+    options = {"method": em.methods.EM(), "tol": 0, "max_iter": 5, "checkpoint": tmp_path / "record"}
+    first, second = cases.deaths.fit(inference=None, **options), cases.deaths.fit(**options)
+    np.testing.assert_allclose(first.params["rates"], second.params["rates"])

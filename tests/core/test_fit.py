@@ -135,6 +135,9 @@ def test_the_first_start_is_the_user_s_and_only_drawn_starts_are_relabelled():
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(params["mean"])], params)
 
     start = {"weight": [0.5, 0.5], "mean": [4, -4], "var": [1, 1]}
+    drawn = em.fit(MODEL.replace(relabel=relabel), APART, lambda key, y: start, history=True, max_iter=20)
+    assert np.all(drawn.history.params["mean"][: drawn.iterations + 1, 0] < 0)
+
     fit = em.fit(MODEL.replace(relabel=relabel), APART, start, restarts=8)
     means = fit.restarts.params["mean"]
     assert means.shape == (8, 2) and fit.params["mean"][0] > 0

@@ -96,3 +96,25 @@ def test_simulated_series_have_the_stationary_moments():
     a, c = PARAMS["transition"], PARAMS["emission"]
     state = np.linalg.solve(np.eye(4) - np.kron(a, a), PARAMS["transition_cov"].ravel()).reshape(2, 2)
     np.testing.assert_allclose(np.cov(last.T), c @ state @ c.T + PARAMS["emission_cov"], rtol=0.1, atol=0.15)
+
+
+def test_padding_and_the_transition_into_row_0_reach_no_result():
+    one = np.eye(1)
+    model = em.state_space_model(
+        lambda params, row: (np.zeros(1), one),
+        lambda params, row: (params["growth"] * one, 0, params["drift"] * row["elapsed"] * one),
+        lambda params, row: (one, 0, one),
+    )
+    y, elapsed, params = (
+        np.array([0.3, 1, 2, 1.5]),
+        np.array([np.nan, 1, 2, 1]),
+        {"growth": 1.5, "drift": 0.7},
+    )
+    mask = np.arange(1000) < np.array([[4], [1]])  # 1.5 ** 2000 overflows
+    padded = {
+        "y": np.resize(y, mask.shape),
+        "elapsed": np.where(mask, np.resize(elapsed, mask.shape), np.nan),
+    }
+    padded, whole = {**padded, "mask": mask}, {"y": y[None], "elapsed": elapsed[None]}
+    np.testing.assert_allclose(em.information(model, padded, params), em.information(model, whole, params))
+    np.testing.assert_allclose(em.expect(model, padded, params)[0, :4], em.expect(model, whole, params)[0])

@@ -129,6 +129,21 @@ def test_the_fit_is_a_maximum_of_the_direct_likelihood(example):
     np.testing.assert_allclose(fit.inference.free_information, -hessian, atol=1e-6)
 
 
+def test_the_transition_into_row_0_is_not_read_through_padding():
+    model = em.markov_model(
+        log_initial,
+        lambda params, row: driven(params, {"x": row["lag"]}),
+        regression,
+        constraints=CONSTRAINTS,
+    )
+    data, params = sequences(0), MODELS["driven"][1]
+    scores = [
+        em.d10Q(model, {**data, "lag": np.where(np.arange(STEPS) == 0, first, data["x"])}, params)
+        for first in (0, np.nan)
+    ]
+    np.testing.assert_allclose(*scores, equal_nan=False)
+
+
 def test_the_solution_is_differentiable():
     (model, params), data = MODELS["steady"], sequences(1)
 
