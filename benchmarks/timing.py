@@ -30,7 +30,7 @@ class Row(NamedTuple):
             return f"| {self.work} | {self.peer} | the answers differ by {self.gap:.2g} | | | | | |"
         ratio = self.theirs / self.ours.warm
         cells = [self.work, self.peer, seconds(self.ours.warm / self.per), seconds(self.theirs / self.per)]
-        cells += [f"{ratio:.3g}×", f"{self.target}×" + " missed" * (ratio < self.target)]
+        cells += [f"{ratio:.3g}×", f"{self.target}×" + " missed" * bool(ratio < self.target)]
         return "| " + " | ".join([*cells, seconds(self.ours.cold), f"{self.gap:.0e}"]) + " |"
 
 

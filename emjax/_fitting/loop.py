@@ -21,7 +21,7 @@ from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._objective.units import Sample
-from emjax._tracing.control import cast_like, once_if, select
+from emjax._tracing.control import cast_like, epsilon, once_if, select
 from emjax._tracing.counter import counted
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal, equip
 from emjax.methods._saem import Averages
@@ -199,6 +199,10 @@ def _propose(objective: Objective, plan: Plan, run: Run, outcome: Outcome) -> Ru
     later = stopping.schedule(run.watch, point, stride, plan.tol, run.iterations)
     watch = select(outcome.accepted & point.curved, later, run.watch)
     curved = proposal.curved | (stride <= watch.stride) | (run.iterations >= watch.due) | still
+    if point.local is not None and plan.method._needs(objective).ascends:
+        # Rounding can keep EM twitching at a fixed point of its own that is far from any maximum.
+        distance = point.local.reading.distance
+        still |= (distance > 1) & (stride <= 100 * epsilon() * distance**2)
     stalled = running & still & point.curved & (run.sample is None)
     ending = jnp.where(stalled, Status.STALLED, run.ending)
     return run._replace(proposal=run.proposal._replace(curved=curved), watch=watch, ending=ending)

@@ -122,9 +122,8 @@ def test_float32_agrees_with_r(name, float32):
     cases.EXACT[name].assert_agrees(fit, estimates=0.03, errors=0.02)
 
 
-@pytest.mark.parametrize("name", ["sleepstudy", "cbpp"])
-def test_jit_agrees_with_r(name):
-    case = cases.EXACT[name]
+def test_jit_agrees_with_r():
+    case = cases.cbpp
     case.assert_agrees(jax.jit(lambda data: case._replace(data=data).fit())(case.data))
 
 

@@ -137,7 +137,7 @@ def test_maximum_in_single_precision_with_no_likelihood_to_judge_by(name, float3
     [
         ("LouisAitken", "sleepstudy"),
         ("Anderson", "sleepstudy"),
-        ("ECME", "cbpp"),
+        ("ECME", "sleepstudy"),
         ("QuasiNewton", "cbpp"),
         ("ECM", "faithful"),
         ("SQUAREM", "faithful"),

@@ -61,7 +61,10 @@ def test_memory_does_not_grow_with_the_data(monkeypatch, request):
     params, copies = cases.deaths.expected("params"), 4000
 
     def many():
-        return (DAYS.copy() for _ in range(copies))
+        for copy in range(copies):
+            if copy % 50 == 0:
+                gc.collect(1)
+            yield DAYS.copy()
 
     em.log_likelihood(MODEL, many, params)
     tracemalloc.start()
