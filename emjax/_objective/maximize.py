@@ -78,7 +78,10 @@ def tamed(step: Array, logarithmic: Any) -> Array:
 def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> tuple[Array, Workspace]:
     """The maximum near `start`. No step lowers the function."""
     cheap, patience = blocks.cost <= _CHEAP and blocks.whole, max(2, blocks.cost // 2)
-    finest = (by_precision(30, 3) * epsilon()) ** 2 * q.n_obs
+    # Each coordinate adds its own rounding to the decrement, and a goal below their sum is never met.
+    finest = (
+        (by_precision(30, 3) * epsilon()) ** 2 * q.n_obs * (1 if cheap else by_precision(10 * blocks.size, 1))
+    )
 
     def trial(s: _Search) -> _Search:
         first = s.trials == 0
