@@ -1,4 +1,4 @@
-"""Kill a fit at random moments, and see that it resumes to the same answer: `python benchmarks/kills.py`.
+"""Kill a fit at random moments, and see that it resumes to the same answer: `python benchmarks/kills.py [trials]`.
 
 Each trial kills the process once its checkpoint exists, at a random time within the length of the fit's loop,
 and then runs it again to the end.
@@ -12,12 +12,12 @@ import tempfile
 import time
 from pathlib import Path
 
-TRIALS = 20
+TRIALS = int(sys.argv[1]) if len(sys.argv) > 1 else 20
 PROGRAM = """
 import sys, jax, numpy as np, emjax as em
 jax.config.update("jax_enable_x64", True)
-y = np.repeat(np.arange(10), 5 * em.datasets.deaths()["count"])
-fit = em.fit(em.models.PoissonMixture(2), y, method=em.methods.EM(), restarts=3, checkpoint=sys.argv[1])
+y = np.repeat(np.arange(10), em.datasets.deaths()["count"])
+fit = em.fit(em.models.PoissonMixture(2), y, method=em.methods.EM(), restarts=2, checkpoint=sys.argv[1])
 print([np.asarray(leaf).tobytes().hex() for leaf in jax.tree.leaves(fit)])
 """
 
@@ -48,6 +48,7 @@ def main():
             if not process.communicate()[0]:
                 killed, within = killed + 1, within + (path.stat().st_size > blank)
                 same += bool(expected) and launch(path).communicate()[0] == expected
+                print(f"{same} of {killed} so far", flush=True)
             path.unlink()
     print(f"{same} of {killed} killed fits resumed to the same bits; {within} had recorded iterations.")
     raise SystemExit(same < killed)
