@@ -51,7 +51,7 @@ class Kalman(Sequential):
         parts = _checked("transition", self.transition(params, row), matrix=(n, n), offset=(n,), cov=(n, n))
         return [
             jnp.where(moves, part, idle)
-            for part, idle in zip(parts, (jnp.eye(n), 0, jnp.eye(n)), strict=True)
+            for part, idle in zip(parts, (jnp.eye(n), jnp.zeros(()), jnp.eye(n)), strict=True)
         ]
 
     def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
