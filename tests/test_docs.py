@@ -25,7 +25,10 @@ def test_a_page_s_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
     assert "em" in namespace
     if page.name == "README.md":
         shown = re.search(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[1]
-        assert _words(capsys.readouterr().out) == pytest.approx(_words(shown), rel=1e-3)
+        expected = [
+            word if isinstance(word, str) else pytest.approx(word, rel=1e-3) for word in _words(shown)
+        ]
+        assert _words(capsys.readouterr().out) == expected
 
 
 def _words(summary):
