@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._data.read import read_params
 from emjax._objective.cloud import e_step
-from emjax._objective.problem import Problem
+from emjax._objective.problem import Problem, chunk_numbers
 from emjax._objective.units import Chunk, Units
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
@@ -40,7 +40,7 @@ def drawn_by(initialiser: Initialiser, data: Any, weights: Array | None, key: Ar
         return jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
-    return map_in_batches(draw, jnp.arange(count), max(1, 2**22 // max(numbers, 1)))
+    return map_in_batches(draw, jnp.arange(count), max(1, chunk_numbers() // (16 * max(numbers, 1))))
 
 
 @compiled

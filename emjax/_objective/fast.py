@@ -9,20 +9,23 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._objective.cloud import user_totals
+from emjax._objective.louis import ByPairs, ByScores
 from emjax._objective.problem import Problem
 from emjax._objective.sums import Linear, Matrices, Sums, derivatives
 from emjax._objective.totals import totals_from_features
 from emjax._objective.units import Chunk, weighted_sum
-from emjax._tracing.control import by_precision, epsilon
+from emjax._tracing.control import by_precision, epsilon, once_if
+from emjax._tracing.logarithm import quick_log
 from emjax.posteriors import Discrete
 
 T = TypeVar("T")
 
-#: A longer chunk of few features is slower on a CPU, though it would fit the cache.
-_CPU_UNITS = 2048
+#: On a CPU, a chunk's features should stay in the nearest caches; but a very short chunk is all overhead.
+_CPU_NUMBERS, _CPU_UNITS = 2**15, (512, 2048)
 
 
 class FastPath:
@@ -44,15 +47,25 @@ class FastPath:
 
     def sums(self, x: Array, totals: bool) -> Sums:
         coefficients, pull = jax.vjp(self.coefficients, x)
-        sums, _ = self._sweep(x, coefficients, totals, lambda *_: None, 0)
+        sums, _ = self._sweep(x, coefficients, totals, None)
         return self._finished(sums, coefficients, pull(sums.statistics)[0])
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         coefficients, jacobian = derivatives(self.coefficients, x)
-        louis = _Louis(jacobian)
-        sums, moments = self._sweep(x, coefficients, totals, louis.moments, louis.numbers_a_unit)
+        quick = by_precision(True, False) and ByPairs.suits(jacobian, self.problem.units.length)
+        form: Any = ByPairs(jacobian, self._split.factors) if quick else ByScores(jacobian)
+        sums, moments = self._sweep(x, coefficients, totals, form)
         score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
-        return self._finished(sums, coefficients, score), Matrices(-hessian, louis.missing(*moments), None)
+        missing = form.missing(moments)
+
+        def carefully() -> Array:
+            form = ByScores(jacobian)
+            return form.missing(self._sweep(x, coefficients, False, form)[1])
+
+        if quick:
+            doubtful = ~form.accurate(moments, hessian, missing) & jnp.isfinite(score).all()
+            missing = once_if(doubtful, carefully, missing)
+        return self._finished(sums, coefficients, score), Matrices(-hessian, missing, None)
 
     def over_q(self, at: Array, statistics: Array, linear: Linear[T], tangents: int) -> T:
         return linear(self._q(statistics))
@@ -69,8 +82,9 @@ class FastPath:
         return lambda x: jnp.sum(self.coefficients(x) * statistics)
 
     def _sweep(
-        self, x: Array, coefficients: Array, totals: bool, extra: Any, numbers: int
+        self, x: Array, coefficients: Array, totals: bool, form: ByPairs | ByScores | None
     ) -> tuple[Sums, Any]:
+        """The sums, and the moments that a form of the missing information needs."""
         params = self.problem.coordinates.from_free(x)
         derived = totals and jax.eval_shape(self._totals, params, coefficients) is not None
 
@@ -80,7 +94,7 @@ class FastPath:
             top = jax.lax.stop_gradient(logits.max(0))
             mass = jnp.exp(logits - top)
             total = mass.sum(0)
-            weight, log_likelihood = mass * (chunk.weight / total), top + jnp.log(total)
+            weight, log_likelihood = mass * (chunk.weight / total), top + quick_log(total)
             own = user_totals(self.model, None, weight, chunk, params) if totals and not derived else None
             if self.model.log_marginal is not None:
                 log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
@@ -89,14 +103,14 @@ class FastPath:
                 weighted_sum(chunk.weight, log_likelihood),
                 zero,
                 zero,
-                weighted_features(weight, features),
+                _weighted_features(weight, features),
                 own,
             )
-            return sums, extra(features, mass / total, chunk.weight)
+            return sums, form and form.moments(features, mass * (1 / total), chunk.weight)
 
-        limit = self.problem.chunk(4 * sum(self.shape) + numbers)
+        limit = self.problem.chunk(2 * sum(self.shape) + (form.numbers_a_unit if form else 0))
         if self.problem.chunk_size is None and jax.default_backend() == "cpu":
-            limit = min(limit, _CPU_UNITS)
+            limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
         sums, moments = self.problem.units.sum(part, limit)
         return sums._replace(totals=self._totals(params, sums.statistics)) if derived else sums, moments
 
@@ -111,35 +125,7 @@ class FastPath:
         return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
 
 
-def weighted_features(weight: Array, features: Array) -> Array:
-    """`weight @ features.T`, with only the small matrix transposed. XLA would transpose the large one."""
-    return (features @ jax.lax.optimization_barrier(weight.T)).T
-
-
-class _Louis:
-    """The variance of the complete-data score, from `jacobian` = dW/dx on axes (parameters, classes, features).
-
-    A class's score is `Jₖ F`. With `Jₖ = Qₖ Rₖ`, the pass forms the moments of the short vectors `Rₖ F`,
-    and Q maps them to the parameters afterwards. Moments of F itself would square its cancellation.
-    """
-
-    def __init__(self, jacobian: Array) -> None:
-        self.scale = jnp.max(jnp.abs(jacobian), axis=(1, 2))
-        scaled = jacobian / jnp.where(self.scale > 0, self.scale, 1)[:, None, None]
-        self.q, self.r = jnp.linalg.qr(scaled.transpose(1, 0, 2))
-        classes, size, rank = self.q.shape
-        self.joined = self.q.transpose(1, 0, 2).reshape(size, classes * rank)
-        self.late = classes * rank <= 2 * size  # whether it is cheaper to apply Q after the pass
-        self.numbers_a_unit = 2 * classes * rank + size
-
-    def moments(self, features: Array, responsibility: Array, weight: Array) -> tuple[Array, Array]:
-        short = self.r @ features
-        weighted = short * responsibility[:, None]
-        mean = weighted.reshape(-1, len(weight))
-        mean = mean if self.late else self.joined @ mean
-        return jnp.einsum("kan,kbn->kab", weighted * weight, short), (mean * weight) @ mean.T
-
-    def missing(self, second: Array, squared_mean: Array) -> Array:
-        squared_mean = self.joined @ squared_mean @ self.joined.T if self.late else squared_mean
-        second = (self.q @ second).transpose(1, 0, 2).reshape(self.joined.shape) @ self.joined.T
-        return (second - squared_mean) * self.scale * self.scale[:, None]
+def _weighted_features(weight: Array, features: Array) -> Array:
+    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
+    keep = jax.lax.optimization_barrier
+    return keep(features @ keep(weight.T)).T

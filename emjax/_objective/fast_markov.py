@@ -65,7 +65,7 @@ class FastMarkov(FastPath):
         """The emissions of rows on one axis, on axes (rows, states)."""
         return (coefficients[:, : self.count] @ self.features(rows)).T
 
-    def _sweep(self, x: Array, coefficients: Array, totals: bool, *_: Any) -> tuple[Sums, Any]:
+    def _sweep(self, x: Array, coefficients: Array, totals: bool, form: Any) -> tuple[Sums, Any]:
         sums = self.problem.units.sum(
             lambda chunk: self._part(x, coefficients, totals, chunk), self._limit(1)
         )

@@ -12,11 +12,14 @@ from jax import Array
 from emjax._objective.complete import without_nan
 from emjax._objective.expansion import Expansion, Source
 from emjax._objective.polynomial import MAX_FEATURES, NotPolynomial, gathered
-from emjax._tracing.control import all_finite, impossible
+from emjax._tracing.control import all_finite, impossible, materialised
 from emjax._tracing.graph import Graph, Node, Values
 
 #: For each source of atoms, the centre and scale of its entries.
 Scaling = list[tuple[Array, Array]]
+
+#: Numbers a unit from which transposing a chunk first is faster than reading it in strides.
+_WORTH_COPYING = 3
 
 
 class Features:
@@ -52,7 +55,7 @@ class Features:
         values = self._values(obs, self._nodes)
         used = jnp.split(self._unmasked(values), np.cumsum([source.size for source in self._sources])[:-1])
         return [
-            _standardised(own, True if source.levels else mask.T.reshape(own.shape))
+            _standardised(own, True if source.levels else mask.reshape(own.shape))
             for source, own, mask in zip(self._sources, values, used, strict=False)
         ]
 
@@ -66,11 +69,14 @@ class Features:
             for a in atoms
             if not indicator[a]
         }
-        units = len(values[0]) if values else 0
+        units = values[0].shape[-1] if values else 0
         if not any(gate for _, gate in pairs):
             return jnp.ones((len(indicator), units), bool)
         atoms, gates = zip(*sorted(pairs), strict=True)  # type: ignore[assignment]
-        table = [_atoms(source, own, 0, 1) for source, own in zip(self._sources, values, strict=True)]
+        table = [
+            _atoms(source, own, jnp.zeros(()), jnp.ones(()))
+            for source, own in zip(self._sources, values, strict=True)
+        ]
         width = max(map(len, gates))
         index = np.array([gate + (-1,) * (width - len(gate)) for gate in gates])
         on = jnp.concatenate([*table, jnp.ones((1, units))])[index].prod(1)
@@ -83,7 +89,7 @@ class Features:
             self._sources, self._values(obs, self._nodes), scaling, strict=True
         ):
             if source.levels is None:
-                fine &= jnp.all(jnp.abs(values - centre) < 1e3 * scale)
+                fine &= jnp.all(jnp.abs(values - centre[..., None]) < 1e3 * scale[..., None])
             else:
                 fine &= jnp.all((values >= 0) & (values < source.levels))
         return fine & all_finite(self._values(obs, self.tested))
@@ -93,12 +99,11 @@ class Features:
         units = len(jax.tree.leaves(obs)[0])
         used = {atom for atoms in self.factors for atom in atoms}
         one = jnp.ones((1, units))
-        for values in self._values(obs, self.tested):
-            one = jnp.where(jnp.isnan(values).reshape(units, -1).any(1), jnp.nan, one)
+        found = self._values(obs, [*self._nodes, *self.tested])
+        for values in found[len(self._nodes) :]:
+            one = jnp.where(jnp.isnan(values).reshape(-1, units).any(0), jnp.nan, one)
         rows, position, first = [one], {-1: 0}, 0
-        for source, values, (centre, scale) in zip(
-            self._sources, self._values(obs, self._nodes), scaling, strict=True
-        ):
+        for source, values, (centre, scale) in zip(self._sources, found, scaling, strict=False):
             atoms = range(first, first + source.size)
             first = atoms.stop
             if used.intersection(atoms):
@@ -123,19 +128,26 @@ class Features:
         return coefficients
 
     def _values(self, obs: Any, nodes: Sequence[Node]) -> list[Array]:
+        """The nodes' values, with the units on the last axis, along which a CPU's loops then run."""
+
         def unit(obs: Any) -> list[Array]:
             value = Values(self._graph.data, jax.tree.leaves(obs))
             return [value(node) for node in nodes]
 
-        return jax.vmap(unit)(obs)
+        return jax.vmap(unit, -1, -1)(jax.tree.map(_units_last, obs))
 
 
-def _atoms(source: Source, values: Array, centre: Any, scale: Any) -> Array:
-    units = len(values)
+def _units_last(leaf: Array) -> Array:
+    moved = jnp.moveaxis(leaf, 0, -1)
+    return materialised(moved) if moved.size >= _WORTH_COPYING * len(leaf) else moved
+
+
+def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:
+    units = values.shape[-1]
     if source.levels is not None:
-        matches = jnp.arange(source.levels)[:, None, None] == values.reshape(units, -1).T
+        matches = jnp.arange(source.levels)[:, None, None] == values.reshape(-1, units)
         return matches.reshape(-1, units).astype(float)
-    atoms = ((values - centre) / scale).reshape(units, -1).T
+    atoms = ((values - centre[..., None]) * (1 / scale)[..., None]).reshape(-1, units)
     # A NaN is harmless under a mask. Anywhere else, the comparison with the plain density finds it.
     return jnp.where(jnp.isfinite(atoms), atoms, jnp.where(atoms == -jnp.inf, impossible(), 0))
 
@@ -143,9 +155,9 @@ def _atoms(source: Source, values: Array, centre: Any, scale: Any) -> Array:
 def _standardised(values: Array, used: Any) -> tuple[Array, Array]:
     values = values.astype(float)
     finite = jnp.isfinite(values) & used  # what lies under a mask may be any number
-    values, count = jnp.where(finite, values, 0), jnp.maximum(finite.sum(0), 1)
+    values, count = jnp.where(finite, values, 0), jnp.maximum(finite.sum(-1), 1)
     # Counts that include zero stay uncentred, so that a total near zero keeps its relative accuracy.
-    counts = jnp.all((values >= 0) & (values == jnp.floor(values)), 0) & jnp.any(finite & (values == 0), 0)
-    centre = jnp.where(counts, 0, values.sum(0) / count)
-    spread = jnp.where(finite, jnp.abs(values - centre), 0).sum(0) / count
+    counts = jnp.all((values >= 0) & (values == jnp.floor(values)), -1) & jnp.any(finite & (values == 0), -1)
+    centre = jnp.where(counts, 0, values.sum(-1) / count)
+    spread = jnp.where(finite, jnp.abs(values - centre[..., None]), 0).sum(-1) / count
     return centre, jnp.where(spread > 0, spread, 1)

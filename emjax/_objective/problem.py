@@ -119,7 +119,9 @@ class Problem:
 
     def lanes_for(self, jobs: int) -> int:
         """How many fits to run at once. On the fast path they share the features, so several always gain."""
-        return min(jobs, max(_budget() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1))
+        return min(
+            jobs, max(chunk_numbers() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1)
+        )
 
     def generic(self) -> "Problem":
         return dataclasses.replace(self, scaling=None)
@@ -181,7 +183,7 @@ class Problem:
         """The most units to take at once."""
         if self.chunk_size is not None:
             return self.chunk_size
-        budget = _budget()
+        budget = chunk_numbers()
         # A very small chunk would spend its time on work that depends on the parameters alone.
         fewest = min(256, math.ceil(12 * budget / numbers_a_unit))
         return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
@@ -211,7 +213,8 @@ class Problem:
         return units.resample(min(units.length, 1024))
 
 
-def _budget() -> int:
+def chunk_numbers() -> int:
+    """The numbers that a chunk may hold at once on this backend."""
     return _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
 
 

@@ -56,13 +56,33 @@ def cast_like(tree: T, like: T) -> T:
 def once_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds, else `otherwise`.
 
-    A batched `cond` runs both branches. A loop of zero or one trips runs only if some lane needs it.
+    Under `vmap` it runs only if some lane needs it. A batched `cond` would run both branches, and XLA
+    lifts the body out of a batched loop of zero or one trips.
     """
     if isinstance(condition, bool):
         return compute() if condition else otherwise
     otherwise = cast_like(otherwise, otherwise)
-    trip = lambda _: (False, cast_like(compute(), otherwise))  # noqa: E731
-    return lax.while_loop(lambda carry: carry[0], trip, (condition, otherwise))[1]
+
+    def only_if(condition: Array) -> T:  # the pass counter knows it by this name
+        result = lax.cond(_in_any_lane(condition), lambda: cast_like(compute(), otherwise), lambda: otherwise)
+        return select(condition, result, otherwise)
+
+    return jax.jit(only_if)(condition)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+_in_any_lane.def_vmap(lambda size, batched, flags: (_in_any_lane(flags.any()), False))
+
+
+def materialised(array: Array) -> Array:
+    """The array, stored before it is used. On a CPU, XLA fuses across a barrier, but not across a branch."""
+    if jax.default_backend() != "cpu":
+        return array
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), lambda: array, lambda: jnp.zeros_like(array))
 
 
 def map_in_batches(fn: Callable[[Any], T], xs: Any, limit: int) -> T:

@@ -59,6 +59,9 @@ class _Counter:
             return bind(eqn, *inputs), count
         if _is_tick(eqn):
             return [], count + 1
+        if eqn.params.get("name") == "only_if":  # it may have run for another lane's sake
+            outputs, after = self.call(inner_jaxprs(eqn.params)[0], inputs, count)
+            return outputs, jnp.where(inputs[-1], after, count)
         if name in CALLS or name.startswith("custom_jvp_call"):
             return self.call(inner_jaxprs(eqn.params)[0], inputs, count)
         if name == "cond":

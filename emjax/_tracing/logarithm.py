@@ -1,7 +1,4 @@
-"""Logarithms whose derivative at zero is zero, for a function that returns many log probabilities at once.
-
-An entry of `-inf` has weight zero, but zero times its infinite slope would be NaN in the whole gradient.
-"""
+"""Logarithms with other derivatives or other costs than JAX's own."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +12,10 @@ from emjax._tracing.jaxprs import Replacement, substitute, trace
 
 
 def with_flat_log_of_zero(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`, with the same value."""
+    """`fn(*args)`, with the same value, but a logarithm's derivative at zero is zero.
+
+    An entry of `-inf` has weight zero, but zero times its infinite slope would be NaN in the whole gradient.
+    """
     traced = trace(fn, *args)
     return traced._replace(jaxpr=substitute(traced.jaxpr, _rule)).run(traced.consts, *args)
 
@@ -35,9 +35,23 @@ def flat_log1p(x: Array) -> Array:
     return lax.log1p(x)
 
 
+@jax.custom_jvp
+def quick_log(x: Array) -> Array:
+    """For positive numbers that float32 can hold.
+
+    A CPU takes float64's logarithm one number at a time. Correcting float32's takes a quarter as long.
+    """
+    if x.dtype == jnp.float32 or jax.default_backend() != "cpu":
+        return lax.log(x)
+    rough = lax.log(x.astype(jnp.float32)).astype(x.dtype)
+    rest = x * jnp.exp(-rough) - 1
+    return rough + rest * (1 - rest / 2)
+
+
 def _slope(tangent: Array, x: Array) -> Array:
     return jnp.where(x == 0, 0, tangent / jnp.where(x == 0, 1, x))
 
 
+quick_log.defjvps(lambda tangent, _, x: tangent / x)
 flat_log.defjvps(lambda tangent, _, x: _slope(tangent, x))
 flat_log1p.defjvps(lambda tangent, _, x: _slope(tangent, 1 + x))

@@ -56,7 +56,11 @@ class Auto(Method):
         assert local is not None
         if local.escape is None:
             second_order = point.curved
-            x, region = trust.propose(objective, point, state.region, outcome)
+            x, region = once_if(
+                second_order,
+                lambda: trust.propose(objective, point, state.region, outcome),
+                (point.x, state.region),
+            )
         else:
             second_order = point.curved & local.reading.saddle & (local.reading.distance < 0.1)
             caution = jnp.where(outcome.accepted, 1, state.region.caution / 4)

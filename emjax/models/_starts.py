@@ -31,28 +31,43 @@ def k_means(key: Array, x: Array, k: int) -> Array:
     Arthur and Vassilvitskii (2007), in the greedy form, where each seed is the best of several draws.
     """
 
+    columns, squares = x.T, jnp.sum(x**2, 1)
+
     def distances(centres: Array) -> Array:
-        return jnp.maximum(jnp.sum(x**2, 1)[:, None] - 2 * x @ centres.T + jnp.sum(centres**2, 1), 0)
+        return jnp.maximum(squares - 2 * centres @ columns + jnp.sum(centres**2, 1, keepdims=True), 0)
 
     def seed(nearest: Array, uniform: Array) -> tuple[Array, Array]:
-        ends = jnp.cumsum(nearest)
-        drawn = x[jnp.sum(ends[:-1, None] <= uniform * ends[-1], 0)]
-        after = jnp.minimum(nearest[:, None], distances(drawn))
-        best = jnp.argmin(after.sum(0))
-        return after[:, best], drawn[best]
+        drawn = x[_rows_at(nearest, uniform)]
+        after = jnp.minimum(nearest, distances(drawn))
+        best = jnp.argmin(after.sum(1))
+        return after[best], drawn[best]
 
     def members(centres: Array) -> Array:
-        return jax.nn.one_hot(jnp.argmin(distances(centres), 1), k, dtype=x.dtype)
+        # The first of the nearest centres. `argmin` takes many times longer on a CPU.
+        far, index = distances(centres), jnp.arange(k, dtype=x.dtype)[:, None]
+        return (jnp.where(far == far.min(0), index, k).min(0) == index).astype(x.dtype)
 
     def lloyd(_: Array, centres: Array) -> Array:
         member = members(centres)
-        size = member.sum(0)[:, None]
-        return jnp.where(size > 0, member.T @ x / jnp.maximum(size, 1), centres)
+        size = member.sum(1, keepdims=True)
+        return jnp.where(size > 0, member @ x / jnp.maximum(size, 1), centres)
 
     uniform = jax.random.uniform(key, (k, 4 + 2 * int(math.log(k))), x.dtype)
     first = x[(uniform[0, :1] * len(x)).astype(int)]
-    _, others = lax.scan(seed, distances(first)[:, 0], uniform[1:])
-    return members(lax.fori_loop(0, _LLOYD_STEPS, lloyd, jnp.concatenate([first, others])))
+    _, others = lax.scan(seed, distances(first)[0], uniform[1:])
+    return members(lax.fori_loop(0, _LLOYD_STEPS, lloyd, jnp.concatenate([first, others]))).T
+
+
+def _rows_at(weights: Array, fractions: Array) -> Array:
+    """The rows that lie these fractions of the way through the total weight: a block, then a row in it."""
+    side = math.isqrt(len(weights) - 1) + 1
+    blocks = jnp.pad(weights, (0, side**2 - len(weights))).reshape(side, side)
+    running = jnp.tri(side, dtype=weights.dtype).T  # a CPU's `cumsum` is slow
+    ends = blocks.sum(1) @ running
+    goal = fractions[:, None] * ends[-1]
+    block = jnp.sum(ends[:-1] <= goal, 1)
+    within = blocks[block] @ running + jnp.pad(ends, (1, 0))[block, None]
+    return jnp.minimum(block * side + jnp.sum(within[:, :-1] <= goal, 1), len(weights) - 1)
 
 
 def cluster_weights(member: Array) -> Array:

@@ -92,6 +92,7 @@ FAMILIES = {
         sd=Positive(),
     ),
 }
+THREE_NORMALS = FAMILIES[normal].replace(posterior=em.posteriors.Discrete(3))
 
 
 def drawn(family, seed):
@@ -138,6 +139,21 @@ def test_clusters_too_far_apart_for_the_fast_path_still_get_the_closed_form():
     fit = em.fit(FAMILIES[normal], y.ravel(), start, weights=np.ones(N), chunk_size=150)
     assert fit.converged and not fit.fast_path
     np.testing.assert_allclose(fit.params["sd"], noise.std(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("distance", [3, 30, 3000])
+def test_the_information_of_overlapping_clusters_far_from_the_rest(distance):
+    r, means = np.random.default_rng(0), np.array([0, distance, distance + 1.5])
+    y = r.normal(means[r.integers(3, size=N)])
+    params = {"weight": np.array([0.3, 0.3, 0.4]), "mean": means, "sd": np.ones(3)}
+    space = em.coordinates(THREE_NORMALS, params)
+
+    def log_likelihood(free):
+        p = space.from_free(free)
+        return jax.nn.logsumexp(stats.norm.logpdf(y[:, None], p["mean"], p["sd"]), 1, b=p["weight"]).sum()
+
+    expected = -jax.hessian(log_likelihood)(space.to_free(params))
+    np.testing.assert_allclose(em.information(THREE_NORMALS, y, params), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
