@@ -4,6 +4,7 @@ A class's score is `Jₖ F`, where `jacobian` = dW/dx is on axes (parameters, cl
 `moments`, which a pass sums, and `missing`, which maps them to the parameters.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -63,19 +64,23 @@ class ByPairs:
 
 
 class ByScores:
-    """The careful form. With `Jₖ = Qₖ Rₖ`, a pass forms the moments of the short vectors `Rₖ F`."""
+    """The careful form. With `Jₖ = Cₖ Rₖ`, a pass forms the moments of the short vectors `Rₖ F`.
+
+    `Rₖ` is a choice of rows of `Jₖ`, so these are scores themselves. An orthogonal `Cₖ` would mix a score that
+    has cancelled with one that has not, and lose it in the square.
+    """
 
     def __init__(self, jacobian: Array) -> None:
         self.scale = jnp.max(jnp.abs(jacobian), axis=(1, 2))
         scaled = jacobian / jnp.where(self.scale > 0, self.scale, 1)[:, None, None]
-        self.q, self.r = jnp.linalg.qr(scaled.transpose(1, 0, 2))
-        classes, size, rank = self.q.shape
-        self.joined = self.q.transpose(1, 0, 2).reshape(size, classes * rank)
-        self.late = classes * rank <= 2 * size  # whether it is cheaper to apply Q after the pass
+        self.combine, self.rows = jax.vmap(_spanning_rows, 1)(scaled)
+        classes, size, rank = self.combine.shape
+        self.joined = self.combine.transpose(1, 0, 2).reshape(size, classes * rank)
+        self.late = classes * rank <= 2 * size  # whether it is cheaper to apply C after the pass
         self.numbers_a_unit = 2 * classes * rank + size
 
     def moments(self, features: Array, responsibility: Array, weight: Array) -> tuple[Array, Array]:
-        short = self.r @ features
+        short = self.rows @ features
         weighted = short * responsibility[:, None]
         mean = weighted.reshape(-1, len(weight))
         mean = mean if self.late else self.joined @ mean
@@ -84,5 +89,17 @@ class ByScores:
     def missing(self, moments: tuple[Array, Array]) -> Array:
         second, squared_mean = moments
         squared_mean = self.joined @ squared_mean @ self.joined.T if self.late else squared_mean
-        second = (self.q @ second).transpose(1, 0, 2).reshape(self.joined.shape) @ self.joined.T
+        second = (self.combine @ second).transpose(1, 0, 2).reshape(self.joined.shape) @ self.joined.T
         return (second - squared_mean) * self.scale * self.scale[:, None]
+
+
+def _spanning_rows(matrix: Array) -> tuple[Array, Array]:
+    """C and R with `C @ R` equal to the matrix, where R holds the rows that elimination takes as pivots."""
+    size, rank = matrix.shape
+    if size <= rank:
+        return jnp.eye(size), matrix
+    factors, _, order = lax.linalg.lu(matrix)
+    others = lax.linalg.triangular_solve(factors[:rank], factors[rank:], lower=True, unit_diagonal=True)
+    return jnp.empty_like(matrix).at[order].set(jnp.concatenate([jnp.eye(rank), others])), matrix[
+        order[:rank]
+    ]

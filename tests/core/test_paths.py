@@ -141,8 +141,10 @@ def test_clusters_too_far_apart_for_the_fast_path_still_get_the_closed_form():
     np.testing.assert_allclose(fit.params["sd"], noise.std(1), rtol=1e-5)
 
 
-@pytest.mark.parametrize("distance", [3, 30, 3000])
-def test_the_information_of_overlapping_clusters_far_from_the_rest(distance):
+@pytest.mark.parametrize(
+    ("distance", "double", "error"), [(3, True, 1e-9), (30, True, 1e-9), (3000, True, 1e-5), (40, False, 0.1)]
+)
+def test_the_information_of_overlapping_clusters_far_from_the_rest(distance, double, error):
     r, means = np.random.default_rng(0), np.array([0, distance, distance + 1.5])
     y = r.normal(means[r.integers(3, size=N)])
     params = {"weight": np.array([0.3, 0.3, 0.4]), "mean": means, "sd": np.ones(3)}
@@ -153,7 +155,9 @@ def test_the_information_of_overlapping_clusters_far_from_the_rest(distance):
         return jax.nn.logsumexp(stats.norm.logpdf(y[:, None], p["mean"], p["sd"]), 1, b=p["weight"]).sum()
 
     expected = -jax.hessian(log_likelihood)(space.to_free(params))
-    np.testing.assert_allclose(em.information(THREE_NORMALS, y, params), expected, atol=1e-5)
+    with jax.enable_x64(double):
+        found = np.asarray(em.information(THREE_NORMALS, y, params))
+    np.testing.assert_allclose(found, expected, atol=error)
 
 
 @pytest.mark.parametrize(
