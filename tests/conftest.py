@@ -50,6 +50,21 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run the tests marked thorough too")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough"):
+        config.hook.pytest_deselected(items=[item for item in items if _only_if_thorough(item)])
+        items[:] = [item for item in items if not _only_if_thorough(item)]
+
+
+def _only_if_thorough(item):
+    mark = item.get_closest_marker("thorough")
+    return mark and not any(item.name.endswith(f"[{case}]") for case in mark.kwargs.get("but", []))
+
+
 def pytest_collection_finish():
     """Tracing makes millions of objects, and by default a quarter of its time goes on collecting them."""
     gc.freeze()

@@ -40,6 +40,7 @@ LINKAGE = {
 }
 
 
+@pytest.mark.thorough(but=["discrete", "expectation"])
 @pytest.mark.parametrize("name", LINKAGE)
 def test_louis_s_linkage_example(name):
     call = {"model": LINKAGE[name], "data": CELLS, "params": THETA, "weights": COUNTS}
@@ -89,6 +90,7 @@ def marginal_herd(params, obs):
     return logsumexp(jax.vmap(lambda b: cases.herd_effects(params, b, obs))(grid)) + jnp.log(0.04)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("case", "marginal", "kinds"),
     [
@@ -151,6 +153,7 @@ def test_exact_zeros_are_taken_as_they_are():
     assert values.tolist() == [0] + [-np.inf] * 9
 
 
+@pytest.mark.thorough
 def test_an_impossible_point_adds_nothing_to_any_derivative():
     def log_joint(params, z, y):  # inflated at zero
         plain = (1 - params["extra"]) * stats.poisson.pmf(y, params["rate"])
@@ -164,6 +167,7 @@ def test_an_impossible_point_adds_nothing_to_any_derivative():
     np.testing.assert_allclose(found, -jax.hessian(direct)(jnp.array([0.3, 2.0])), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_infer_agrees_with_r_and_delta_with_the_chain_rule():
     result, stderr = cases.cbpp.call(em.infer), cases.cbpp.expected("stderr")
     np.testing.assert_allclose(result.stderr["beta"], stderr["beta"], rtol=1e-5)
@@ -180,6 +184,7 @@ def test_the_sandwich_of_a_mean_is_its_sample_error_whatever_the_model_s_varianc
     assert em.infer(model, y, y.mean(), kind="sandwich").stderr == pytest.approx(y.std() / 50**0.5)
 
 
+@pytest.mark.thorough
 def test_too_few_nodes_warn():
     case = cases.cbpp._replace(model=cases.cbpp.model.replace(posterior=Quadrature(nodes=3)))
     with pytest.warns(em.FitWarning, match="3 nodes are too few"):

@@ -52,6 +52,7 @@ def test_history_holds_the_textbook_iterates():
     assert fit.iterations == 4
 
 
+@pytest.mark.thorough
 def test_history_rises_and_is_nan_after_the_end():
     fit = cases.deaths.fit(history=True, max_iter=100)
     values, end = fit.history.log_likelihood, int(fit.iterations)
@@ -67,6 +68,7 @@ def test_em_reports_a_saddle_and_auto_leaves_it():
     assert em.fit(MODEL, APART, TWINS).log_likelihood == pytest.approx(-411.395166, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_collapse_is_degenerate_and_never_beats_a_regular_start():
     y = np.r_[np.random.default_rng(4).normal(0, 1, 100), np.full(15, 6.0)]
     with pytest.warns(em.FitWarning, match=r"unbounded.*var\[1\]"):
@@ -81,6 +83,7 @@ def test_a_collapse_is_degenerate_and_never_beats_a_regular_start():
     assert fit.log_likelihood == pytest.approx(-411.395166, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_an_m_step_that_lowers_the_likelihood_stalls():
     model = cases.deaths.model.replace(
         statistics=lambda params, z, y: y,
@@ -92,6 +95,7 @@ def test_an_m_step_that_lowers_the_likelihood_stalls():
     np.testing.assert_allclose(fit.params["rates"], cases.deaths.start["rates"])
 
 
+@pytest.mark.thorough
 def test_a_closed_form_m_step_gets_totals_by_class():
     def m_step(params, totals):
         return {"weights": totals["n"] / totals["n"].sum(), "rates": totals["y"] / totals["n"]}
@@ -106,6 +110,7 @@ def test_a_nan_gradient_is_a_status():
         assert em.fit(model, [-5.0, 2.0], 1.0).status == em.Status.NON_FINITE
 
 
+@pytest.mark.thorough
 def test_a_prior_gives_the_mode_in_the_user_s_own_parameters():
     model = em.Model(
         lambda rate, z, y: stats.poisson.logpmf(y, rate),
@@ -118,6 +123,7 @@ def test_a_prior_gives_the_mode_in_the_user_s_own_parameters():
     assert fit.log_likelihood == pytest.approx(stats.poisson.logpmf(jnp.array([1, 2, 6]), 2.6).sum())
 
 
+@pytest.mark.thorough
 def test_restarts_are_ranked_with_no_likelihood():
     y, df = np.array([-20.0, 1, 2, 3]), 0.05  # a Student location with a mode near every point
     model = em.Model(
@@ -130,6 +136,7 @@ def test_restarts_are_ranked_with_no_likelihood():
     assert "4 modes found" in fit.summary()
 
 
+@pytest.mark.thorough
 def test_the_first_start_is_the_user_s_and_only_drawn_starts_are_relabelled():
     def relabel(params):
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(params["mean"])], params)
@@ -159,6 +166,7 @@ def test_a_variance_of_zero_is_a_converged_boundary():
     assert fit.stderr["mean"] == pytest.approx(0.1237901, rel=1e-4)
 
 
+@pytest.mark.thorough
 def test_many_parameters_need_no_matrix_and_the_summary_says_how_to_ask():
     y = np.random.default_rng(0).poisson(5, (20, 250))
     model = em.Model(
@@ -169,6 +177,7 @@ def test_many_parameters_need_no_matrix_and_the_summary_says_how_to_ask():
     assert fit.converged and fit.inference is None and 'inference="observed"' in fit.summary()
 
 
+@pytest.mark.thorough
 def test_the_summary_takes_names():
     fit = cases.stackloss.fit()
     (line,) = (

@@ -21,6 +21,7 @@ Y = np.random.default_rng(0).normal(3, 2, 12)
 MLE = {"mean": Y.mean(), "sd": Y.std()}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("level", [0.8, 0.99])
 def test_the_profiles_of_a_normal_sample(level):
     cut = chi2.ppf(level, 1)
@@ -41,12 +42,14 @@ def squared_sd(params):
     return params["sd"] ** 2
 
 
+@pytest.mark.thorough
 def test_a_profile_from_a_boundary():
     model = em.Model(lambda p, z, y: stats.bernoulli.logpmf(y, p), Discrete(1), constraints=Interval(0, 1))
     found = em.profile(model, np.zeros(20), 0.1, "params")
     assert (found.low, found.high) == pytest.approx((0, -np.expm1(-chi2.ppf(0.95, 1) / 40)), abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_profile_that_never_falls_has_an_infinite_end():
     model = em.Model(lambda a, z, y: stats.norm.logpdf(y, a / (1 + jnp.abs(a))), Discrete(1))
     found = em.profile(model, np.full(4, 0.5), 1.0, "params")
@@ -78,6 +81,7 @@ def test_failed_replicates_are_counted():
     assert np.isnan(found.params["sd"]).sum() == found.failed and np.isfinite(found.stderr["sd"])
 
 
+@pytest.mark.thorough
 def test_the_parametric_bootstrap_agrees_with_r_s_errors():
     y = em.datasets.faithful()["waiting"]
     case, model = cases.Case(None, None, None, "faithful_waiting"), em.models.GaussianMixture(2)
@@ -91,6 +95,7 @@ def test_the_parametric_bootstrap_agrees_with_r_s_errors():
     np.testing.assert_allclose(found.stderr["mean"][::-1, 0], case.expected("stderr")["means"], rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_labels_are_aligned_on_every_axis_that_runs_over_states():
     model, y = em.models.PoissonHMM(3), np.repeat([0, 5, 20, 5], 10)
     transition = np.array([[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.3, 0.1, 0.6]])

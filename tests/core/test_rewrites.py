@@ -33,7 +33,7 @@ def test_every_form_agrees_with_lapack(size):
 def test_the_quick_logarithm_has_every_digit_and_every_derivative():
     x = np.geomspace(1, 4096, 1001)
     np.testing.assert_allclose(jax.jit(quick_log)(x), np.log(x), rtol=0, atol=4e-15)
-    assert float(jax.grad(jax.grad(jax.grad(quick_log)))(3.0)) == pytest.approx(2 / 27, rel=1e-14)
+    assert float(jax.grad(jax.grad(jax.grad(quick_log)))(jnp.array(3.0))) == pytest.approx(2 / 27, rel=1e-14)
 
 
 @pytest.mark.parametrize("flags", [[[0, 0], [0, 0]], [[0, 0], [1, 0]]], ids=["none", "one"])

@@ -13,6 +13,7 @@ from scipy import stats
 import emjax as em
 
 
+@pytest.mark.thorough(but=["faithful", "values", "airquality", "lung", "holzinger", "sleepstudy", "cav"])
 @pytest.mark.parametrize("name", REFERENCE)
 def test_agrees_with_r(name):
     case, (file, _, part) = REFERENCE[name], name.partition("/")
@@ -82,6 +83,7 @@ def test_units_and_offsets_do_not_matter(name):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3), fit.stderr, base.stderr)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     ["faithful", "ducklings", "stackloss", "airquality", "lung", "holzinger", "sleepstudy", "cbpp"],
@@ -127,6 +129,7 @@ def test_every_kind_of_censoring_agrees_with_scipy(shape):
     assert_maximises(case.make(), case.fit({"low": low, "high": high}), log_likelihood)
 
 
+@pytest.mark.thorough
 def test_a_row_of_weight_zero_may_hold_anything():
     case = REFERENCE["deaths"]
     weights = np.where(np.arange(10) == 9, 0, case.weights)

@@ -30,6 +30,7 @@ def assert_mean(values, expected):
     assert np.all(np.abs(values.mean(0) - expected) <= 4 * values.std(0) / COUNT**0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("covariance", "cov", "variance"),
     [("diag", [[1, 4], [9, 2]], [7, 2.5]), ("tied", [[2, 1], [1, 3]], [2, 3]), ("spherical", [1, 5], [4, 4])],
@@ -40,6 +41,7 @@ def test_simulated_normal_mixtures(covariance, cov, variance):
     assert_mean(np.c_[y, y**2], [3, 0, 12 + variance[0], variance[1]])
 
 
+@pytest.mark.thorough
 def test_simulated_counts():
     y = draws(TWO, 0, {"weight": [0.25, 0.75], "rate": [1, 5]})
     assert_mean(np.c_[y, y * (y - 1)], [4, 19])
@@ -75,6 +77,7 @@ def test_simulated_vector_regression():
     assert_mean(np.c_[residual, residual**2, residual.prod(1)], [0, 0, 2, 3, 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("elapsed", [1e-3, 1.0, 300.0])
 def test_panel_transitions_match_the_matrix_exponential(elapsed):
     rate, coef = np.array([[0, 2, 0], [1, 0, 0.004], [0, 0, 0]]), np.full((3, 3, 1), 0.5)
@@ -107,6 +110,7 @@ def outcome():
     return em.bootstrap_test(ONE, TWO, COUNTS, replicates=300, restarts=1)
 
 
+@pytest.mark.thorough
 def test_bootstrap_of_one_poisson_against_two(outcome):
     """About half of the null samples are not overdispersed, and gain nothing."""
     assert outcome.null.log_likelihood == pytest.approx(stats.poisson.logpmf(COUNTS, COUNTS.mean()).sum())

@@ -76,6 +76,7 @@ def split(params, z, obs):
     return growth(params, {"class": z["class"], "b": jnp.stack([z["intercept"], z["slope"]])}, obs)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [
@@ -101,6 +102,7 @@ def test_every_function_matches_the_closed_form(model, information):
     np.testing.assert_allclose(effects(mode), means[np.arange(len(means)), mode["class"]], atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("real", [Gaussian(), Quadrature(nodes=3)], ids=["gaussian", "quadrature"])
 def test_an_impossible_class_adds_nothing(real):
     def log_joint(mean, z, y):
@@ -135,6 +137,7 @@ def test_a_class_with_bounded_effects_is_not_taken_for_impossible():
         em.expect(model, np.ones(3), 0.0)
 
 
+@pytest.mark.thorough
 def test_too_few_nodes_warn():
     def log_joint(mean, z, y):
         return y * (mean + 3 * z["b"]) - jnp.exp(mean + 3 * z["b"]) + norm.logpdf(z["b"])

@@ -38,6 +38,7 @@ def dense(params):
     return value, mean + gain @ (Y.ravel()[SEEN] - look @ mean), cov - gain @ look @ cov
 
 
+@pytest.mark.thorough
 def test_the_filter_and_the_smoother():
     model, (value, mean, cov) = LinearGaussianSSM(2), jax.jit(dense)(PARAMS)
     assert em.log_likelihood(model, [Y], PARAMS) == pytest.approx(float(value))
@@ -49,6 +50,7 @@ def test_the_filter_and_the_smoother():
         em.expect(model, [Y], PARAMS, fn=lambda params, state, row: jnp.exp(state))
 
 
+@pytest.mark.thorough
 def test_the_score_and_the_information():
     model = LinearGaussianSSM(2)
     space = em.coordinates(model, PARAMS)
@@ -74,6 +76,7 @@ def test_nile():
         assert fit.stderr[ours].item() == pytest.approx(error, rel=0.002)
 
 
+@pytest.mark.thorough
 def test_a_level_that_does_not_move_leaves_least_squares():
     one = np.eye(1)
     model = em.state_space_model(
@@ -98,6 +101,7 @@ def test_simulated_series_have_the_stationary_moments():
     np.testing.assert_allclose(np.cov(last.T), c @ state @ c.T + PARAMS["emission_cov"], rtol=0.1, atol=0.15)
 
 
+@pytest.mark.thorough
 def test_padding_and_the_transition_into_row_0_reach_no_result():
     one = np.eye(1)
     model = em.state_space_model(

@@ -44,6 +44,7 @@ def test_complete_separation_leaves_no_errors(y):
     assert not fit.converged and np.isnan(fit.stderr).all() and "No finite estimate" in text
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [em.methods.Auto(), em.methods.EM()], ids=["Auto", "EM"])
 def test_a_level_with_no_events_spoils_only_its_own_coefficient(method):
     fit, text = noted(logistic, U, RARE, Y * (1 - RARE), method=method)
@@ -63,6 +64,7 @@ def test_two_infinite_coefficients_can_have_a_finite_sum():
     assert np.isnan(inference.delta(lambda b: b[0] + b[1])[1])
 
 
+@pytest.mark.thorough
 def test_each_member_of_a_batch_is_judged_alone_in_single_precision(float32):
     x, ys = np.c_[np.ones(100), U, RARE], np.stack([Y, Y * (1 - RARE)])
     fits = jax.vmap(lambda y: em.fit(LOGISTIC, {"x": x, "y": y}, np.zeros(3)))(ys)
@@ -120,6 +122,7 @@ def _centred(params, b, y):
     return rows.sum() + stats.norm.logpdf(b, params["mean"], jnp.sqrt(params["between"]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0, 1e3, 1e8, 2.0**30])
 def test_the_mean_of_effects_that_do_not_vary_has_its_usual_error(shift):
     model = em.Model(_centred, Gaussian(), constraints={"noise": Positive(), "between": Positive()})
@@ -136,6 +139,7 @@ def _groups(y):
     return {"x": x, "z": x, "y": y}
 
 
+@pytest.mark.thorough
 def test_a_singular_covariance_leaves_the_other_errors():
     for seed in range(6):
         r = np.random.default_rng(seed)
