@@ -14,7 +14,15 @@ import numpy as np
 from jax import Array
 
 from emjax._api.anywhere import in_memory, is_small, opened
-from emjax._api.inputs import check_model, check_sizes, free_coordinates, pose, read_key, read_table
+from emjax._api.inputs import (
+    check_model,
+    check_order,
+    check_sizes,
+    free_coordinates,
+    pose,
+    read_key,
+    read_table,
+)
 from emjax._api.plain_fit import fit_plain
 from emjax._api.result import Fit
 from emjax._api.stream_fit import check_stream_options, fit_stream
@@ -103,6 +111,7 @@ def fit(
         True -1989.95 [1.26 2.66]
     """
     check_model(model)
+    check_order(model, data, init)
     key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)
     check_restarts(restarts)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)

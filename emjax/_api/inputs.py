@@ -24,6 +24,17 @@ def check_model(model: Any) -> None:
         raise ModelError(f"The first argument must be an emjax.Model; got {type(model).__name__}.")
 
 
+def check_order(model: Model, data: Any, init: Any) -> None:
+    """Refuse a start in the data's place, where the later errors would blame the wrong argument."""
+    keys = set(model.constraints) if isinstance(model.constraints, dict) else set()
+    if keys and isinstance(data, dict) and keys <= set(data):
+        names = init if isinstance(init, dict) else getattr(init, "columns", ())
+        if (isinstance(init, dict) or hasattr(init, "shape")) and not keys <= set(names):
+            raise InputError(
+                "The data has the parameters' keys, and init has not. Call fit(model, data, init)."
+            )
+
+
 def read_table(model: Model, data: Any, weights: Any) -> Table:
     """The checked data, moved to the device once."""
     check_model(model)

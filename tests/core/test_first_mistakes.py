@@ -5,6 +5,7 @@ import math
 import cases
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import emjax as em
@@ -43,6 +44,12 @@ def test_any_other_error_shows_the_arguments(log_joint):
         (KeyError, TypeError), match=r"(?s)log_joint\(params, z, obs\).*'mean': 'float64\[2\]'.*'y'"
     ):
         fit(log_joint)
+
+
+@pytest.mark.parametrize("data", [np.arange(4), DATA, pd.DataFrame(DATA)])
+def test_the_start_before_the_data(data):
+    with pytest.raises(em.InputError, match=r"fit\(model, data, init\)"):
+        em.fit(cases.deaths.model, cases.deaths.start, data)
 
 
 def test_a_fit_stands_for_its_parameters():
