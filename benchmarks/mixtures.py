@@ -72,7 +72,7 @@ def iteration(size):
         narrow = compiled(lambda: em.fit(em.models.GaussianMixture(size[2]), single, start, **fixed))
         mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
         fitter = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0)
-        other = compiled(lambda: fitter.fit(single, mixture), repeats=1)
+        other = compiled(lambda: fitter.fit(single, mixture))
         gmm = other.result.gmm
         answer = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
     yield row("`GaussianMixture`, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
@@ -103,7 +103,7 @@ def overlap():
         0,
     )
     for _ in range(100):
-        time = at_its_best(lambda: peer.fit(x), lambda: None)[0]
+        time = at_its_best(lambda: peer.fit(x), lambda: estimator(start, max_iter=5).fit(x), repeats=1)[0]
         short = best - len(x) * np.array(peer.lower_bounds_)
         spent += time * np.mean(short > 0.01)
         if short[-1] <= 0.01:

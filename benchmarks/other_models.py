@@ -42,7 +42,7 @@ def markov(sequences, steps, targets):
     run = jax.jit(
         lambda params, y: peer.fit_em(params, properties, y, num_iters=ITERATIONS, verbose=False)[0]
     )
-    other = compiled(lambda: run(params, y).emissions.means, repeats=1)
+    other = compiled(lambda: run(params, y).emissions.means)
 
     work = f"EM iteration, Gaussian HMM, {sequences} × {steps} steps"
     runs = {"hmmlearn": at_its_best(lambda: hmmlearn(ITERATIONS), lambda: hmmlearn(3)), "dynamax": other[::2]}

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 from threadpoolctl import threadpool_limits
 
+REPEATS = 3
+
 
 class Timing(NamedTuple):
     warm: float
@@ -30,7 +32,7 @@ class Row(NamedTuple):
             return f"| {self.work} | {self.peer} | the answers differ by {self.gap:.2g} | | | | | |"
         ratio = self.theirs / self.ours.warm
         cells = [self.work, self.peer, seconds(self.ours.warm / self.per), seconds(self.theirs / self.per)]
-        cells += [f"{ratio:.3g}×", f"{self.target}×" + " missed" * bool(ratio < self.target)]
+        cells += [f"{float(f'{ratio:.3g}'):,g}×", f"{self.target}×" + " missed" * bool(ratio < self.target)]
         return "| " + " | ".join([*cells, seconds(self.ours.cold), f"{self.gap:.0e}"]) + " |"
 
 
@@ -47,20 +49,19 @@ def once(fn):
     return time.perf_counter() - began, result
 
 
-def compiled(fn, repeats=3):
+def compiled(fn):
     """For JAX code: the best of some warm calls, and the first call."""
     cold, result = once(fn)
-    return Timing(min(once(fn)[0] for _ in range(repeats)), cold, result)
+    return Timing(min(once(fn)[0] for _ in range(REPEATS)), cold, result)
 
 
-def at_its_best(fn, trial=None):
-    """For NumPy code: with one BLAS thread or with all, whichever is faster on `trial`, a smaller job."""
+def at_its_best(fn, trial, repeats=REPEATS):
+    """For NumPy code: the best of some calls, with as many BLAS threads as suit `trial`, a smaller job."""
 
     def on(threads, job):
         with threadpool_limits(threads):
             return once(job)
 
-    if trial is None:
-        return min((on(threads, fn) for threads in (1, None)), key=lambda run: run[0])
     trial()
-    return on(min((1, None), key=lambda threads: on(threads, trial)[0]), fn)
+    threads = min((1, None), key=lambda threads: on(threads, trial)[0])
+    return min((on(threads, fn) for _ in range(repeats)), key=lambda run: run[0])
