@@ -14,6 +14,7 @@ from emjax._errors import ModelError
 from emjax._settings import Settings
 from emjax._tracing.control import float_type
 from emjax._tracing.explain import explained
+from emjax._tracing.logarithm import with_flat_xlogy
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
 from emjax.posteriors._kalman import Kalman
@@ -116,9 +117,12 @@ class Model(Settings):
         return self._density(params, z, obs)
 
     def _density(self, params: Any, z: Any, obs: Any) -> Array:
-        with explained("log_joint", params=params, z=z, obs=obs):
-            value = self.log_joint(params, z, obs)
-        return _scalar(value, "log_joint", "It sees one unit and one z")
+        def checked(params: Any, z: Any, obs: Any) -> Array:
+            with explained("log_joint", params=params, z=z, obs=obs):
+                value = self.log_joint(params, z, obs)
+            return _scalar(value, "log_joint", "It sees one unit and one z")
+
+        return with_flat_xlogy(checked, params, z, obs)
 
     def _prior(self, params: Any) -> Array:
         if self.log_prior is None:

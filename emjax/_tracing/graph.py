@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from emjax._settings import Static
-from emjax._tracing.jaxprs import CALLS, bind, inner_jaxprs, opened, trace
+from emjax._tracing.jaxprs import CALLS, bind, inner_jaxprs, name_of, opened, trace
 
 
 @dataclass(eq=False)
@@ -111,10 +111,7 @@ class Graph:
 
 
 def _step(eqn: JaxprEqn, inputs: list[Node]) -> Step:
-    name = eqn.primitive.name
-    if name == "custom_jvp_call":
-        name = "custom:" + eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
-    return Step(name, eqn.params, lambda *args: bind(eqn, *args), inputs)
+    return Step(name_of(eqn), eqn.params, lambda *args: bind(eqn, *args), inputs)
 
 
 class Values:

@@ -51,6 +51,13 @@ def inner_jaxprs(value: Any) -> list[Any]:
     return [jaxpr for item in value for jaxpr in inner_jaxprs(item)] if isinstance(value, tuple) else []
 
 
+def name_of(eqn: JaxprEqn) -> str:
+    """The primitive's name; or for a function with its own derivative, `custom:` and the function's name."""
+    if eqn.primitive.name == "custom_jvp_call":
+        return "custom:" + eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
+    return eqn.primitive.name
+
+
 def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
     """Apply an equation's primitive to new inputs."""
     mesh = jax.sharding.get_abstract_mesh()  # an equation from outside a `shard_map` may be applied inside it

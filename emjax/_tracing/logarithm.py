@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from emjax._tracing.jaxprs import Replacement, substitute, trace
+from emjax._tracing.jaxprs import Replacement, name_of, substitute, trace
 
 
 def with_flat_log_of_zero(fn: Callable[..., Any], *args: Any) -> Any:
@@ -16,13 +16,41 @@ def with_flat_log_of_zero(fn: Callable[..., Any], *args: Any) -> Any:
 
     An entry of `-inf` has weight zero, but zero times its infinite slope would be NaN in the whole gradient.
     """
+    return _edited(_log_rule, fn, args)
+
+
+def with_flat_xlogy(fn: Callable[..., Any], *args: Any) -> Any:
+    """The same for `xlogy` alone. JAX's has a NaN slope at (0, 0), as for a count of 0 at the rate `z * rate`."""
+    return _edited(_xlogy_rule, fn, args)
+
+
+def _edited(rule: Callable[[JaxprEqn], Replacement | None], fn: Callable[..., Any], args: Any) -> Any:
     traced = trace(fn, *args)
-    return traced._replace(jaxpr=substitute(traced.jaxpr, _rule)).run(traced.consts, *args)
+    return traced._replace(jaxpr=substitute(traced.jaxpr, rule)).run(traced.consts, *args)
 
 
-def _rule(eqn: JaxprEqn) -> Replacement | None:
+def _log_rule(eqn: JaxprEqn) -> Replacement | None:
     fn = {"log": flat_log, "log1p": flat_log1p}.get(eqn.primitive.name)
-    return None if fn is None else lambda x: [fn(x)]
+    return _xlogy_rule(eqn) if fn is None else lambda x: [fn(x)]
+
+
+def _xlogy_rule(eqn: JaxprEqn) -> Replacement | None:
+    fn = {"custom:xlogy": xlogy, "custom:xlog1py": xlog1py}.get(name_of(eqn))
+    if fn is None or len(eqn.invars) != 2:
+        return None
+    dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    return lambda x, y: [fn(jnp.asarray(x, dtype), jnp.asarray(y, dtype))]
+
+
+# The fast path knows these two by their names.
+@jax.custom_jvp
+def xlogy(x: Array, y: Array) -> Array:
+    return jnp.where(x == 0, 0, x * lax.log(y))
+
+
+@jax.custom_jvp
+def xlog1py(x: Array, y: Array) -> Array:
+    return jnp.where(x == 0, 0, x * lax.log1p(y))
 
 
 @jax.custom_jvp
@@ -52,6 +80,14 @@ def _slope(tangent: Array, x: Array) -> Array:
     return jnp.where(x == 0, 0, tangent / jnp.where(x == 0, 1, x))
 
 
+xlogy.defjvps(
+    lambda tangent, _, x, y: tangent * lax.log(jnp.where(y == 0, 1, y)),
+    lambda tangent, _, x, y: _slope(tangent * x, y),
+)
+xlog1py.defjvps(
+    lambda tangent, _, x, y: tangent * lax.log1p(jnp.where(y == -1, 0, y)),
+    lambda tangent, _, x, y: _slope(tangent * x, 1 + y),
+)
 quick_log.defjvps(lambda tangent, _, x: tangent / x)
 flat_log.defjvps(lambda tangent, _, x: _slope(tangent, x))
 flat_log1p.defjvps(lambda tangent, _, x: _slope(tangent, 1 + x))
