@@ -15,11 +15,17 @@ from emjax._tracing.control import epsilon
 
 
 def collapsing(
-    point: Point, start: Array, attempt: Array, stopped: Array, logs: np.ndarray, count: Array
+    point: Point,
+    start: Array,
+    attempt: Array,
+    following: Array,
+    stopped: Array,
+    logs: np.ndarray,
+    count: Array,
 ) -> Array:
     """Which coordinates are collapsing. Less proof is asked of a fit that has `stopped` short.
 
-    `attempt` is the last point tried, and `logs` marks the logarithmic coordinates.
+    `attempt` is the last point tried, and `following` the next. `logs` marks the logarithmic coordinates.
     """
     digits = -math.log(epsilon())
     slope = 0.1 * jnp.minimum(1, count / 10)
@@ -29,6 +35,11 @@ def collapsing(
     suspects |= stopped & (start - attempt > digits / 4) & (point.score < -slope)
     if point.local is None:
         return suspects & logs
+
+    # A covariance that is singular to within rounding lets the fit crawl for ever, far from any maximum.
+    distance, stride = point.local.reading.distance, jnp.abs(point.score @ (following - point.x))
+    crawling = point.curved & (distance > 1) & (stride > 0) & (stride < 1e-6 * distance**2)
+    suspects |= crawling & (fall > 0.4 * digits) & (point.score < -slope)
 
     # The change in log-likelihood, doubled, that the last bit of each location makes.
     sharpness = jnp.where(point.curved, jnp.abs(point.local.reading.sharpness), 0)

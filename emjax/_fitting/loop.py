@@ -228,7 +228,7 @@ def _close(objective: Objective, plan: Plan, run: Run, attempt: Array, closing: 
     point, problem = run.point, objective._problem
     stopped = (run.ending == Status.STALLED) | (run.ending == Status.NON_FINITE)
     logs = problem.coordinates._logarithmic()
-    suspects = collapsing(point, run.start, attempt, stopped, logs, problem.n_obs)
+    suspects = collapsing(point, run.start, attempt, run.proposal.x, stopped, logs, problem.n_obs)
     suspects = jnp.where(run.suspects.any(), run.suspects, suspects & objective._finite(point))
     ending = jnp.where(suspects.any(), Status.DEGENERATE, run.ending)
 

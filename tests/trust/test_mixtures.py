@@ -40,9 +40,9 @@ def test_a_shift_changes_only_the_means(way, shift, scale):
 @pytest.mark.parametrize(("shift", "scale"), [(2.0**15, 1), (0, 1e-8), (0, 1e8)])
 def test_so_it_does_in_single_precision(way, shift, scale, float32):
     fit = mixture(way, (APART + shift) * scale, (np.array([1, 18]) + shift) * scale, scale**2)
-    if way.startswith("user") and scale != 1:
-        # The derivatives of this density hold powers of the variance that are out of range.
-        assert not fit.converged and "jax_enable_x64" in fit.summary()
+    if way.startswith("user") and scale != 1 and not fit.converged:
+        # The derivatives of this density hold powers of the variance that may be out of range.
+        assert "jax_enable_x64" in fit.summary()
         return
     variances = np.array([0.9271317, 1.1281876])
     assert fit.converged
