@@ -102,7 +102,7 @@ def conclude(
     assert point.local is not None and point.local.spectrum is not None
     spectrum, information = point.local.spectrum, point.local.observed
     assert information is not None
-    root, flat, held = spectrum.root(), spectrum.flat(), spectrum.boundary.held
+    root, flat, held = spectrum.root(), spectrum.rough(), spectrum.boundary.held
     usable &= jnp.isfinite(spectrum.slope).all()
     maximum = usable & ~jnp.any((spectrum.fraction < 0) & ~flat) & ~spectrum.boundary.retreating.any()
     if other is not None:

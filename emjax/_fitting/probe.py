@@ -26,6 +26,8 @@ from emjax._tracing.jaxprs import without_gradient
 _STEP = 0.03  # in standard errors
 #: The pull of the score, as a share of that foretold, below and above which the information is misleading.
 _SLACK, _STIFF = 0.2, 30
+#: How much nearer to a boundary to look, in its logarithm. The first may round a probability to one.
+_DEPTHS = (6.0, 2.0)
 
 
 def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
@@ -58,7 +60,7 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
     # Nearer to the boundary, an empty class has less information still, and the others have the same.
     edges = coordinates._edges(point.x).direction
-    centre = point.x + 2.0 * (spectrum.boundary.held & spectrum.boundary.fading) @ edges
+    outward = (spectrum.boundary.held & spectrum.boundary.fading) * 1.0 @ edges
 
     def pending(pulls: Array, tried: Array) -> Array:
         return ~tried & (doubtful | (known & _loose(pulls).any()))
@@ -71,8 +73,13 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         line *= lax.rsqrt(line @ observed @ line)
         longest = 0.5 / jnp.max(jnp.where(logs, jnp.abs(line), 0))
         step = jnp.minimum(_STEP + 3 * distance, longest)
-        pull = lax.map(lambda t: -objective.score(centre + t * line) @ line / t, jnp.stack([step, -step]))
-        return pulls.at[index].set(pull), tried.at[index].set(True)
+        moves = jnp.stack([step, -step])
+        points = point.x + jnp.array(_DEPTHS)[:, None, None] * outward + moves[:, None] * line
+        scores = lax.map(objective.score, points.reshape(4, -1)).reshape(points.shape)
+        deep, shallow = -scores @ line / moves
+        return pulls.at[index].set(jnp.where(jnp.isfinite(deep).all(), deep, shallow)), tried.at[index].set(
+            True
+        )
 
     start = jnp.ones((coordinates.size, 2)), jnp.zeros(coordinates.size, bool)
     pulls = without_gradient(lambda: lax.while_loop(lambda state: pending(*state).any(), attempt, start)[0])

@@ -52,6 +52,10 @@ class Spectrum(NamedTuple):
         """The directions that the data do not determine."""
         return jnp.abs(self.fraction) <= jnp.maximum(self.floor, jnp.minimum(self.drift, 1e-4))
 
+    def rough(self) -> Array:
+        """The directions that are flat, or whose variance rounding could change by several per cent."""
+        return self.flat() | (jnp.abs(self.fraction) <= 4 * (self.floor - _least_fraction()))
+
     def determined(self) -> Array:
         """The directions that are neither flat nor an edge."""
         return ~self.flat() & (jnp.abs(self.fraction - 2) > 1e-3)
@@ -90,9 +94,13 @@ def decompose(
     stretch = jnp.where(swollen & (fraction > blur) & (fraction < 1e-2), 1 / fraction, 1)
     basis = scale[:, None] * directions * jnp.sqrt(stretch)
     slope = jnp.where(jnp.isfinite(observed).all(), score @ basis, jnp.nan)
-    floor = by_precision(1e-7, 3e-5) + jnp.where(stretch > 1, 0, blur)
+    floor = _least_fraction() + jnp.where(stretch > 1, 0, blur)
     drift = 10 * jnp.sqrt(slope @ slope / count)
     return Spectrum(basis, fraction * stretch, slope, floor, drift, stretch, boundary)
+
+
+def _least_fraction() -> float:
+    return by_precision(1e-7, 3e-5)
 
 
 def _boundary(
@@ -115,7 +123,7 @@ def _boundary(
     retreating = level & (outward < -noise) & (curvature < -outward)
 
     # Nearer to some edges, the score would be a difference of huge terms. The other estimates have settled.
-    fading = size < 0.05 * jnp.minimum(1, count / 10)
+    fading = jnp.abs(jnp.sum(direction @ complete * direction, axis=1)) < 0.05 * jnp.minimum(1, count / 10)
     fraction = jnp.where(held & ~fading & ~far, jnp.maximum(outward, noise) / size, 0)
     resolution = jnp.sum(jnp.abs(jnp.diagonal(complete)) * (epsilon() * x) ** 2)
     bearable = jnp.where(outward < 1e-3, by_precision(1e-8, 1e-6), outward / by_precision(1e4, 1e2))

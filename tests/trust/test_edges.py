@@ -7,11 +7,12 @@ import pytest
 from jax.scipy import stats
 from models.ready import CAV, visits
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 from scipy.special import expit
 from trust.ways import EVERY_WAY, flat, noted
 
 import emjax as em
-from emjax.constraints import Positive
+from emjax.constraints import Interval, Positive, Simplex
 from emjax.posteriors import Discrete, Gaussian
 
 
@@ -88,13 +89,59 @@ def test_the_units_of_a_covariate_do_not_matter(shift, scale):
 
 @pytest.mark.parametrize(
     ("v", "lost"),
-    [(2 * U, [False, True, True]), (0 * U, [False, False, True]), (V + 2.0**30, [True, False, True])],
-    ids=["collinear", "no data", "collinear to within rounding"],
+    [(2 * U, [False, True, True]), (0 * U, [False, False, True])],
+    ids=["collinear", "no data"],
 )
 def test_a_column_that_adds_nothing_is_not_identified(v, lost):
     fit, text = noted(logistic, U, v, Y, max_iter=100)
     assert fit.inference.unidentified.tolist() == np.isnan(fit.stderr).tolist() == lost
     assert "Not identified" in text
+
+
+@pytest.mark.parametrize("shift", [50, 100, 150, 200, 300, 400])
+def test_errors_that_rounding_would_spoil_are_withheld(shift, float32):
+    fit, text = noted(logistic, U + shift, V, Y, max_iter=100)
+    if shift > 100 and np.isnan(fit.stderr[1]):
+        assert "needs centring" in text or not fit.converged
+    else:
+        assert_allclose(fit.stderr[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
+
+
+def test_a_column_that_is_constant_to_within_rounding_is_not_identified():
+    fit, text = noted(logistic, U, V + 2.0**30, Y, max_iter=100)
+    assert fit.inference.unidentified[::2].all() and np.isnan(fit.stderr[::2]).all()
+    assert "needs centring" in text
+
+
+THREE_RATES = em.Model(
+    lambda p, z, y: jnp.log(p["weight"][z]) + stats.poisson.logpmf(y, p["rate"][z]),
+    Discrete(3),
+    constraints={"weight": Simplex(), "rate": Positive()},
+)
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize(("weight", "rate"), [(1e-12, 5), (1e-6, 5), (1e-9, 15)])
+def test_an_empty_class_is_not_identified_wherever_it_stands(place, weight, rate):
+    y = np.random.default_rng(0).poisson(np.repeat([2, 9], 200))
+    start = {"weight": np.roll([weight, 0.5, 0.5 - weight], place), "rate": np.roll([rate, 2, 9], place)}
+    fit, text = noted(em.fit, THREE_RATES, y, start)
+    assert fit.converged and "class that is empty" in text
+    assert np.isnan(fit.stderr["rate"]).tolist() == [index == place for index in range(3)]
+
+
+def test_a_mean_that_is_zero_in_one_class_has_a_finite_score():
+    """Zero-inflated counts, whose likelihood equations are a zero-truncated mean and a share of zeros."""
+    model = em.Model(
+        lambda p, z, y: stats.bernoulli.logpmf(z, p["share"]) + stats.poisson.logpmf(y, z * p["rate"]),
+        Discrete(2),
+        constraints={"share": Interval(0, 1), "rate": Positive()},
+    )
+    y = np.repeat(np.arange(5), [60, 12, 15, 9, 4])
+    rate = brentq(lambda rate: rate / -np.expm1(-rate) - y[y > 0].mean(), 0.1, 10)
+    fit = em.fit(model, y, {"share": 0.5, "rate": 1})
+    assert_allclose(flat(fit.params), [rate, y.mean() / rate], rtol=1e-4)
+    assert np.isfinite(flat(fit.stderr)).all()
 
 
 def test_light_tails_send_the_degrees_of_freedom_to_infinity():
