@@ -98,7 +98,7 @@ class Expansion:
                 return self._times(self(first), self._function(-1.0, others[0]))
             case "log" | "exp":
                 return self._function(node.name, first)
-            case "custom:xlogy" | "custom:xlog1py":
+            case "custom:xlogy" | "custom:xlog1py" if _broadcasts(node):
                 return self._times(self(first), self._function(node.name[8:-1], others[0]))
             case "reduce_sum":
                 return poly.total(self(first), params["axes"])
@@ -304,3 +304,12 @@ def _gate(indicators: np.ndarray, level: int) -> Polynomial:
 
 def _only_where(condition: Array, x: Array) -> Array:
     return jnp.where(condition, x, 0)
+
+
+def _broadcasts(node: Node) -> bool:
+    """Whether the inputs line up by their last axes. After a `vmap`, those of a custom function may not."""
+    return all(
+        own in (1, full)
+        for each in node.inputs
+        for own, full in zip(each.shape[::-1], node.shape[::-1], strict=False)
+    )

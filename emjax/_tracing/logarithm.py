@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from emjax._tracing.jaxprs import Replacement, name_of, substitute, trace
+from emjax._tracing.jaxprs import Replacement, bind, name_of, substitute, trace
 
 
 def with_flat_log_of_zero(fn: Callable[..., Any], *args: Any) -> Any:
@@ -35,22 +35,23 @@ def _log_rule(eqn: JaxprEqn) -> Replacement | None:
 
 
 def _xlogy_rule(eqn: JaxprEqn) -> Replacement | None:
-    fn = {"custom:xlogy": xlogy, "custom:xlog1py": xlog1py}.get(name_of(eqn))
-    if fn is None or len(eqn.invars) != 2:
+    name = name_of(eqn)
+    pole = {"custom:xlogy": 0, "custom:xlog1py": -1}.get(name)
+    if pole is None or len(eqn.invars) != 2:
         return None
-    dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
-    return lambda x, y: [fn(jnp.asarray(x, dtype), jnp.asarray(y, dtype))]
 
+    # The equation itself is kept, since after a `vmap` its arguments no longer simply broadcast.
+    def call(x: Array, y: Array) -> Array:
+        return bind(eqn, x, y)[0]
 
-# The fast path knows these two by their names.
-@jax.custom_jvp
-def xlogy(x: Array, y: Array) -> Array:
-    return jnp.where(x == 0, 0, x * lax.log(y))
+    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        away = jax.jvp(lambda x, y: call(x, jnp.where(y == pole, pole + 1, y)), primals, tangents)
+        return flat(*primals), away[1]
 
-
-@jax.custom_jvp
-def xlog1py(x: Array, y: Array) -> Array:
-    return jnp.where(x == 0, 0, x * lax.log1p(y))
+    call.__name__ = call.__qualname__ = name.removeprefix("custom:")  # by which the fast path knows it
+    flat = jax.custom_jvp(call)
+    flat.defjvp(slope)
+    return lambda x, y: [flat(x, y)]
 
 
 @jax.custom_jvp
@@ -80,14 +81,6 @@ def _slope(tangent: Array, x: Array) -> Array:
     return jnp.where(x == 0, 0, tangent / jnp.where(x == 0, 1, x))
 
 
-xlogy.defjvps(
-    lambda tangent, _, x, y: tangent * lax.log(jnp.where(y == 0, 1, y)),
-    lambda tangent, _, x, y: _slope(tangent * x, y),
-)
-xlog1py.defjvps(
-    lambda tangent, _, x, y: tangent * lax.log1p(jnp.where(y == -1, 0, y)),
-    lambda tangent, _, x, y: _slope(tangent * x, 1 + y),
-)
 quick_log.defjvps(lambda tangent, _, x: tangent / x)
 flat_log.defjvps(lambda tangent, _, x: _slope(tangent, x))
 flat_log1p.defjvps(lambda tangent, _, x: _slope(tangent, 1 + x))

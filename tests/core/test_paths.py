@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats
+from jax.scipy.special import xlogy
 
 import emjax as em
 from emjax.constraints import Interval, Positive, PositiveDefinite, Simplex
@@ -160,6 +161,18 @@ def test_the_information_of_overlapping_clusters_far_from_the_rest(distance, dou
     with jax.enable_x64(double):
         found = np.asarray(em.information(THREE_NORMALS, y, params))
     np.testing.assert_allclose(found, expected, atol=error)
+
+
+@pytest.mark.parametrize("counts", [2, 3])
+def test_a_density_under_the_user_s_own_vmap_keeps_its_axes(counts):
+    def log_joint(rates, z, y):
+        return jax.vmap(stats.poisson.logpmf)(y, rates).sum() + jax.vmap(xlogy)(y, rates).sum()
+
+    y, rates = np.arange(5.0 * counts).reshape(5, counts), np.arange(1.0, 1 + 2 * counts).reshape(counts, 2)
+    model = em.Model(log_joint, em.posteriors.Discrete(1))
+    information = jax.jit(lambda y: em.information(model, y, rates))(y)
+    np.testing.assert_allclose(em.information(model, y, rates), information, atol=1e-9)
+    np.testing.assert_allclose(information, np.diag(np.ravel(2 * y.sum(0)[:, None] / rates**2)), atol=1e-9)
 
 
 @pytest.mark.parametrize(
