@@ -77,9 +77,8 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         points = point.x + jnp.array(_DEPTHS)[:, None, None] * outward + moves[:, None] * line
         scores = lax.map(objective.score, points.reshape(4, -1)).reshape(points.shape)
         deep, shallow = -scores @ line / moves
-        return pulls.at[index].set(jnp.where(jnp.isfinite(deep).all(), deep, shallow)), tried.at[index].set(
-            True
-        )
+        pull = jnp.where(jnp.isfinite(deep).all(), deep, shallow)
+        return pulls.at[index].set(pull), tried.at[index].set(True)
 
     start = jnp.ones((coordinates.size, 2)), jnp.zeros(coordinates.size, bool)
     pulls = without_gradient(lambda: lax.while_loop(lambda state: pending(*state).any(), attempt, start)[0])

@@ -100,6 +100,5 @@ def _spanning_rows(matrix: Array) -> tuple[Array, Array]:
         return jnp.eye(size), matrix
     factors, _, order = lax.linalg.lu(matrix)
     others = lax.linalg.triangular_solve(factors[:rank], factors[rank:], lower=True, unit_diagonal=True)
-    return jnp.empty_like(matrix).at[order].set(jnp.concatenate([jnp.eye(rank), others])), matrix[
-        order[:rank]
-    ]
+    combine = jnp.empty_like(matrix).at[order].set(jnp.concatenate([jnp.eye(rank), others]))
+    return combine, matrix[order[:rank]]

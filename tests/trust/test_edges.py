@@ -9,7 +9,7 @@ from models.ready import CAV, visits
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import expit
-from trust.ways import EVERY_WAY, flat, noted
+from trust.ways import flat, noted
 
 import emjax as em
 from emjax.constraints import Interval, Positive, Simplex
@@ -157,7 +157,7 @@ def test_light_tails_send_the_degrees_of_freedom_to_infinity():
     assert_allclose(flat(fit.stderr), [y.std() / 10, np.nan, y.std() / 200**0.5], rtol=1e-3)
 
 
-@pytest.mark.skipif(not EVERY_WAY, reason="slow to compile")
+@pytest.mark.thorough
 def test_the_effect_of_sex_on_one_jump_has_no_estimate():
     fit, text = noted(em.fit, em.models.PanelMarkov(CAV), visits("sex"))
     assert fit.log_likelihood == pytest.approx(-1985.7195, abs=1e-4)
