@@ -10,8 +10,10 @@ from emjax._errors import InputError
 #: The side of a dense matrix, such as the information.
 MAX_DENSE = 10_000
 MAX_RESTARTS = 1_000_000
-#: The numbers in a fit's history, in the results of its restarts, or in padding.
+#: The numbers in a result, such as a fit's history or its restarts, or in padding.
 MAX_NUMBERS = 2**30
+#: What a start's result keeps for each parameter, or for each entry of its information.
+NUMBERS_AN_ENTRY = 4
 
 
 def check_dense(size: int, what: str, remedy: str = "Hold some parameters with Fixed.") -> None:
@@ -33,6 +35,13 @@ def check_restarts(restarts: int, numbers_each: int = 1) -> None:
         raise InputError(
             f"restarts={restarts:,} is above the limit of {most:,} for this fit, since every start's result is kept. "
             "Make several calls, each with its own key."
+        )
+
+
+def check_numbers(numbers: int, what: str, remedy: str) -> None:
+    if numbers > MAX_NUMBERS:
+        raise InputError(
+            f"{what} would hold {numbers:,} numbers, above the limit of {MAX_NUMBERS:,}. {remedy}"
         )
 
 

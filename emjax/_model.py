@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._data.blank import is_blank
 from emjax._data.trees import path_name
 from emjax._errors import ModelError
 from emjax._settings import Settings
@@ -43,7 +44,8 @@ class Model(Settings):
         prepare: `prepare(data)` checks and reshapes what the user passed.
         relabel: `relabel(params)` puts exchangeable components in a fixed order. It is applied only to
             starts that the library drew, and never if it would move a fixed value.
-        count: `count(obs)`, a unit's number of observations, for BIC. One by default.
+        count: `count(obs)`, a unit's number of observations, for BIC. By default it is one, or zero if the unit
+            holds nothing but NaN.
         check_data: `check_data(data)` raises if the prepared data, as a whole, cannot determine the
             parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
 
@@ -134,7 +136,9 @@ class Model(Settings):
         return _scalar(self.log_marginal(params, obs), "log_marginal", "It sees one unit")
 
     def _count(self, obs: Any) -> Array:
-        return jnp.ones(()) if self.count is None else _scalar(self.count(obs), "count", "It sees one unit")
+        if self.count is None:
+            return jnp.where(is_blank(obs), 0.0, 1.0)
+        return _scalar(self.count(obs), "count", "It sees one unit")
 
     def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
         return self.posterior._points(self._joint, params, obs, key)

@@ -1,13 +1,14 @@
 """For a model's `prepare`: read what the user passed, and refuse what the model cannot take."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._data.trees import as_arrays, columns, index_text, is_frame, is_traced
+from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame, is_traced
 from emjax._errors import InputError
 from emjax._limits import check_padding
 from emjax._settings import whole_number
@@ -27,6 +28,8 @@ def as_array(value: Any, name: str = "data") -> Any:
         if not series:
             raise InputError(f"{name} is a DataFrame with no columns.")
         value = np.column_stack([as_array(column, f"{name}[{column.name!r}]") for column in series])
+    elif isinstance(value, Columns):
+        value = as_arrays(value, name, floats=True).matrix()
     elif isinstance(value, Mapping):
         if not value or list(value) != sorted(value):
             raise InputError(
@@ -49,12 +52,17 @@ def as_array(value: Any, name: str = "data") -> Any:
 
 
 def as_columns(data: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
-    """These entries of a dict or a DataFrame, each through `as_array`. The others are dropped."""
+    """These entries of a dict or a DataFrame, each through `as_array`. Any other is dropped, with a warning."""
     table = columns(data) if is_frame(data) else data
     if not isinstance(table, Mapping) or any(name not in table for name in required):
         found = f"the keys {list(table)}" if isinstance(table, Mapping) else f"a {type(data).__name__}"
         raise InputError(
             f"The data must be a dict or a DataFrame with the keys {list(required)}; got {found}."
+        )
+    if unread := [name for name in table if name not in (*required, *optional) and table[name] is not None]:
+        warnings.warn(
+            f"The model does not read {unread} in the data, and ignores it. It reads {[*required, *optional]}.",
+            stacklevel=2,
         )
     names = (*required, *(name for name in optional if table.get(name) is not None))
     arrays = {name: as_array(table[name], f"data[{name!r}]") for name in names}

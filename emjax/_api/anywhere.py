@@ -11,6 +11,7 @@ import numpy as np
 
 from emjax._api.inputs import check_model
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
+from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place, read_in_place, spread_out
 from emjax._data.read import Table, read_data, read_weights
@@ -22,35 +23,39 @@ from emjax._model import Model
 from emjax._objective.units import Units
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import is_plain
+from emjax._tracing.settings import with_usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def anywhere(fn: F) -> F:
-    """Lets `fn(model, data, ..., weights=)` take such data."""
+    """Lets `fn(model, data, params, weights=)` take such data."""
 
     @functools.wraps(fn)
+    @with_usual_settings
     def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
         check_model(model)
+        order = ColumnOrder.of(args[0] if args else options.get("params"))
         with (
             automatic(data, (model, args, options)) as (data, (model, args, options), back),
-            opened(model, data, options.get("weights"), None) as found,
+            opened(model, data, options.get("weights"), None, order) as found,
         ):
             result = back(fn(model, found, *args, **options))
-            return jax.block_until_ready(result) if found is not data and is_plain() else result
+            return jax.block_until_ready(result) if isinstance(found, Table) and is_plain() else result
 
     return cast(F, call)
 
 
 @contextlib.contextmanager
-def opened(model: Model, data: Any, weights: Any, shard: str | None) -> Iterator[Any]:
-    """Such data as a `Table`, which can be read until the block ends. Any other, as it is."""
+def opened(model: Model, data: Any, weights: Any, shard: str | None, order: ColumnOrder) -> Iterator[Any]:
+    """Such data as a `Table`, which can be read until the block ends. Any other, as it is but for its column order."""
+    data = order.applied(data, model.prepare)
     if isinstance(data, Spread | Stored):
         yield Table(data, weights, None)
     elif (chunks := _chunks(model, data, shard)) is not None:
         weights = None if weights is None else np.asarray(read_weights(weights))
         hidden = None if weights is None or model.prepare is None else weights == 0
-        with stored(Reader(chunks, weights, model.prepare)) as found:
+        with stored(Reader(lambda: order.each(chunks(), model.prepare), weights, model.prepare)) as found:
             yield Table(found, jax.device_put(weights), hidden)
     else:
         yield _sharded(model, data, weights, shard) or data

@@ -20,7 +20,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._objective.units import Sample
-from emjax._tracing.control import map_in_batches, once_if, take
+from emjax._tracing.control import map_in_batches, once_if, same_to_rounding, take
 from emjax.posteriors._sampler import MonteCarlo
 
 
@@ -38,7 +38,7 @@ def gathered(
     """All that takes no further pass; and the coordinates that `reviewed` should try, which are seldom any."""
     coordinates, posterior = problem.coordinates, problem.model.posterior
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
-    best, heights, unresolved, modes = rank(problem, ended, plan.tol, key, noise)
+    best, heights, unresolved, modes = rank(problem, ended, plan.goal, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
@@ -130,7 +130,9 @@ def _course(problem: Problem, plan: Plan, chosen: Ended) -> Array:
     if problem.model.relabel is None or plan.method._polytope() is not None:
         return xs
     ordered = map_in_batches(lambda x: relabelled(problem, x), xs, 256)
-    return jnp.where(chosen.drawn & jnp.all(ordered[chosen.iterations] == chosen.point.x), ordered, xs)
+    # The last iterate is in order exactly if ordering it changes nothing, and then `relabelled` hands it back.
+    in_order = same_to_rounding(ordered[chosen.iterations], chosen.point.x)
+    return jnp.where(chosen.drawn & in_order, ordered, xs)
 
 
 def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:

@@ -10,21 +10,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
-from emjax._api.inputs import read_key, read_table
+from emjax._api.inputs import check_model, read_key, read_table
+from emjax._api.notes import flagged
 from emjax._api.predict import log_likelihood
-from emjax._api.simulate import Source, replicated, warn_if_many_failed
-from emjax._data.read import count_units, read_params
+from emjax._api.result import Fit
+from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
+from emjax._api.summary import flat
+from emjax._data.columns import ColumnOrder
+from emjax._data.read import Table, count_units, read_params
 from emjax._errors import FitWarning, InputError
 from emjax._fitting.intervals import quantile
 from emjax._fitting.status import Status
+from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._objective.objective import check_kind
+from emjax._objective.problem import DENSE_LIMIT
 from emjax._settings import whole_number
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import is_plain, take
+from emjax._tracing.settings import with_usual_settings
+from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._sampler import MonteCarlo
 
 _FEW_UNITS = 10
 
@@ -34,7 +44,8 @@ class Bootstrap:
     """What `bootstrap` returns.
 
     Attributes:
-        params: The replicates' estimates, stacked, with the labels of the original. NaN where one failed.
+        params: The replicates' estimates, stacked, with the labels of the original. NaN where one failed,
+            and throughout for an entry whose own estimate is infinite or not identified.
         status: How each replicate's fit ended.
     """
 
@@ -68,6 +79,7 @@ class Bootstrap:
         return f"Bootstrap({len(self.status)} replicates, {self.failed} failed, stderr={self.stderr!r})"
 
 
+@with_usual_settings
 def bootstrap(
     model: Model,
     data: Any,
@@ -90,23 +102,56 @@ def bootstrap(
     replicates, key = whole_number("replicates", replicates, 2), read_key(key)
     if not is_plain():
         raise InputError("bootstrap is already compiled and vmapped. Call it outside any transform.")
+    check_model(model)
+    data = ColumnOrder.of(params).applied(data, model.prepare)
     table = read_table(model, data, weights)
-    params = read_params(params)
+    original, params = params, read_params(params)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(params))
+    check_numbers(replicates * entries, "The replicates", "Ask for fewer.")
     log_likelihood(model, data, params, weights=weights)  # inside the batch, bad input would be only a status
     prepared = dataclasses.replace(model, prepare=None)
     if kind == "parametric":
-        found = _simulated(prepared, Source.of(model, table, params), key, count=replicates)
+        source = Source.of(model, table, params)
+        batch, like = functools.partial(_simulated, prepared, source, key), source.template
     else:
         counts = np.ones(count_units(table.data)) if table.weights is None else np.asarray(table.weights)
         _check_enough(counts)
-        found = _resampled(prepared, table.data, counts, params, key, count=replicates)
+        batch, like = functools.partial(_resampled, prepared, table.data, counts, params, key), table.data
+    lost = _without_estimate(prepared, table, params, key, original)
 
-    estimates, status = jax.device_get(found)
+    estimates, status, infinite = replicated(batch, like, replicates)
+    # A replicate that runs to infinity only where the original does still holds in its other entries.
+    beyond = np.any(infinite & ~flat(lost), axis=1)
+    status = np.where(infinite.any(1) & ~beyond & (status == Status.STALLED), Status.CONVERGED, status)
     align, blank = aligner(model, table, params), jax.tree.map(lambda leaf: np.asarray(leaf) * np.nan, params)
     rows = [align(take(estimates, i)) if s == Status.CONVERGED else blank for i, s in enumerate(status)]
-    result = Bootstrap(jax.tree.map(lambda *leaves: np.stack(leaves), *rows), status)
-    warn_if_many_failed(result.failed, replicates, "A floor or a prior can bound the likelihood.")
+    stacked = jax.tree.map(lambda gone, *leaves: np.where(gone, np.nan, np.stack(leaves)), lost, *rows)
+    result = Bootstrap(stacked, status)
+    if names := flagged(lost):
+        message = f"These estimates are infinite or not identified, so their replicates are NaN: {names}."
+        warnings.warn(message, FitWarning, stacklevel=3)
+    if beyond.any():
+        warnings.warn(
+            f"In {beyond.sum()} of the {replicates} replicates an estimate is infinite. They are left out, so the "
+            "errors are too small. Add a prior, or use emjax.profile.",
+            FitWarning,
+            stacklevel=3,
+        )
+    warn_if_many_failed(
+        result.failed - int(beyond.sum()), replicates, "A floor or a prior can bound the likelihood."
+    )
     return result
+
+
+def _without_estimate(model: Model, table: Table, params: Any, key: Array, original: Any) -> Any:
+    """Like the parameters: the entries that the data do not determine. Their replicates would only echo the start."""
+    inference = original.inference if isinstance(original, Fit) else None
+    if inference is None and Coordinates(model.constraints, params).size <= DENSE_LIMIT:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            unchecked = dataclasses.replace(model, check_data=None)
+            inference = fit(unchecked, table.data, params, weights=table.weights, key=key).inference
+    none = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), params)
+    return none if inference is None else jax.device_get(inference.unidentified)
 
 
 def _check_enough(counts: np.ndarray) -> None:
@@ -114,25 +159,37 @@ def _check_enough(counts: np.ndarray) -> None:
         raise InputError('Resampling needs two units or more, by weight too. For one, use kind="parametric".')
     if counts.sum() < _FEW_UNITS:
         message = f'Resampling only {counts.sum():g} units understates the errors. Try kind="parametric".'
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
-def _refit(model: Model, data: Any, weights: Array | None, params: Any, key: Array) -> tuple[Any, Array]:
-    result = fit(model, data, params, weights=weights, key=key, inference=None)
-    return result.params, result.status
+def _refit(
+    model: Model, data: Any, weights: Array | None, params: Any, key: Array
+) -> tuple[Any, Array, Array]:
+    """The estimate, the status, and which of the flattened entries run to infinity."""
+    sampled = isinstance(model.posterior, MonteCarlo)  # such a fit cannot tell
+    result = fit(model, data, params, weights=weights, key=key, inference=None if sampled else "auto")
+    infinite = jnp.zeros_like(ravel_pytree(params)[0], bool)
+    if result.inference is not None:
+        infinite = (
+            ravel_pytree(result.inference.at_boundary)[0] & ravel_pytree(result.inference.unidentified)[0]
+        )
+    return result.params, result.status, infinite
 
 
 @functools.partial(compiled, heavy=True)
-def _simulated(model: Model, source: Source, key: Array, *, count: int) -> tuple[Any, Array]:
-    return source.replicate(lambda key, data: _refit(model, data, None, source.params, key), key, count)
+def _simulated(model: Model, source: Source, key: Array, indices: Array) -> Any:
+    def one(for_data: Array, for_fit: Array) -> Any:
+        return _refit(model, source.draw(for_data), None, source.params, for_fit)
+
+    return each_replicate(one, key, indices)
 
 
 @functools.partial(compiled, heavy=True)
-def _resampled(model: Model, data: Any, counts: Array, params: Any, key: Array, *, count: int) -> Any:
+def _resampled(model: Model, data: Any, counts: Array, params: Any, key: Array, indices: Array) -> Any:
     total, draws = counts.sum(), jnp.round(counts.sum())
 
-    def one(for_data: Array, for_fit: Array) -> tuple[Any, Array]:
+    def one(for_data: Array, for_fit: Array) -> Any:
         weights = jax.random.multinomial(for_data, draws, counts / total)
         return _refit(model, data, jnp.where(counts > 0, weights * total / draws, 0), params, for_fit)
 
-    return replicated(one, data, key, count)
+    return each_replicate(one, key, indices)

@@ -16,12 +16,15 @@ from jax import Array
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
 from emjax._api.result import Fit
-from emjax._api.simulate import Source, warn_if_many_failed
+from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
+from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
+from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import whole_number
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import by_precision, is_plain
+from emjax._tracing.settings import with_usual_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +54,7 @@ class BootstrapTest:
         )
 
 
+@with_usual_settings
 def bootstrap_test(
     null: Model,
     alternative: Model,
@@ -70,6 +74,7 @@ def bootstrap_test(
         restarts: The starts for every fit. Real and simulated data get the same search.
     """
     replicates, restarts = whole_number("replicates", replicates, 1), whole_number("restarts", restarts, 1)
+    check_numbers(replicates, "The replicates", "Ask for fewer.")
     if not is_plain():
         raise InputError("bootstrap_test is already compiled and vmapped. Call it outside any transform.")
     for name, model in (("null", null), ("alternative", alternative)):
@@ -78,6 +83,7 @@ def bootstrap_test(
             raise ModelError(
                 f"The {name} model needs an init, and a log_marginal unless its posterior derives one."
             )
+    data = ColumnOrder().applied(data, null.prepare)
     table = read_table(null, data, weights)
     if not _same(table.data, read_table(alternative, data, weights).data):
         raise ModelError(
@@ -96,9 +102,8 @@ def bootstrap_test(
     simulated = np.full(replicates, np.nan)
     if np.isfinite(statistic):
         models = [dataclasses.replace(model, prepare=None) for model in (null, alternative)]
-        simulated = np.asarray(
-            _simulated(source, models, for_replicates, count=replicates, restarts=restarts)
-        )
+        batch = functools.partial(_simulated, source, models, for_replicates, restarts=restarts)
+        simulated = replicated(batch, source.template, replicates, restarts)
 
     failed = int(np.isnan(simulated).sum())
     tie = by_precision(1e-6, 1e-2)  # equal statistics, as at zero, differ by the fits' own tolerance
@@ -116,11 +121,12 @@ def _statistic(small: Fit, large: Fit) -> Array:
 
 
 @functools.partial(compiled, heavy=True)
-def _simulated(source: Source, models: list[Model], key: Array, *, count: int, restarts: int) -> Array:
-    def refit(key: Array, data: Any) -> Array:
+def _simulated(source: Source, models: list[Model], key: Array, indices: Array, *, restarts: int) -> Array:
+    def refit(for_data: Array, key: Array) -> Array:
+        data = source.draw(for_data)
         return _statistic(*(fit(model, data, restarts=restarts, key=key, inference=None) for model in models))
 
-    return source.replicate(refit, key, count, restarts)
+    return each_replicate(refit, key, indices)
 
 
 def _same(first: Any, second: Any) -> bool:

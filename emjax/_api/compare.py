@@ -15,6 +15,7 @@ from emjax._api.result import Fit
 from emjax._data.trees import is_traced, leaf_name
 from emjax._errors import FitWarning, InputError
 from emjax._fitting.status import Status
+from emjax._tracing.settings import with_usual_settings
 
 _ROUNDING = 0.01  # a fall in log-likelihood that the fits' tolerance could explain
 
@@ -61,6 +62,7 @@ class Comparison:
         return "\n\n".join([rows, *(textwrap.fill(note, 88) for note in self.notes)])
 
 
+@with_usual_settings
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) -> Comparison:
     """AIC and BIC for fits to the same data, and likelihood-ratio tests if they are nested.
 
@@ -104,7 +106,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
         if reason := next(_irregularities(items[i - 1], items[i]), None):
             notes.append(f"The chi-square may not hold for {test}: {reason}. Use emjax.bootstrap_test.")
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=2)
+        warnings.warn(note, FitWarning, stacklevel=3)
     return Comparison(names, log_likelihood, n_free, aic, bic, statistic, p_value, tuple(notes))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from emjax._api.anywhere import anywhere
 from emjax._api.evaluate import _Call, _call, _run
+from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._objective.expected import unit_scores
 from emjax._settings import whole_number
@@ -74,7 +75,9 @@ def scores(model: Model, data: Any, params: Any, *, weights: Any = None, key: An
 
     They are not weighted, and leave out the prior. A unit of weight zero has a row of zeros.
     """
-    return _run(_scores, _call(model, data, params, weights, key))
+    call = _call(model, data, params, weights, key)
+    check_numbers(call.problem.units.length * len(call.x), "The scores", "Take some units at a time.")
+    return _run(_scores, call)
 
 
 @compiled

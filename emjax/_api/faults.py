@@ -15,6 +15,7 @@ from emjax._objective.audit import Audit, audit, inspect
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import take
+from emjax._tracing.indices import as_given
 from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
 from emjax.posteriors._mixed import Mixed
@@ -102,7 +103,7 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
     jax.block_until_ready(compiled(look)(problem, params, unit))
     jax.effects_barrier()
     what = (
-        f"index {seen[0][0]} is out of range for an axis of size {seen[0][1]}"
+        f"index {as_given(seen[0][0])} is out of range for an axis of size {seen[0][1]}"
         if seen
         else "an index is out of range"
     )
@@ -116,7 +117,7 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
         and seen[0][1] < posterior._size
     ):
         holders = [leaf for leaf in jax.tree.leaves(unit) if np.any(np.asarray(leaf) == seen[0][0])]
-        if row == 0 or not holders:
+        if as_given(seen[0][0]) >= 0 and (row == 0 or not holders):
             short = [
                 path_name("params", path)
                 for path, leaf in jax.tree.leaves_with_path(params)

@@ -27,17 +27,20 @@ from emjax._api.plain_fit import fit_plain
 from emjax._api.result import Fit
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
+from emjax._data.blank import without_blank_units
+from emjax._data.columns import ColumnOrder, remember
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place
 from emjax._data.read import Table, read_params
 from emjax._errors import InputError
 from emjax._files.archive import read_path
+from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.inference import KINDS
 from emjax._fitting.lanes import Starts
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, drawn_around, drawn_by
-from emjax._limits import check_restarts
+from emjax._limits import check_history, check_restarts
 from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._objective.problem import DENSE_LIMIT, Problem
@@ -45,6 +48,7 @@ from emjax._settings import whole_number
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import by_precision, float_type, is_plain
 from emjax._tracing.jaxprs import without_gradient
+from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
 from emjax.methods._base import as_method
@@ -53,6 +57,7 @@ _AUTO = Auto()
 _MAX_ITER = 10_000
 
 
+@with_usual_settings
 def fit(
     model: Model,
     data: Any,
@@ -89,7 +94,8 @@ def fit(
             is one, and are otherwise drawn around `init`.
         key: For the starts and for the draws of a `Sampler` or `MCMC`. None is a fixed seed.
         tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4 in float64
-            and 1e-2 in float32. Zero runs exactly `max_iter` iterations.
+            and 1e-2 in float32. Zero runs exactly `max_iter` iterations. Where there are standard errors and
+            no draws, the fit goes on to 1e-2 at least, so that an infinite estimate can be seen.
         max_iter: The limit on iterations, 10,000 by default.
         inference: A kind, as for `emjax.infer`; or None to skip it. `"auto"` is `"observed"` up to 200
             free parameters, and None above.
@@ -126,26 +132,31 @@ def fit(
         raise InputError(
             "fit needs a start: pass init, as parameters or as fn(key, data), or give the model an init."
         )
+    order = ColumnOrder()
     if isinstance(data, Iterator) and isinstance(method, Online):
         check_stream_options(inference, history=history, checkpoint=path, shard=shard)
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
         head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
-        return fit_stream(model, data, weights, method, head, key, **options)
+        result = fit_stream(model, order.each(data, model.prepare), weights, method, head, key, **options)
+        remember(result, order.names)
+        return result
 
     with contextlib.ExitStack() as stack:
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
         model, init, weights, method, key = others
-        table = read_table(model, stack.enter_context(opened(model, data, weights, shard)), weights)
+        table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
+        order.warn_if_unlike(ColumnOrder.of(init))
         first, drawn = _candidates(model, table, init, key, restarts)
         coordinates = free_coordinates(model, first)
+        kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
+        check_sizes(model, coordinates.size, restarts, kind)
         if drawn is not None:
             coordinates._read(_first(drawn), "The result of the model's init")
         x = coordinates._placed(first, start_margin(), "init")
 
         problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
-        kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         plan = _plan(problem, method._prepared(model, problem, x), tol, max_iter, kind, history)
-        check_sizes(problem, restarts, plan.history, kind)
+        check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
             raise InputError(
                 'MCMC needs all the units in one process. Use shard="restarts", or another posterior.'
@@ -154,18 +165,28 @@ def fit(
             plan = dataclasses.replace(plan, place=Place.everywhere((table, x)))
         given = init is not None and not callable(init)
         starts, key = _starts(problem, x, drawn, key, count=restarts, given=given)
-        if is_plain():
-            return back(jax.block_until_ready(fit_plain(problem, plan, starts, key, kind, progress, path)))
-        return back(fit_traced(problem, plan, starts, key, kind=kind))
+        if not is_plain():
+            return back(fit_traced(problem, plan, starts, key, kind=kind))
+        own_starts = callable(init) or (drawn is not None and not _is_ready_made(model.init))
+        record = None if path is None else Record(path, own_starts)
+        result = back(jax.block_until_ready(fit_plain(problem, plan, starts, key, kind, progress, record)))
+        remember(result, order.names)
+        return result
+
+
+def _is_ready_made(init: Any) -> bool:
+    """Whether emjax itself draws these starts, so that a later release may draw better ones."""
+    return getattr(getattr(init, "func", init), "__module__", "").startswith("emjax.")
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:
     """The first start, and all those that a function drew, once the data as a whole has been checked."""
     function, init = (init, None) if callable(init) else (model.init, init)
-    drawing = function is not None and (init is None or restarts > 1)
     if model.check_data is not None and is_plain() and is_small(table):
         model.check_data(jax.device_get(in_memory(table)[0]))
-    drawn = drawn_by(Initialiser(function), *in_memory(table), key, count=restarts) if drawing else None  # type: ignore[arg-type]
+    if function is None or (init is not None and restarts == 1):
+        return read_params(init, "init"), None
+    drawn = drawn_by(Initialiser(function), *without_blank_units(*in_memory(table)), key, count=restarts)
     return _first(drawn) if init is None else read_params(init, "init"), drawn
 
 
@@ -189,7 +210,8 @@ def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | No
     elif history:
         raise InputError("With history=True, max_iter sets a shape, so it must be a Python integer.")
     inferring = kind == "observed" and problem.dense
-    return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0)
+    flagging = not problem.sampled and (problem.dense or kind is not None)
+    return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0, flagging)
 
 
 @compiled

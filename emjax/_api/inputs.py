@@ -10,13 +10,14 @@ from jax import Array
 from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
-from emjax._limits import check_dense, check_history, check_restarts
+from emjax._limits import NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
-from emjax._objective.problem import Problem
+from emjax._objective.problem import DENSE_LIMIT, Problem
 from emjax._objective.units import Units
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import is_plain
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._sampler import MonteCarlo
 
 
 def check_model(model: Any) -> None:
@@ -56,7 +57,9 @@ def read_key(key: Any) -> Array:
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if dtype == np.uint32 and shape == jax.random.key_data(jax.random.key(0)).shape:
+        return jax.random.wrap_key_data(key)  # of another default generator
     raise InputError(f"key must be one jax.random.key, or a seed; got {key!r}.")
 
 
@@ -81,15 +84,14 @@ def _survey(
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
 
 
-def check_sizes(problem: Problem, restarts: int, history: int, kind: str | None) -> None:
-    """Refuse a fit that could not be held in memory."""
-    size = problem.coordinates.size
+def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> None:
+    """Refuse a fit of `size` free parameters that could not be held in memory."""
+    sampled = isinstance(model.posterior, MonteCarlo)
     if kind is not None:
         check_dense(size, f'inference="{kind}"', "Pass inference=None.")
-    if problem.sampled:
-        check_dense(size, f"A fit with {problem.model.posterior._name()}", "Use an exact posterior.")
-    check_restarts(restarts, 4 * size * (size if problem.dense else 1))
-    check_history(history, restarts, size)
+    if sampled:
+        check_dense(size, f"A fit with {model.posterior._name()}", "Use an exact posterior.")
+    check_restarts(restarts, NUMBERS_AN_ENTRY * size * (size if sampled or size <= DENSE_LIMIT else 1))
 
 
 def free_coordinates(model: Model, params: Any) -> Coordinates:

@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from emjax._api.notes import troubles
 from emjax._api.progress import reporting
 from emjax._api.result import Fit
 from emjax._errors import FitWarning
-from emjax._fitting.checkpoint import Checkpoint
+from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.lanes import Ended, Starts, run_plain
 from emjax._fitting.loop import Plan
 from emjax._fitting.status import Status
@@ -39,7 +38,7 @@ def fit_plain(
     key: Array,
     kind: str | None,
     progress: bool | None,
-    path: Path | None,
+    record: Record | None,
 ) -> Fit:
     starts, tried_fast = jax.device_get(starts), problem.fast
     first, params = jax.device_get(faults.audited_at(problem, starts.x[0], key))
@@ -49,7 +48,8 @@ def fit_plain(
         faults.raise_if_prior_impossible(first)
 
     tried_fast &= bool(np.isfinite(first.mismatch))
-    checkpoint = None if path is None else Checkpoint(path, problem, plan, starts, key)
+    checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
+    starts = starts if checkpoint is None else checkpoint.starts
     with reporting(progress) as report:
 
         def run(problem: Problem, starts: Starts) -> Ended:
@@ -69,9 +69,9 @@ def fit_plain(
         check_louis(problem, kind, fit.inference.free_information)
     notes = troubles(jax.device_get(fit))
     if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
-        notes = []  # it did as it was asked
+        notes = notes[int(fit.status == Status.MAX_ITER) :]  # it did as it was asked
     for note in notes + _too_few_nodes(problem, point, int(fit.status)):
-        warnings.warn(note, FitWarning, stacklevel=3)
+        warnings.warn(note, FitWarning, stacklevel=4)
     return fit
 
 

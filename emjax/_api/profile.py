@@ -20,14 +20,17 @@ from jax.tree_util import Partial
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model
 from emjax._api.result import Fit
-from emjax._api.summary import entry_names
+from emjax._api.summary import entry_names, flat
+from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import FitWarning, InputError, ModelError
+from emjax._fitting.inference import Inference
 from emjax._fitting.intervals import quantile
 from emjax._fitting.status import Status
 from emjax._model import Model
 from emjax._settings import Settings
 from emjax._tracing.control import by_precision, is_plain
+from emjax._tracing.settings import with_usual_settings
 from emjax.posteriors._sampler import MonteCarlo
 
 _MOST_FITS = 80
@@ -59,6 +62,7 @@ class Profile:
         return f"{self.name} = {self.estimate:.6g}, {interval}"
 
 
+@with_usual_settings
 def profile(
     model: Model, data: Any, params: Any, of: Any, *, level: float = 0.95, weights: Any = None
 ) -> Profile:
@@ -79,7 +83,7 @@ def profile(
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )
-    params = read_params(params)
+    data, params = ColumnOrder.of(params).applied(data, model.prepare), read_params(params)
     name, quantity = _read_quantity(of, params)
 
     def solve(start: Any, target: float, precision: float) -> tuple[_Point, Fit]:
@@ -99,20 +103,26 @@ def profile(
     stderr = math.nan if best.inference is None else float(best.inference.delta(quantity)[1])
     if stderr == 0:
         raise InputError(f"{name} is fixed, so it has no profile.")
+    if math.isnan(stderr) and best.inference is not None and _leans_on(quantity, best.params, best.inference):
+        warnings.warn(
+            f"The estimate of {name} is infinite or not identified: {top.value:.6g} is only where the fit stopped.",
+            FitWarning,
+            stacklevel=3,
+        )
     step = stderr / 2 if math.isfinite(stderr) else max(abs(top.value), 1e-3) / 10
     (low, below), (high, above) = (_side(lambda *a: solve(*a)[0], top, z, way * step) for way in (-1, 1))
     points = sorted([*below, top, *above], key=lambda point: point.value)
     values, heights = np.array([point[:2] for point in points]).T
     if math.isnan(low) or math.isnan(high):
         warnings.warn(
-            f"A fit along the profile of {name} failed, so that end is NaN.", FitWarning, stacklevel=2
+            f"A fit along the profile of {name} failed, so that end is NaN.", FitWarning, stacklevel=3
         )
     if heights.max() > top.height + 0.01:
         warnings.warn(
             f"The likelihood is {heights.max() - top.height:.3g} higher at {name} = {values[heights.argmax()]:.6g}, "
             "so this mode is not the best. Fit with more restarts.",
             FitWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return Profile(name, level, top.value, low, high, values, heights)
 
@@ -172,6 +182,13 @@ def _side(solve: Callable[..., _Point], top: _Point, z: float, step: float) -> t
         else:
             return new.value, points
     return math.nan, points
+
+
+def _leans_on(quantity: Any, params: Any, inference: Inference) -> bool:
+    """Whether the quantity changes with some entry that is infinite or not identified."""
+    return bool(
+        np.any((flat(jax.grad(lambda p: quantity(p) * 1.0)(params)) != 0) & flat(inference.unidentified))
+    )
 
 
 def _entry(index: Array, params: Any) -> Array:

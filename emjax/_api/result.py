@@ -12,6 +12,7 @@ from emjax._api.summary import summarise
 from emjax._data.read import HoldsParams
 from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
+from emjax._tracing.settings import with_usual_settings
 
 
 @jax.tree_util.register_dataclass
@@ -112,6 +113,7 @@ class Fit(HoldsParams):
         """`inference.stderr`, or None if inference was skipped."""
         return None if self.inference is None else self.inference.stderr
 
+    @with_usual_settings
     def summary(self, names: Any = None) -> Summary:
         """Estimates, standard errors, intervals, the modes found and how the fit ended.
 
@@ -131,6 +133,7 @@ class Fit(HoldsParams):
         flags = map(jax.tree.leaves, (self.inference.at_boundary, self.inference.unidentified))
         return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
 
+    @with_usual_settings
     def _criterion(self, price: Any) -> Array:
         return jnp.where(
             self.status == Status.DEGENERATE, jnp.nan, price * self.n_free - 2 * self.log_likelihood

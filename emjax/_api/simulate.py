@@ -11,21 +11,25 @@ import numpy as np
 from jax import Array
 
 from emjax._api.faults import audited
-from emjax._api.inputs import pose, read_key, read_table
+from emjax._api.inputs import check_model, pose, read_key, read_table
+from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays, is_traced
 from emjax._errors import FitWarning, InputError, ModelError
+from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
-from emjax._tracing.control import map_in_batches, take
+from emjax._tracing.control import take
+from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import Coordinates, start_margin
 
 _MOST_AT_ONCE = 32  # a batch runs until its slowest fit ends, so a large one gains little
-_BATCH_NUMBERS = 2**20
+_BATCH_NUMBERS = 2**16  # of data, which are fitted in some tenths of a second
 _FAILED_SHARE = 0.1
 
 
+@with_usual_settings
 def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Any:
     """A new data set like `data`, with each unit drawn by the model's `simulate`.
 
@@ -36,6 +40,8 @@ def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: 
         weights: Whole numbers. A unit of weight 3 gives three independent units, so the result has no weights.
         key: None is a fixed seed.
     """
+    check_model(model)
+    data = ColumnOrder.of(params).applied(data, model.prepare)
     source = Source.of(model, read_table(model, data, weights), read_params(params))
     return as_given(model, data, drawn(source, read_key(key)))
 
@@ -76,26 +82,30 @@ class Source(Settings):
         spoiled = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.params)]).any()
         return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x) if x.dtype.kind == "f" else x, data)
 
-    def replicate(self, fn: Callable[[Array, Any], Any], key: Array, count: int, lanes: int = 1) -> Any:
-        """`fn(key, data)` for `count` data sets, stacked. Each is drawn when its batch runs, and not kept."""
-        return replicated(
-            lambda first, second: fn(second, self.draw(first)), self.template, key, count, lanes
-        )
 
+def replicated(batch: Callable[[Array], Any], data: Any, count: int, lanes: int = 1) -> Any:
+    """`batch(indices)` for `count` replicates, joined on the host, in batches that suit this data and `lanes` starts.
 
-def replicated(fn: Callable[[Array, Array], Any], data: Any, key: Array, count: int, lanes: int = 1) -> Any:
-    """`fn` of two keys, `count` times, in batches that suit data of this size and `lanes` starts a fit."""
+    Each batch is waited for before the next begins, so Ctrl-C leaves no more than one running.
+    """
     numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
-    limit = max(1, min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes)
-    return map_in_batches(
-        lambda i: fn(*jax.random.split(jax.random.fold_in(key, i))), jnp.arange(count), limit
-    )
+    batches = -(-count // max(1, min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes))
+    size = -(-count // batches)
+    results = [
+        jax.device_get(batch(np.minimum(i * size + np.arange(size), count - 1))) for i in range(batches)
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def each_replicate(fn: Callable[[Array, Array], Any], key: Array, indices: Array) -> Any:
+    """`fn(key for the data, key for the fit)`, stacked. A replicate's keys depend on its number alone."""
+    return jax.vmap(lambda i: fn(*jax.random.split(jax.random.fold_in(key, i))))(indices)
 
 
 def warn_if_many_failed(failed: int, count: int, remedy: str) -> None:
     if failed > _FAILED_SHARE * count:
         message = f"{failed} of the {count} replicates failed to converge, and are left out. {remedy}"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def unweighted(table: Table) -> Any:
@@ -111,6 +121,10 @@ def unweighted(table: Table) -> Any:
         raise InputError(
             f"To simulate, weights must be whole numbers of units, but row {odd[0]} is {weights[odd[0]]}."
         )
+    width = sum(leaf.size for leaf in jax.tree.leaves(table.data)) // len(weights)
+    check_numbers(
+        int(weights.sum()) * max(width, 1), "A unit for each of the weights", "Scale the weights down."
+    )
     return take(table.data, np.repeat(np.arange(len(weights)), weights.astype(int)))
 
 

@@ -1,11 +1,5 @@
-"""A fit as a file.
+"""A fit as a file, in the format of `_files/schema.py`."""
 
-The manifest mirrors the result's classes field by field. A field that is shaped like the parameters is a
-list of arrays, and their structure is stored once. To add or change a field, raise the format's version and
-migrate older manifests in `load`.
-"""
-
-import dataclasses
 from typing import Any
 
 import jax
@@ -13,17 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.result import Details, Fit, History, Restarts
+from emjax._data.columns import ColumnOrder, remember
 from emjax._data.read import read_params
 from emjax._data.trees import is_traced
 from emjax._errors import InputError
-from emjax._files import archive, structure
+from emjax._files import archive, schema, structure
 from emjax._fitting.inference import Inference
 from emjax._fitting.intervals import Limits
+from emjax._tracing.settings import with_usual_settings
 
-_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (Fit, Restarts, History, Details, Inference, Limits)}
-_LIKE_PARAMS = {"params", "mc_error", "stderr", "at_boundary", "unidentified", "_params", "collapsed"}
+#: The class that holds each of the schema's records.
+_HOLDERS: dict[str, Any] = {
+    "Fit": Fit,
+    "Restarts": Restarts,
+    "History": History,
+    "Details": Details,
+    "Inference": Inference,
+    "Limits": Limits,
+}
 
 
+@with_usual_settings
 def save(path: Any, fit: Fit) -> None:
     """Write a fit, or a batch of fits, atomically. The file holds neither the model nor the data."""
     if not isinstance(fit, Fit) or is_traced(fit):
@@ -32,24 +36,37 @@ def save(path: Any, fit: Fit) -> None:
         )
     arrays: dict[str, np.ndarray] = {}
 
-    def encoded(value: Any, name: str) -> Any:
-        if value is None or isinstance(value, str):
+    def encoded(value: Any, kind: Any, name: str) -> Any:
+        if value is None or kind is schema.TEXT:
             return value
-        if name.rpartition(".")[2] in _LIKE_PARAMS:
-            return {"leaves": encoded(jax.tree.leaves(value), f"{name}.leaves")}
-        if isinstance(value, list):
-            return [encoded(item, f"{name}.{i}") for i, item in enumerate(value)]
-        if type(value) in _CLASSES.values():
-            names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-            fields = {key: encoded(getattr(value, key), f"{name}.{key}") for key in names}
-            return {"class": type(value).__name__, "fields": fields}
-        arrays[name] = np.asarray(value)
-        return {"array": name}
+        if kind is schema.ARRAY:
+            arrays[name] = np.asarray(value)
+            return {"array": name}
+        if kind is schema.LIKE_PARAMS:
+            leaves = enumerate(jax.tree.leaves(value))
+            return {"leaves": [encoded(leaf, schema.ARRAY, f"{name}.leaves.{i}") for i, leaf in leaves]}
+        if isinstance(kind, schema.Records):
+            return [encoded(item, kind.name, f"{name}.{i}") for i, item in enumerate(value)]
+        fields = {
+            key: encoded(getattr(value, key), own, f"{name}.{key}")
+            for key, own in schema.RECORDS[kind].items()
+        }
+        return {"class": kind, "fields": fields}
 
-    manifest = {"params": structure.describe(fit.params), "fit": encoded(fit, "fit")}
+    description = structure.describe(fit.params)
+    manifest = {
+        "params": description,
+        "columns": ColumnOrder.of(fit).names,
+        "fit": encoded(fit, "Fit", "fit"),
+    }
+    try:
+        _decoded(manifest, arrays, jax.tree.structure(structure.rebuild(description)), np.asarray)
+    except ValueError as error:
+        raise InputError(f"This fit could not be loaded again, so it is not saved: {error}") from error
     archive.write(archive.read_path(path), "fit", manifest, arrays)
 
 
+@with_usual_settings
 def load(path: Any, *, like: Any = None) -> Fit:
     """Read a fit that `save` wrote, in the precision in which it was saved. No code is run.
 
@@ -59,20 +76,6 @@ def load(path: Any, *, like: Any = None) -> Fit:
     """
     path = archive.read_path(path)
     manifest, arrays = archive.read(path, "fit")
-
-    def decoded(item: Any) -> Any:
-        if item is None or isinstance(item, str):
-            return item
-        if isinstance(item, list):
-            return list(map(decoded, item))
-        if "leaves" in item:
-            return jax.tree.unflatten(layout, decoded(item["leaves"]))
-        if "class" in item:
-            return _CLASSES[item["class"]](**{key: decoded(value) for key, value in item["fields"].items()})
-        array = arrays[item["array"]]
-        # Where JAX's setting would round it, it stays a NumPy array.
-        return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
-
     with archive.intact(path):
         layout = jax.tree.structure(structure.rebuild(manifest["params"]))
         if like is not None:
@@ -80,10 +83,32 @@ def load(path: Any, *, like: Any = None) -> Fit:
             if _unnamed(structure.describe(like)) != _unnamed(manifest["params"]):
                 raise InputError(f"like does not have the structure of the saved parameters, {layout}.")
             layout = jax.tree.structure(like)
-        fit = decoded(manifest["fit"])
-        if not isinstance(fit, Fit):
-            raise ValueError("no fit")
+        fit = _decoded(manifest, arrays, layout, _on_device)
+        remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
     return fit
+
+
+def _decoded(manifest: Any, arrays: dict[str, np.ndarray], layout: Any, convert: Any) -> Fit:
+    def decoded(item: Any, kind: Any) -> Any:
+        if item is None or kind is schema.TEXT:
+            return item
+        if kind is schema.ARRAY:
+            return convert(arrays[item["array"]])
+        if kind is schema.LIKE_PARAMS:
+            return jax.tree.unflatten(layout, [decoded(leaf, schema.ARRAY) for leaf in item["leaves"]])
+        if isinstance(kind, schema.Records):
+            return [decoded(each, kind.name) for each in item]
+        fields = schema.RECORDS[kind].items()
+        return _HOLDERS[kind](**{key: decoded(item["fields"][key], own) for key, own in fields})
+
+    if manifest["fit"] is None:
+        raise ValueError("no fit")
+    return decoded(manifest["fit"], "Fit")
+
+
+def _on_device(array: np.ndarray) -> Any:
+    """Where JAX's setting would round it, it stays a NumPy array."""
+    return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
 def _unnamed(description: Any) -> Any:

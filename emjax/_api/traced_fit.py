@@ -17,8 +17,8 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
-from emjax._tracing.control import once_if, take
-from emjax._tracing.deadlock import guarded
+from emjax._tracing.control import change_in, once_if, take
+from emjax._tracing.guards import guarded
 from emjax._tracing.jaxprs import without_gradient
 
 
@@ -32,8 +32,7 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
         params, log_likelihood = refusing_derivatives(objective, point, starts.x)
     else:
         params, log_likelihood = with_derivatives(objective, point, fit.converged)
-    total = problem.units.total()
-    n_obs = fit.n_obs + (total - lax.stop_gradient(total)) if problem.model.count is None else fit.n_obs
+    n_obs = fit.n_obs + change_in(problem.units.total()) if problem.model.count is None else fit.n_obs
     return dataclasses.replace(fit, params=params, log_likelihood=log_likelihood, n_obs=n_obs)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._data.read import count_units, warn_if_reordered
-from emjax._data.trees import as_arrays, columns, is_frame, is_traced
+from emjax._data.read import count_units, warn_if_misaligned
+from emjax._data.trees import Columns, as_arrays, columns, is_frame, is_traced
 from emjax._errors import InputError
 from emjax._limits import check_padding
 
@@ -16,7 +16,8 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     """Gather rows into groups, in order of first appearance.
 
     Args:
-        data: A DataFrame, or a dict of arrays with one row an observation.
+        data: A DataFrame, or a dict of arrays with one row an observation. A DataFrame inside the dict serves
+            as a matrix, as in `obs["x"] @ coef`, and its columns can still be read by name.
         by: A column's name, which is then dropped, or one label a row. Labels may be text.
 
     Returns:
@@ -36,9 +37,10 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
         if by not in table:
             raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
         by = table.pop(by)
-    warn_if_reordered(by, "by", table)
+    warn_if_misaligned(data=table, by=by)
     if "mask" in table:
         raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
+    table = {key: Columns(columns(part)) if is_frame(part) else part for key, part in table.items()}
     table = as_arrays(table, "data")
     codes = _codes(by, count_units(table))
 
@@ -55,11 +57,14 @@ def _codes(by: Any, count: int) -> np.ndarray:
     """Each row's group, numbered in order of first appearance."""
     if is_traced(by):
         raise InputError("group needs concrete labels, since they set the shape. Call it outside jit.")
-    labels = np.asarray(by, object if isinstance(by, list | tuple) else None)
+    labels = np.asanyarray(
+        by, object if isinstance(by, list | tuple) else None
+    )  # a masked label lists as None
     if labels.shape != (count,):
         raise InputError(f"by must have one label for each of the {count} rows; got shape {labels.shape}.")
     numbers: dict[Any, int] = {}
-    codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
+    listed = (None if label is np.ma.masked else label for label in labels.tolist())
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in listed])
     for label, code in numbers.items():
         if label is None or type(label).__name__ == "NAType" or label != label:
             raise InputError(f"The group label in row {np.argmax(codes == code)} is missing.")

@@ -1,5 +1,6 @@
 """Check data, weights and parameters, and put them in the form that the rest of the library expects."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ class Table(NamedTuple):
 
 def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> Table:
     """Apply the model's `prepare`, convert, and check that there is one weight a unit."""
-    warn_if_reordered(weights, "weights", data)
+    warn_if_misaligned(data=data, weights=weights)
     weights = None if weights is None else read_weights(weights)
     replaced = None
     if prepare is not None:
@@ -34,17 +35,20 @@ def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> 
     return Table(data, weights, replaced)
 
 
-def warn_if_reordered(series: Any, name: str, data: Any) -> None:
-    """A Series is read by position. Say so if pandas would have matched its rows to the data's in another way."""
-    index: Any = getattr(series, "index", None)
-    if not hasattr(index, "equals") or np.array_equal(index, np.arange(len(index))):
-        return
-    for leaf in jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, list)):
-        other: Any = getattr(leaf, "index", None)
-        if hasattr(other, "equals") and not index.equals(other) and set(index) == set(other):
+def warn_if_misaligned(**arguments: Any) -> None:
+    """Rows are paired by position. Say so if pandas, which pairs them by label, would pair them otherwise."""
+    indexed = [
+        (path_name(root, path), leaf.index)
+        for root, value in arguments.items()
+        for path, leaf in jax.tree.leaves_with_path(value, is_leaf=lambda leaf: isinstance(leaf, list))
+        if hasattr(getattr(leaf, "index", None), "equals")
+    ]
+    for (name, index), (other_name, other) in itertools.pairwise(indexed):
+        # Indexes with no label in common cannot have been meant to match.
+        if len(index) == len(other) and not index.equals(other) and not set(index).isdisjoint(other):
             warnings.warn(
-                f"The index of {name} has the data's labels in another order, but rows are matched by position. "
-                "To match them by label, use .loc[data.index]; to keep this order, .to_numpy().",
+                f"The index of {other_name} differs from that of {name}, but rows are matched by position. "
+                "To match them by label, use .loc; to keep this order, .to_numpy().",
                 stacklevel=2,
             )
             return

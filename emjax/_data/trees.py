@@ -1,6 +1,7 @@
 """Turn what a user passed into a pytree of numeric arrays, and name its parts in messages."""
 
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,40 @@ import numpy as np
 
 from emjax._errors import InputError
 from emjax._tracing.control import float_type
+
+#: The largest error that rounding to float32 may leave in a column, in its standard deviations, without a warning.
+#: Errors up to this size add a few parts in 100,000 to its variance.
+_HARMLESS_ROUNDING = 0.01
+#: A column whose spread is below this share of its size is a constant, with float64's own rounding.
+_CONSTANT = 1e-13
+#: Rows enough to judge a column's spread.
+_TYPICAL_ROWS = 4096
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Columns(dict):
+    """A DataFrame that `group` has gathered: a dict of its columns, and also a matrix with them on its last axis."""
+
+    def matrix(self) -> Any:
+        return (jnp if is_traced(self) else np).stack(list(self.values()), -1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*np.shape(next(iter(self.values()))), len(self))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.matrix(), dtype)
+
+    def __matmul__(self, other: Any) -> Any:
+        return jnp.asarray(self.matrix()) @ other
+
+    def tree_flatten_with_keys(self) -> Any:
+        return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, order: tuple[Any, ...], leaves: Any) -> "Columns":
+        by_key = dict(zip(sorted(order), leaves, strict=True))
+        return cls((key, by_key[key]) for key in order)
 
 
 def is_frame(value: Any) -> bool:
@@ -57,7 +92,7 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
         name = path_name(root, path)
         if is_frame(leaf):
             return as_arrays(columns(leaf), name, floats=floats)
-        if isinstance(leaf, Mapping):
+        if isinstance(leaf, Mapping):  # one that JAX does not know
             return as_arrays(dict(leaf), name, floats=floats)
         if isinstance(leaf, np.ndarray) and leaf.dtype.names:
             return as_arrays({field: leaf[field] for field in leaf.dtype.names}, name, floats=floats)
@@ -140,4 +175,27 @@ def _widened(array: Any, name: str, floats: bool) -> Any:
                 f"{name}{index_text(index)} is {array[index]}, too large for {np.dtype(dtype).name}. "
                 'Rescale it, or call jax.config.update("jax_enable_x64", True).'
             )
+    if float_type() == np.float32 and array.ndim and name.startswith("data"):
+        _warn_if_rounded(array, name)
     return result
+
+
+def _warn_if_rounded(array: np.ndarray, name: str) -> None:
+    """For data in float32: whole numbers that it cannot hold, and columns whose spread it would blur."""
+    if np.can_cast(array.dtype, np.float32) or not array.size:
+        return
+    if array.dtype.kind != "f" and max(int(array.max()), -int(array.min())) <= 2**24:
+        return
+    typical = array[:: -(-len(array) // _TYPICAL_ROWS)] if array.dtype.kind == "f" else array
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # a column may be all NaN
+        error = np.abs(typical - typical.astype(np.float32))
+        spread = np.nanstd(np.where(np.isinf(typical), np.nan, typical), axis=0)
+    blurred = (error > _HARMLESS_ROUNDING * spread) & (spread > _CONSTANT * np.abs(typical))
+    rounded = blurred if array.dtype.kind == "f" else error > 0
+    if rounded.any():
+        value = typical[tuple(np.argwhere(rounded)[0])]
+        warnings.warn(
+            f"{name} holds {value}, which float32 rounds to {float(np.float32(value))!r}. Subtract an origin from it, "
+            'or call jax.config.update("jax_enable_x64", True).',
+            stacklevel=2,
+        )

@@ -1,6 +1,7 @@
 """The structure of a user's parameters as JSON, and back."""
 
 import collections
+import keyword
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ def rebuild(description: Any) -> Any:
         return items if kind == "list" else tuple(items)
     keys = [_tuples(key) for key in description["keys"]]
     if kind == "record":
-        name = description["name"] if description["name"].isidentifier() else "Record"
+        name = description["name"]
+        name = name if name.isidentifier() and not keyword.iskeyword(name) else "Record"
         return collections.namedtuple(name, map(str, keys), rename=True)(*items)
     return {"dict": dict, "mapping": collections.OrderedDict}[kind](zip(keys, items, strict=True))
 

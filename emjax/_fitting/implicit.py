@@ -18,7 +18,7 @@ from emjax._objective.importance import estimable
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._tracing.control import by_precision
-from emjax._tracing.deadlock import guarded
+from emjax._tracing.guards import guarded
 from emjax._tracing.jaxprs import Traced, trace
 
 #: (traced, consts, value, tangent of the traced function) -> tangent of the value

@@ -15,9 +15,14 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.sums import derivatives
 from emjax._tracing.control import by_precision
+from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import Coordinates
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "empirical", "sandwich")
+
+#: In float64 and float32. An entry whose sandwich error shrinks this much more than the others' is set by one unit
+#: alone. That unit's score is zero at the maximum, so it shows no spread, and the error is unknown.
+_NO_SPREAD = (1e-3, 3e-2)
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +55,7 @@ class Inference:
     _flat: Array  # which of them are not determined
     _limits: list[Limits]
 
+    @with_usual_settings
     def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`, each like the parameters, and inside their constraints."""
         values, structure = jax.tree.flatten(self._params)
@@ -58,6 +64,7 @@ class Inference:
         low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return low, high
 
+    @with_usual_settings
     def delta(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`(value, stderr)` of any function of the parameters, by the delta method.
 
@@ -89,7 +96,7 @@ def measure(objective: Objective, x: Array, kind: str) -> tuple[Point, Array | N
     point = point._replace(statistics=None, totals=None, imprecise=None)
     assert point.local is not None
     if kind == "sandwich":
-        return point, objective.information(x, "empirical") + objective._prior_hessian(x)
+        return point, objective._score_spread(x)
     if kind == "complete":
         return point, point.local.complete
     return point, objective.information(x, kind) if kind in ("sem", "empirical") else None
@@ -108,7 +115,10 @@ def conclude(
     if other is not None:
         sizes, axes = jnp.linalg.eigh(root.T @ other @ root + jnp.diag(~spectrum.determined()))
         if kind == "sandwich":
-            root = root @ axes * jnp.sqrt(jnp.maximum(sizes, 0))
+            whitened, usual = root.T @ other @ root, root
+            widest = jnp.max(jnp.diagonal(whitened))
+            root = root @ axes * jnp.where(widest > 0, jnp.sqrt(jnp.maximum(sizes, 0)), jnp.nan)
+            least = usual * jnp.sqrt(widest) * by_precision(*_NO_SPREAD)
         else:
             root, information = (
                 root @ axes * jnp.where(sizes > spectrum.floor.min(), sizes, jnp.nan) ** -0.5,
@@ -127,6 +137,8 @@ def conclude(
         at_boundary = coordinates._unravel(on_edge)
     unidentified = usable & ~on_edge & _undetermined(basis, flat)
     stderr = jnp.where(on_edge | unidentified, jnp.nan, lengths(jacobian @ root))
+    if kind == "sandwich":
+        stderr = jnp.where(stderr < lengths(jacobian @ least), jnp.nan, stderr)
     unidentified |= usable & ravel_pytree(coordinates._at_edges(spectrum.boundary.infinite))[0]
     edges = coordinates._edges(point.x).direction != 0
     single = held & (edges.sum(1) == 1)

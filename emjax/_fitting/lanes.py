@@ -26,6 +26,7 @@ _MOST_LANES = 128
 _BATCH_NUMBERS = 2**26
 _BLOCK_SECONDS = 0.3
 _FIRST_BLOCK = 10**6  # units × parameters × trips
+_GENERATOR = "threefry2x32"  # whose keys are two numbers, whatever JAX's default is
 
 #: Called between blocks with the runs of one batch.
 Progress = Callable[[Run], None]
@@ -139,7 +140,9 @@ def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
 
 def _begin(problem: Problem, plan: Plan, starts: Starts) -> State:
     def begin(start: Starts) -> Run:
-        run = loop.begin(problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key))
+        run = loop.begin(
+            problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key, impl=_GENERATOR)
+        )
         return run._replace(**(start.earlier or {}))  # type: ignore[arg-type]
 
     lanes, size = starts.x.shape

@@ -39,7 +39,15 @@ class Plan:
     fixed: bool = field(metadata=_STATIC)  # run exactly `max_iter` iterations
     inferring: bool = field(metadata=_STATIC)  # the last point's information is wanted
     history: int = field(metadata=_STATIC)  # rows to keep; zero for none
+    flagging: bool = field(
+        metadata=_STATIC
+    )  # infinite and unidentified estimates must show at the last point
     place: Any = field(default=None, metadata=_STATIC)  # the devices that share the starts, if any do
+
+    @property
+    def goal(self) -> Any:
+        """The distance to the mode at which to stop."""
+        return jnp.minimum(self.tol, stopping.LOOSEST) if self.flagging else self.tol
 
 
 class Run(NamedTuple):
@@ -70,7 +78,7 @@ def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) 
     state, passes = counted(lambda: plan.method.init(objective, start))
     check_state(state, len(start), plan.method._name())
     point = objective._blank(_curvature(problem, plan, needs) is not False)._replace(x=start)
-    watch = stopping.Watch.begin(plan.tol, len(start))
+    watch = stopping.Watch.begin(plan.goal, len(start))
     proposal, suspects = Proposal(start, cast_like(state, state), no), jnp.zeros(len(start), bool)
     lowest = jnp.full((), -jnp.inf)
     run = Run(
@@ -114,7 +122,7 @@ def _trip(problem: Problem, plan: Plan, run: Run) -> Run:
     opening, closing = run.trips == 0, run.ending != RUNNING
 
     curved = run.proposal.curved & ~run.done if curvature is None else curvature
-    trial = objective._evaluate(run.proposal.x, curved, plan.tol, run.point)
+    trial = objective._evaluate(run.proposal.x, curved, plan.goal, run.point)
     outcome, finite = _judge(objective, needs, run, trial, ~opening & ~closing & ~run.done)
     if (
         trial.imprecise is not None
@@ -159,7 +167,7 @@ def _decide(objective: Objective, plan: Plan, needs: Needs, run: Run, outcome: O
     ending = jnp.where(run.iterations >= plan.max_iter, Status.MAX_ITER, RUNNING)
     posterior = objective._model.posterior
     if sample is not None and isinstance(posterior, MonteCarlo):
-        blocks, capped = stopping.more_draws(sample.blocks, posterior._block_size(), point, plan.tol)
+        blocks, capped = stopping.more_draws(sample.blocks, posterior._block_size(), point, plan.goal)
         ending = jnp.where(capped & (not plan.fixed), Status.MAX_ITER, ending)
         ending = jnp.where(stopping.stuck(point), Status.STALLED, ending)
         sample = sample._replace(
@@ -168,7 +176,7 @@ def _decide(objective: Objective, plan: Plan, needs: Needs, run: Run, outcome: O
             )
         )
     if not plan.fixed:
-        status, seen = stopping.observe(watch, point, plan.tol, needs.escapes)
+        status, seen = stopping.observe(watch, point, plan.goal, needs.escapes)
         fresh = outcome.accepted & point.curved
         ending, watch = jnp.where(fresh & (status != RUNNING), status, ending), select(fresh, seen, watch)
     fatal = ~outcome.accepted & (~outcome.tried | (not needs.safeguarded))
@@ -196,7 +204,7 @@ def _propose(objective: Objective, plan: Plan, run: Run, outcome: Outcome) -> Ru
         return run
 
     stride, still = jnp.abs(point.score @ (x - point.x)), jnp.all(x == point.x)
-    later = stopping.schedule(run.watch, point, stride, plan.tol, run.iterations)
+    later = stopping.schedule(run.watch, point, stride, plan.goal, run.iterations)
     watch = select(outcome.accepted & point.curved, later, run.watch)
     curved = proposal.curved | (stride <= watch.stride) | (run.iterations >= watch.due) | still
     if point.local is not None and plan.method._needs(objective).ascends:
@@ -213,7 +221,7 @@ def _check_averages(problem: Problem, plan: Plan, run: Run, blocks: Array) -> Ru
     state, sample, posterior = run.proposal.state, run.sample, problem.model.posterior
     assert sample is not None and isinstance(posterior, MonteCarlo)
     running = run.ending == RUNNING
-    ready = running & (not plan.fixed) & (1.15 * state.error <= jnp.maximum(stopping.MC_TOLERANCE, plan.tol))
+    ready = running & (not plan.fixed) & (1.15 * state.error <= jnp.maximum(stopping.MC_TOLERANCE, plan.goal))
     pooled = jnp.minimum(blocks * state.pooled, stopping.MAX_DRAWS // posterior._block_size())
     held = jnp.where(stopping.unmixed(run.point), sample.blocks, blocks)
     return run._replace(
@@ -240,7 +248,7 @@ def _close(objective: Objective, plan: Plan, run: Run, attempt: Array, closing: 
     lacking = ~point.curved & (curves and (plan.inferring or not plan.fixed))
     done = ended & (closing | ~usable | ~(lacking | jnp.any(x != point.x)))
     if not plan.fixed:
-        ending = jnp.where(done & usable, stopping.final_status(ending, point, plan.tol), ending)
+        ending = jnp.where(done & usable, stopping.final_status(ending, point, plan.goal), ending)
     proposal = select(ended, run.proposal._replace(x=x, curved=jnp.array(True)), run.proposal)
     return run._replace(proposal=proposal, ending=ending, done=done, suspects=suspects)
 

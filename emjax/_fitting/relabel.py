@@ -6,7 +6,10 @@ from jax import Array
 
 from emjax._errors import InputError, ModelError
 from emjax._objective.problem import Problem
-from emjax._tracing.control import epsilon
+from emjax._tracing.control import epsilon, same_to_rounding
+
+#: The error, in units of the last place, that a leaf may have after a trip to free coordinates and back.
+_ROUND_TRIP = 1e3
 
 
 def relabelled(problem: Problem, x: Array) -> Array:
@@ -23,6 +26,7 @@ def relabelled(problem: Problem, x: Array) -> Array:
     for old, new, back in zip(
         *map(jax.tree.leaves, (params, ordered, coordinates.from_free(moved))), strict=True
     ):
-        changed |= jnp.any(old != new)
-        allowed &= jnp.all(jnp.abs(back - new) <= 1e3 * epsilon() * jnp.max(jnp.abs(new), initial=0))
+        rounding = _ROUND_TRIP * epsilon() * jnp.max(jnp.abs(new), initial=0)
+        changed |= ~same_to_rounding(old, new)
+        allowed &= jnp.all(jnp.abs(back - new) <= rounding)
     return jnp.where(changed & allowed, moved, x)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._data.read import read_params
+from emjax._limits import NUMBERS_AN_ENTRY, check_numbers, check_restarts
 from emjax._objective.cloud import e_step
 from emjax._objective.problem import Problem, chunk_numbers
 from emjax._objective.units import Chunk, Units
@@ -37,7 +38,12 @@ def drawn_by(initialiser: Initialiser, data: Any, weights: Array | None, key: Ar
     def draw(index: Array) -> Any:
         own, other = jax.random.split(jax.random.fold_in(key, index))
         seen = data if weights is None else units.resample(units.length, jax.random.uniform(other))
-        return jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
+        params = jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
+        # This runs while it is traced, so the shapes are known and nothing has been drawn.
+        entries = sum(leaf.size for leaf in jax.tree.leaves(params))
+        check_numbers(NUMBERS_AN_ENTRY * entries, "A fit of so many parameters", "Use a smaller model.")
+        check_restarts(count, NUMBERS_AN_ENTRY * max(entries, 1))
+        return params
 
     numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
     return map_in_batches(draw, jnp.arange(count), max(1, chunk_numbers() // (16 * max(numbers, 1))))

@@ -21,6 +21,9 @@ MAX_DRAWS = 2**20
 _MEMORY = 0.05
 _MOVES_TO_MIX = 1024
 
+#: From farther than this many standard errors, a maximum cannot be told from a likelihood that rises for ever.
+LOOSEST = 0.01
+
 _IDLE_READINGS = 5
 
 

@@ -4,21 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from emjax._model import Model
 from emjax._objective import screen
-from emjax._objective.fast import FastPath
-from emjax._objective.fast_markov import FastMarkov, fast_path
+from emjax._objective.agreement import Errors, comparison, nudge
+from emjax._objective.fast_markov import fast_path
 from emjax._objective.problem import Problem
 from emjax._objective.units import Chunk
-from emjax._tracing.control import by_precision, once_if
+from emjax._tracing.control import once_if
 from emjax._tracing.indices import Report, index_matters
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
 from emjax.posteriors._degree import exceeds_degree
-from emjax.posteriors._sequential import Sequential, Steps, summed_by_block
+from emjax.posteriors._sequential import Sequential
 
 
 class Faults(NamedTuple):
@@ -41,45 +40,38 @@ class Audit(NamedTuple):
 
 def audit(problem: Problem, params: Any, key: Array) -> Audit:
     model, units = problem.model, problem.units
-    fast = fast_path(problem) if problem.fast else None
-    coefficients: Any = fast.coefficients_at(params) if fast else None
+    coefficients, compare = comparison(fast_path(problem), params) if problem.fast else (None, None)
 
     def part(chunk: Chunk) -> Any:
-        faults, logits = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
-        if isinstance(fast, FastMarkov):
-            errors: Any = _emission_errors(fast, coefficients, params, chunk)
-        else:
-            errors = fast and _errors(logits.T, coefficients @ fast.features(chunk.obs), chunk.weight)
+        faults = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
         return jax.tree.map(
             lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
-        ), errors
+        ), compare and compare(chunk)
 
     def screened(chunk: Chunk) -> Any:
-        nothing = jnp.zeros(len(coefficients))
-        clean = Faults(*[jnp.asarray(units.length)] * 3), (nothing, nothing)
+        clean = Faults(*[jnp.asarray(units.length)] * 3), Errors.none(problem.classes)
         return once_if(everywhere | screen.doubtful_chunk(problem, chunk), lambda: part(chunk), clean)
 
     sample, screening = problem.sample(key), screen.worth_screening(problem)
-    everywhere = screening and screen.doubtful_parameters(problem, params, coefficients)
+    everywhere = (
+        coefficients is not None and screening and screen.doubtful_parameters(problem, params, coefficients)
+    )
     rows, errors = units.stack(
-        screened if screening else part, problem.generic_chunk(), sample and sample.key
+        screened if screening else part,
+        problem.generic_chunk(2 if problem.fast else 1),
+        sample and sample.key,
     )
     rows = jax.tree.map(lambda row: jnp.where(row.min() < units.length, row.min(), -1), rows)
-    mismatch = jnp.zeros(())
-    if errors is not None:
-        error, mass = (sums.sum(0) for sums in errors)
-        mismatch = jnp.max(error / (mass + 1e-2)) / FastPath.tolerance()
+    mismatch = jnp.zeros(()) if errors is None else Errors(*(sums.sum(0) for sums in errors)).mismatch()
     return Audit(rows, jnp.isfinite(model._prior(params)), mismatch)
 
 
-def inspect(
-    model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
-) -> tuple[Faults, Array]:
-    """One unit's faults, and its log-joint at each point."""
+def inspect(model: Model, params: Any, obs: Any, key: Any, report: Report | None = None) -> Faults:
+    """One unit's faults."""
     posterior = model.posterior
     if isinstance(posterior, Sequential):
         misread = posterior._misread(params, obs, report).any()
-        return Faults(misread, False, ~posterior._possible(params, obs)), jnp.zeros(1)
+        return Faults(misread, False, ~posterior._possible(params, obs))
     if isinstance(posterior, MCMC):
         points = Points(
             jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
@@ -106,41 +98,18 @@ def inspect(
     if model.log_marginal is not None:
         value += model._marginal(params, obs)
         index |= index_matters(model._marginal, params, obs, report)
-    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value)), logits
+    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value))
 
 
 def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
     if model.posterior._degree is None:
         return jnp.array(False)
-    random = np.random.default_rng(0)
-    nudge = jax.tree.map(
-        lambda leaf: jnp.where(leaf == 0, 1, leaf) * random.uniform(0.5, 1, leaf.shape), params
-    )
 
     def values(z: Any) -> Array:
         # A term can vanish at these very parameters, as (a - 1) log z does at a = 1. Its slope does not.
-        value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge,))
+        value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge(params),))
         return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
 
     return exceeds_degree(
         model.posterior, values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
     )
-
-
-def _emission_errors(fast: FastMarkov, coefficients: Array, params: Any, chunk: Chunk) -> tuple[Array, Array]:
-    def block(rows: Any, weight: Array) -> tuple[Array, Array]:
-        plain = jax.vmap(lambda row: fast.posterior._term("emission", params, row))(rows)
-        return _errors(plain.T, fast.logits(coefficients, rows).T, weight)
-
-    steps = jax.vmap(Steps.of)(chunk.obs)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
-    return summed_by_block(block, rows, (steps.seen * chunk.weight[:, None]).ravel())
-
-
-def _errors(plain: Array, fast: Array, weight: Array) -> tuple[Array, Array]:
-    """By class: the fast path's error beyond the plain density's own rounding, and the mass that it is over."""
-    share = jnp.maximum(jax.nn.softmax(plain, axis=0), jax.nn.softmax(fast, axis=0)) * weight
-    error = jnp.maximum(jnp.abs(plain - fast) - by_precision(1e-13, 1e-5) * jnp.abs(fast), 0)
-    return jnp.where((share == 0) | (weight == 0), 0, share * error).sum(1), jnp.where(
-        weight == 0, 0, share
-    ).sum(1)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from emjax._model import Model
 from emjax._objective.units import Chunk, weighted_sum
-from emjax._tracing.control import along_rows, take
+from emjax._tracing.control import along_rows, change_in, take
 from emjax.posteriors import Discrete
 from emjax.posteriors._base import totals_by_class
 from emjax.posteriors._markov import Markov
@@ -43,7 +43,7 @@ def e_step(model: Model, params: Any, chunk: Chunk, *, through: bool = False) ->
 
     if through and points.log_measure is not None:
         logits = each(model._joint, params) + points.log_measure.T
-        change = logits - lax.stop_gradient(logits)
+        change = change_in(logits) + jnp.where(jnp.isfinite(logits), 0, jnp.nan)
         if isinstance(model.posterior, MonteCarlo):
             change *= len(weight) / (len(weight) - 1)  # makes the variance over draws unbiased
         weight = weight * jnp.exp(change)

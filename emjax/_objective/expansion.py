@@ -3,8 +3,8 @@
 One interpreter gives the proof that the density is `W(params, z) · features(obs)`, the features, and W.
 A primitive with no rule raises `NotPolynomial`.
 
-Two rules assume something of the data: that it passes a density's support check, and that the factors
-under a logarithm are positive. The fit compares the result with the plain density, and so checks both.
+Each rule is an identity wherever its own result is finite, with one exception: data is assumed to pass a
+density's support check. The audit compares every row that could fail either way with the plain density.
 """
 
 import functools
@@ -22,13 +22,14 @@ from emjax._objective import polynomial as poly
 from emjax._objective.polynomial import Monomials, NotPolynomial, Polynomial, Terms
 from emjax._objective.rearrange import rearranged, rearranges
 from emjax._tracing.graph import Graph, Node, Values
+from emjax._tracing.primitives import beyond_range, is_entrywise
 
-_ELEMENTWISE = frozenset(
-    {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "expm1", "log", "log1p", "logistic"}
-    | {"tanh", "sqrt", "rsqrt", "square", "pow", "integer_pow", "lgamma", "erf", "erfc", "select_n"}
-    | {"custom:logaddexp", "custom:_logaddexp", "custom:log_ndtr", "custom:logit"}
-)
-_FUNCTIONS: dict[str, Callable[[Array], Array]] = {"log": jnp.log, "log1p": jnp.log1p, "exp": jnp.exp}
+_FUNCTIONS: dict[str, Callable[[Array], Array]] = {
+    "log": jnp.log,
+    "log_abs": lambda x: jnp.log(jnp.abs(x)),
+    "log1p": jnp.log1p,
+    "exp": jnp.exp,
+}
 
 
 class Source(NamedTuple):
@@ -66,8 +67,8 @@ class Expansion:
                 node.name == "convert_element_type" and node.dtype == jnp.result_type(float)
             ):
                 node = node.inputs[0]
-            elif node.name == "select_n" and (test := patterns.bare(node.inputs[0])) in self._assumed:
-                node = node.inputs[1 + self._assumed[test]]
+            elif node in self._assumed:
+                node = node.inputs[1 + self._assumed[node]]
             else:
                 return node
 
@@ -98,22 +99,24 @@ class Expansion:
                 return self._times(self(first), self._function(-1.0, others[0]))
             case "log" | "exp":
                 return self._function(node.name, first)
-            case "custom:xlogy" | "custom:xlog1py" if _broadcasts(node):
-                return self._times(self(first), self._function(node.name[8:-1], others[0]))
+            case "xlogy" | "xlog1py" if is_entrywise(node.name, params):
+                return self._times(self(first), self._function(node.name[1:-1], others[0]))
             case "reduce_sum":
                 return poly.total(self(first), params["axes"])
             case "dot_general":
                 return self._dot(node, first, others[0], *params["dimension_numbers"])
             case "select_n":
                 return self._choose(node, [self(case) for case in others])
-            case "triangular_solve" | "custom_linear_solve":
+            case "triangular_solve":
+                return self._linear(node, [1])
+            case "custom_linear_solve" if len(others) == sum(params["const_lengths"]):  # one right side
                 return self._linear(node, [len(others)])
             case "concatenate" | "stack" | "pad" | "cumsum":
                 return self._linear(node, range(len(node.inputs)))
             case "dynamic_slice":
                 return self._look_up(node, others, range(len(others)), lambda indices: indices)
             case "gather":
-                return self._gather(node, others[0], params["dimension_numbers"])
+                return self._gather(node, others[0], params)
         if (exponent := patterns.exponent(node)) is None:
             raise NotPolynomial
         return self._function(exponent, first)
@@ -146,7 +149,7 @@ class Expansion:
             return inner.reshape(levels, -1)[
                 :, rearranged(node, np.arange(inner[0].size).reshape(inner.shape[1:]))
             ]
-        if node.name == "convert_element_type" and node.dtype.kind == node.inputs[0].dtype.kind:
+        if patterns.keeps_value(node):
             return self._indicators(node.inputs[0], levels)
         return self._ids(node, levels)
 
@@ -156,11 +159,14 @@ class Expansion:
         if not all(part.mixed and part.dtype == node.dtype and self(part).table for part in varying):
             return None
         all_ids = [self(part).terms[0].ids for part in varying]
+        entrywise = node.step is not None and is_entrywise(node.name, node.step.params)
         levels = all_ids[0].reshape(len(all_ids[0]), -1)[:, :1]
         if all(len(ids) == len(levels) and np.all(ids.reshape(len(ids), -1) == levels) for ids in all_ids):
             ids = levels.reshape((-1,) + (1,) * len(node.shape))
-        elif node.name in _ELEMENTWISE and all(np.array_equal(ids, all_ids[0]) for ids in all_ids):
-            ids = all_ids[0]
+        elif entrywise and all(np.array_equal(ids, all_ids[0]) for ids in all_ids):
+            ids = all_ids[0].reshape(
+                len(levels), *[1] * (len(node.shape) - len(varying[0].shape)), *varying[0].shape
+            )
         else:
             return None
         values = [self(n).terms[0].coefficient if n.on_data else self._value(n) for n in node.inputs]
@@ -193,14 +199,15 @@ class Expansion:
     def _factored(self, kind: str | float, node: Node) -> Polynomial:
         if kind == "exp" and node.name == "add":
             return self._times(*(self._function(kind, part) for part in node.inputs))
-        if kind == "log" and node.name == "exp":
+        if kind in ("log", "log_abs") and node.name == "exp":
             return self(node.inputs[0])
         by_name: dict[str, list[Any]] = {"mul": [1.0, 1.0], "div": [1.0, -1.0]}
         powers = by_name.get(node.name) or [patterns.exponent(node)]
         factors = [
             (part, power) for part, power in zip(node.inputs, powers, strict=False) if power is not None
         ]
-        if factors and kind == "log":
+        if factors and kind in ("log", "log_abs"):
+            kind = "log_abs" if factors[0][1] % 2 == 0 else kind  # an even power has forgotten the sign
             return poly.add(
                 *(self._function(kind, part).map(functools.partial(jnp.multiply, p)) for part, p in factors)
             )
@@ -238,9 +245,11 @@ class Expansion:
         )
 
     def _choose(self, node: Node, cases: Sequence[Polynomial]) -> Polynomial:
-        test, cases = patterns.without_zero_test(node.inputs[0]), [c.broadcast(node.shape) for c in cases]
+        test, cases = patterns.without_zero_test(node), [c.broadcast(node.shape) for c in cases]
         if test.mixed:
             raise NotPolynomial
+        if test.dtype != bool:
+            raise NotPolynomial  # a number that is out of range picks a case too
         if not test.on_data:
             keep = [functools.partial(_only_where, self._value(test) == i) for i in range(len(cases))]
             return poly.add(*map(Polynomial.map, cases, keep))
@@ -250,28 +259,44 @@ class Expansion:
             return poly.table(ids, jnp.concatenate([case.terms[0].coefficient for case in cases]))
         return poly.add(*(self._times(_gate(ids, i), case) for i, case in enumerate(cases)))
 
-    def _gather(self, node: Node, indices: Node, numbers: Any) -> Polynomial:
+    def _gather(self, node: Node, indices: Node, params: dict[str, Any]) -> Polynomial:
+        numbers = params["dimension_numbers"]
         joined = indices.name == "concatenate" and all(part.shape[-1] == 1 for part in indices.inputs)
-        parts = indices.inputs if joined and indices.shape[-1] > 1 else [indices]
+        joined = joined and len(indices.inputs) == indices.shape[-1] > 1  # along the last axis
+        parts = indices.inputs if joined else [indices]
         if len(parts) != len(numbers.start_index_map):
             raise NotPolynomial
         join = lambda columns: [jnp.concatenate(columns, -1)]  # noqa: E731
-        return self._look_up(node, parts, numbers.start_index_map, join, numbers.offset_dims)
+        return self._look_up(
+            node, parts, numbers.start_index_map, join, numbers.offset_dims, beyond_range(params)
+        )
 
     def _look_up(
-        self, node: Node, parts: Sequence[Node], axes: Any, join: Any, spread: Any = None
+        self,
+        node: Node,
+        parts: Sequence[Node],
+        axes: Any,
+        join: Any,
+        spread: Any = None,
+        beyond: str | None = None,
     ) -> Polynomial:
-        """Parameters read at indices, one part an axis, some of which come from the data."""
+        """Parameters read at indices, one part an axis, some of which come from the data.
+
+        `beyond` is what an index that is out of range means. If it means nothing, the audit refuses one.
+        """
         table = node.inputs[0]
         if table.on_data or any(part.mixed for part in parts):
             raise NotPolynomial
         varying = [part for part in parts if part.on_data]
         sizes = tuple(table.shape[axis] for part, axis in zip(parts, axes, strict=True) if part.on_data)
         poly.check_size((*sizes, *node.shape))
-        index = varying[0]
-        if len(varying) > 1:
-            index = self._graph.derive(f"index {sizes}", functools.partial(_flat_index, sizes), *varying)
-        ids = self._indicators(index, math.prod(sizes))
+        index, cells = varying[0], np.indices(sizes).reshape(len(sizes), -1)
+        if len(varying) > 1 or beyond is not None:
+            code = functools.partial(_flat_index, sizes, beyond)
+            index = self._graph.derive(f"index {sizes} {beyond}", code, *varying)
+        if beyond == "fill":
+            cells = np.column_stack([cells, sizes])  # one more level, which reads the fill
+        ids = self._indicators(index, cells.shape[1])
         new_axes = range(len(node.shape)) if spread is None else spread
         ids = np.expand_dims(ids if spread is None else ids[..., 0], [1 + axis for axis in new_axes])
         fixed = [self._value(part) for part in (table, *parts) if not part.on_data]
@@ -281,7 +306,7 @@ class Expansion:
             at = [jnp.full(p.shape, next(level), p.dtype) if p.on_data else next(known) for p in parts]
             return _apply(node, fixed[0], *join(at))
 
-        return poly.table(ids, jax.vmap(entry)(*np.indices(sizes).reshape(len(sizes), -1)))
+        return poly.table(ids, jax.vmap(entry)(*cells))
 
 
 def _apply(node: Node, *inputs: Any) -> Array:
@@ -289,12 +314,14 @@ def _apply(node: Node, *inputs: Any) -> Array:
     return node.step.apply(*inputs)[node.position]
 
 
-def _flat_index(sizes: tuple[int, ...], *indices: Array) -> Array:
-    """One code for several; -1, which matches no level, if any is out of range."""
+def _flat_index(sizes: tuple[int, ...], beyond: str | None, *indices: Array) -> Array:
+    """One code for several. Unless they are clipped, it is one past the last cell if any is out of range."""
     inside = functools.reduce(
         jnp.logical_and, [(i >= 0) & (i < n) for i, n in zip(indices, sizes, strict=True)]
     )
-    return jnp.where(inside, jnp.ravel_multi_index(indices, sizes, "clip"), -1)
+    return jnp.where(
+        inside | (beyond == "clip"), jnp.ravel_multi_index(indices, sizes, "clip"), math.prod(sizes)
+    )
 
 
 def _gate(indicators: np.ndarray, level: int) -> Polynomial:
@@ -304,12 +331,3 @@ def _gate(indicators: np.ndarray, level: int) -> Polynomial:
 
 def _only_where(condition: Array, x: Array) -> Array:
     return jnp.where(condition, x, 0)
-
-
-def _broadcasts(node: Node) -> bool:
-    """Whether the inputs line up by their last axes. After a `vmap`, those of a custom function may not."""
-    return all(
-        own in (1, full)
-        for each in node.inputs
-        for own, full in zip(each.shape[::-1], node.shape[::-1], strict=False)
-    )

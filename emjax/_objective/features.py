@@ -139,7 +139,8 @@ class Features:
 
 def _units_last(leaf: Array) -> Array:
     moved = jnp.moveaxis(leaf, 0, -1)
-    return materialised(moved) if moved.size >= _WORTH_COPYING * len(leaf) else moved
+    worthwhile = jax.default_backend() == "cpu" and moved.size >= _WORTH_COPYING * len(leaf)
+    return materialised(moved) if worthwhile else moved
 
 
 def _atoms(source: Source, values: Array, centre: Array, scale: Array) -> Array:

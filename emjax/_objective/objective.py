@@ -95,8 +95,7 @@ class Objective:
         check_kind(kind, KINDS)
         check_dense(len(x), "The information", _WITHOUT_MATRICES)
         if kind == "empirical":
-            count, total, products = self._generic.score_moments(x)
-            return products - jnp.outer(total, total) / count - self._prior_hessian(x)
+            return self._score_spread(x) - self._prior_hessian(x)
         if kind == "complete":
             return -self.e_step(x).hessian(x)
         if kind == "sem":
@@ -131,6 +130,13 @@ class Objective:
 
     def _prior_hessian(self, x: Array) -> Any:
         return 0 if self._model.log_prior is None else derivatives(jax.grad(self._prior), x)[1]
+
+    def _score_spread(self, x: Array) -> Array:
+        """The centred sum of squares of the units' scores. Exactly zero for a score that is the same in every unit."""
+        count, total, products = self._generic.score_moments(x)
+        spread = products - jnp.outer(total, total) / count
+        varies = ~(jnp.diagonal(spread) <= 16 * epsilon() * jnp.diagonal(products))
+        return jnp.where(varies & varies[:, None], spread, 0)
 
     def _score_through(self, x: Array) -> Array:
         """The score, with derivatives that pass through the E-step."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._data.blank import can_be_blank
 from emjax._model import Model
 from emjax._objective.features import Features, Scaling
 from emjax._objective.sums import TANGENTS
@@ -63,8 +64,9 @@ class Problem:
         def count(chunk: Chunk) -> Array:
             return weighted_sum(chunk.weight, jax.vmap(model._count)(chunk.obs))
 
-        if model.count is not None:
-            problem = dataclasses.replace(problem, n_obs=units.sum(count, problem.generic_chunk()))
+        if model.count is not None or can_be_blank(units.unit):
+            limit = problem.chunk(max(1, units.size // units.length))
+            problem = dataclasses.replace(problem, n_obs=units.sum(count, limit))
         if fast and problem.features is not None:
             problem = dataclasses.replace(problem, scaling=problem.features.scaling(problem._typical()))
         return problem

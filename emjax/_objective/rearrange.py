@@ -44,7 +44,12 @@ def rearranged(node: Node, positions: np.ndarray) -> np.ndarray:
         return _IN_NUMPY[node.name](positions, **node.step.params)
     with jax.ensure_compile_time_eval():
         indices = [Values()(index) for index in node.inputs[1:]]
-        moved = node.step.apply(positions.astype(np.float32), *indices)[node.position]
-    if isinstance(moved, jax.core.Tracer) or not np.isin(moved, positions).all():
+        moved, shifted = (
+            node.step.apply(positions.astype(np.float32) + shift, *indices)[node.position] for shift in (0, 1)
+        )
+    # An entry that does not follow the shift is a gather's fill, and comes from nowhere.
+    if isinstance(moved, jax.core.Tracer) or not np.all(np.asarray(shifted) == np.asarray(moved) + 1):
+        raise NotPolynomial
+    if np.abs(moved).max(initial=0) > positions.max(initial=0):  # a fill so large that the shift is lost
         raise NotPolynomial
     return np.asarray(moved).astype(int)

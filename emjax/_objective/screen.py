@@ -48,7 +48,9 @@ def doubtful_chunk(problem: Problem, chunk: Chunk) -> Array:
         return _evaluated([node for node in graph.frontier() if node.on_data], graph.data, obs)
 
     def odd(obs: Any) -> Array:
-        tests = zip(_evaluated(list(checks), graph.data, obs), checks.values(), strict=True)
+        tests = zip(
+            _evaluated([node.inputs[0] for node in checks], graph.data, obs), checks.values(), strict=True
+        )
         return jnp.array(
             [index_matters(own, None, obs), *(jnp.any(test != usual) for test, usual in tests)]
         ).any()

@@ -106,7 +106,7 @@ def _least_fraction() -> float:
 def _boundary(
     x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array
 ) -> Boundary:
-    direction, touching, far = edges
+    direction, touching, far, inside = edges
     outward = direction @ score
     curvature = jnp.sum(direction @ observed * direction, axis=1)
     far &= (curvature > -outward / 2) & (curvature < -2.5 * outward)
@@ -116,14 +116,15 @@ def _boundary(
     # Near a probability of one, the slope is a difference between counts, and has their rounding error.
     noise = 30 * epsilon() * (size + count * jnp.any(direction > 0, axis=1))
     level = jnp.abs(outward) + jnp.abs(curvature) < jnp.maximum(0.02 * jnp.minimum(1, count / 10), 2 * noise)
-    level &= jnp.any(direction != 0, axis=1)
+    fading = jnp.abs(jnp.sum(direction @ complete * direction, axis=1)) < 0.05 * jnp.minimum(1, count / 10)
+    # The likelihood is level along a ridge too, as for the weights of two components that coincide.
+    level &= jnp.any(direction != 0, axis=1) & (fading | ~inside)
     # At an edge, slope and curvature decay together. At a maximum inside, only the slope vanishes.
     decaying = (curvature < 10 * jnp.maximum(outward, noise)) & (size > 0)
     held = level & (outward >= -noise) & (decaying | touching)
     retreating = level & (outward < -noise) & (curvature < -outward)
 
     # Nearer to some edges, the score would be a difference of huge terms. The other estimates have settled.
-    fading = jnp.abs(jnp.sum(direction @ complete * direction, axis=1)) < 0.05 * jnp.minimum(1, count / 10)
     fraction = jnp.where(held & ~fading & ~far, jnp.maximum(outward, noise) / size, 0)
     resolution = jnp.sum(jnp.abs(jnp.diagonal(complete)) * (epsilon() * x) ** 2)
     bearable = jnp.where(outward < 1e-3, by_precision(1e-8, 1e-6), outward / by_precision(1e4, 1e2))

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from emjax._tracing.control import is_plain
-from emjax._tracing.deadlock import guard
 from emjax._tracing.explain import traceable
+from emjax._tracing.guards import guard
 from emjax._tracing.jaxprs import substitute, trace
 from emjax._tracing.tiny import by_inverse, written_out
 
@@ -17,7 +17,7 @@ _LIGHT = 2**18
 
 
 def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
-    """`jit` with full-precision matrix products, tiny factorisations written out, and the deadlock guard.
+    """`jit` with full-precision matrix products, tiny factorisations written out, and the guards of `guards.py`.
 
     Positional arguments are pytrees of arrays. Keyword-only arguments are static. On a CPU, a plain call with
     little work compiles in a third of the time, to slower code. Its work is the size of its arrays, or the

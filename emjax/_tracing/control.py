@@ -80,8 +80,6 @@ _in_any_lane.def_vmap(lambda size, batched, flags: (_in_any_lane(flags.any()), F
 
 def materialised(array: Array) -> Array:
     """The array, stored before it is used. On a CPU, XLA fuses across a barrier, but not across a branch."""
-    if jax.default_backend() != "cpu":
-        return array
     return lax.cond(lax.optimization_barrier(jnp.array(True)), lambda: array, lambda: jnp.zeros_like(array))
 
 
@@ -116,3 +114,17 @@ def take(tree: T, index: Any) -> T:
 def along_rows(flags: Array, leaf: Array) -> Array:
     """Give `flags` trailing axes, so that it broadcasts against the leading axes of `leaf`."""
     return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
+
+
+@jax.custom_jvp
+def change_in(value: Array) -> Array:
+    """Zero, with the derivatives of `value`. Subtracting a copy might not give zero: XLA may round the two apart."""
+    return jnp.zeros_like(value)
+
+
+change_in.defjvp(lambda primals, tangents: (change_in(*primals), tangents[0]))
+
+
+def same_to_rounding(first: Array, second: Array) -> Array:
+    """Whether two computations of one vector agree. They need not be equal, even within one compiled program."""
+    return jnp.all(jnp.abs(first - second) <= 16 * epsilon() * jnp.maximum(jnp.abs(first), jnp.abs(second)))

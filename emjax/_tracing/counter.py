@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from emjax._tracing.jaxprs import CALLS, bind, inner_jaxprs, opened, trace
+from emjax._tracing.jaxprs import bind, inner_jaxprs, opened, trace
+from emjax._tracing.primitives import CALLS, CUSTOM_DERIVATIVE
 
 
 @jax.jit
@@ -62,7 +63,7 @@ class _Counter:
         if eqn.params.get("name") == "only_if":  # it may have run for another lane's sake
             outputs, after = self.call(inner_jaxprs(eqn.params)[0], inputs, count)
             return outputs, jnp.where(inputs[-1], after, count)
-        if name in CALLS or name.startswith("custom_jvp_call"):
+        if name in CALLS or name == CUSTOM_DERIVATIVE:
             return self.call(inner_jaxprs(eqn.params)[0], inputs, count)
         if name == "cond":
             branches = [functools.partial(self.call, branch) for branch in eqn.params["branches"]]

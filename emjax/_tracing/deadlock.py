@@ -1,13 +1,11 @@
-"""A guard against a CPU deadlock in jaxlib below 0.11.1. It does nothing on newer versions.
+"""A way round a CPU deadlock in jaxlib below 0.11.1.
 
 A batched LAPACK call with enough work spreads over the thread pool and waits there. Two at once can
-leave no thread to do the work. The guard cuts each such call into batches too small to be spread.
-It must see the final batch sizes, so it goes outermost, after `vmap` and `grad`.
+leave no thread to do the work. So each such call is cut into batches too small to be spread.
 """
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +13,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from emjax._tracing.control import map_in_batches
-from emjax._tracing.jaxprs import Replacement, bind, substitute, trace
+from emjax._tracing.jaxprs import Replacement, bind
 from emjax._tracing.tiny import written_out
 
 _LAPACK = frozenset({"triangular_solve", "cholesky", "lu", "eigh", "qr", "geqrf", "svd"})
@@ -25,25 +23,9 @@ _LAPACK = frozenset({"triangular_solve", "cholesky", "lu", "eigh", "qr", "geqrf"
 _SAFE_WORK = 100_000
 
 
-def _affected() -> bool:
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11, 1)
-
-
-def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> Any:
-    """`fn(*args)` with no LAPACK call at risk.
-
-    With `batched_later`, a caller's own `vmap` is guarded too, but the result has no derivative.
-    """
-    if not _affected():
-        return fn(*args)
-    traced = trace(fn, *args)
-    jaxpr = substitute(traced.jaxpr, functools.partial(guard, batched_later=batched_later))
-    return traced._replace(jaxpr=jaxpr).run(traced.consts, *args)
-
-
-def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
+def in_safe_batches(eqn: JaxprEqn, batched_later: bool) -> Replacement | None:
     """A rule for `substitute`."""
-    if eqn.primitive.name not in _LAPACK or not _affected():
+    if eqn.primitive.name not in _LAPACK:
         return None
     if (arithmetic := written_out(eqn)) is not None:
         return arithmetic

@@ -14,7 +14,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from emjax._settings import Static
-from emjax._tracing.jaxprs import CALLS, bind, inner_jaxprs, name_of, opened, trace
+from emjax._tracing.jaxprs import bind, inner_jaxprs, opened, trace
+from emjax._tracing.primitives import CALLS, name_of
 
 
 @dataclass(eq=False)

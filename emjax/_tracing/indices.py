@@ -1,11 +1,12 @@
 """Find indices that are out of range, which JAX would clamp without a word.
 
 The function is run again with every such look-up poisoned. If its result changes, the index mattered;
-one that a `where` discards is harmless. A negative index that comes from the data counts as out of
-range: it is nearly always a code for "missing", and would wrap to the last entry.
+one that a `where` discards is harmless. An index from the data that is negative or NaN counts as out of
+range: it is nearly always a code for "missing", and would read the last entry or the first.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from emjax._tracing.jaxprs import CALLS, Replacement, bind, inner_jaxprs, opened, substitute, trace
+from emjax._tracing.jaxprs import Replacement, bind, inner_jaxprs, opened, substitute, trace
+from emjax._tracing.primitives import CALLS, CUSTOM_DERIVATIVE, beyond_range, is_take
 
 Report = Callable[[Any, Any, Any], None]
+
+#: Stands for a NaN that was cast to an index; and, plus the code, for a negative one given to `jnp.take`. JAX reads
+#: a real entry at both, so a mask that multiplies by zero discards them, and their poison must be finite.
+MISSING = 2**28
+_MOST_NEGATIVE_CODE = 2**20
 
 
 def index_matters(
@@ -28,22 +35,18 @@ def index_matters(
     """
     traced = trace(fn, other, data)
     n_data = len(jax.tree.leaves(data))
-    wraps: set[int] = set()
-    _mark_wraps(traced.jaxpr, [False] * (len(traced.jaxpr.invars) - n_data) + [True] * n_data, wraps)
+    codes: dict[int, Replacement] = {}
+    _mark_codes(traced.jaxpr, [False] * (len(traced.jaxpr.invars) - n_data) + [True] * n_data, codes)
+
+    def poison(eqn: JaxprEqn) -> Replacement | None:
+        return codes.get(id(eqn)) or (functools.partial(_poisoned, eqn, report) if _looks_up(eqn) else None)
+
+    def clamp(eqn: JaxprEqn) -> Replacement | None:
+        return functools.partial(_clamped, eqn) if eqn.primitive.name == "gather" and _looks_up(eqn) else None
 
     def run(rule: Callable[[JaxprEqn], Replacement | None]) -> list[Any]:
         edited = traced._replace(jaxpr=substitute(traced.jaxpr, rule))
         return jax.tree.leaves(edited.run(traced.consts, other, data))
-
-    def poison(eqn: JaxprEqn) -> Replacement | None:
-        if id(eqn) in wraps:
-            return lambda negative, index, wrapped: [index]
-        return functools.partial(_poisoned, eqn, report) if _looks_up(eqn) else None
-
-    def clamp(eqn: JaxprEqn) -> Replacement | None:
-        fills = eqn.primitive.name == "gather" and _looks_up(eqn)
-        clipped = eqn.replace(params={**eqn.params, "mode": lax.GatherScatterMode.CLIP}) if fills else None
-        return functools.partial(bind, clipped) if clipped else None
 
     changed = jnp.array(False)
     for strict, lenient in zip(run(poison), run(clamp), strict=True):
@@ -54,18 +57,30 @@ def index_matters(
     return changed
 
 
+def as_given(index: int) -> float:
+    """An index that `report` saw, as the data had it."""
+    return index if not _is_missing(index) else index - MISSING if index < MISSING else math.nan
+
+
+def _is_missing(index: Any) -> Any:
+    return abs(index - MISSING) <= _MOST_NEGATIVE_CODE
+
+
 def _looks_up(eqn: JaxprEqn) -> bool:
     """A look-up whose author has not said what an index out of range means."""
     if eqn.primitive.name == "gather":
-        mode, fill = eqn.params["mode"], eqn.params["fill_value"]
-        chosen = mode == lax.GatherScatterMode.FILL_OR_DROP and fill is not None and abs(fill) < 2**31 - 1
-        if mode == lax.GatherScatterMode.CLIP or chosen:
-            return False
-    return eqn.primitive.name in ("gather", "dynamic_slice") and len(eqn.invars) > 1
+        return beyond_range(eqn.params) is None
+    return eqn.primitive.name == "dynamic_slice" and len(eqn.invars) > 1
+
+
+def _clamped(eqn: JaxprEqn, *inputs: Array) -> list[Array]:
+    if eqn.primitive.name == "gather":
+        eqn = eqn.replace(params={**eqn.params, "mode": lax.GatherScatterMode.CLIP})
+    return bind(eqn, *inputs)
 
 
 def _poisoned(eqn: JaxprEqn, report: Report | None, table: Array, *indices: Array) -> list[Array]:
-    (result,) = bind(eqn, table, *indices)
+    (result,) = _clamped(eqn, table, *indices)
     sliced = eqn.primitive.name == "dynamic_slice"
     axes = range(table.ndim) if sliced else eqn.params["dimension_numbers"].start_index_map
     index = jnp.stack(indices) if sliced else indices[0]
@@ -74,42 +89,72 @@ def _poisoned(eqn: JaxprEqn, report: Report | None, table: Array, *indices: Arra
     outside = (index < 0) | (index > last)
     if report is not None:
         jax.debug.callback(report, outside, index, jnp.broadcast_to(sizes, index.shape))
-    bad = jnp.any(outside, axis=-1)
-    if not sliced:
-        bad = jnp.expand_dims(bad, eqn.params["dimension_numbers"].offset_dims)
+
+    def by_entry(flags: Array) -> Array:
+        flags = jnp.any(flags, axis=-1)
+        return flags if sliced else jnp.expand_dims(flags, eqn.params["dimension_numbers"].offset_dims)
+
+    bad = by_entry(outside)
     if jnp.issubdtype(result.dtype, jnp.floating):
-        return [jnp.where(bad, jnp.nan, result)]
+        # Another value of like size, which is still a probability if the entry was one.
+        other = jnp.where(jnp.abs(result) < 0.3, result + 0.5, result / 4)
+        return [jnp.where(bad, jnp.where(by_entry(_is_missing(index.astype(int))), other, jnp.nan), result)]
     if jnp.issubdtype(result.dtype, jnp.integer):
         return [jnp.where(bad, jnp.iinfo(result.dtype).max // 4, result)]
     return [result ^ bad if result.dtype == bool else result]
 
 
-def _mark_wraps(jaxpr: Any, from_data: list[bool], wraps: set[int]) -> list[bool]:
-    """Collect the equations `where(i < 0, i + size, i)` that wrap an index from the data."""
+def _unwrapped(negative: Array, index: Array, wrapped: Array) -> list[Array]:
+    return [index]
+
+
+def _marked_if_negative(negative: Array, index: Array, wrapped: Array) -> list[Array]:
+    return [jnp.where(negative, jnp.maximum(index, -_MOST_NEGATIVE_CODE) + MISSING, index)]
+
+
+def _marked_if_nan(eqn: JaxprEqn, value: Array) -> list[Array]:
+    return [jnp.where(jnp.isnan(value), MISSING, bind(eqn, value)[0])]
+
+
+def _mark_codes(
+    jaxpr: Any, from_data: list[bool], codes: dict[int, Replacement], in_take: bool = False
+) -> list[bool]:
+    """Collect, each with its replacement, the equations that would turn a missing-value code into a valid index.
+
+    Those are `where(i < 0, i + size, i)` and casts of floats, on values from the data. Returns which of the
+    jaxpr's results come from the data.
+    """
     tainted = {v for v, flag in zip(jaxpr.invars, from_data, strict=True) if flag}
     source = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
+
+    def is_tainted(v: Any) -> bool:
+        return not isinstance(v, Literal) and v in tainted
 
     def made_by(v: Any, name: str, index: Any) -> bool:
         eqn = None if isinstance(v, Literal) else source.get(v)
         return eqn is not None and eqn.primitive.name == name and eqn.invars[0] is index
 
-    def is_tainted(v: Any) -> bool:
-        return not isinstance(v, Literal) and v in tainted
+    def wraps(negative: Any, index: Any, wrapped: Any) -> bool:
+        whole = is_tainted(index) and jnp.issubdtype(index.aval.dtype, jnp.integer)
+        return whole and made_by(negative, "lt", index) and made_by(wrapped, "add", index)
 
     for eqn in jaxpr.eqns:
-        flags = [is_tainted(v) for v in eqn.invars]
-        outputs = [any(flags)] * len(eqn.outvars)
-        if eqn.primitive.name in CALLS:
-            outputs = _mark_wraps(opened(inner_jaxprs(eqn.params)[0])[0], flags, wraps)
-        elif eqn.primitive.name == "scan":
-            _mark_wraps(opened(eqn.params["jaxpr"])[0], flags, wraps)
-        elif eqn.primitive.name == "cond":
-            for branch in eqn.params["branches"]:
-                _mark_wraps(opened(branch)[0], flags[1:], wraps)
-        elif eqn.primitive.name == "select_n" and len(flags) == 3 and flags[1]:
-            negative, index, wrapped = eqn.invars
-            whole = jnp.issubdtype(index.aval.dtype, jnp.integer)
-            if whole and made_by(negative, "lt", index) and made_by(wrapped, "add", index):
-                wraps.add(id(eqn))
+        name, flags = eqn.primitive.name, [is_tainted(v) for v in eqn.invars]
+        outputs, inner = [any(flags)] * len(eqn.outvars), [opened(j)[0] for j in inner_jaxprs(eqn.params)]
+        if name == "select_n" and len(flags) == 3 and wraps(*eqn.invars):
+            codes[id(eqn)] = _marked_if_negative if in_take else _unwrapped
+        elif in_take and name in CALLS and len(flags) == 3 and wraps(*(eqn.invars[i] for i in (0, 2, 1))):
+            codes[id(eqn)] = lambda negative, wrapped, index: _marked_if_negative(negative, index, wrapped)
+        elif name == "convert_element_type" and flags[0]:
+            before, after = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+            if jnp.issubdtype(before, jnp.floating) and after in (jnp.int32, jnp.int64):
+                codes[id(eqn)] = functools.partial(_marked_if_nan, eqn)
+        elif name in CALLS or name == CUSTOM_DERIVATIVE:
+            outputs = _mark_codes(inner[0], flags, codes, is_take(eqn))
+        elif name in ("scan", "cond"):
+            for branch in inner:
+                _mark_codes(branch, flags[len(flags) - len(branch.invars) :], codes)
+        elif name == "while":
+            _mark_codes(opened(eqn.params["body_jaxpr"])[0], flags[eqn.params["cond_nconsts"] :], codes)
         tainted.update(v for v, flag in zip(eqn.outvars, outputs, strict=True) if flag)
     return [is_tainted(v) for v in jaxpr.outvars]

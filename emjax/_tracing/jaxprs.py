@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-#: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
-CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"})
-
 Replacement = Callable[..., Sequence[Any]]
 
 
@@ -28,7 +25,7 @@ class Traced(NamedTuple):
 def trace(fn: Callable[..., Any], *args: Any) -> Traced:
     """Trace `fn` at arguments like `args`."""
     closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
-    return Traced(closed.jaxpr, list(closed.consts), jax.tree.structure(shape))
+    return Traced(*opened(closed), jax.tree.structure(shape))
 
 
 def without_gradient(fn: Callable[..., Any], *args: Any) -> Any:
@@ -38,8 +35,8 @@ def without_gradient(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
-    """An open or closed jaxpr as its equations and its constants."""
-    return (jaxpr.jaxpr, list(jaxpr.consts)) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
+    """An open or closed jaxpr as its equations and its constants. Newer releases have one class for both."""
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
 def inner_jaxprs(value: Any) -> list[Any]:
@@ -49,13 +46,6 @@ def inner_jaxprs(value: Any) -> list[Any]:
     if isinstance(value, dict):
         value = tuple(value.values())
     return [jaxpr for item in value for jaxpr in inner_jaxprs(item)] if isinstance(value, tuple) else []
-
-
-def name_of(eqn: JaxprEqn) -> str:
-    """The primitive's name; or for a function with its own derivative, `custom:` and the function's name."""
-    if eqn.primitive.name == "custom_jvp_call":
-        return "custom:" + eqn.params["call_jaxpr"].jaxpr.debug_info.func_name
-    return eqn.primitive.name
 
 
 def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from emjax._tracing.jaxprs import Replacement, bind, name_of, substitute, trace
+from emjax._tracing.jaxprs import Replacement, bind, substitute, trace
+from emjax._tracing.primitives import name_of
 
 
 def with_flat_log_of_zero(fn: Callable[..., Any], *args: Any) -> Any:
@@ -36,7 +37,7 @@ def _log_rule(eqn: JaxprEqn) -> Replacement | None:
 
 def _xlogy_rule(eqn: JaxprEqn) -> Replacement | None:
     name = name_of(eqn)
-    pole = {"custom:xlogy": 0, "custom:xlog1py": -1}.get(name)
+    pole = {"xlogy": 0, "xlog1py": -1}.get(name)
     if pole is None or len(eqn.invars) != 2:
         return None
 
@@ -48,7 +49,7 @@ def _xlogy_rule(eqn: JaxprEqn) -> Replacement | None:
         away = jax.jvp(lambda x, y: call(x, jnp.where(y == pole, pole + 1, y)), primals, tangents)
         return flat(*primals), away[1]
 
-    call.__name__ = call.__qualname__ = name.removeprefix("custom:")  # by which the fast path knows it
+    call.__name__ = call.__qualname__ = name  # by which the fast path knows it
     flat = jax.custom_jvp(call)
     flat.defjvp(slope)
     return lambda x, y: [flat(x, y)]

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._tracing.control import select, take
-from emjax._tracing.deadlock import guarded
-from emjax._tracing.jaxprs import trace
+from emjax._tracing.guards import guarded
+from emjax._tracing.jaxprs import substitute, trace
+from emjax._tracing.tiny import written_out
 
 T = TypeVar("T")
 
@@ -39,7 +40,8 @@ def put(tree: T, jobs: Array, rows: T) -> T:
 def pooled_while(going: Callable[[T], Array], body: Callable[[T], T], state: T, lanes: int) -> T:
     """`lax.while_loop`, which under `vmap` runs at most `lanes` of its jobs at once. It has no derivative."""
     traced = trace(body, state)
-    consts, traced = traced.consts, traced._replace(consts=[])
+    # The rule for `vmap` keeps this jaxpr, which the rewrites of an enclosing `compiled` do not reach.
+    consts, traced = traced.consts, traced._replace(jaxpr=substitute(traced.jaxpr, written_out), consts=[])
 
     @jax.custom_batching.custom_vmap
     def loop(consts: list[Any], state: T) -> T:

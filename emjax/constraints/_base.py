@@ -15,6 +15,9 @@ from emjax._tracing.control import float_type
 
 Shape = tuple[int, ...]
 
+#: A probability above this, or an entry this share of the way along its interval, would not print as its bound.
+VISIBLE = 1e-3
+
 
 class Edges(NamedTuple):
     """The ways in which a leaf can reach its boundary, which lies at infinity in free coordinates."""
@@ -22,6 +25,7 @@ class Edges(NamedTuple):
     direction: Array  # (edges, free): leads to that edge alone; zero if the edge is the far one
     touching: Array  # (edges,): nearer than the dtype can tell
     far: Array  # (edges,): so far from it that the entry may be bound for infinity instead
+    inside: Array  # (edges,): visibly short of it, where both ends of the range give a scale to judge by
 
 
 class Constraint(Settings):
@@ -65,7 +69,8 @@ class Constraint(Settings):
         """By default, one edge where each logarithmic coordinate reaches minus infinity."""
         logs = np.flatnonzero(self._logarithmic(shape))
         touching = free[logs] < 0.4 * smallest_log()
-        return Edges(-jax.nn.one_hot(logs, len(free)), touching, jnp.zeros(len(logs), bool))
+        never = jnp.zeros(len(logs), bool)
+        return Edges(-jax.nn.one_hot(logs, len(free)), touching, never, never)
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         """The entries that are on the boundary when these edges are reached."""

@@ -13,6 +13,7 @@ from emjax._data.trees import is_traced
 from emjax._errors import ModelError
 from emjax._tracing.control import epsilon
 from emjax.constraints._base import (
+    VISIBLE,
     Constraint,
     Edges,
     Shape,
@@ -61,9 +62,9 @@ class Positive(Constraint):
         return self.floor, jnp.inf
 
     def _edges(self, free: Array, shape: Shape) -> Edges:
-        direction, touching, _ = super()._edges(free, shape)
+        direction, touching, _, inside = super()._edges(free, shape)
         touching |= (jnp.exp(free).reshape(shape) < epsilon() * self.floor).ravel()
-        return Edges(direction, touching, free > math.log(100))
+        return Edges(direction, touching, free > math.log(100), inside)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +115,8 @@ class Interval(Constraint):
         return self.low, self.high
 
     def _edges(self, free: Array, shape: Shape) -> Edges:
-        touching = jnp.abs(free) > -math.log(epsilon())
-        return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), touching, jnp.zeros(len(free), bool))
+        touching, inside = jnp.abs(free) > -math.log(epsilon()), jnp.abs(free) < -math.log(VISIBLE)
+        return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), touching, jnp.zeros(len(free), bool), inside)
 
 
 def read_floor(floor: Any) -> Any:

@@ -16,6 +16,7 @@ from emjax._errors import InputError, ModelError
 from emjax._settings import Settings
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import epsilon, float_type, is_plain
+from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._base import Constraint, Edges, Shape
 from emjax.constraints._bounds import Real
 
@@ -51,6 +52,7 @@ class Coordinates(Settings):
             for entry in constraint._entries(shape)
         ]
 
+    @with_usual_settings
     def to_free(self, params: Any) -> Array:
         """Parameters as a vector. Entries on the boundary are moved just inside; outside, they are an error."""
         return self._placed(self._read(params), start_margin(), "params")
@@ -135,8 +137,8 @@ class Coordinates(Settings):
     def _edges(self, vector: Array) -> Edges:
         edges = [constraint._edges(free, shape) for constraint, shape, free in self._split(vector)]
         direction = jax.scipy.linalg.block_diag(*(edge.direction for edge in edges))
-        _, touching, far = zip(*edges, strict=True)
-        return Edges(direction, jnp.concatenate(touching), jnp.concatenate(far))
+        _, *flags = zip(*edges, strict=True)
+        return Edges(direction, *map(jnp.concatenate, flags))
 
     def _edge_counts(self) -> list[int]:
         def count(constraint: Constraint, shape: Shape, size: int) -> int:

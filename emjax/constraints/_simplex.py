@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._errors import ModelError
 from emjax._tracing.control import epsilon
-from emjax.constraints._base import Constraint, Edges, Shape, check_broadcast, place, read_mask
+from emjax.constraints._base import VISIBLE, Constraint, Edges, Shape, check_broadcast, place, read_mask
 
 #: A start such as (0.333, 0.333, 0.333) is taken as meant.
 _SUM_TOLERANCE = 2e-3
@@ -88,7 +88,9 @@ class Simplex(Constraint):
         direction = jnp.concatenate([-jnp.eye(len(entries)), jnp.asarray(same_row, free.dtype)])
         probability = self._from_free(free, shape).ravel()[np.concatenate([entries, references])]
         never = jnp.zeros(len(probability), bool)
-        return Edges(direction * (probability < 0.5)[:, None], probability < epsilon(), never)
+        return Edges(
+            direction * (probability < 0.5)[:, None], probability < epsilon(), never, probability > VISIBLE
+        )
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         mask = self._mask(shape)

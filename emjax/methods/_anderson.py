@@ -15,7 +15,7 @@ from jax import Array, lax
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
-from emjax._tracing.control import by_precision
+from emjax._tracing.control import by_precision, same_to_rounding
 from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 
@@ -37,7 +37,7 @@ class Anderson(Accelerator):
 
     Args:
         base: The method to speed up.
-        order: The steps kept before a restart. No more than the free parameters are used.
+        order: The steps kept before a restart. At most half as many as there are free parameters are used.
         line_search: If the likelihood falls, take the base's step.
     """
 
@@ -50,8 +50,8 @@ class Anderson(Accelerator):
         self._set(order=whole_number("order", self.order, 1))
 
     def _own_memory(self, x: Array) -> Any:
-        rows, count = jnp.zeros((min(self.order, len(x)), len(x))), jnp.zeros((), int)
-        return _Memory(x, jnp.zeros_like(x), rows, rows, count - 1, count - 2)
+        rows, count = jnp.zeros((min(self.order, -(-len(x) // 2)), len(x))), jnp.zeros((), int)
+        return _Memory(x, jnp.zeros_like(x), rows, rows, count - 1, count)
 
     def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
         state, last = memory
@@ -65,11 +65,15 @@ class Anderson(Accelerator):
             with_row(last.steps, point.x - last.x),
             with_row(last.changes, residual - last.residual),
         )
-        trust = last.trust + (refusals == 0)
+        trust = last.trust - (
+            refusals > 0
+        )  # the last leap was counted when it was made, and was then refused
         measured = in_parameters(objective, point.x, jnp.concatenate([changes, residual[None]]))
         gamma = _shrunk(measured[:-1], measured[-1], 1 / (1 + _GROWTH ** (_HALFWAY - 1.0 * trust)))
-        own = _Memory(point.x, residual, steps, changes, last.age + 1, trust)
-        return self._uphill(objective, point, mapped - gamma @ (steps + changes), mapped, (state, own))
+        aim = self._uphill(objective, point, mapped - gamma @ (steps + changes), mapped, ())
+        leapt = ~same_to_rounding(aim.target, mapped)
+        own = _Memory(point.x, residual, steps, changes, last.age + 1, trust + leapt)
+        return aim._replace(memory=(state, own))
 
 
 def _shrunk(rows: Array, right: Array, share: Array) -> Array:

@@ -126,9 +126,34 @@ class _Foreign(Method):
         return type(self.method).__name__
 
 
+@dataclass(frozen=True, eq=False)
+class _Overridden(Method):
+    """A subclass with a `step` of its own, of a method that the loop would otherwise drive through `_propose`."""
+
+    method: Method
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        return self.method.init(objective, x)
+
+    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+        return self.method.step(objective, x, state)
+
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        return _Overridden(self.method._prepared(model, problem, x))
+
+    def _needs(self, objective: Objective) -> Needs:
+        # What the parent promises of its own steps says nothing of these. The parent's `step` has its own safeguard.
+        needs = self.method._needs(objective)
+        return Needs(curvature=needs.curvature is True, totals=needs.totals, statistics=needs.statistics)
+
+    def _name(self) -> str:
+        return self.method._name()
+
+
 def as_method(method: Any) -> Method:
     if isinstance(method, Method):
-        return method
+        owner: Any = next(cls for cls in type(method).__mro__ if "_propose" in vars(cls))
+        return method if owner is Method or type(method).step is owner.step else _Overridden(method)
     if isinstance(method, type):
         raise InputError(f"method must be an instance: write {method.__name__}().")
     if not (callable(getattr(method, "init", None)) and callable(getattr(method, "step", None))):

@@ -58,26 +58,24 @@ class ConstrainedEMGradient(Method):
             if not isinstance(vars(self)[name], Entries):
                 self._set(**{name: Entries(vars(self)[name], name)})
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        raise ModelError(f"Pass {self._name()} to fit or step itself, which must know of its constraints.")
-
     def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
         if not problem.dense:
             raise ModelError(
                 f"{self._name()} takes up to {DENSE_LIMIT} free parameters; the model has {len(x)}."
             )
         polytope = read_polytope(problem.coordinates, self.lower, self.upper, self.zero, self.nonnegative)
-        return _Prepared(polytope, self.line_search)
+        return _Prepared(polytope, self.line_search, self._subclassed())
 
-
-@dataclass(frozen=True, eq=False)
-class _Prepared(Method):
-    polytope: Polytope
-    line_search: bool
-    _arrays = ("polytope",)
+    def _subclassed(self) -> "ConstrainedEMGradient | None":
+        """Itself, if it has functions of its own. Otherwise new bounds need no new compilation."""
+        return None if type(self) is ConstrainedEMGradient else self
 
     def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        point, polytope = objective._at(x), self.polytope
+        if objective._polytope is None:
+            raise ModelError(
+                f"Pass {self._name()} to fit or step itself, which must know of its constraints."
+            )
+        point, polytope = objective._at(x), objective._polytope
         inverse = functools.partial(solve_positive, -Surrogate(objective, point).hessian(x))
         outside = polytope.violated(x)
         y, push = polytope.climb(x, jnp.where(outside, 0, point.score), inverse)
@@ -89,8 +87,27 @@ class _Prepared(Method):
         t = halve_until_ascent(q, x, y - x, jnp.where(outside, jnp.nan, (point.score + tilt) @ (y - x)))
         return jnp.where(outside | (t == 1), y, x + t * (y - x)), state
 
+
+@dataclass(frozen=True, eq=False)
+class _Prepared(Method):
+    """With the constraints as rows in free coordinates, which the fit hands on to the objective."""
+
+    polytope: Polytope
+    line_search: bool
+    subclassed: ConstrainedEMGradient | None = None
+    _arrays = ("polytope",)
+
+    def init(self, objective: Objective, x: Array) -> Any:
+        return self._rule().init(objective, x)
+
+    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+        return self._rule().step(objective, x, state)
+
+    def _rule(self) -> ConstrainedEMGradient:
+        return self.subclassed or ConstrainedEMGradient(line_search=self.line_search)
+
     def _polytope(self) -> Polytope:
         return self.polytope
 
     def _name(self) -> str:
-        return ConstrainedEMGradient.__name__
+        return self._rule()._name()

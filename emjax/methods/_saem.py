@@ -20,7 +20,7 @@ from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import select
+from emjax._tracing.control import same_to_rounding, select
 from emjax._tracing.graph import Graph
 from emjax._tracing.jaxprs import without_gradient
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
@@ -72,7 +72,7 @@ class SAEM(Method):
         lost = local.reading.distance**2 <= 4 * local.reading.mc_distance**2
         quiet = state.quiet + lost
         # A point that this method did not propose, such as the fit's check, starts the averages again.
-        count = jnp.where((quiet >= _QUIET) & jnp.all(point.x == state.proposed), state.pooled + 1, 1)
+        count = jnp.where((quiet >= _QUIET) & same_to_rounding(point.x, state.proposed), state.pooled + 1, 1)
         gain = count**-_DECAY
         new = Pool(point.x, point.score, local.observed, local.complete, local.noise)
         pool = _towards(state.pool, new, 1 / count)

@@ -9,7 +9,7 @@ from jax import Array
 from emjax import Model
 from emjax.constraints import Simplex
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
-from emjax.models._checks import check_shapes, codes
+from emjax.models._checks import check_shapes, codes, warn_if_unseen
 from emjax.models._parts import bind, draw_class, ratio, spoiled
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import whole_number
@@ -32,7 +32,7 @@ def CategoricalHMM(k: int, symbols: int) -> Model:
         simulate=_simulate,
         prepare=bind(_prepare, symbols),
         relabel=_relabel,
-        check_data=observed,
+        check_data=bind(_check_data, symbols),
     )
 
 
@@ -68,6 +68,12 @@ def _simulate(key: Array, params: Any, obs: Any) -> Any:
 def _prepare(symbols: int, data: Any) -> Any:
     return read_series(
         data, lambda y, name: codes(y, symbols, name, kind="symbol", missing=True), vector=False
+    )
+
+
+def _check_data(symbols: int, data: Any) -> None:
+    warn_if_unseen(
+        observed(data), symbols, "The data", "Number the symbols that occur from 0, and lower symbols."
     )
 
 

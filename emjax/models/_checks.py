@@ -1,11 +1,17 @@
 """Checks on data that many models share. Their operators work on NumPy's arrays and on traced ones."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from emjax import InputError
 from emjax.validation import as_array, require
+
+#: What surveys and instruments write for a missing value.
+_MISSING_CODES = [sign * (10**digits - 1) for digits in range(2, 8) for sign in (-1, 1)]
+#: Such a number is suspect if its distance from all other values is this many times their range.
+_FAR = 3
 
 
 def matrix(data: Any, name: str = "data") -> Any:
@@ -26,6 +32,8 @@ def vector(data: Any, name: str = "data") -> Any:
 
 def finite(values: Any, name: str = "data", *, missing: bool = False) -> Any:
     """Real numbers. With `missing`, NaN too."""
+    if isinstance(values, np.ndarray) and values.size:
+        _warn_if_coded(values, name)
     if not missing:
         values = require(values, values == values, name, "this model cannot take a missing value there")
     return require(values, abs(values) != np.inf, name, "values must be finite")
@@ -68,6 +76,35 @@ def check_varying(cells: np.ndarray, reason: str = "its variance would be zero. 
     check_observed(cells)
     if (constant := np.flatnonzero(np.nanmin(cells, 0) == np.nanmax(cells, 0))).size:
         raise InputError(f"In the data, column {constant[0]} is constant, so {reason}.")
+
+
+def warn_if_unseen(values: np.ndarray, size: int, name: str, remedy: str) -> bool:
+    """For `check_data`: whether some code below `size` never occurs. Its probability would still be counted."""
+    seen = np.unique(values[values == values])
+    if len(seen) < size:
+        first = np.setdiff1d(np.arange(len(seen) + 1), seen)[0]
+        warnings.warn(
+            f"{name} shows only {len(seen)} of its {size} levels: the code {first} never occurs. Levels that cannot "
+            f"occur still count as parameters in n_free, AIC and BIC. {remedy}",
+            stacklevel=2,
+        )
+    return len(seen) < size
+
+
+def _warn_if_coded(values: np.ndarray, name: str) -> None:
+    """Name a usual code for "missing" that stands alone, far outside the other values of its column."""
+    table = values.reshape(-1, values.shape[-1]) if values.ndim > 1 else values[:, None]
+    by_column = np.ascontiguousarray(table.T)  # NumPy is slow to reduce a long first axis
+    for code in np.intersect1d(_MISSING_CODES, [np.fmin.reduce(by_column, 1), np.fmax.reduce(by_column, 1)]):
+        for column in by_column[(by_column == code).any(1)]:
+            rest = column[(column != code) & (column == column)]
+            if len(rest) > 1 and np.abs(rest - code).min() > _FAR * np.ptp(rest) > 0:
+                warnings.warn(
+                    f"{name} holds {code:g}, far from its other values, and it is taken as a real value. If it stands "
+                    "for a missing one, make it NaN or leave the row out.",
+                    stacklevel=2,
+                )
+                return
 
 
 def _whole(values: Any) -> Any:

@@ -77,7 +77,7 @@ def _simulate(key: Array, params: Any, obs: Any) -> Any:
 
 def _prepare(data: Any) -> Any:
     """A step with only some cells missing needs its own factorisation, so such data is marked."""
-    series = read_series(data, functools.partial(finite, missing=True), vector=True)
+    series = read_series(data, functools.partial(finite, missing=True), vector=True, derived=("partial",))
     partial = series["mask"] & (series["y"] != series["y"]).any(2)
     complete = series["y"].shape[2] == 1 or (isinstance(partial, np.ndarray) and not partial.any())
     return series if complete else {**series, "partial": partial}

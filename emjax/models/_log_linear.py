@@ -1,6 +1,6 @@
 """A hierarchical log-linear model for a contingency table whose units may be only partly classified.
 
-z is the cell. The log of its probability is a row of a design matrix times `coef`, less a normaliser.
+z is the cell. The log of its probability is the sum of the coefficients that apply to it, less a normaliser.
 """
 
 import functools
@@ -40,15 +40,16 @@ def LogLinear(shape: Sequence[int], margins: Sequence[Sequence[int]]) -> Model:
         raise InputError(
             f"shape must be a list of sizes, and margins a list of lists of axes; got {shape!r} and {margins!r}."
         ) from None
+    if not any(sets) or max(map(max, filter(None, sets))) >= len(shape):
+        raise InputError(f"margins must name some of the axes 0 to {len(shape) - 1}; got {margins!r}.")
+    cells = Discrete(math.prod(shape))  # first, since its limit also bounds the terms
     terms = {
         term for axes in sets for size in range(len(axes)) for term in itertools.combinations(axes, size + 1)
     }
-    if not terms or max(map(max, terms)) >= len(shape):
-        raise InputError(f"margins must name some of the axes 0 to {len(shape) - 1}; got {margins!r}.")
     table = shape, tuple(sorted(terms, key=lambda term: (len(term), term)))
     return Model(
         bind(_log_joint, *table),
-        Discrete(math.prod(shape)),
+        cells,
         init=bind(_start, *table),
         simulate=bind(_simulate, *table),
         prepare=bind(_prepare, shape),
@@ -58,16 +59,22 @@ def LogLinear(shape: Sequence[int], margins: Sequence[Sequence[int]]) -> Model:
 
 
 @functools.cache
-def _design(shape: Axes, terms: tuple[Axes, ...]) -> np.ndarray:
-    cells = np.indices(shape).reshape(len(shape), -1).T
-    effects = [(t, levels) for t in terms for levels in itertools.product(*(range(1, shape[a]) for a in t))]
-    return np.column_stack([np.all(cells[:, term] == levels, 1) for term, levels in effects])
+def _homes(shape: Axes, terms: tuple[Axes, ...]) -> np.ndarray:
+    """For each coefficient, the cell that has its levels, and the baseline on every other axis."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    offsets = [range(stride, size * stride, stride) for size, stride in zip(shape, strides, strict=True)]
+    return np.array([sum(cell) for term in terms for cell in itertools.product(*(offsets[a] for a in term))])
 
 
 def _log_prob(shape: Axes, terms: tuple[Axes, ...], params: Any) -> Array:
-    design = _design(shape, terms)
-    check_shapes(params, coef=design.shape[1:])
-    return jax.nn.log_softmax(design @ params["coef"])
+    """With no design matrix, which for a saturated model has as many columns as the table has cells."""
+    homes = _homes(shape, terms)
+    check_shapes(params, coef=homes.shape)
+    table = jnp.zeros(math.prod(shape)).at[homes].set(params["coef"], unique_indices=True)
+    for axis, size in enumerate(shape):  # what applies at an axis's baseline applies at its other levels too
+        table = table.reshape(math.prod(shape[:axis]), size, -1)
+        table += jnp.where(np.arange(size)[:, None] > 0, table[:, :1], 0)
+    return jax.nn.log_softmax(table.ravel())
 
 
 def _log_joint(shape: Axes, terms: tuple[Axes, ...], params: Any, z: Array, y: Array) -> Array:
@@ -78,7 +85,7 @@ def _log_joint(shape: Axes, terms: tuple[Axes, ...], params: Any, z: Array, y: A
 
 
 def _start(shape: Axes, terms: tuple[Axes, ...], key: Array, y: Array) -> Any:
-    return {"coef": 0.2 * jax.random.normal(key, _design(shape, terms).shape[1:])}
+    return {"coef": 0.2 * jax.random.normal(key, _homes(shape, terms).shape)}
 
 
 def _simulate(shape: Axes, terms: tuple[Axes, ...], key: Array, params: Any, y: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax import InputError, Model
@@ -33,6 +34,7 @@ def MultivariateRegression() -> Model:
         simulate=_simulate,
         prepare=_prepare,
         relabel=unchanged,
+        count=_count,
         check_data=_check_data,
     )
 
@@ -81,7 +83,13 @@ def _prepare(data: Any) -> Any:
             f"data['x'] must be (n, d, p), a design for each of the responses {y.shape}; got {x.shape}. To give "
             "each response its own coefficients on a common design, use np.kron(np.eye(d), x[:, None])."
         )
+    xp = np if isinstance(x, np.ndarray) and isinstance(y, np.ndarray) else jnp
+    x = xp.where((x != x) & (y != y).all(1)[:, None, None], 0, x)  # in a blank row, no response needs it
     return {"x": finite(x, "data['x']"), "y": finite(y, "data['y']", missing=True)}
+
+
+def _count(obs: Any) -> Array:
+    return jnp.any(~jnp.isnan(obs["y"]))
 
 
 def _check_data(data: Any) -> None:

@@ -16,13 +16,14 @@ _MOST_STEPS = 8192
 Check = Callable[[Any, str], Any]
 
 
-def read_series(data: Any, check: Check, *, vector: bool) -> dict[str, Any]:
+def read_series(data: Any, check: Check, *, vector: bool, derived: tuple[str, ...] = ()) -> dict[str, Any]:
     """`check(values, name)` sees each array as the user laid it out. NaN is missing.
 
-    With `vector`, y has a last axis of columns; without, it has none.
+    With `vector`, y has a last axis of columns; without, it has none. `derived` names the keys that the
+    model's own `prepare` adds, which simulated data therefore has.
     """
     if isinstance(data, Mapping) or {"y", "mask"} <= set(getattr(data, "columns", ())):
-        y = _masked(as_columns(data, ("y",), ("mask",)), check)
+        y = _masked(as_columns(data, ("y",), ("mask", *derived)), check)
     elif isinstance(data, list | tuple) and data and np.ndim(data[0]):
         y = _padded([check(as_array(part, f"data[{i}]"), f"data[{i}]") for i, part in enumerate(data)])
     elif hasattr(data, "columns"):

@@ -43,9 +43,7 @@ def k_means(key: Array, x: Array, k: int) -> Array:
         return after[best], drawn[best]
 
     def members(centres: Array) -> Array:
-        # The first of the nearest centres. `argmin` takes many times longer on a CPU.
-        far, index = distances(centres), jnp.arange(k, dtype=x.dtype)[:, None]
-        return (jnp.where(far == far.min(0), index, k).min(0) == index).astype(x.dtype)
+        return jax.nn.one_hot(jnp.argmin(distances(centres), 0), k, dtype=x.dtype, axis=0)
 
     def lloyd(_: Array, centres: Array) -> Array:
         member = members(centres)

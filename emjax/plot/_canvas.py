@@ -6,11 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._api.inputs import check_model
 from emjax._api.result import Fit
+from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import InputError
+from emjax._model import Model
 
 GREY = "0.55"
+#: For a label that comes from the user: dollar signs are not mathematics, and nothing goes to LaTeX.
+AS_TEXT = {"parse_math": False, "usetex": False}
+#: Matplotlib leaves a label that begins with an underscore out of the legend, so `legend_label` hides it.
+_INVISIBLE = "\N{ZERO WIDTH SPACE}"
 
 
 def axes(ax: Any, *, rows: int | None = None) -> Any:
@@ -31,14 +38,19 @@ def axes(ax: Any, *, rows: int | None = None) -> Any:
 
 def label_rows(ax: Any, labels: Sequence[str]) -> None:
     """Name the rows 0, 1, ..., from the top down."""
-    ax.set_yticks(range(len(labels)), labels)
+    ax.set_yticks(range(len(labels)), labels, **AS_TEXT)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
 
 
+def legend_label(label: Any) -> str:
+    """A user's label for an artist, which `legend_above` then shows as it was given."""
+    return _INVISIBLE * str(label).startswith("_") + str(label)
+
+
 def legend_above(ax: Any, count: int) -> None:
     """A legend that covers nothing, for plots that fill their axes."""
-    ax.legend(
+    legend = ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=min(count, 5),
@@ -47,6 +59,8 @@ def legend_above(ax: Any, count: int) -> None:
         handlelength=1.4,
         columnspacing=1.2,
     )
+    for text in legend.get_texts():
+        text.set(text=text.get_text().removeprefix(_INVISIBLE), **AS_TEXT)
 
 
 def read_fit(fit: Any) -> Fit:
@@ -70,6 +84,8 @@ def read_fits(fits: Any) -> list[tuple[str, Fit]]:
     return labelled
 
 
-def read_estimate(params: Any) -> Any:
-    """Parameters, or those of a `Fit`."""
-    return read_params(read_fit(params) if isinstance(params, Fit) else params)
+def read_estimate(model: Model, data: Any, params: Any) -> tuple[Any, Any]:
+    """The data with its columns in the fit's order; and the parameters, or those of a `Fit`."""
+    check_model(model)
+    data = ColumnOrder.of(params).applied(data, model.prepare)
+    return data, read_params(read_fit(params) if isinstance(params, Fit) else params)

@@ -9,7 +9,7 @@ from emjax._api.result import Fit
 from emjax._api.summary import flat
 from emjax._errors import InputError
 from emjax._fitting.status import Status
-from emjax.plot._canvas import GREY, axes, label_rows, legend_above, read_fit, read_fits
+from emjax.plot._canvas import GREY, axes, label_rows, legend_above, legend_label, read_fit, read_fits
 
 _MOST_MODES = 12
 _MOST_MARKERS = 60
@@ -42,7 +42,11 @@ def convergence(fits: Any, *, ax: Any = None) -> Any:
             gap = np.maximum(gap, 16 * np.finfo(gap.dtype).eps * max(abs(best), 1))
         marker = "." if len(gap) <= _MOST_MARKERS else None
         ending = "" if fit.status == Status.CONVERGED else f", {Status(int(fit.status)).name}"
-        ax.plot(np.where(gap > 0, gap, np.nan), marker=marker, label=f"{label} ({fit.iterations}{ending})")
+        ax.plot(
+            np.where(gap > 0, gap, np.nan),
+            marker=marker,
+            label=legend_label(f"{label} ({fit.iterations}{ending})"),
+        )
     if max(map(len, heights)) > _MOST_MARKERS:
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ax.xaxis.set_major_formatter("{x:,.0f}")

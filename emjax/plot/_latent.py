@@ -14,7 +14,8 @@ from emjax._data import trees
 from emjax._data.read import read_data
 from emjax._errors import InputError, ModelError
 from emjax._model import Model
-from emjax.plot._canvas import axes, legend_above, read_estimate
+from emjax._tracing.settings import with_usual_settings
+from emjax.plot._canvas import AS_TEXT, axes, legend_above, legend_label, read_estimate
 from emjax.posteriors import Discrete
 
 _MOST_POINTS = 20_000
@@ -24,6 +25,7 @@ _MOST_BARS = 40
 Joint = Callable[[list[np.ndarray]], np.ndarray]
 
 
+@with_usual_settings
 def mixture(
     model: Model, data: Any, params: Any, *, columns: Any = None, weights: Any = None, ax: Any = None
 ) -> Any:
@@ -40,7 +42,7 @@ def mixture(
     check_model(model)
     if not isinstance(model.posterior, Discrete):
         raise ModelError("This plot needs a model whose posterior is Discrete. For a chain, use plot.states.")
-    params = read_estimate(params)
+    data, params = read_estimate(model, data, params)
     log_likelihood(model, data, params, weights=weights)  # for its checks
     named = isinstance(data, Mapping) or trees.is_frame(data)
     table = _columns(data)
@@ -60,7 +62,7 @@ def mixture(
         seen = (weights > 0) & np.isfinite(values)
         ax = axes(ax)
         _histogram(ax, values[seen], weights[seen], joint)
-        ax.set_xlabel(name if named else getattr(data, "name", None) or "value")
+        ax.set_xlabel(name if named else getattr(data, "name", None) or "value", **AS_TEXT)
     else:
         ax = axes(ax)
         classes = np.argmax(_joint(model, params, read_data(data, weights, model.prepare).data), axis=1)
@@ -73,8 +75,8 @@ def mixture(
             ax.scatter(x, y, size[own], color=f"C{z}", alpha=0.7, linewidths=0, label=f"class {z}")
         if matrix and len(table) == 2 and pair[0] != pair[1]:
             _contours(ax, joint, swapped=pair != list(table))
-        ax.set_xlabel(pair[0] if named else f"column {pair[0]}")
-        ax.set_ylabel(pair[1] if named else f"column {pair[1]}")
+        ax.set_xlabel(pair[0] if named else f"column {pair[0]}", **AS_TEXT)
+        ax.set_ylabel(pair[1] if named else f"column {pair[1]}", **AS_TEXT)
     if model.posterior._size <= 10:
         legend_above(ax, model.posterior._size + 2)
     return ax
@@ -107,15 +109,18 @@ def states(
             raise InputError(f"{name} must have {size} entries; got {len(value)}.")
 
     ax = axes(ax)
-    ax.stackplot(time, chances.T, labels=labels, step="mid", alpha=0.4, linewidth=0)
+    ax.stackplot(time, chances.T, labels=list(map(legend_label, labels)), step="mid", alpha=0.4, linewidth=0)
     ax.margins(x=0)
-    ax.set(ylim=(0, 1), xlabel=getattr(time, "name", None) or "time", ylabel="probability")
+    ax.set(ylim=(0, 1), ylabel="probability")
+    ax.set_xlabel(getattr(time, "name", None) or "time", **AS_TEXT)
+    for tick in ax.get_xticklabels() if isinstance(next(iter(time), None), str) else ():
+        tick.set(**AS_TEXT)
     legend_above(ax, count)
     if series is not None:
         twin = ax.twinx()
         twin.plot(time, np.asarray(series), color="0.15", linewidth=0.9)
         twin.margins(x=0)
-        twin.set_ylabel(getattr(series, "name", None) or "series")
+        twin.set_ylabel(getattr(series, "name", None) or "series", **AS_TEXT)
         twin.spines["top"].set_visible(ax.spines["top"].get_visible())
     return ax
 

@@ -13,8 +13,9 @@ from emjax._api.summary import entry_names, flat
 from emjax._errors import ModelError
 from emjax._model import Model
 from emjax._tracing.control import by_precision
+from emjax._tracing.settings import with_usual_settings
 from emjax.methods import EM
-from emjax.plot._canvas import axes, legend_above, read_estimate
+from emjax.plot._canvas import AS_TEXT, axes, legend_above, read_estimate
 from emjax.posteriors._sampler import MonteCarlo
 
 #: Positions along the line. 0 is the given point, and 1 is the next iterate.
@@ -22,6 +23,7 @@ _PLACES = np.arange(-20, 61) / 20
 _HERE, _NEXT = 20, 40
 
 
+@with_usual_settings
 def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax: Any = None) -> Any:
     """Q beneath the log-likelihood, shifted to touch it at `params`, along the line of the next EM step.
 
@@ -31,7 +33,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     Args:
         params: Any parameters, such as a start; or a `Fit`.
     """
-    params = read_estimate(params)
+    data, params = read_estimate(model, data, params)
     space = coordinates(model, params)
     if not model._has_likelihood or isinstance(model.posterior, MonteCarlo):
         raise ModelError(
@@ -74,6 +76,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
         if np.isfinite(rise := np.nanmax(height) - height[here]):  # a steep side would flatten the rest
             ax.set_ylim(max(height[here] - rise, ax.get_ylim()[0]), height[here] + 1.1 * rise)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel=label, ylabel=curve)
+    ax.set_xlabel(label, **AS_TEXT)
+    ax.set_ylabel(curve)
     legend_above(ax, 4)
     return ax

@@ -10,7 +10,16 @@ from emjax._api.summary import entry_names, flat
 from emjax._errors import InputError
 from emjax._fitting.intervals import quantile
 from emjax._model import Model
-from emjax.plot._canvas import GREY, axes, label_rows, legend_above, read_estimate, read_fits
+from emjax.plot._canvas import (
+    AS_TEXT,
+    GREY,
+    axes,
+    label_rows,
+    legend_above,
+    legend_label,
+    read_estimate,
+    read_fits,
+)
 
 
 def estimates(fits: Any, *, only: Any = None, names: Any = None, level: float = 0.95, ax: Any = None) -> Any:
@@ -39,7 +48,7 @@ def estimates(fits: Any, *, only: Any = None, names: Any = None, level: float = 
         value, low, high, colour = value[shown], low[shown], high[shown], f"C{i}"
         known = high > low
         ax.hlines(row[known], low[known], high[known], color=colour)
-        ax.plot(value[known], row[known], "o", color=colour, markersize=5, label=label)
+        ax.plot(value[known], row[known], "o", color=colour, markersize=5, label=legend_label(label))
         ax.plot(value[~known], row[~known], "o", color=colour, markersize=5, fillstyle="none")
     left, right = ax.dataLim.intervalx
     if left < 0 < right:
@@ -69,7 +78,7 @@ def missing_information(
         only: The leaves or entries to show, as for `estimates`.
         names: Labels for a leaf's entries, as for `Fit.summary`.
     """
-    params = read_estimate(params)
+    data, params = read_estimate(model, data, params)
     entries = entry_names(params, {} if names is None else names)
     labels = _chosen(entries, only)
     observed, complete = (
@@ -124,7 +133,8 @@ def profile(result: Profile, *, ax: Any = None) -> Any:
         fine, cut, smooth, where=inside & (smooth >= cut - 0.01), color="C0", alpha=0.15, lw=0, label=label
     )
     ax.vlines(result.estimate, cut, 0, color="C1", label=f"estimate, {result.estimate:.4g}")
-    ax.set(xlabel=result.name, ylabel="profile log-likelihood, from its top")
+    ax.set_xlabel(result.name, **AS_TEXT)
+    ax.set_ylabel("profile log-likelihood, from its top")
     legend_above(ax, 2)
     return ax
 

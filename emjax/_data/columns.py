@@ -1,0 +1,91 @@
+"""A DataFrame's columns are matched by name: from chunk to chunk, from series to series, and from a fit to later calls.
+
+A model with a `prepare` may read a DataFrame as a matrix, whose columns then have only their positions. So every
+later frame is put in the order of the first.
+"""
+
+import warnings
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax._data.read import HoldsParams
+from emjax._data.trees import Columns, is_frame
+
+#: The names of each frame's columns, by the frame's place in the data, such as `data['x']`.
+Names = dict[str, tuple[str, ...]]
+
+#: By the `id` of a fit's arrays of estimates, for as long as they live. So `fit.params` serves as well as `fit`.
+_FITTED: dict[int, Names] = {}
+
+
+class ColumnOrder:
+    """Learns the order of each frame when it first sees it, unless it was given."""
+
+    def __init__(self, names: Names | None = None) -> None:
+        self.names = dict(names or {})
+
+    @classmethod
+    def of(cls, params: Any) -> "ColumnOrder":
+        """The order in which a fit saw its data, from the fit or from its `params`."""
+        if isinstance(params, HoldsParams):
+            return cls(vars(params).get("_columns") or cls.of(params.params).names)
+        leaves = jax.tree.leaves(params)
+        return cls(next((_FITTED[id(leaf)] for leaf in leaves if id(leaf) in _FITTED), None))
+
+    def applied(self, data: Any, prepare: Any, place: str = "data") -> Any:
+        """The data with its frames in order. Without a `prepare`, only those from `group` can be read as matrices."""
+        if isinstance(data, Columns) or (prepare is not None and is_frame(data)):
+            return self._ordered(data, place)
+        if isinstance(data, Mapping):
+            new = {key: self.applied(part, prepare, f"{place}[{key!r}]") for key, part in data.items()}
+            return data if all(new[key] is data[key] for key in new) else new
+        if type(data) in (list, tuple) and prepare is not None and data and hasattr(data[0], "shape"):
+            return type(data)(self._ordered(part, place) if is_frame(part) else part for part in data)
+        return data
+
+    def each(self, chunks: Iterable[Any], prepare: Any) -> Iterator[Any]:
+        return (self.applied(chunk, prepare) for chunk in chunks)
+
+    def warn_if_unlike(self, start: "ColumnOrder") -> None:
+        """For a fit that starts from another's estimate, and whose own estimate follows the new data's order."""
+        for place, names in self.names.items():
+            if (before := start.names.get(place, names)) != names and set(before) == set(names):
+                warnings.warn(
+                    f"The start was fitted to the columns {list(before)}, but {place} has them as {list(names)}. "
+                    "The start is used as it is, and the estimates follow the new order.",
+                    stacklevel=2,
+                )
+
+    def _ordered(self, frame: Any, place: str) -> Any:
+        labels = list(frame if isinstance(frame, Columns) else frame.columns)
+        names = tuple(map(str, labels))
+        wanted = self.names.setdefault(place, names)
+        if names == wanted:
+            return frame
+        if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):
+            if len(names) == len(wanted):  # with another number of columns, the model decides
+                warnings.warn(
+                    f"The columns of {place} are {list(names)}, where they were {list(wanted)} before. They cannot "
+                    "be matched by name, so a matrix takes them by position. Rename them, or pass .to_numpy().",
+                    stacklevel=2,
+                )
+            return frame
+        if len(names) > len(wanted):
+            return frame  # another column may be one that the model reads, such as an offset
+        order = [labels[names.index(name)] for name in wanted]
+        return (
+            Columns((label, frame[label]) for label in order) if isinstance(frame, Columns) else frame[order]
+        )
+
+
+def remember(fit: HoldsParams, names: Names) -> None:
+    """Note the columns that a fit saw. They are no part of its pytree, so fits to any data can still be stacked."""
+    vars(fit)["_columns"] = names
+    for leaf in jax.tree.leaves(fit.params) if names else ():
+        if isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer):
+            _FITTED[id(leaf)] = names
+            weakref.finalize(leaf, _FITTED.pop, id(leaf), None)

@@ -1,0 +1,43 @@
+"""A way round a segmentation fault in jaxlib 0.10.2 and 0.11.0.
+
+On a CPU, XLA hands a float32 reduction, and the arithmetic that feeds it, to the YNNPACK library. That reads out
+of bounds once an array has seven axes, as a library's density soon does under `vmap` and second derivatives. So
+such an array is flattened and stored first.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from emjax._tracing.control import materialised
+from emjax._tracing.jaxprs import Replacement, bind
+
+#: One fewer than crash, which leaves room for a caller's own `vmap`.
+_MANY_AXES = 6
+_REDUCTIONS = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}
+
+
+def with_few_axes(eqn: JaxprEqn) -> Replacement | None:
+    """A rule for `substitute`."""
+    name = eqn.primitive.name
+    if name != "reshape" and name not in _REDUCTIONS:
+        return None
+    operand: Any = eqn.invars[0].aval
+    if operand.ndim < _MANY_AXES or operand.dtype != jnp.float32 or not operand.size:
+        return None
+    if name == "reshape":  # XLA sees through it, from a later reduction back to the many axes
+        flatter = len(eqn.params["new_sizes"]) < _MANY_AXES
+        return (lambda x: [materialised(bind(eqn, x)[0])]) if flatter else None
+
+    reduced = eqn.params["axes"]
+    kept = [axis for axis in range(operand.ndim) if axis not in reduced]
+    shape = [operand.shape[axis] for axis in kept]
+
+    def reduce(x: Array) -> list[Array]:
+        rows = materialised(x.transpose(*kept, *reduced).reshape(math.prod(shape), -1))
+        return [materialised(_REDUCTIONS[name](rows, axis=1)).reshape(shape)]
+
+    return reduce

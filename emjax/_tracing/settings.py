@@ -1,0 +1,28 @@
+"""JAX's own settings that emjax's programs cannot run under, set aside for the length of a call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def with_usual_settings(fn: F) -> F:
+    """For a public function. The precision, the device and the random generator stay the caller's."""
+
+    @functools.wraps(fn)
+    def call(*args: Any, **options: Any) -> Any:
+        with (
+            jax.disable_jit(False),  # traced programs are read and rewritten, so they must be traced
+            jax.debug_nans(False),  # NaN and infinity are results here, as for a withheld standard error
+            jax.debug_infs(False),
+            jax.debug_key_reuse(False),  # a Monte Carlo E-step draws the same points again on purpose
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.transfer_guard("allow"),  # values are checked on the host
+        ):
+            return fn(*args, **options)
+
+    return cast(F, call)
