@@ -48,6 +48,8 @@ class Model(Settings):
             holds nothing but NaN.
         check_data: `check_data(data)` raises if the prepared data, as a whole, cannot determine the
             parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
+        default_prior: `default_prior(model, data)` returns a `log_prior` that keeps the likelihood of this prepared
+            data bounded, or None. `fit` uses it if it is given no start, and the model has no `log_prior`.
 
     Examples:
         >>> import jax.numpy as jnp, emjax as em
@@ -74,6 +76,7 @@ class Model(Settings):
     relabel: Callable[[Any], Any] | None = None
     count: Callable[[Any], Any] | None = None
     check_data: Callable[[Any], None] | None = None
+    default_prior: Callable[["Model", Any], Any] | None = None
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:

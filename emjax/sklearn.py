@@ -1,10 +1,12 @@
 """A scikit-learn estimator, for pipelines and grid search. It needs scikit-learn."""
 
+import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import rq
 
 import emjax as em
 
@@ -21,6 +23,41 @@ __all__ = ["GaussianMixture"]
 
 _FEWEST_ROWS = 512
 _MATRICES = ("full", "tied")
+#: Beyond this ratio of the columns' variances to the least in any direction, a covariance's entries round the least away.
+_ILL_CONDITIONED = 1e9
+
+
+class _Axes(NamedTuple):
+    """The data's principal axes. Along them the least variance has an entry of its own, and keeps its digits."""
+
+    centre: np.ndarray
+    vectors: np.ndarray
+
+    @classmethod
+    def if_needed(cls, X: np.ndarray, floor: float) -> "_Axes | None":
+        """Only where columns are nearly collinear and the floor is tiny beside them. Units alone do no harm."""
+        cov = np.atleast_2d(np.cov(X.T))
+        cov += floor * np.eye(len(cov))
+        scale = np.sqrt(np.maximum(np.diagonal(cov), np.finfo(float).tiny))
+        least = np.linalg.eigvalsh(cov / scale / scale[:, None])[0]
+        return cls(X.mean(0), np.linalg.eigh(cov)[1]) if floor and least * _ILL_CONDITIONED < 1 else None
+
+    def rows(self, X: np.ndarray) -> np.ndarray:
+        return (X - self.centre) @ self.vectors
+
+    def onto(self, params: Any) -> Any:
+        return {
+            **params,
+            "mean": self.rows(params["mean"]),
+            "cov": self.vectors.T @ params["cov"] @ self.vectors,
+        }
+
+    def back(self, params: Any) -> Any:
+        mean, cov = (
+            params["mean"] @ self.vectors.T + self.centre,
+            self.vectors @ params["cov"] @ self.vectors.T,
+        )
+        return {**params, "mean": mean, "cov": (cov + cov.mT) / 2}
 
 
 class GaussianMixture(mixture.GaussianMixture):
@@ -41,7 +78,8 @@ class GaussianMixture(mixture.GaussianMixture):
         weights_stderr_: The standard errors of `weights_`. NaN where there are none.
         means_stderr_: Those of `means_`.
         covariances_stderr_: Those of `covariances_`.
-        result_: The best start's `emjax.Fit`, with `summary()` and `inference`.
+        result_: The best start's `emjax.Fit`, with `summary()` and `inference`. It has no `inference` if
+            the columns are collinear to within rounding, since the fit is then made along their principal axes.
     """
 
     def __init__(
@@ -86,7 +124,8 @@ class GaussianMixture(mixture.GaussianMixture):
         self._validate_params()
         warm = self.warm_start and hasattr(self, "result_")
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2, reset=not warm)
-        random, (rows, weights) = check_random_state(self.random_state), _padded(X)
+        axes = _Axes.if_needed(X, self.reg_covar) if self.covariance_type in _MATRICES else None
+        random, (rows, weights) = check_random_state(self.random_state), _padded(axes.rows(X) if axes else X)
         opening = 0 if warm else min(self.max_iter, 1)
         starts = [self] if warm else [self._start(X, random, opening) for _ in range(self.n_init)]
         with jax.enable_x64(True), warnings.catch_warnings():
@@ -97,7 +136,12 @@ class GaussianMixture(mixture.GaussianMixture):
             options = {"tol": self.tol, "max_iter": self.max_iter - opening, "inference": self.inference}
             fits = [
                 em.fit(
-                    model, rows, self._inside(start), weights=weights, progress=bool(self.verbose), **options
+                    model,
+                    rows,
+                    self._inside(start, axes),
+                    weights=weights,
+                    progress=bool(self.verbose),
+                    **options,
                 )
                 for start in starts
             ]
@@ -107,7 +151,7 @@ class GaussianMixture(mixture.GaussianMixture):
                 f"The fit ended as {em.Status(int(best.status)).name}: a component has collapsed. Raise "
                 "reg_covar, lower n_components, or scale the data."
             )
-        self._keep(best, len(X), opening)
+        self._keep(best, axes, len(X), opening)
         if not self.converged_ and self.max_iter:
             message = (
                 f"The best start ended as {em.Status(int(best.status)).name}. Raise max_iter, tol or n_init."
@@ -156,20 +200,31 @@ class GaussianMixture(mixture.GaussianMixture):
             raise ValueError("With precisions_init, max_iter must be at least 1.")
         return plain
 
-    def _inside(self, start: Any) -> dict[str, np.ndarray]:
+    def _inside(self, start: Any, axes: _Axes | None) -> dict[str, np.ndarray]:
         """A start's parameters, with no variance on the floor or, by rounding, below it."""
-        cov, least = start.covariances_, self.reg_covar * (1 + 1e-3)
+        params = {
+            "weight": start.weights_ / start.weights_.sum(),
+            "mean": start.means_,
+            "cov": start.covariances_,
+        }
+        params = axes.onto(params) if axes else params
+        cov, least = params["cov"], self.reg_covar * (1 + 1e-3)
         if self.covariance_type in _MATRICES:
             values, vectors = np.linalg.eigh(cov)
             cov = cov + (vectors * np.maximum(least - values, 0)[..., None, :]) @ vectors.mT
             cov = (cov + cov.mT) / 2 * (1 + 1e-12 * np.eye(cov.shape[-1]))
         else:
             cov = np.maximum(cov, least)
-        return {"weight": start.weights_ / start.weights_.sum(), "mean": start.means_, "cov": cov}
+        return {**params, "cov": cov}
 
-    def _keep(self, fit: em.Fit, rows: int, opening: int) -> None:
-        keys = ("weight", "mean", "cov")
-        stderr = fit.stderr or {key: fit.params[key] * np.nan for key in keys}
+    def _keep(self, fit: em.Fit, axes: _Axes | None, rows: int, opening: int) -> None:
+        keys, stderr, fitted_cov = ("weight", "mean", "cov"), fit.stderr, np.array(fit.params["cov"])
+        if axes:
+            with jax.enable_x64(True):
+                stderr = fit.inference and jax.device_get(fit.inference.delta(axes.back)[1])
+            restarts = dataclasses.replace(fit.restarts, params=axes.back(fit.restarts.params))
+            fit = dataclasses.replace(fit, params=axes.back(fit.params), restarts=restarts, inference=None)
+        stderr = stderr or {key: fit.params[key] * np.nan for key in keys}
         self.result_, self.converged_ = fit, bool(fit.status == em.Status.CONVERGED)
         self.n_iter_, self.lower_bound_ = int(fit.iterations) + opening, float(fit.log_likelihood) / rows
         self.weights_, self.means_, self.covariances_ = (np.array(fit.params[key]) for key in keys)
@@ -177,7 +232,10 @@ class GaussianMixture(mixture.GaussianMixture):
             np.array(stderr[k]) for k in keys
         )
         if self.covariance_type in _MATRICES:
-            root = np.triu(np.linalg.inv(np.linalg.cholesky(self.covariances_)).mT)
+            root = np.triu(np.linalg.inv(np.linalg.cholesky(fitted_cov)).mT)
+            if axes:  # the product is a root of the precision too, and its triangular factor is the usual one
+                root = np.vectorize(lambda r: rq(axes.vectors @ r, mode="r"), signature="(d,d)->(d,d)")(root)
+                root *= np.sign(np.diagonal(root, axis1=-2, axis2=-1))[..., None, :]
             self.precisions_cholesky_, self.precisions_ = root, root @ root.mT
         else:
             self.precisions_cholesky_, self.precisions_ = self.covariances_**-0.5, 1 / self.covariances_

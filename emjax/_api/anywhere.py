@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.inputs import check_model
+from emjax._api.precision import in_enough_precision
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
@@ -33,6 +34,7 @@ def anywhere(fn: F) -> F:
 
     @functools.wraps(fn)
     @with_usual_settings
+    @in_enough_precision
     def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
         check_model(model)
         order = ColumnOrder.of(args[0] if args else options.get("params"))

@@ -13,6 +13,7 @@ from emjax._api.anywhere import anywhere
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix
+from emjax._api.precision import ask_for_float64
 from emjax._data.read import read_params
 from emjax._errors import ModelError
 from emjax._fitting import inference, probe
@@ -136,6 +137,7 @@ def infer(
     check_kind(kind, inference.KINDS)
     call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")
     result, point, doubtful = _run(_infer, call, kind=kind)
+    ask_for_float64(call.problem, None, result)
     if not is_plain() or np.any(doubtful):
         result = _probed(call.problem.generic(), point, result, doubtful)
     check_louis(call.problem, kind, result.free_information)
@@ -180,6 +182,7 @@ def _call(
     raise_if_unsound(problem, found, inside, key)
     if possible:
         raise_if_impossible(problem, found, inside, "at these parameters")
+    ask_for_float64(problem, found)
     chains_mix(problem, inside, key)
     return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 

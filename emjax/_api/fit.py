@@ -22,8 +22,10 @@ from emjax._api.inputs import (
     pose,
     read_key,
     read_table,
+    warn_if_mask_unread,
 )
 from emjax._api.plain_fit import fit_plain
+from emjax._api.precision import in_enough_precision, without_repeats
 from emjax._api.result import Fit
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
@@ -58,6 +60,7 @@ _MAX_ITER = 10_000
 
 
 @with_usual_settings
+@in_enough_precision
 def fit(
     model: Model,
     data: Any,
@@ -134,6 +137,7 @@ def fit(
         )
     order = ColumnOrder()
     if isinstance(data, Iterator) and isinstance(method, Online):
+        without_repeats()
         check_stream_options(inference, history=history, checkpoint=path, shard=shard)
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
         head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
@@ -147,6 +151,9 @@ def fit(
         table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
         order.warn_if_unlike(ColumnOrder.of(init))
         first, drawn = _candidates(model, table, init, key, restarts)
+        own_prior = model.log_prior
+        if init is None and own_prior is None and model.default_prior is not None:
+            model = model.replace(log_prior=model.default_prior(model, in_memory(table)[0]))
         coordinates = free_coordinates(model, first)
         kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         check_sizes(model, coordinates.size, restarts, kind)
@@ -156,6 +163,7 @@ def fit(
 
         problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
         plan = _plan(problem, method._prepared(model, problem, x), tol, max_iter, kind, history)
+        warn_if_mask_unread(problem)
         check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
             raise InputError(
@@ -168,7 +176,7 @@ def fit(
         if not is_plain():
             return back(fit_traced(problem, plan, starts, key, kind=kind))
         own_starts = callable(init) or (drawn is not None and not _is_ready_made(model.init))
-        record = None if path is None else Record(path, own_starts)
+        record = None if path is None else Record(path, own_starts, own_prior)
         result = back(jax.block_until_ready(fit_plain(problem, plan, starts, key, kind, progress, record)))
         remember(result, order.names)
         return result

@@ -1,9 +1,11 @@
 """What every public function does first: read its arguments, and pose the problem."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,8 +18,10 @@ from emjax._objective.problem import DENSE_LIMIT, Problem
 from emjax._objective.units import Units
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import is_plain
+from emjax._tracing.graph import Graph
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
+from emjax.posteriors._sequential import PathDensity, Sequential
 
 
 def check_model(model: Any) -> None:
@@ -67,9 +71,14 @@ def pose(
     model: Model, coordinates: Coordinates, table: Table, *, fast: bool, chunk_size: int | None = None
 ) -> Problem:
     """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing."""
-    edge: dict[str, Any] = dict.fromkeys(("init", "simulate", "prepare", "check_data", "constraints"))
+    edge: dict[str, Any] = dict.fromkeys(
+        ("init", "simulate", "prepare", "check_data", "default_prior", "constraints")
+    )
     params = coordinates._tree(jax.ShapeDtypeStruct(shape, float) for shape in coordinates._shapes)
-    model = dataclasses.replace(model, posterior=model.posterior._sized(params), **edge)
+    posterior = model.posterior._sized(params)._suited(table.data)
+    if isinstance(posterior, Sequential):
+        edge["log_joint"] = PathDensity(posterior)
+    model = dataclasses.replace(model, posterior=posterior, **edge)
     stand_in, n_obs, scaling = _survey(
         model, coordinates, table.data, table.weights, fast=fast, chunk_size=chunk_size
     )
@@ -82,6 +91,35 @@ def _survey(
 ) -> Any:
     problem = Problem.of(model, coordinates, data, weights, chunk_size=chunk_size, fast=fast)
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
+
+
+def warn_if_mask_unread(problem: Problem) -> None:
+    """The padding that `group` adds would be counted as data."""
+    data, posterior = problem.units.data, problem.model.posterior
+    if (
+        not (isinstance(data, dict) and "mask" in data and posterior._derives_likelihood)
+        or problem.sequential
+    ):
+        return
+    if not (is_plain() and isinstance(data["mask"], Array)) or np.all(np.asarray(data["mask"])):
+        return
+    if not _reads_mask(problem):
+        warnings.warn(
+            'log_joint does not read obs["mask"], so the padding of short groups counts as data. Sum the rows as '
+            'jnp.where(obs["mask"], rows, 0).sum().',
+            stacklevel=2,
+        )
+
+
+@compiled
+def _reads_mask(problem: Problem) -> Array:
+    """Compiled, so that the model is traced for this only once."""
+    params, z, _, obs = problem.shapes
+
+    def joint(others: Any, mask: Array) -> Array:
+        return problem.model._joint(*others[:2], {**others[2], "mask": mask})
+
+    return jnp.array(Graph(joint, (params, z, obs), obs["mask"]).output.on_data)
 
 
 def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> None:

@@ -29,7 +29,7 @@ def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
     slow = np.flatnonzero(np.asarray(by_unit) > UNMIXED)
     if memory > _MEMORY or len(slow):
         where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
-        warnings.warn(f"{unmixed(int(length), where)} Or raise draws.", FitWarning, stacklevel=6)
+        warnings.warn(f"{unmixed(int(length), where)} Or raise draws.", FitWarning, stacklevel=8)
     return True
 
 

@@ -61,7 +61,8 @@ def _undetermined(unidentified: Any, at_boundary: Any) -> list[str]:
         edges = flagged(jax.tree.map(np.less, unidentified, at_boundary))
         cause = f"With {edges} on the boundary, they may belong to a class that is empty. " if edges else ""
         notes.append(
-            f"Not identified: {entries}. Other values fit the data as well, so these have no standard errors. {cause}"
+            f"Not identified: {entries}. Other values fit the data as well, so these have no standard errors, "
+            f"though AIC and BIC count them. {cause}"
             "Fix some of them, add a prior, or use a smaller model. For coefficients, look for a covariate that "
             "repeats others, separates the outcomes, or is far from zero and needs centring."
         )

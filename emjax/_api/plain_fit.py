@@ -13,6 +13,7 @@ from emjax._api import faults
 from emjax._api.assemble import gathered, reviewed
 from emjax._api.evaluate import check_louis
 from emjax._api.notes import troubles
+from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
 from emjax._api.progress import reporting
 from emjax._api.result import Fit
 from emjax._errors import FitWarning
@@ -20,6 +21,7 @@ from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.lanes import Ended, Starts, run_plain
 from emjax._fitting.loop import Plan
 from emjax._fitting.status import Status
+from emjax._objective.audit import Audit
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
@@ -59,27 +61,31 @@ def fit_plain(
         ended = run(problem if tried_fast else problem.generic(), starts)
         if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
             faults.raise_if_impossible(problem, first, params, "at any start")
-        ended = _verified(problem, ended.resumed(starts, plan, ended.doubtful()), ended, key, run)
+        ended, last = _verified(problem, ended.resumed(starts, plan, ended.doubtful()), ended, key, run)
 
     posed = problem if np.any(ended.fast) else problem.generic()
     fit, point, doubtful = _gathered(posed, plan, ended, key, kind=kind, tried_fast=tried_fast)
     if np.any(doubtful):
         fit = _reviewed(posed, fit, point, doubtful)
+    found = first if last is None else last
+    ask_for_float64(problem, found, fit.inference)
+    if found.lost and cancels(problem, found):
+        fit = with_its_rounding(problem, found, fit)
     if fit.inference is not None:
         check_louis(problem, kind, fit.inference.free_information)
     notes = troubles(jax.device_get(fit))
     if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
         notes = notes[int(fit.status == Status.MAX_ITER) :]  # it did as it was asked
     for note in notes + _too_few_nodes(problem, point, int(fit.status)):
-        warnings.warn(note, FitWarning, stacklevel=4)
+        warnings.warn(note, FitWarning, stacklevel=6)
     return fit
 
 
 def _verified(
     problem: Problem, starts: Starts, ended: Ended, key: Array, run: Callable[[Problem, Starts], Ended]
-) -> Ended:
-    """Audit the answer, and finish on the generic path whatever the fast one did not settle."""
-    again = ended.doubtful()
+) -> tuple[Ended, Audit | None]:
+    """Audit the answer, if there is one, and finish on the generic path whatever the fast one did not settle."""
+    again, found = ended.doubtful(), None
     settled = ~again & (ended.status <= Status.SADDLE)
     if settled.any():
         best = np.argmax(np.where(settled, np.nan_to_num(ended.point.value), -np.inf))
@@ -88,12 +94,12 @@ def _verified(
             faults.raise_if_unsound(problem, found, params, key)
         again = again if found.mismatch <= 1 else ended.fast
     if again.all():
-        return run(problem.generic(), starts)
+        return run(problem.generic(), starts), found
     for lane in np.flatnonzero(again):
         redone = run(problem.generic(), take(starts, [lane]))
         for column, row in zip(jax.tree.leaves(ended), jax.tree.leaves(redone), strict=True):
             column[lane] = row[0]
-    return ended
+    return ended, found
 
 
 def _too_few_nodes(problem: Problem, point: Point, status: int) -> list[str]:

@@ -14,6 +14,7 @@ from emjax._api.anywhere import anywhere
 from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._api.mixing import chains_mix
+from emjax._api.precision import ask_for_float64
 from emjax._data.read import read_params
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
@@ -140,6 +141,7 @@ def _call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possi
     raise_if_unsound(problem, found, params, key)
     if possible:
         raise_if_impossible(problem, found, params, "at these parameters")
+    ask_for_float64(problem, found)
     return _Call(problem, params, key, np.True_, table.replaced)
 
 

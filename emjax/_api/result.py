@@ -64,7 +64,8 @@ class Fit(HoldsParams):
     Attributes:
         params: The estimate, with the structure of the start.
         log_likelihood: Without the prior. NaN if the model has no way to it.
-        log_likelihood_error: Its Monte Carlo standard error where `MCMC` estimates it, else zero.
+        log_likelihood_error: Its Monte Carlo standard error where `MCMC` estimates it; or a bound on its
+            rounding error, where float32 loses much of it; else zero.
         n_obs: The sum of the weights, times the model's `count`.
         n_free: The number of free parameters.
         status: An integer array that equals one of `Status`.

@@ -76,7 +76,7 @@ def fit_stream(
     if whole or fit.status >= Status.DEGENERATE:
         for note in troubles(jax.device_get(fit)):
             warnings.warn(
-                note if whole else f"On the first units of the stream: {note}", FitWarning, stacklevel=4
+                note if whole else f"On the first units of the stream: {note}", FitWarning, stacklevel=6
             )
         return fit
 
@@ -106,7 +106,7 @@ def fit_stream(
     )
     notes = troubles(jax.device_get(fit))
     for note in notes if fit.status != Status.MAX_ITER else notes[1:] if settled else [_WANDERED]:
-        warnings.warn(note, FitWarning, stacklevel=4)
+        warnings.warn(note, FitWarning, stacklevel=6)
     return fit
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._api.assemble import assemble
+from emjax._api.precision import with_its_rounding
 from emjax._api.result import Fit
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives
 from emjax._fitting.lanes import Ended, Starts, run_traced
@@ -17,7 +18,7 @@ from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
-from emjax._tracing.control import change_in, once_if, take
+from emjax._tracing.control import by_precision, change_in, once_if, take
 from emjax._tracing.guards import guarded
 from emjax._tracing.jaxprs import without_gradient
 
@@ -44,7 +45,8 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         return audit(problem, problem.coordinates.from_free(x), key)
 
     if not problem.fast:
-        ended = run_traced(problem, plan, spoiled(audited(starts.x[0]).sound()))
+        found = audited(starts.x[0])
+        ended = run_traced(problem, plan, spoiled(found.sound()))
     else:
         ended = run_traced(problem, plan, spoiled(jnp.array(True)))
         again = ended.doubtful()
@@ -54,7 +56,8 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         ended = _redone(
             problem.generic(), plan, resumed, ended, again | ~(found.mismatch <= 1) | ~found.sound()
         )
-    return assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
+    fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
+    return with_its_rounding(problem, found, fit) if by_precision(False, True) else fit, point
 
 
 def _redone(problem: Problem, plan: Plan, starts: Starts, ended: Ended, again: Array) -> Ended:

@@ -5,6 +5,7 @@ cannot be stored or compared, so a model is known by its value and score at two 
 can agree there and differ elsewhere, so a state is taken only if it still holds at the points where it stands.
 """
 
+import dataclasses
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +36,9 @@ class Record(NamedTuple):
 
     path: Path
     own_starts: bool  # whether the user's own function drew them; else another release may draw others
+    own_prior: (
+        Any  # the user's `log_prior`, by which the model is known; another release may add another default
+    )
 
 
 class Checkpoint:
@@ -51,13 +55,16 @@ class Checkpoint:
         self._path, self._batch, self._due, self.starts = record.path, -1, 0.0, starts
         self._problem, self._key = problem.generic(), key
         self._exact = plan.fixed or plan.history  # every iterate matters
+        given = dataclasses.replace(
+            self._problem, model=dataclasses.replace(problem.model, log_prior=record.own_prior)
+        )
         own = identity(problem, plan, len(starts.x), key)
         if not self._path.exists():
             x = np.nan_to_num(starts.x[0])
             size = np.where(x == 0, 1, np.minimum(abs(x), 1))
             at = np.stack([x, x + _PROBE_STEP * np.cos(np.arange(len(x)), dtype=x.dtype) * size])
             self._manifest: dict[str, Any] = {"identity": own, "batches": []}
-            self._arrays = {"starts": starts.x, "probe.at": at, "probe.found": self._probe(at)}
+            self._arrays = {"starts": starts.x, "probe.at": at, "probe.found": _probe(given, at, key)}
             self._write()
             return
 
@@ -68,7 +75,7 @@ class Checkpoint:
             if not changed:
                 alike = np.isclose(stored, starts.x, 1e-6, 1e-12, equal_nan=True).all(1)
                 changed = [] if np.all(alike | (starts.drawn & (not record.own_starts))) else ["starts"]
-        if changed or not _agree(self._probe(at), before):
+        if changed or not _agree(_probe(given, at, key), before):
             raise InputError(
                 f"The checkpoint {self._path} belongs to another fit, which differs in its "
                 f"{[*changed, 'model'][0]}. Use another path, or delete it."
@@ -114,10 +121,6 @@ class Checkpoint:
         archive.write(self._path, "checkpoint", manifest, self._arrays)
         self._due = began + _RUN_PER_WRITE * (time.monotonic() - began)
 
-    def _probe(self, xs: np.ndarray) -> np.ndarray:
-        """The value and then the score, a row for each point."""
-        return np.stack([_value_and_score(self._problem, x, self._key) for x in xs])
-
     def _holds(self, point: Any) -> bool:
         """Whether the model still has the stored value and score at the best stored point. Draws could not show it."""
         point = jax.device_get(point)
@@ -125,7 +128,7 @@ class Checkpoint:
         if self._problem.sampled or not usable.any():
             return True
         best = np.argmax(np.where(usable, np.nan_to_num(point.value), -np.inf))
-        (found,) = self._probe(point.x[best, None])
+        (found,) = _probe(self._problem, point.x[best, None], self._key)
         # A score is known about as well as the value is, over a step of one standard error.
         slope = np.sqrt(np.abs(point.local.reading.sharpness[best])) if point.local is not None else 0
         blur = by_precision(1e-5, 1e-2) * np.where(
@@ -135,6 +138,11 @@ class Checkpoint:
         return bool(
             same_value and np.all(np.abs(found[1:] - point.score[best]) <= blur + by_precision(1e-8, 1e-3))
         )
+
+
+def _probe(problem: Problem, xs: np.ndarray, key: Array) -> np.ndarray:
+    """The value and then the score, a row for each point."""
+    return np.stack([_value_and_score(problem, x, key) for x in xs])
 
 
 @compiled

@@ -1,5 +1,6 @@
 """From the information at a point to standard errors on the user's scale."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -83,6 +84,13 @@ class Inference:
         unknown |= dominated(slope, lengths(self._root) * (loose & self._sliding), stderr)
         return restore(value), restore(jnp.where(unknown, jnp.nan, stderr))
 
+    def _withheld(self, condition: Array) -> "Inference":
+        """With no standard errors, if the condition holds."""
+        fields = {"stderr": self.stderr, "free_covariance": self.free_covariance, "_root": self._root}
+        return dataclasses.replace(
+            self, **jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), fields)
+        )
+
     def __repr__(self) -> str:
         return f"Inference(stderr={self.stderr!r}, rate={self.rate!r})"
 
@@ -134,8 +142,9 @@ def conclude(
     if face is not None:
         on_edge = on_edge.at[coordinates._entries()].max(face.pressed & usable)
         sliding = sliding.at[coordinates._entries()].set(face.pressed & ~face.pinned)
-        at_boundary = coordinates._unravel(on_edge)
     unidentified = usable & ~on_edge & _undetermined(basis, flat)
+    sharing = ravel_pytree(coordinates._drawn_in(at_boundary, params))[0] & ~unidentified
+    on_edge, sliding = on_edge | sharing, sliding | sharing
     stderr = jnp.where(on_edge | unidentified, jnp.nan, lengths(jacobian @ root))
     if kind == "sandwich":
         stderr = jnp.where(stderr < lengths(jacobian @ least), jnp.nan, stderr)
@@ -150,7 +159,7 @@ def conclude(
         free_information=information,
         free_covariance=jnp.where(known & known[:, None], root @ root.T, jnp.nan),
         rate=jnp.where(usable, jnp.maximum(1 - jnp.min(spectrum.fraction / spectrum.stretch), 0), jnp.nan),
-        at_boundary=at_boundary,
+        at_boundary=coordinates._unravel(on_edge),
         unidentified=coordinates._unravel(unidentified),
         _params=params,
         _sliding=sliding,

@@ -9,10 +9,11 @@ from jax import Array
 from emjax._model import Model
 from emjax._objective import screen
 from emjax._objective.agreement import Errors, comparison, nudge
+from emjax._objective.cancellation import cancelled
 from emjax._objective.fast_markov import fast_path
 from emjax._objective.problem import Problem
-from emjax._objective.units import Chunk
-from emjax._tracing.control import once_if
+from emjax._objective.units import Chunk, weighted_sum
+from emjax._tracing.control import by_precision, epsilon, once_if
 from emjax._tracing.indices import Report, index_matters
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
@@ -32,6 +33,7 @@ class Audit(NamedTuple):
     rows: Faults
     prior: Array  # whether the log prior is finite
     mismatch: Array  # the fast path's error, as a multiple of what is allowed
+    lost: Array  # in float32: about how much of a unit's log-likelihood is lost as its terms cancel
 
     def sound(self) -> Array:
         """Whether the model can be trusted, at these parameters or others."""
@@ -42,36 +44,50 @@ def audit(problem: Problem, params: Any, key: Array) -> Audit:
     model, units = problem.model, problem.units
     coefficients, compare = comparison(fast_path(problem), params) if problem.fast else (None, None)
 
+    def one(obs: Any, key: Any) -> tuple[Faults, Any]:
+        faults, points = inspect(model, params, obs, key)
+        return faults, cancelled(problem, params, obs, points) if by_precision(False, True) else 0.0
+
     def part(chunk: Chunk) -> Any:
-        faults = jax.vmap(lambda obs, key: inspect(model, params, obs, key))(chunk.obs, chunk.keys)
-        return jax.tree.map(
+        faults, terms = jax.vmap(one)(chunk.obs, chunk.keys)
+        rows = jax.tree.map(
             lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
-        ), compare and compare(chunk)
+        )
+        return (
+            rows,
+            compare and compare(chunk),
+            jnp.stack([weighted_sum(chunk.weight, terms), chunk.weight.sum()]),
+        )
 
     def screened(chunk: Chunk) -> Any:
-        clean = Faults(*[jnp.asarray(units.length)] * 3), Errors.none(problem.classes)
+        clean = Faults(*[jnp.asarray(units.length)] * 3), Errors.none(problem.classes), jnp.zeros(2)
         return once_if(everywhere | screen.doubtful_chunk(problem, chunk), lambda: part(chunk), clean)
 
     sample, screening = problem.sample(key), screen.worth_screening(problem)
     everywhere = (
         coefficients is not None and screening and screen.doubtful_parameters(problem, params, coefficients)
     )
-    rows, errors = units.stack(
+    rows, errors, sums = units.stack(
         screened if screening else part,
         problem.generic_chunk(2 if problem.fast else 1),
         sample and sample.key,
     )
     rows = jax.tree.map(lambda row: jnp.where(row.min() < units.length, row.min(), -1), rows)
     mismatch = jnp.zeros(()) if errors is None else Errors(*(sums.sum(0) for sums in errors)).mismatch()
-    return Audit(rows, jnp.isfinite(model._prior(params)), mismatch)
+    terms, weight = sums.sum(0)
+    return Audit(
+        rows, jnp.isfinite(model._prior(params)), mismatch, epsilon() / 2 * jnp.nan_to_num(terms / weight)
+    )
 
 
-def inspect(model: Model, params: Any, obs: Any, key: Any, report: Report | None = None) -> Faults:
-    """One unit's faults."""
+def inspect(
+    model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
+) -> tuple[Faults, Points | None]:
+    """One unit's faults; and its points, unless it is a sequence."""
     posterior = model.posterior
     if isinstance(posterior, Sequential):
         misread = posterior._misread(params, obs, report).any()
-        return Faults(misread, False, ~posterior._possible(params, obs))
+        return Faults(misread, False, ~posterior._possible(params, obs)), None
     if isinstance(posterior, MCMC):
         points = Points(
             jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
@@ -98,7 +114,7 @@ def inspect(model: Model, params: Any, obs: Any, key: Any, report: Report | None
     if model.log_marginal is not None:
         value += model._marginal(params, obs)
         index |= index_matters(model._marginal, params, obs, report)
-    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value))
+    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value)), points
 
 
 def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:

@@ -20,6 +20,9 @@ from jax import Array
 from emjax._tracing.control import by_precision, epsilon
 from emjax.constraints._base import Edges
 
+#: μ is a difference of two sums, each of which float32 can get wrong by a part in 10,000. Below this it is rough.
+FLOAT32_FRACTION = 1e-3
+
 
 class Boundary(NamedTuple):
     held: Array  # (edges,): the likelihood rises all the way to this edge, and hardly any of it is left
@@ -54,7 +57,8 @@ class Spectrum(NamedTuple):
 
     def rough(self) -> Array:
         """The directions that are flat, or whose variance rounding could change by several per cent."""
-        return self.flat() | (jnp.abs(self.fraction) <= 4 * (self.floor - _least_fraction()))
+        blur = jnp.maximum(4 * (self.floor - _least_fraction()), by_precision(0, FLOAT32_FRACTION))
+        return self.flat() | (jnp.abs(self.fraction) <= blur)
 
     def determined(self) -> Array:
         """The directions that are neither flat nor an edge."""

@@ -77,6 +77,10 @@ class Constraint(Settings):
         entries = self._entries(shape)[self._logarithmic(shape)]
         return place(active, entries, shape)
 
+    def _drawn_in(self, flagged: Array, value: Array) -> Array:
+        """The further entries that share a boundary with these. They still move, along it."""
+        return jnp.zeros_like(flagged)
+
 
 def smallest_log() -> float:
     """The log of the smallest normal number."""

@@ -151,6 +151,10 @@ class Coordinates(Settings):
         pieces = jnp.split(active, list(itertools.accumulate(self._edge_counts()[:-1])))
         return self._tree(c._at_edges(a, shape) for (c, shape), a in zip(self._leaves(), pieces, strict=True))
 
+    def _drawn_in(self, flagged: Any, params: Any) -> Any:
+        leaves = zip(self._constraints, *map(jax.tree.leaves, (flagged, params)), strict=True)
+        return self._tree(constraint._drawn_in(own, value) for constraint, own, value in leaves)
+
 
 @compiled
 def _checked(coordinates: Coordinates, params: Any, *, margin: float) -> tuple[Array, Any]:

@@ -131,3 +131,6 @@ class Fixed(Constraint):
 
     def _at_edges(self, active: Array, shape: Shape) -> Array:
         return self._inner(shape)._at_edges(active, shape) & ~self._held(shape)
+
+    def _drawn_in(self, flagged: Array, value: Array) -> Array:
+        return self._inner(value.shape)._drawn_in(flagged, value) & ~self._held(value.shape)

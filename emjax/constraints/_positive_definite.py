@@ -14,6 +14,9 @@ from emjax._tracing.control import epsilon
 from emjax.constraints._base import Constraint, Shape, check_broadcast, place
 from emjax.constraints._bounds import read_floor
 
+#: A variable whose correlation with a degenerate one is below this has no part in the singularity.
+_CORRELATED = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class PositiveDefinite(Constraint):
@@ -92,6 +95,13 @@ class PositiveDefinite(Constraint):
         first = (np.arange(shape[-1]) == 0) & singular[..., :1]
         lower |= first[..., None, :]
         return lower | lower.mT
+
+    def _drawn_in(self, flagged: Array, value: Array) -> Array:
+        # A correlation of one involves both variables alike. Which of them has the vanishing pivot is an accident.
+        scale = jnp.sqrt(self._units(value))
+        linked = jnp.abs(value) > _CORRELATED * scale[..., None] * scale[..., None, :]
+        involved = jnp.any(flagged & linked, axis=-1)
+        return involved[..., None] & involved[..., None, :] & ~flagged
 
 
 def _rounding(value: Array) -> float:

@@ -1,4 +1,4 @@
-"""Generalised EM: raise Q by a few steps of any optimiser, and do not maximise it.
+"""Generalised EM: raise Q by a few steps of an optimiser, and do not maximise it.
 
 Dempster, Laird and Rubin (1977), JRSS B 39, 1-38; Collins (1997), The EM Algorithm, section 3.4.
 """
@@ -23,7 +23,9 @@ class GEM(Method):
     """An optax optimiser minimises -Q in free coordinates. Its state lasts from one M-step to the next.
 
     Args:
-        optimizer: Any optax optimiser. Q is a sum over units, so its gradient grows with the data.
+        optimizer: An optax optimiser of one plain vector. It is given `value`, `grad` and `value_fn`, so
+            `lbfgs` works; `lookahead` and `sophia` need more, and do not. Q is a sum over units, so its
+            gradient grows with the data.
         steps: Its updates in each M-step.
         line_search: Turn each update uphill, and halve it until Q rises.
     """

@@ -6,15 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from emjax import Model, state_space_model
-from emjax.constraints import PositiveDefinite
+from emjax.constraints import Fixed, PositiveDefinite
 from emjax.models._checks import check_shapes, check_varying, finite
 from emjax.models._parts import bind, unchanged
 from emjax.models._series import observed, read_series, with_gaps
 from emjax.validation import whole_number
 
 _COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
+#: The tie on `initial_cov` weighs as much as this many series would.
+_TIE = 2
 
 
 def LinearGaussianSSM(state_dim: int) -> Model:
@@ -24,6 +27,9 @@ def LinearGaussianSSM(state_dim: int) -> Model:
     missing. The parameters are `initial_mean`, `initial_cov`, `transition`, `transition_cov`, `emission`
     `(d, state_dim)` and `emission_cov`. Any change of the state's basis fits as well, so hold enough of
     them with `Fixed` if you want standard errors.
+
+    With no more series than channels, a free first state can fit the first step exactly, and the likelihood has
+    no maximum. A fit that is given no start then ties `initial_cov` to the noise that a few steps would gather.
     """
     n = whole_number("state_dim", state_dim, 1)
     return state_space_model(
@@ -36,6 +42,7 @@ def LinearGaussianSSM(state_dim: int) -> Model:
         prepare=_prepare,
         relabel=unchanged,
         check_data=_check_data,
+        default_prior=_default_prior,
     )
 
 
@@ -51,6 +58,27 @@ def _transition(params: Any, row: Any) -> Any:
 
 def _emission(params: Any, row: Any) -> Any:
     return params["emission"], 0, params["emission_cov"]
+
+
+def _default_prior(model: Model, data: Any) -> Any:
+    series, _, channels = data["y"].shape
+    constraints = model.constraints if isinstance(model.constraints, dict) else {}
+    free = isinstance(constraints.get("initial_cov"), PositiveDefinite) and not isinstance(
+        constraints.get("initial_mean"), Fixed
+    )
+    return _tie if free and series <= channels else None
+
+
+def _tie(params: Any) -> Array:
+    """Minus the Kullback-Leibler divergence of the first state's spread from the noise that n + 1 steps gather.
+
+    It is the same in every basis of the state, so no change of basis escapes it, as one would a fixed `initial_cov`.
+    One step's noise would not do: some of it may take n steps to reach y.
+    """
+    matrix, noise = params["transition"], params["transition_cov"]
+    gathered = lax.fori_loop(0, len(matrix), lambda _, cov: matrix @ cov @ matrix.T + noise, noise)
+    ratio = solve_triangular(*map(jnp.linalg.cholesky, (params["initial_cov"], gathered)), lower=True)
+    return _TIE * (jnp.log(jnp.diagonal(ratio)).sum() - (jnp.sum(ratio**2) - len(ratio)) / 2)
 
 
 def _start(n: int, key: Array, data: Any) -> Any:

@@ -49,6 +49,10 @@ class Posterior(Settings):
         shape = getattr(self, "shape", None)
         return dataclasses.replace(self, shape=shape(params)) if callable(shape) else self
 
+    def _suited(self, data: Any) -> "Posterior":
+        """The same posterior, in a quicker form if this data, which may not be readable, allows one."""
+        return self
+
     def _effort(self) -> int:
         """About how many times an E-step evaluates the log-joint."""
         return 4

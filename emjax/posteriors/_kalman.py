@@ -5,16 +5,20 @@ The Kalman filter runs forward, and the Rauch-Tung-Striebel smoother back. It sm
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
+from emjax._data.trees import is_traced
 from emjax._errors import InputError, ModelError
 from emjax._tracing.control import float_type, select, take
+from emjax._tracing.graph import Graph
 from emjax.posteriors._base import LogJoint
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root
@@ -26,6 +30,9 @@ _TYPICAL_STEPS = 256
 class Normal(NamedTuple):
     mean: Array
     cov: Array
+
+
+Update = Callable[[Normal, Any], tuple[Normal, Array]]
 
 
 class Moments(NamedTuple):
@@ -54,36 +61,56 @@ class Kalman(Sequential):
             for part, idle in zip(parts, (jnp.eye(n), jnp.zeros(()), jnp.eye(n)), strict=True)
         ]
 
-    def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
-        """y - c, C, the covariance of v, and the count of cells. A missing cell is zero, with variance one."""
+    def _suited(self, data: Any) -> "Kalman":
+        y = data.get("y") if isinstance(data, dict) else data
+        if not isinstance(y, np.ndarray | Array) or is_traced(y) or y.ndim < 3:
+            return self
+        missing = np.isnan(np.asarray(y)).reshape(*y.shape[:2], -1)
+        whole = missing.shape[2] > 1 and np.array_equal(missing.any(2), missing.all(2))
+        return WholeSteps(self.initial, self.transition, self.emission) if whole else self
+
+    def _emitted(self, params: Any, row: Any, n: int) -> tuple[Array, Array, Array, Array]:
+        """y, C, c, and the covariance of v."""
         if isinstance(row, dict) and "y" not in row:
             raise InputError(f"A state-space model observes data['y'], but the data has only {list(row)}.")
         y = jnp.ravel(row["y"] if isinstance(row, dict) else row)
-        d, known = len(y), seen & ~jnp.isnan(y)
-        parts = self.emission(params, row)
+        d, parts = len(y), self.emission(params, row)
         matrix, offset, cov = _checked("emission", parts, matrix=(d, n), offset=(d,), cov=(d, d))
-        cov = jnp.where(known[:, None] & known, cov, jnp.eye(d))
+        return y, matrix, offset, cov
+
+    def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
+        """y - c, C, the covariance of v, and the count of cells. A missing cell is zero, with variance one."""
+        y, matrix, offset, cov = self._emitted(params, row, n)
+        known = seen & ~jnp.isnan(y)
+        cov = jnp.where(known[:, None] & known, cov, jnp.eye(len(y)))
         return jnp.where(known, y - offset, 0), jnp.where(known[:, None], matrix, 0), cov, known.sum()
 
-    def _filter(self, params: Any, steps: Steps) -> tuple[Normal, Array]:
-        def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array]]:
-            row, seen, following, moves = inputs
-            y, matrix, noise, cells = self._observe(params, row, seen, len(predicted.mean))
+    def _updates(self, params: Any, steps: Steps, n: int) -> tuple[Update, Any]:
+        """A function from a prediction and a step's inputs to the filtered state and the increment; and the inputs."""
+
+        def update(predicted: Normal, inputs: Any) -> tuple[Normal, Array]:
+            y, matrix, noise, cells = self._observe(params, *inputs, n)
             root, log_volume = covariance_root(matrix @ predicted.cov @ matrix.T + noise)
             white, link = root @ (y - matrix @ predicted.mean), root @ matrix @ predicted.cov
             gain = link.T @ root
-            kept = jnp.eye(len(gain)) - gain @ matrix  # Joseph's form, which stays positive definite
+            kept = jnp.eye(n) - gain @ matrix  # Joseph's form, which stays positive definite
             own = Normal(predicted.mean + white @ link, kept @ predicted.cov @ kept.T + gain @ noise @ gain.T)
             increment = log_volume - (white @ white + cells * math.log(2 * math.pi)) / 2
-            return _ahead(own, *self._move(params, following, len(gain), moves)), (own, increment)
+            return select(cells > 0, (own, increment), (predicted, jnp.zeros(())))
 
-        inputs = (
-            steps.emitting,
-            steps.seen,
-            _following(steps.moving),
-            jnp.append(steps.advancing[1:], False),
-        )
-        filtered, increments = lax.scan(step, self._start(params, steps), inputs)[1]
+        return update, (steps.emitting, steps.seen)
+
+    def _filter(self, params: Any, steps: Steps) -> tuple[Normal, Array]:
+        start = self._start(params, steps)
+        update, observed = self._updates(params, steps, len(start.mean))
+
+        def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array]]:
+            here, following, moves = inputs
+            own, increment = update(predicted, here)
+            return _ahead(own, *self._move(params, following, len(own.mean), moves)), (own, increment)
+
+        inputs = (observed, _following(steps.moving), jnp.append(steps.advancing[1:], False))
+        filtered, increments = lax.scan(step, start, inputs)[1]
         return filtered, jnp.where(steps.seen, increments, 0)
 
     def _increments(self, params: Any, obs: Any) -> Array:
@@ -121,7 +148,7 @@ class Kalman(Sequential):
             )
             link = jnp.concatenate([old - new, jnp.eye(n)], axis=1)
             moved = _mean_log_density(link @ pair.mean + (shift - offset), link @ pair.cov @ link.T, noise, n)
-            return jnp.where(seen, emitted, 0) + jnp.where(moves, moved, 0)
+            return jnp.where(cells > 0, emitted, 0) + jnp.where(moves, moved, 0)
 
         first = _state(take(z.pair, 0))
         value = jnp.where(
@@ -165,6 +192,42 @@ class Kalman(Sequential):
 
     def _terms(self, params: Any, obs: Any) -> Array:
         return self._increments(params, take(obs, slice(_TYPICAL_STEPS)))
+
+
+class WholeSteps(Kalman):
+    """For data in which each step has all its cells or none. Then no step needs a factorisation as large as y."""
+
+    def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
+        """Nothing is masked that does not come from the row, so `vmap` factors a constant covariance only once."""
+        y, matrix, offset, cov = self._emitted(params, row, n)
+        known = seen & ~jnp.isnan(y[0])
+        return jnp.where(known, y - offset, 0), matrix, cov, known * len(y)
+
+    def _updates(self, params: Any, steps: Steps, n: int) -> tuple[Update, Any]:
+        """With more channels than states: in the state's own dimension, on y and C whitened by the noise."""
+        first = take(steps.emitting, 0)
+        constant = not Graph(
+            lambda *a: ravel_pytree(self._emitted(*a, n)[1::2])[0], params, first
+        ).output.on_data
+        y, matrix, _, noise = self._emitted(params, first, n)
+        if len(y) <= n or not constant:
+            return super()._updates(params, steps, n)
+        root, log_volume = covariance_root(noise)
+        loading = root @ matrix
+        ys, cells = by_step(lambda *step: self._observe(params, *step, n)[::3], steps.emitting, steps.seen)
+
+        def update(predicted: Normal, inputs: Any) -> tuple[Normal, Array]:
+            white, cells = inputs
+            factor, residual = jnp.linalg.cholesky(predicted.cov), white - loading @ predicted.mean
+            link = loading @ factor  # from a standard normal u, with the state at mean + factor u
+            spread, shrinkage = covariance_root(jnp.eye(n) + link.T @ link)
+            u, half = spread.T @ (spread @ (residual @ link)), factor @ spread.T
+            squares = jnp.sum((residual - link @ u) ** 2) + u @ u
+            increment = log_volume + shrinkage - (squares + cells * math.log(2 * math.pi)) / 2
+            own = Normal(predicted.mean + factor @ u, half @ half.T)
+            return select(cells > 0, (own, increment), (predicted, jnp.zeros(())))
+
+        return update, (ys @ root.T, cells)
 
 
 def _checked(name: str, parts: Any, **shapes: Any) -> list[Array]:

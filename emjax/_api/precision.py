@@ -1,0 +1,115 @@
+"""What is done when float32 is not enough: a plain call is made again in float64, and any other says so."""
+
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._api.result import Fit
+from emjax._data.columns import ColumnOrder, remember
+from emjax._fitting.inference import Inference
+from emjax._fitting.status import Status
+from emjax._objective.audit import Audit
+from emjax._objective.problem import Problem
+from emjax._objective.spectrum import FLOAT32_FRACTION
+from emjax._tracing.control import by_precision, is_plain
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: A bound on a log-likelihood's rounding error above this could show in a comparison of models.
+_NOTABLE = 0.2
+#: With a bound above one in all and this much a unit, the E-step's own weights are off too.
+_RUINOUS = 5e-3
+
+_CAN_REPEAT = contextvars.ContextVar("can_repeat", default=False)
+
+
+class _TooCoarse(Exception):
+    """Ends a call in float32, so that `in_enough_precision` makes it again."""
+
+
+def in_enough_precision(fn: F) -> F:
+    """For a public function that calls `ask_for_float64`. Its result is in the caller's precision either way."""
+
+    def attempt(can_repeat: bool, *args: Any, **options: Any) -> Any:
+        token = _CAN_REPEAT.set(can_repeat)
+        try:
+            return fn(*args, **options)
+        finally:
+            _CAN_REPEAT.reset(token)
+
+    @functools.wraps(fn)
+    def call(*args: Any, **options: Any) -> Any:
+        can_repeat = by_precision(False, True) and is_plain() and jax.default_backend() in ("cpu", "gpu")
+        try:
+            return attempt(can_repeat, *args, **options)
+        except _TooCoarse:
+            pass
+        try:
+            with jax.enable_x64(True):  # a checkpoint holds the run in float32
+                result = attempt(False, *args, **{k: v for k, v in options.items() if k != "checkpoint"})
+                narrow = jax.tree.map(_narrowed, result)
+        except TypeError:  # the model mixes in float32 values of its own, where `lax` allows only one type
+            return attempt(False, *args, **options)
+        if isinstance(result, Fit):
+            remember(narrow, ColumnOrder.of(result).names)
+        return narrow
+
+    return cast(F, call)
+
+
+def ask_for_float64(problem: Problem, found: Audit | None, inference: Inference | None = None) -> None:
+    """Has the call made again in float64, if that is needed and can be done.
+
+    It is needed if terms cancel; or if nearly all the information on something is missing, so that float32 cannot
+    find what is left. Draws have a larger error of their own, and would take long to repeat.
+    """
+    if not _CAN_REPEAT.get() or problem.sampled:
+        return
+    if (found is not None and cancels(problem, found)) or (
+        inference and inference.rate > 1 - 2 * FLOAT32_FRACTION
+    ):
+        raise _TooCoarse
+
+
+def without_repeats() -> None:
+    """For a call whose data can be read only once."""
+    _CAN_REPEAT.set(False)
+
+
+def cancels(problem: Problem, found: Audit) -> Any:
+    """Whether float32 loses a notable part of the log-likelihood."""
+    weights = problem.units.weights
+    return found.lost * (problem.units.length if weights is None else weights.sum()) > _NOTABLE
+
+
+def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
+    """For a fit that must stay in float32: with the error of its log-likelihood, and `STALLED` if that is large."""
+    error = jnp.where(cancels(problem, found), found.lost * problem.units.total(), 0)
+    ruined = fit.converged & (error > 1) & (found.lost > _RUINOUS)
+    restarts = dataclasses.replace(
+        fit.restarts,
+        status=jnp.where(
+            ruined & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status
+        ),
+        mode=jnp.where(ruined, -1, fit.restarts.mode),
+    )
+    return dataclasses.replace(
+        fit,
+        status=jnp.where(ruined, Status.STALLED, fit.status),
+        log_likelihood_error=jnp.hypot(fit.log_likelihood_error, error),
+        restarts=restarts,
+        inference=fit.inference and fit.inference._withheld(ruined),
+    )
+
+
+def _narrowed(leaf: Any) -> Any:
+    narrower = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}.get(
+        getattr(leaf, "dtype", None)
+    )  # type: ignore[arg-type]
+    return leaf if narrower is None else leaf.astype(narrower)
