@@ -103,8 +103,8 @@ def passes():
     fits = jax.vmap(lambda start: em.fit(model, deaths["deaths"], start, weights=deaths["count"]))(starts)
     reached = np.sum(fits.log_likelihood > fits.log_likelihood.max() - 1e-6)
     yield (
-        f"On `deaths`, {reached} of 200 starts reach the maximum, in a median of {np.median(fits.passes):g} passes "
-        "(target 12). R's SQUAREM takes 78, to a tighter tolerance."
+        f"On `deaths`, {reached} of 200 starts reach the maximum, in a median of {np.median(fits.passes):g} passes. "
+        "R's SQUAREM takes 78, to a tighter tolerance."
     )
 
 

@@ -23,7 +23,7 @@ __all__ = ["GaussianMixture"]
 
 _FEWEST_ROWS = 512
 _MATRICES = ("full", "tied")
-#: Beyond this ratio of the columns' variances to the least in any direction, a covariance's entries round the least away.
+#: Beyond this ratio of the columns' variances to the least in any direction, rounding hides the least.
 _ILL_CONDITIONED = 1e9
 
 

@@ -119,7 +119,9 @@ def interrupted(call, path, writes):
 
 def first_record(method, path):
     """The manifest of a checkpoint that this method has just begun."""
-    free = cases.deaths._replace(model=cases.deaths.model.replace(constraints={"rates": em.constraints.Real()}))
+    free = cases.deaths._replace(
+        model=cases.deaths.model.replace(constraints={"rates": em.constraints.Real()})
+    )
     interrupted(lambda **options: free.fit(method=method, **options), path, 1)
     return json.loads(np.load(path)["manifest.json"])
 
@@ -136,4 +138,6 @@ if __name__ == "__main__":
     for method in METHODS:
         names[type(method).__name__] = first_record(method, folder / "scratch")["identity"]["method"]
         (folder / "scratch").unlink()
-    (folder / "expected.json").write_text(json.dumps({"summaries": summaries, "methods": names}, indent=1) + "\n")
+    (folder / "expected.json").write_text(
+        json.dumps({"summaries": summaries, "methods": names}, indent=1) + "\n"
+    )

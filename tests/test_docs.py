@@ -17,18 +17,29 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_s_examples_run_in_order(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert "em" in namespace
+def test_a_page_s_examples_run_as_pasted_into_a_fresh_process(page, tmp_path, user_environment):
+    text = page.read_text("utf-8")
+    (tmp_path / "example.py").write_text("\n".join(BLOCK.findall(text)), "utf-8")
+    # An unexpected FitWarning is an error, as in the rest of the suite.
+    program = (
+        "import emjax, runpy, warnings; warnings.simplefilter('error', emjax.FitWarning); "
+        "runpy.run_path('example.py', run_name='__main__')"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", program],
+        capture_output=True,
+        text=True,
+        env=user_environment,
+        cwd=tmp_path,
+        timeout=900,
+    )
+    assert result.returncode == 0, result.stderr
     if page.name == "README.md":
-        shown = re.search(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[1]
+        shown = re.search(r"```text\n(.*?)```", text, re.DOTALL)[1]
         expected = [
             word if isinstance(word, str) else pytest.approx(word, rel=1e-3) for word in _words(shown)
         ]
-        assert _words(capsys.readouterr().out) == expected
+        assert _words(result.stdout) == expected
 
 
 def _words(summary):

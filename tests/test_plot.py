@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -176,3 +177,20 @@ def test_bad_input_opens_no_figure(call, message, fit):
     with pytest.raises((em.InputError, em.ModelError), match=message):
         call(fit)
     assert plt.get_fignums() == before
+
+
+@pytest.mark.parametrize("label", ["from $5 to $10", r"$\nonsense$", "_hidden"])
+def test_a_user_s_labels_stay_text(label, fit):
+    drawings = [
+        lambda ax: em.plot.convergence({label: fit, "other": fit}, ax=ax),
+        lambda ax: em.plot.estimates({label: fit, "other": fit}, ax=ax),
+        lambda ax: em.plot.estimates(fit, names={"rates": [label, "other"]}, ax=ax),
+        lambda ax: em.plot.states(np.full((5, 2), 0.5), labels=[label, "other"], ax=ax),
+        lambda ax: em.plot.mixture(NORMALS, FAITHFUL.set_axis([label, "other"], axis=1), GEYSER, ax=ax),
+    ]
+    for draw in drawings:
+        figure = Figure()
+        draw(figure.subplots())
+        figure.draw_without_rendering()
+        shown = [text for text in figure.findobj(Text) if label in text.get_text()]
+        assert shown and not any(text.get_parse_math() for text in shown)

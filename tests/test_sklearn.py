@@ -103,3 +103,13 @@ for call in lambda: emjax.plot.states([[1.0]]), lambda: __import__("emjax.sklear
         [sys.executable, "-c", script], capture_output=True, text=True, env=user_environment
     )
     assert "pip install matplotlib" in result.stdout and "scikit-learn>=1.6" in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e4])
+def test_proportional_columns_in_large_units_get_the_fit_of_one(scale):
+    column = scale * X[:, 0]
+    fitted = GaussianMixture(2, random_state=0).fit(np.c_[column, 2 * column])
+    alone = mixture.GaussianMixture(2, tol=1e-12, random_state=0).fit(column[:, None])
+    assert fitted.converged_ and np.isfinite(fitted.means_stderr_).all()
+    assert_allclose(np.sort(fitted.means_, 0), np.sort(alone.means_, 0) * [1, 2], rtol=1e-4)
+    assert fitted.score(np.c_[column, 2 * column]) == pytest.approx(fitted.lower_bound_)

@@ -117,7 +117,8 @@ def _reads_mask(problem: Problem) -> Array:
     params, z, _, obs = problem.shapes
 
     def joint(others: Any, mask: Array) -> Array:
-        return problem.model._joint(*others[:2], {**others[2], "mask": mask})
+        params, z, obs = others
+        return problem.model._joint(params, z, {**obs, "mask": mask})
 
     return jnp.array(Graph(joint, (params, z, obs), obs["mask"]).output.on_data)
 

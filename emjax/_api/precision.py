@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from emjax._api.result import Fit
 from emjax._data.columns import ColumnOrder, remember
@@ -109,7 +108,5 @@ def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
 
 
 def _narrowed(leaf: Any) -> Any:
-    narrower = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}.get(
-        getattr(leaf, "dtype", None)
-    )  # type: ignore[arg-type]
+    narrower = {"float64": "float32", "int64": "int32"}.get(leaf.dtype.name)
     return leaf if narrower is None else leaf.astype(narrower)

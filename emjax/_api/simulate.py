@@ -83,7 +83,7 @@ class Source(Settings):
         return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x) if x.dtype.kind == "f" else x, data)
 
 
-def replicated(batch: Callable[[Array], Any], data: Any, count: int, lanes: int = 1) -> Any:
+def replicated(batch: Callable[[np.ndarray], Any], data: Any, count: int, lanes: int = 1) -> Any:
     """`batch(indices)` for `count` replicates, joined on the host, in batches that suit this data and `lanes` starts.
 
     Each batch is waited for before the next begins, so Ctrl-C leaves no more than one running.

@@ -55,7 +55,7 @@ def support_checks(output: Node) -> dict[Node, int]:
         if node.inputs[0].on_data and not node.inputs[0].on_params and node.inputs[1 + case].mixed
         if not np.isfinite(known_value(node.inputs[2 - case]) or 0)
     }
-    inner = {}
+    inner: dict[Node, int] = {}
     for test, case in dict.fromkeys((bare(node.inputs[0]), case) for node, case in checks.items()):
         own = {node for node in checks if bare(node.inputs[0]) is test and checks[node] == case}
         exposed = _mixed(output, own)

@@ -17,7 +17,7 @@ from emjax._tracing.jaxprs import Replacement, bind
 
 #: One fewer than crash, which leaves room for a caller's own `vmap`.
 _MANY_AXES = 6
-_REDUCTIONS = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}
+_REDUCTIONS: dict[str, Any] = {"reduce_sum": jnp.sum, "reduce_max": jnp.max, "reduce_min": jnp.min}
 
 
 def with_few_axes(eqn: JaxprEqn) -> Replacement | None:

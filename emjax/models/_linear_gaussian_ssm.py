@@ -77,7 +77,9 @@ def _tie(params: Any) -> Array:
     """
     matrix, noise = params["transition"], params["transition_cov"]
     gathered = lax.fori_loop(0, len(matrix), lambda _, cov: matrix @ cov @ matrix.T + noise, noise)
-    ratio = solve_triangular(*map(jnp.linalg.cholesky, (params["initial_cov"], gathered)), lower=True)
+    ratio = solve_triangular(
+        jnp.linalg.cholesky(params["initial_cov"]), jnp.linalg.cholesky(gathered), lower=True
+    )
     return _TIE * (jnp.log(jnp.diagonal(ratio)).sum() - (jnp.sum(ratio**2) - len(ratio)) / 2)
 
 

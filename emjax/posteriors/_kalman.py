@@ -89,7 +89,8 @@ class Kalman(Sequential):
         """A function from a prediction and a step's inputs to the filtered state and the increment; and the inputs."""
 
         def update(predicted: Normal, inputs: Any) -> tuple[Normal, Array]:
-            y, matrix, noise, cells = self._observe(params, *inputs, n)
+            row, seen = inputs
+            y, matrix, noise, cells = self._observe(params, row, seen, n)
             root, log_volume = covariance_root(matrix @ predicted.cov @ matrix.T + noise)
             white, link = root @ (y - matrix @ predicted.mean), root @ matrix @ predicted.cov
             gain = link.T @ root
@@ -206,15 +207,18 @@ class WholeSteps(Kalman):
     def _updates(self, params: Any, steps: Steps, n: int) -> tuple[Update, Any]:
         """With more channels than states: in the state's own dimension, on y and C whitened by the noise."""
         first = take(steps.emitting, 0)
-        constant = not Graph(
-            lambda *a: ravel_pytree(self._emitted(*a, n)[1::2])[0], params, first
-        ).output.on_data
+
+        def matrices(params: Any, row: Any) -> Array:
+            return ravel_pytree(self._emitted(params, row, n)[1::2])[0]
+
         y, matrix, _, noise = self._emitted(params, first, n)
-        if len(y) <= n or not constant:
+        if len(y) <= n or Graph(matrices, params, first).output.on_data:
             return super()._updates(params, steps, n)
         root, log_volume = covariance_root(noise)
         loading = root @ matrix
-        ys, cells = by_step(lambda *step: self._observe(params, *step, n)[::3], steps.emitting, steps.seen)
+        ys, cells = by_step(
+            lambda row, seen: self._observe(params, row, seen, n)[::3], steps.emitting, steps.seen
+        )
 
         def update(predicted: Normal, inputs: Any) -> tuple[Normal, Array]:
             white, cells = inputs

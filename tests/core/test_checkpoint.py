@@ -9,8 +9,10 @@ import time
 
 import cases
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import saved
 
 import emjax as em
 
@@ -114,9 +116,39 @@ def test_another_fit_s_checkpoint_is_refused_and_kept(tmp_path):
     assert path.read_text() == "my notes"
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
+def test_a_finished_checkpoint_of_format_1_gives_its_result(tmp_path):
     shutil.copy(cases.DATA / "checkpoint-format-1.emjax", tmp_path / "record")
     cases.deaths.assert_agrees(cases.deaths.fit(checkpoint=tmp_path / "record"))
+
+
+def hinge(strength, mean):
+    return -strength * jnp.maximum(mean - 1, 0) ** 2 / 2
+
+
+def test_a_prior_that_differs_only_far_from_the_start_gives_the_new_answer(tmp_path):
+    model = em.Model(lambda mean, z, y: -((y - mean) ** 2) / 2, em.posteriors.Discrete(1))
+    for strength in (1.0, 100.0):
+        with_prior = model.replace(log_prior=jax.tree_util.Partial(hinge, strength))
+        fit = em.fit(with_prior, [4.0, 6.0], 0.0, checkpoint=tmp_path / "record")
+        assert fit.converged and fit.params == pytest.approx((10 + strength) / (2 + strength), abs=1e-4)
+
+
+def test_the_settings_of_a_user_s_method_are_part_of_the_call(tmp_path):
+    class Damped:
+        def __init__(self, share):
+            self.share = share
+
+        def init(self, objective, x):
+            return ()
+
+        def step(self, objective, x, state):
+            return x + self.share * objective.e_step(x).newton_step(x), state
+
+    saved.interrupted(
+        lambda **options: cases.deaths.fit(method=Damped(0.5), **options), tmp_path / "record", 1
+    )
+    with pytest.raises(em.InputError, match="method's settings"):
+        cases.deaths.fit(method=Damped(0.9), checkpoint=tmp_path / "record")
 
 
 @pytest.mark.thorough

@@ -2,7 +2,9 @@
 
 import dataclasses
 import json
+import os
 import pickle
+import stat
 import zipfile
 from typing import NamedTuple
 
@@ -140,3 +142,40 @@ def test_bad_paths(fit, tmp_path):
         em.save(tmp_path / "no" / "folder", fit)
     with pytest.raises(em.InputError, match="a path and then a Fit"):
         em.save(fit, tmp_path / "fit")
+
+
+def test_saving_keeps_the_file_s_permissions_and_a_link_to_it(fit, path):
+    path.chmod(0o640)
+    (link := path.with_name("link")).symlink_to(path)
+    em.save(link, dataclasses.replace(fit, history=None))
+    assert stat.S_IMODE(path.stat().st_mode) == 0o640 and link.is_symlink() and em.load(path).history is None
+
+
+def test_only_a_regular_file_is_replaced_or_read(fit, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for call in (lambda: em.save(pipe, fit), lambda: em.load(pipe), lambda: em.save(tmp_path, fit)):
+        with pytest.raises(em.InputError, match="not a regular file"):
+            call()
+    assert pipe.is_fifo() and list(tmp_path.iterdir()) == [pipe]
+
+
+def test_the_file_and_then_its_folder_are_synced(fit, path, monkeypatch):
+    kinds = []
+    monkeypatch.setattr(
+        "os.fsync", lambda descriptor: kinds.append(stat.S_IFMT(os.fstat(descriptor).st_mode))
+    )
+    em.save(path, fit)
+    assert kinds == [stat.S_IFREG, stat.S_IFDIR]
+
+
+def test_what_could_not_be_read_is_not_written(fit, path, monkeypatch):
+    for changes, cause in [
+        ({"log_likelihood": np.array(1j)}, "complex"),
+        ({"params": {"rates": fit.params["rates"]}}, "could not be loaded"),
+    ]:
+        with pytest.raises(em.InputError, match=cause):
+            em.save(path, dataclasses.replace(fit, **changes))
+    with monkeypatch.context() as patch, pytest.raises(em.InputError, match="manifest"):
+        patch.setattr("emjax._files.archive._MAX_MANIFEST", 100)
+        em.save(path, fit)
+    assert_same(em.load(path), fit)

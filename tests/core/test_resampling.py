@@ -11,6 +11,7 @@ from scipy.stats import chi2
 import emjax as em
 from emjax._api.alignment import aligner
 from emjax._api.inputs import read_table
+from emjax._api.simulate import replicated
 from emjax.constraints import Fixed, Interval, Positive
 from emjax.posteriors import Discrete
 
@@ -111,3 +112,21 @@ def test_labels_are_aligned_on_every_axis_that_runs_over_states():
         np.testing.assert_array_equal(leaf, params[name])
     held = model.replace(constraints={"initial": Fixed(moved["initial"])})
     assert aligner(held, table, params)(moved) is moved
+
+
+def test_an_interrupted_bootstrap_has_begun_no_later_batch():
+    begun = []
+
+    class Pending:
+        """A batch's result, on which the user presses Ctrl-C while waiting."""
+
+        def __array__(self, dtype=None, copy=None):
+            raise KeyboardInterrupt
+
+    def batch(indices):
+        begun.extend(indices)
+        return Pending()
+
+    with pytest.raises(KeyboardInterrupt):
+        replicated(batch, np.zeros(5000), 1000)
+    assert 0 < len(begun) <= 32

@@ -4,6 +4,7 @@ import cases
 import numpy as np
 import pytest
 from models.direct import assert_maximises
+from models.ordinary import seen_density
 from scipy import special, stats
 
 import emjax as em
@@ -12,17 +13,6 @@ from emjax import models
 
 def with_gaps(values, share=0.15):
     return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
-
-
-def seen_density(residual, cov):
-    """Each row's normal log density, on the cells that it has."""
-    result, seen = np.zeros(len(residual)), ~np.isnan(residual)
-    for pattern in np.unique(seen[seen.any(1)], axis=0):
-        rows = (seen == pattern).all(1)
-        result[rows] = stats.multivariate_normal.logpdf(
-            residual[rows][:, pattern], cov=cov[pattern][:, pattern]
-        )
-    return result
 
 
 @pytest.mark.thorough

@@ -122,3 +122,28 @@ def test_padding_and_the_transition_into_row_0_reach_no_result():
     padded, whole = {**padded, "mask": mask}, {"y": y[None], "elapsed": elapsed[None]}
     np.testing.assert_allclose(em.information(model, padded, params), em.information(model, whole, params))
     np.testing.assert_allclose(em.expect(model, padded, params)[0, :4], em.expect(model, whole, params)[0])
+
+
+def test_whole_steps_of_many_channels_agree_with_the_general_filter():
+    """Under `jit` nobody knows that no step is partly missing, so the general filter runs."""
+    y = np.random.default_rng(0).normal(size=(2, 9, 3))
+    y[0, [0, 4]] = y[1, -2:] = np.nan
+    model = LinearGaussianSSM(2)
+    for fn in (em.log_likelihood, em.d10Q):
+        general = jax.jit(lambda y, fn=fn: fn(model, y, PARAMS))(y)
+        np.testing.assert_allclose(fn(model, y, PARAMS), general, rtol=1e-9)
+
+
+@pytest.mark.thorough(but=["8"])
+@pytest.mark.parametrize("seed", [8, 9, 11, 13])
+def test_the_default_fit_of_one_series_has_a_finite_maximum(seed):
+    """The model contains the local linear trend that made the data. Its first step must not be fitted exactly."""
+    r = np.random.default_rng(seed)
+    y = 500 + np.cumsum(1 + np.cumsum(r.normal(0, 0.1, 200)) + r.normal(0, 0.5, 200)) + r.normal(0, 2, 200)
+    truth = {"initial_mean": [501, 1], "initial_cov": np.diag([0.25, 0.01]), "transition": [[1, 1], [0, 1]]}
+    truth |= {"transition_cov": np.diag([0.25, 0.01]), "emission": [[1, 0]], "emission_cov": [[4]]}
+    with pytest.warns(em.FitWarning, match="Not identified"):  # the basis of the state
+        fit = em.fit(LinearGaussianSSM(2), y)
+    loading, first, noise = (fit.params[key] for key in ("emission", "initial_cov", "emission_cov"))
+    assert fit.converged and loading @ first @ loading.T + noise > 1
+    assert 0 < fit.log_likelihood - em.log_likelihood(LinearGaussianSSM(2), y, truth) < 15

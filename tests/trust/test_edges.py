@@ -99,12 +99,16 @@ def test_a_column_that_adds_nothing_is_not_identified(v, lost):
 
 
 @pytest.mark.parametrize("shift", [50, 100, 150, 200, 300, 400])
-def test_errors_that_rounding_would_spoil_are_withheld(shift, float32):
-    fit, text = noted(logistic, U + shift, V, Y, max_iter=100)
-    if shift > 100 and np.isnan(fit.stderr[1]):
-        assert "needs centring" in text or not fit.converged
-    else:
-        assert_allclose(fit.stderr[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
+def test_a_covariate_far_from_zero_has_the_right_error_in_float32(shift, float32):
+    fit = logistic(U + shift, V, Y, max_iter=100)
+    assert fit.converged
+    assert_allclose(fit.stderr[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
+
+
+def test_under_jit_an_error_that_rounding_would_spoil_is_withheld(float32):
+    run = jax.jit(lambda shift: logistic(U + shift, V, Y, max_iter=100))
+    assert_allclose(run(50).stderr[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
+    assert np.isnan(run(400).stderr[:2]).all()
 
 
 def test_a_column_that_is_constant_to_within_rounding_is_not_identified():

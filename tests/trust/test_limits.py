@@ -22,6 +22,15 @@ CALLS = {
     "history": lambda: em.fit(MODEL, Y, 0.0, history=True, max_iter=10**9),
     "restarts": lambda: em.fit(MODEL, Y, lambda key, y: 0.0, restarts=10**9),
     "large restarts": lambda: em.fit(MODEL, Y, MANY, restarts=10**5),
+    "saturated table": lambda: em.fit(
+        em.models.LogLinear((2,) * 16, [range(16)]), np.eye(16), inference="observed"
+    ),
+    "drawn parameters": lambda: em.fit(MODEL, Y, lambda key, y: jnp.zeros(10**9)),
+    "drawn restarts": lambda: em.fit(MODEL, Y, lambda key, y: jnp.zeros(10**6), restarts=10**5),
+    "replicates": lambda: em.bootstrap(MODEL, Y, 1.0, replicates=10**10),
+    "simulate": lambda: em.simulate(
+        em.models.PoissonMixture(1), Y, {"weight": [1], "rate": [1]}, weights=1e12 * Y
+    ),
     "group": lambda: em.group({"y": LOPSIDED}, LOPSIDED),
     "series": lambda: em.fit(em.models.PoissonHMM(2), [np.ones(10**6)] + [np.ones(1)] * 2000),
 }
@@ -38,6 +47,7 @@ def test_calls(name):
     [
         lambda: posteriors.Discrete(2**40),
         lambda: posteriors.Quadrature((30,)),
+        lambda: em.models.LogLinear((2,) * 40, [range(40)]),
         lambda: posteriors.Gaussian((1000, 1000)),
         lambda: em.Model(MODEL.log_joint, {name: posteriors.Discrete(1000) for name in "abc"}),
     ],

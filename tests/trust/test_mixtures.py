@@ -81,18 +81,23 @@ def test_more_classes_than_values(way):
 
 
 @ways("user-Auto-plain")
-@pytest.mark.parametrize("far", [900, 82])
-def test_an_empty_class_has_no_errors_and_leaves_the_others_alone(way, far):
+def test_a_class_that_starts_just_outside_the_data_collapses_on_the_nearest_point(way):
     r = np.random.default_rng(5)
-    fit = mixture(way, np.r_[r.normal(50, 1, 100), r.normal(70, 1, 100)], [50, 70, far])
-    if far == 82 and fit.status == em.Status.DEGENERATE:
-        return  # EM's own path: the class takes the nearest point
+    y = np.r_[r.normal(50, 1, 100), r.normal(70, 1, 100)]
+    fit = mixture(way, y, [50, 70, 82])
+    assert fit.status == em.Status.DEGENERATE and flat(fit.params["mean"])[2] == pytest.approx(y.max())
+
+
+@ways("user-Auto-plain")
+def test_an_empty_class_has_no_errors_and_leaves_the_others_alone(way):
+    r = np.random.default_rng(5)
+    fit = mixture(way, np.r_[r.normal(50, 1, 100), r.normal(70, 1, 100)], [50, 70, 900])
     assert fit.converged and fit.log_likelihood == pytest.approx(-410.939280, abs=1e-6)
     assert_allclose(flat(fit.params["mean"])[:2], [49.775993, 70.094146], atol=1e-5)
     assert_allclose(flat(fit.stderr["mean"]), [0.0882688, 0.101006, np.nan], rtol=1e-4)
     assert flat(fit.inference.unidentified["mean"]).tolist() == [False, False, True]
     assert "class that is empty" in " ".join(fit.summary().split())
-    assert far == 82 or flat(fit.params["mean"])[2] == 900
+    assert flat(fit.params["mean"])[2] == 900
 
 
 @two

@@ -1,12 +1,11 @@
 """Invariances, and the promise about any finite input. Shapes are fixed, so each model compiles once."""
 
-import contextlib
 import os
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
@@ -126,13 +125,25 @@ def any_table(draw):
 
 @pytest.mark.thorough(but=["mixture"])
 @pytest.mark.parametrize("name", MODELS)
-@settings(seeded, max_examples=3 * seeded.max_examples)
-@given(table=any_table())
-def test_finite_input_gives_an_input_error_or_an_honest_status(name, table):
-    with contextlib.suppress(em.InputError):
-        fit = fitted(name, table)
+def test_finite_input_gives_an_input_error_or_an_honest_status(name):
+    endings = []
+
+    @settings(seeded, max_examples=3 * seeded.max_examples)
+    @given(table=any_table())
+    @example(table=columns(0))
+    @example(table=columns(1) * 1e6)
+    def check(table):
+        try:
+            fit = fitted(name, table)
+        except em.InputError:
+            endings.append("refused")
+            return
+        endings.append(int(fit.status))
         assert fit.summary()
         if fit.converged:
             assert np.isfinite(flat(fit.params)).all() and np.isfinite(fit.log_likelihood)
             flagged = flat(fit.inference.at_boundary) | flat(fit.inference.unidentified)
             assert np.array_equal(np.isnan(flat(fit.stderr)), flagged)
+
+    check()
+    assert endings[:2] == [em.Status.CONVERGED] * 2 and endings.count("refused") < 0.75 * len(endings)

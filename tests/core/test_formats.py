@@ -1,0 +1,102 @@
+"""Files that earlier releases wrote open whole, and their checkpoints go on. See `saved.py`."""
+
+import dataclasses
+import json
+import re
+import shutil
+
+import cases
+import jax
+import numpy as np
+import pytest
+import saved
+
+import emjax as em
+from emjax._api import storage
+from emjax._files import archive, schema
+from emjax._fitting import lanes
+
+FOLDERS = [cases.DATA / f"format-{version}" for version in range(1, archive.VERSION + 1)]
+each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def expected(folder):
+    return json.loads((folder / "expected.json").read_text())
+
+
+def arrays_in(path):
+    with np.load(path) as members:
+        return {name: members[name] for name in members if name != "manifest.json"}
+
+
+def numbers(text):
+    return re.findall(r"-?\d+\.\d+|nan", text)
+
+
+@each_format
+@pytest.mark.parametrize("name", saved.FITS)
+def test_a_fit_opens_whole(folder, name, tmp_path):
+    fit, before = em.load(folder / f"{name}.fit"), arrays_in(folder / f"{name}.fit")
+    with jax.enable_x64(name != "float32"):
+        assert numbers(fit.summary()) == numbers(expected(folder)["summaries"][name])
+    em.save(tmp_path / "again", fit)
+    after = arrays_in(tmp_path / "again")
+    for key, array in before.items():
+        np.testing.assert_array_equal(after[key], array, strict=True)
+
+
+def test_the_schema_holds_every_field_of_a_fit():
+    for name, holder in storage._HOLDERS.items():
+        fields = getattr(holder, "_fields", None) or [field.name for field in dataclasses.fields(holder)]
+        assert set(fields) == set(schema.RECORDS[name])
+
+
+ANSWERS = {
+    "given-starts": "deaths",
+    "default-starts": "faithful",
+    "grouped": "sleepstudy",
+    "own-method": "deaths",
+}
+
+
+@pytest.mark.parametrize("name", saved.CHECKPOINTS)
+def test_a_checkpoint_goes_on_from_where_it_stood(name, tmp_path, monkeypatch):
+    advance, points = lanes._compiled_advance, []
+
+    def watched(problem, plan, state, trips):
+        points.append(np.asarray(state[0].point.x))
+        return advance(problem, plan, state, trips)
+
+    monkeypatch.setattr(lanes, "_compiled_advance", watched)
+    for folder in FOLDERS:
+        points.clear()
+        before = arrays_in(path := shutil.copy(folder / f"{name}.checkpoint", tmp_path / folder.name))
+        fit = saved.CHECKPOINTS[name](checkpoint=path)
+        assert not np.allclose(before["batch.0.x"], before["starts"])
+        np.testing.assert_array_equal(points[0], before["batch.0.x"])
+        assert fit.converged
+        if name in ANSWERS:
+            answer = cases.Case(None, None, None, ANSWERS[name]).expected("loglik")
+            assert fit.log_likelihood == pytest.approx(answer, abs=1e-5)
+
+
+def test_a_better_default_start_does_not_orphan_a_checkpoint(tmp_path):
+    path = shutil.copy(FOLDERS[0] / "default-starts.checkpoint", tmp_path / "record")
+    ready = saved.REFERENCE["faithful"]
+
+    def better(key, data):
+        return jax.tree.map(lambda leaf: leaf[::-1], ready.make().init(key, data))
+
+    with pytest.raises(em.InputError, match="its starts"):  # a user's own function is part of the call
+        em.fit(ready.make().replace(init=better), ready.data, restarts=3, checkpoint=path)
+    better.__module__ = "emjax.models"
+    assert em.fit(ready.make().replace(init=better), ready.data, restarts=3, checkpoint=path).converged
+
+
+def test_every_method_keeps_its_name_in_a_checkpoint(tmp_path):
+    public = {name for name in em.methods.__all__ if name not in ("Holding", "Method", "Objective")}
+    assert {type(method).__name__ for method in saved.METHODS} == public
+    for method in saved.METHODS:
+        name = type(method).__name__
+        found = saved.first_record(method, tmp_path / name)["identity"]["method"]
+        assert found == expected(FOLDERS[0])["methods"][name]

@@ -1,0 +1,174 @@
+"""Data is matched by name, and nothing in it is dropped or misread without a word."""
+
+import pickle
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import emjax as em
+from emjax import models
+from emjax.posteriors import Discrete, Gaussian
+
+R = np.random.default_rng(0)
+FRAME = pd.DataFrame({"wait": R.normal(70, 10, 60), "length": R.normal(3, 1, 60)})
+SWAPPED, NORMAL = FRAME[["length", "wait"]], models.MultivariateNormal()
+MAXIMUM = stats.multivariate_normal(FRAME.mean(), FRAME.cov(ddof=0)).logpdf(FRAME).sum()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return em.fit(NORMAL, FRAME)
+
+
+def test_a_later_call_takes_the_columns_in_the_fit_s_order(fit, tmp_path):
+    em.save(tmp_path / "fit", fit)
+    loaded = em.load(tmp_path / "fit")
+    for params in (fit, fit.params, loaded, loaded.params, pickle.loads(pickle.dumps(fit))):
+        assert em.log_likelihood(NORMAL, SWAPPED, params) == pytest.approx(MAXIMUM)
+    assert em.log_likelihood(NORMAL, pl.DataFrame(SWAPPED.to_dict("list")), params=fit) == pytest.approx(
+        MAXIMUM
+    )
+
+
+def test_columns_that_cannot_be_matched_are_named(fit):
+    with pytest.warns(UserWarning, match=r"\['a', 'b'\].*\['wait', 'length'\]"):
+        assert em.log_likelihood(NORMAL, FRAME.set_axis(["a", "b"], axis=1), fit) == pytest.approx(MAXIMUM)
+    with pytest.warns(UserWarning, match="The start was fitted to the columns"):
+        assert_allclose(em.fit(NORMAL, SWAPPED, fit).params["mean"], SWAPPED.mean(), rtol=1e-5)
+
+
+def test_fits_with_and_without_names_are_the_same_pytree(fit):
+    jax.tree.map(assert_array_equal, fit, em.fit(NORMAL, FRAME.to_numpy()))
+
+
+def test_chunks_and_series_follow_the_first():
+    params = {"mean": FRAME.mean(), "cov": FRAME.cov(ddof=0).to_numpy()}
+    assert em.log_likelihood(NORMAL, lambda: iter([FRAME[:25], SWAPPED[25:]]), params) == pytest.approx(
+        MAXIMUM
+    )
+    streamed = em.fit(NORMAL, iter([FRAME[:25], SWAPPED[25:]]), method=em.methods.Online(8))
+    assert em.log_likelihood(NORMAL, SWAPPED, streamed) == pytest.approx(MAXIMUM)
+    one_state = {
+        "initial": [1.0],
+        "transition": [[1.0]],
+        **{k: np.asarray(v)[None] for k, v in params.items()},
+    }
+    assert em.log_likelihood(models.GaussianHMM(1), [FRAME[:25], SWAPPED[25:]], one_state) == pytest.approx(
+        MAXIMUM
+    )
+
+
+def test_a_grouped_frame_is_a_matrix_and_a_dict_of_columns():
+    groups = em.group({"x": FRAME, "z": FRAME[["length"]], "y": FRAME["wait"]}, np.arange(60) // 3)
+    assert_array_equal(models.LinearMixed().prepare(groups)["x"].reshape(60, 2), FRAME)
+    model = em.Model(lambda coef, z, obs: jnp.sum(obs["x"] @ coef - obs["x"]["length"]), Discrete(1))
+    assert em.log_likelihood(model, groups, [1.0, 0]) == pytest.approx((FRAME.wait - FRAME.length).sum())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: em.group({"y": FRAME.wait.sort_values(), "x": FRAME.length}, np.zeros(60)),
+        lambda: em.group(FRAME.sort_values("wait"), pd.Series(np.arange(60) % 2)),
+        lambda: em.log_likelihood(
+            NORMAL, FRAME[::-1], {"mean": [0, 0], "cov": np.eye(2)}, weights=FRAME.wait
+        ),
+        lambda: em.group({"y": FRAME.wait[1:], "x": FRAME.length[:-1]}, np.zeros(59)),
+    ],
+    ids=["columns", "labels", "weights", "shifted"],
+)
+def test_indexes_that_disagree_are_named(call):
+    with pytest.warns(UserWarning, match="index of .* differs"):
+        call()
+
+
+def test_a_shuffled_frame_and_its_own_columns_agree():
+    shuffled = FRAME.sample(frac=1, random_state=0)
+    with warnings.catch_warnings(action="error"):
+        assert em.group({"x": shuffled, "y": shuffled.wait}, shuffled.wait > 70)["mask"].sum() == 60
+
+
+@pytest.mark.parametrize(
+    ("model", "keys"),
+    [(models.GLMM("poisson"), "xzy"), (models.LinearMixed(), "xzy"), (models.PoissonHMM(2), ["y", "mask"])],
+)
+def test_a_key_that_a_ready_made_model_does_not_read_is_named(model, keys):
+    with pytest.warns(UserWarning, match="'offsets'"):
+        model.prepare(dict.fromkeys([*keys, "offsets"], np.ones((3, 2))))
+
+
+def test_a_mask_that_log_joint_does_not_read_is_named():
+    model = em.Model(lambda mean, b, obs: -jnp.sum((obs["y"] - mean - b) ** 2) - b**2, Gaussian())
+    with pytest.warns(UserWarning, match="padding"), pytest.raises(em.InputError, match="not finite"):
+        em.fit(model, em.group({"y": [1.0, 2, np.inf]}, [0, 0, 1]), 0.0)
+
+
+@pytest.mark.parametrize(
+    "labels", [np.ma.masked_equal([1, -9, 1], -9), [1, np.ma.masked, 1]], ids=["array", "list"]
+)
+def test_a_masked_label_is_missing(labels):
+    with pytest.raises(em.InputError, match="row 1 is missing"):
+        em.group({"y": np.arange(3.0)}, labels)
+
+
+LOOK_UPS = {
+    "brackets": lambda p, y: p[y],
+    "take": jnp.take,
+    "take_along_axis": lambda p, y: jnp.take_along_axis(p, y[None], 0)[0],
+}
+
+
+@pytest.mark.parametrize("code", [-1, np.nan])
+@pytest.mark.parametrize("name", LOOK_UPS)
+def test_a_code_for_missing_is_refused_as_an_index(name, code):
+    model = em.Model(lambda p, z, y: jnp.log(LOOK_UPS[name](p, y.astype(int))), Discrete(1))
+    with pytest.raises(em.InputError, match=f"row 2, index {code}"):
+        em.log_likelihood(model, [0, 1, code], np.full(3, 1 / 3))
+
+
+@pytest.mark.parametrize("code", [-1, np.nan])
+def test_such_a_code_is_harmless_times_zero(code):
+    model = em.Model(lambda p, z, y: (y >= 0) * jnp.log(jnp.take(p, y.astype(int))), Discrete(1))
+    assert em.log_likelihood(model, [0, 1, code], [0.2, 0.3, 0.5]) == pytest.approx(np.log(0.06))
+
+
+def test_a_fill_of_minus_infinity_is_the_author_s_choice():
+    def log_joint(logs, z, y):
+        return logs.at[y + z].get(mode="fill", fill_value=-jnp.inf)
+
+    found = em.log_likelihood(em.Model(log_joint, Discrete(2)), [0, 1], np.log([0.25, 0.5]))
+    assert found == pytest.approx(np.log(0.75 * 0.5))
+
+
+def test_a_lone_code_among_measurements_is_named():
+    with pytest.warns(UserWarning, match="-999"):
+        NORMAL.prepare(FRAME.assign(length=FRAME.length.mask(FRAME.index == 7, -999)))
+    with warnings.catch_warnings(action="error"):
+        NORMAL.prepare(np.arange(100.0))  # 99 is an ordinary value here
+
+
+def test_blank_rows_are_no_observations(fit):
+    padded = em.fit(NORMAL, FRAME.reindex(range(600)))
+    assert padded.n_obs == 60 and padded.bic == pytest.approx(5 * np.log(60) - 2 * MAXIMUM)
+    assert_allclose(padded.stderr["mean"], FRAME.std(ddof=0) / np.sqrt(60), rtol=1e-4)
+
+
+def test_items_of_unequal_levels_count_their_own_parameters():
+    y = np.column_stack([R.integers(0, levels, 80) for levels in (2, 2, 5)])
+    fit = em.fit(models.LatentClass(1, categories=[2, 2, 5]), y)
+    counts = np.concatenate([np.bincount(column) for column in y.T])
+    assert fit.n_free == 6 and fit.log_likelihood == pytest.approx(counts @ np.log(counts / 80))
+    assert not fit.params["prob"][0, :2, 2:].any() and not fit.inference.at_boundary["prob"].any()
+    with pytest.warns(UserWarning, match="Item 0 shows only 2 of its 5 levels"):
+        models.LatentClass(1, categories=5).check_data(y * 1.0)
+    with pytest.raises(em.InputError, match="unknown category"):
+        em.fit(models.LatentClass(1, categories=[2, 2, 4]), y)
+    with pytest.raises(em.InputError, match="lists 2 items"):
+        em.fit(models.LatentClass(1, categories=[2, 2]), y)
