@@ -1,6 +1,6 @@
 """The calls whose files are kept in `data/format-N`. Every later release must open those files.
 
-To write the files of a new format, run this file with that format's folder as its argument. Never write an older
+To write the files of a new format, run `JAX_ENABLE_X64=1 python tests/saved.py <its folder>`. Never write an older
 folder again: its files are evidence only because the release of that time wrote them.
 """
 
@@ -24,6 +24,8 @@ from emjax import methods
 
 class Relaxed(em.methods.Method):
     """A user's own method, written with `lax`: two EM steps, the second one stretched if that is better."""
+
+    __module__ = "saved"  # a checkpoint holds this name, which must be the same when the file is run
 
     def init(self, objective, x):
         return jnp.zeros((), int)
@@ -127,7 +129,7 @@ def first_record(method, path):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    assert jax.config.jax_enable_x64, "The data is read on import, so set JAX_ENABLE_X64=1."
     warnings.simplefilter("ignore")
     folder, summaries, names = Path(sys.argv[1]), {}, {}
     for name, call in CHECKPOINTS.items():

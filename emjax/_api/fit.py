@@ -97,8 +97,8 @@ def fit(
             is one, and are otherwise drawn around `init`.
         key: For the starts and for the draws of a `Sampler` or `MCMC`. None is a fixed seed.
         tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4 in float64
-            and 1e-2 in float32. Zero runs exactly `max_iter` iterations. Where there are standard errors and
-            no draws, the fit goes on to 1e-2 at least, so that an infinite estimate can be seen.
+            and 1e-2 in float32. Zero runs exactly `max_iter` iterations. With no draws, and up to 200 parameters
+            or inference, the fit goes on to 1e-2 at least, so that an infinite estimate can be seen.
         max_iter: The limit on iterations, 10,000 by default.
         inference: A kind, as for `emjax.infer`; or None to skip it. `"auto"` is `"observed"` up to 200
             free parameters, and None above.

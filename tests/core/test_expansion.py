@@ -13,7 +13,7 @@ from emjax._tracing import primitives
 from emjax._tracing.graph import Graph
 
 ROWS = 40
-ODD = np.array([0, 1, 5])
+ODD = np.array([0, 1, 5], np.int32)
 
 
 @jax.custom_jvp

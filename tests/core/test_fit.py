@@ -23,7 +23,7 @@ APART = np.r_[_random.normal(-4, 1, 100), _random.normal(4, 1, 100)]
 TWINS = {"weight": [0.5, 0.5], "mean": np.full(2, APART.mean()), "var": np.full(2, APART.var())}
 
 
-@pytest.mark.parametrize("tol", [1e-1, 1e-3])
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
 def test_a_slow_crawl_stops_only_within_tol_standard_errors(tol):
     fit = cases.deaths.fit(method=EM(), tol=tol)
     left = np.sqrt(2 * (cases.deaths.expected("loglik") - fit.log_likelihood))

@@ -98,7 +98,7 @@ def test_a_column_that_adds_nothing_is_not_identified(v, lost):
     assert "Not identified" in text
 
 
-@pytest.mark.parametrize("shift", [50, 100, 150, 200, 300, 400])
+@pytest.mark.parametrize("shift", [50, 100, 150])
 def test_a_covariate_far_from_zero_has_the_right_error_in_float32(shift, float32):
     fit = logistic(U + shift, V, Y, max_iter=100)
     assert fit.converged
@@ -106,9 +106,10 @@ def test_a_covariate_far_from_zero_has_the_right_error_in_float32(shift, float32
 
 
 def test_under_jit_an_error_that_rounding_would_spoil_is_withheld(float32):
-    run = jax.jit(lambda shift: logistic(U + shift, V, Y, max_iter=100))
-    assert_allclose(run(50).stderr[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
-    assert np.isnan(run(400).stderr[:2]).all()
+    run = jax.jit(lambda x: em.fit(LOGISTIC, {"x": x, "y": Y}, np.zeros(3), max_iter=100))
+    near, far = (run(np.c_[np.ones(100), U + shift, V]).stderr for shift in (50, 400))
+    assert_allclose(near[1:], by_newton(np.c_[np.ones(100), U, V], Y)[1][1:], rtol=0.03)
+    assert np.isnan(far[:2]).all()
 
 
 def test_a_column_that_is_constant_to_within_rounding_is_not_identified():

@@ -81,11 +81,10 @@ def test_more_classes_than_values(way):
 
 
 @ways("user-Auto-plain")
-def test_a_class_that_starts_just_outside_the_data_collapses_on_the_nearest_point(way):
+def test_a_class_that_starts_beyond_a_stray_point_collapses_on_it(way):
     r = np.random.default_rng(5)
-    y = np.r_[r.normal(50, 1, 100), r.normal(70, 1, 100)]
-    fit = mixture(way, y, [50, 70, 82])
-    assert fit.status == em.Status.DEGENERATE and flat(fit.params["mean"])[2] == pytest.approx(y.max())
+    fit = mixture(way, np.r_[r.normal(50, 1, 100), r.normal(70, 1, 100), 80], [50, 70, 82])
+    assert fit.status == em.Status.DEGENERATE and flat(fit.params["mean"])[2] == pytest.approx(80)
 
 
 @ways("user-Auto-plain")
