@@ -93,7 +93,8 @@ def _ending(fit: "Fit") -> str:
         reason = (
             f"no step raised the likelihood{left}. Check that m_step maximises Q, that the E-step and log_marginal "
             "agree with log_joint, and that bounded parameters have constraints; emjax.check tests these. "
-            f"If they hold, rounding may be in the way: centre and scale the data{_precision(fit)}."
+            "If they hold, a quadrature may need more nodes, or rounding may be in the way: "
+            f"centre and scale the data{_precision(fit)}."
         )
     elif status == Status.SADDLE:
         along = f": the likelihood curves upward along {entries}" if entries else ""

@@ -1,17 +1,16 @@
 """A fit outside any transform: values can be read, so bad input raises, and only what runs is compiled."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from emjax._api import faults
 from emjax._api.assemble import gathered, reviewed
 from emjax._api.evaluate import check_louis
+from emjax._api.nodes import against_finer_rule
 from emjax._api.notes import troubles
 from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
 from emjax._api.progress import reporting
@@ -22,13 +21,9 @@ from emjax._fitting.lanes import Ended, Starts, run_plain
 from emjax._fitting.loop import Plan
 from emjax._fitting.status import Status
 from emjax._objective.audit import Audit
-from emjax._objective.objective import Objective
-from emjax._objective.point import Point
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import take
-from emjax.posteriors import Quadrature
-from emjax.posteriors._mixed import Mixed
 
 _gathered, _reviewed = compiled(gathered), compiled(reviewed)
 
@@ -76,7 +71,8 @@ def fit_plain(
     notes = troubles(jax.device_get(fit))
     if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
         notes = notes[int(fit.status == Status.MAX_ITER) :]  # it did as it was asked
-    for note in notes + _too_few_nodes(problem, point, int(fit.status)):
+    fit, coarse = against_finer_rule(problem, point, fit)
+    for note in notes + coarse:
         warnings.warn(note, FitWarning, stacklevel=6)
     return fit
 
@@ -100,30 +96,3 @@ def _verified(
         for column, row in zip(jax.tree.leaves(ended), jax.tree.leaves(redone), strict=True):
             column[lane] = row[0]
     return ended, found
-
-
-def _too_few_nodes(problem: Problem, point: Point, status: int) -> list[str]:
-    posterior = problem.model.posterior
-    # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
-    stationary = status in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
-    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.curved):
-        return []
-    if (finer := posterior._finer()) is None:
-        return []
-    model = dataclasses.replace(problem.model, posterior=finer)
-    shift, change = _moved_by(dataclasses.replace(problem, model=model), point)
-    if shift <= 0.01 and abs(change) <= 0.05:
-        return []
-    return [
-        f"Quadrature's {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
-        f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
-    ]
-
-
-@compiled
-def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
-    assert point.local is not None
-    other, spectrum = Objective(problem, None)._at(point.x), point.local.spectrum
-    push = other.score - point.score
-    shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
-    return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood

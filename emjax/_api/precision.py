@@ -9,10 +9,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from emjax._api.result import Fit
+from emjax._api.result import Fit, stalled_if
 from emjax._data.columns import ColumnOrder, remember
 from emjax._fitting.inference import Inference
-from emjax._fitting.status import Status
 from emjax._objective.audit import Audit
 from emjax._objective.problem import Problem
 from emjax._objective.spectrum import FLOAT32_FRACTION
@@ -91,18 +90,9 @@ def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
     """For a fit that must stay in float32: with the error of its log-likelihood, and `STALLED` if that is large."""
     error = jnp.where(cancels(problem, found), found.lost * problem.units.total(), 0)
     ruined = fit.converged & (error > 1) & (found.lost > _RUINOUS)
-    restarts = dataclasses.replace(
-        fit.restarts,
-        status=jnp.where(
-            ruined & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status
-        ),
-        mode=jnp.where(ruined, -1, fit.restarts.mode),
-    )
     return dataclasses.replace(
-        fit,
-        status=jnp.where(ruined, Status.STALLED, fit.status),
+        stalled_if(ruined, fit),
         log_likelihood_error=jnp.hypot(fit.log_likelihood_error, error),
-        restarts=restarts,
         inference=fit.inference and fit.inference._withheld(ruined),
     )
 

@@ -1,5 +1,6 @@
 """What `fit` returns."""
 
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -145,3 +146,16 @@ class Fit(HoldsParams):
         if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer) and status.ndim == 0:
             status = Status(int(status)).name
         return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
+
+
+def stalled_if(condition: Array, fit: Fit) -> Fit:
+    """For a fit that converged on a likelihood which then proved too inexact. So did its other starts."""
+    status = jnp.where(
+        condition & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status
+    )
+    restarts = dataclasses.replace(
+        fit.restarts, status=status, mode=jnp.where(condition, -1, fit.restarts.mode)
+    )
+    return dataclasses.replace(
+        fit, status=jnp.where(condition, Status.STALLED, fit.status), restarts=restarts
+    )

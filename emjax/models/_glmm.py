@@ -17,19 +17,20 @@ from emjax.posteriors import Quadrature
 from emjax.validation import require
 
 
-def GLMM(family: str) -> Model:
+def GLMM(family: str, *, nodes: int | None = None) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
     An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`.
 
     Args:
         family: `"binomial"`, with the logit link and `trials`, which is 1 if left out; or `"poisson"`, with the log.
+        nodes: As for `Quadrature`.
     """
     if not isinstance(family, str) or family not in ("binomial", "poisson"):
         raise InputError(f"family must be 'binomial' or 'poisson'; got {family!r}.")
     return Model(
         bind(_log_joint, family),
-        Quadrature(grouped.effects_shape),
+        Quadrature(grouped.effects_shape, nodes=nodes),
         constraints={"cov": PositiveDefinite()},
         init=bind(_start, family),
         simulate=bind(_simulate, family),

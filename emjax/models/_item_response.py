@@ -14,14 +14,17 @@ from emjax.models._starts import random_weights, standardised
 from emjax.posteriors import Quadrature
 
 
-def ItemResponse() -> Model:
+def ItemResponse(*, nodes: int | None = None) -> Model:
     """The data is `(n, items)` of 0 and 1, and NaN is missing. The parameters are `intercept` and `slope`.
 
     The sign of the ability is the one that makes the slopes sum to more than zero.
+
+    Args:
+        nodes: As for `Quadrature`. An item with a very steep slope needs more than the default.
     """
     return Model(
         _log_joint,
-        Quadrature(),
+        Quadrature(nodes=nodes),
         init=_start,
         simulate=_simulate,
         prepare=_prepare,

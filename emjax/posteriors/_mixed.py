@@ -89,6 +89,9 @@ class Mixed(Posterior):
         finer = {name: Quadrature(p.shape, nodes=rule.nodes) for name, p in self._of(Quadrature).items()}
         return Mixed(self._parts | finer)
 
+    def _by_default(self) -> bool:
+        return self._rule is None or self._rule._by_default()
+
     def _count(self) -> int:
         assert self._rule is not None
         return self._rule._count()

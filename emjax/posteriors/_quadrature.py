@@ -49,6 +49,10 @@ class Quadrature(Posterior):
     def _count(self) -> int:
         return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
 
+    def _by_default(self) -> bool:
+        """Whether the number of nodes was left to emjax."""
+        return self.nodes is None
+
     def _effort(self) -> int:
         return self._count() ** math.prod(self.shape) + 20
 

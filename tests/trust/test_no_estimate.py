@@ -5,6 +5,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from models import ordinary
 from trust.ways import noted
 
 import emjax as em
@@ -58,8 +59,9 @@ def test_replicates_that_run_to_infinity_are_left_out_and_named():
 @each_case
 def test_by_the_profile(data, weights, lost):
     fit, _ = noted(em.fit, MODEL, data, [0, 0], weights=weights)
-    with pytest.warns(em.FitWarning, match="infinite or not identified"):
+    with pytest.warns(em.FitWarning) as caught:
         assert em.profile(MODEL, data, fit, "params[1]", weights=weights).low == -np.inf
+    assert "infinite or not identified" in str(caught[0].message)
 
 
 def test_a_sandwich_needs_more_than_one_unit():
@@ -83,3 +85,13 @@ def test_components_that_coincide_leave_their_weights_unidentified():
             )
             tried += "Not identified: weight[0], weight[1]" in str(caught[0].message)
     assert tried > 15
+
+
+def test_a_maximum_that_only_the_default_quadrature_has_is_not_converged():
+    model, answers, log_likelihood = ordinary.item_response(
+        np.random.default_rng(3), 101
+    )  # one item is a step
+    fit, text = noted(em.fit, model, answers)
+    assert abs(log_likelihood(fit.params) - fit.log_likelihood) > 0.1
+    assert fit.status == em.Status.STALLED and "25 nodes are too few" in text
+    assert "more nodes" in " ".join(fit.summary().split())
