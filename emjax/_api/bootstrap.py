@@ -16,6 +16,7 @@ from emjax._api.alignment import aligner
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
 from emjax._api.notes import flagged
+from emjax._api.precision import in_enough_precision
 from emjax._api.predict import log_likelihood
 from emjax._api.result import Fit
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
@@ -80,6 +81,7 @@ class Bootstrap:
 
 
 @with_usual_settings
+@in_enough_precision
 def bootstrap(
     model: Model,
     data: Any,
@@ -129,13 +131,13 @@ def bootstrap(
     result = Bootstrap(stacked, status)
     if names := flagged(lost):
         message = f"These estimates are infinite or not identified, so their replicates are NaN: {names}."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=5)
     if beyond.any():
         warnings.warn(
             f"In {beyond.sum()} of the {replicates} replicates an estimate is infinite. They are left out, so the "
             "errors are too small. Add a prior, or use emjax.profile.",
             FitWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
     warn_if_many_failed(
         result.failed - int(beyond.sum()), replicates, "A floor or a prior can bound the likelihood."
@@ -159,7 +161,7 @@ def _check_enough(counts: np.ndarray) -> None:
         raise InputError('Resampling needs two units or more, by weight too. For one, use kind="parametric".')
     if counts.sum() < _FEW_UNITS:
         message = f'Resampling only {counts.sum():g} units understates the errors. Try kind="parametric".'
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=6)
 
 
 def _refit(

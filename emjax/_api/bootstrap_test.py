@@ -15,6 +15,7 @@ from jax import Array
 
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
+from emjax._api.precision import in_enough_precision
 from emjax._api.result import Fit
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
@@ -55,6 +56,7 @@ class BootstrapTest:
 
 
 @with_usual_settings
+@in_enough_precision
 def bootstrap_test(
     null: Model,
     alternative: Model,

@@ -194,7 +194,8 @@ def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
         return read_params(init, "init"), None
-    drawn = drawn_by(Initialiser(function), *without_blank_units(*in_memory(table)), key, count=restarts)
+    seen = without_blank_units(*in_memory(table)) if _is_ready_made(function) else in_memory(table)
+    drawn = drawn_by(Initialiser(function), *seen, key, count=restarts)
     return _first(drawn) if init is None else read_params(init, "init"), drawn
 
 

@@ -47,7 +47,8 @@ def in_enough_precision(fn: F) -> F:
         try:
             return attempt(can_repeat, *args, **options)
         except _TooCoarse:
-            pass
+            if _CAN_REPEAT.get():  # within another such call, such as a bootstrap, which needs it throughout
+                raise
         try:
             with jax.enable_x64(True):  # a checkpoint holds the run in float32
                 result = attempt(False, *args, **{k: v for k, v in options.items() if k != "checkpoint"})
@@ -98,5 +99,9 @@ def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
 
 
 def _narrowed(leaf: Any) -> Any:
+    if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):  # a result that is no pytree
+        return dataclasses.replace(leaf, **jax.tree.map(_narrowed, vars(leaf)))
+    if not hasattr(leaf, "dtype"):
+        return leaf
     narrower = {"float64": "float32", "int64": "int32"}.get(leaf.dtype.name)
     return leaf if narrower is None else leaf.astype(narrower)

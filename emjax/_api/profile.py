@@ -93,7 +93,9 @@ def profile(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             found = fit(penalised, data, start, weights=weights, tol=by_precision(1e-5, 3e-3), max_iter=2000)
-        settled = found.converged or (found.status == Status.STALLED and found._runs_away)
+        # A stalled fit keeps its errors if its only fault is a coarse quadrature, which the whole profile shares.
+        coarse = found.inference is not None and np.isfinite(flat(found.stderr)).any()
+        settled = found.converged or (found.status == Status.STALLED and (found._runs_away or coarse))
         height = float(found.log_likelihood + model._prior(found.params)) if settled else math.nan
         return _Point(float(quantity(found.params)), height, found.params), found
 

@@ -105,7 +105,7 @@ def each_replicate(fn: Callable[[Array, Array], Any], key: Array, indices: Array
 def warn_if_many_failed(failed: int, count: int, remedy: str) -> None:
     if failed > _FAILED_SHARE * count:
         message = f"{failed} of the {count} replicates failed to converge, and are left out. {remedy}"
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=6)
 
 
 def unweighted(table: Table) -> Any:

@@ -40,6 +40,10 @@ class ColumnOrder:
         """The data with its frames in order. Without a `prepare`, only those from `group` can be read as matrices."""
         if isinstance(data, Columns) or (prepare is not None and is_frame(data)):
             return self._ordered(data, place)
+        if prepare is not None and _may_be_matrix(data):
+            columns = Columns(data)
+            ordered = self._ordered(columns, place, warn=False)  # a dict is more often read by key
+            return data if ordered is columns else ordered
         if isinstance(data, Mapping):
             new = {key: self.applied(part, prepare, f"{place}[{key!r}]") for key, part in data.items()}
             return data if all(new[key] is data[key] for key in new) else new
@@ -60,14 +64,14 @@ class ColumnOrder:
                     stacklevel=2,
                 )
 
-    def _ordered(self, frame: Any, place: str) -> Any:
+    def _ordered(self, frame: Any, place: str, warn: bool = True) -> Any:
         labels = list(frame if isinstance(frame, Columns) else frame.columns)
         names = tuple(map(str, labels))
         wanted = self.names.setdefault(place, names)
         if names == wanted:
             return frame
         if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):
-            if len(names) == len(wanted):  # with another number of columns, the model decides
+            if warn and len(names) == len(wanted):  # with another number of columns, the model decides
                 warnings.warn(
                     f"The columns of {place} are {list(names)}, where they were {list(wanted)} before. They cannot "
                     "be matched by name, so a matrix takes them by position. Rename them, or pass .to_numpy().",
@@ -80,6 +84,18 @@ class ColumnOrder:
         return (
             Columns((label, frame[label]) for label in order) if isinstance(frame, Columns) else frame[order]
         )
+
+
+def _may_be_matrix(data: Any) -> bool:
+    """A dict of columns is read as one if its keys are in sorted order."""
+    if not (isinstance(data, Mapping) and data and all(isinstance(key, str) for key in data)):
+        return False
+    flat = all(isinstance(part, list) or getattr(part, "ndim", None) == 1 for part in data.values())
+    return flat and list(data) == sorted(data) and not any(map(_holds_frames, data.values()))
+
+
+def _holds_frames(part: Any) -> bool:
+    return isinstance(part, list) and bool(part) and is_frame(part[0])
 
 
 def remember(fit: HoldsParams, names: Names) -> None:

@@ -15,13 +15,13 @@ from emjax._fitting.intervals import Limits, limits, quantile
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.sums import derivatives
-from emjax._tracing.control import by_precision
+from emjax._tracing.control import by_precision, epsilon
 from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import Coordinates
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "empirical", "sandwich")
 
-#: In float64 and float32. An entry whose sandwich error shrinks this much more than the others' is set by one unit
+#: In float64 and float32. An entry whose sandwich error shrinks this much more than the others' may be set by one unit
 #: alone. That unit's score is zero at the maximum, so it shows no spread, and the error is unknown.
 _NO_SPREAD = (1e-3, 3e-2)
 
@@ -126,7 +126,9 @@ def conclude(
             whitened, usual = root.T @ other @ root, root
             widest = jnp.max(jnp.diagonal(whitened))
             root = root @ axes * jnp.where(widest > 0, jnp.sqrt(jnp.maximum(sizes, 0)), jnp.nan)
-            least = usual * jnp.sqrt(widest) * by_precision(*_NO_SPREAD)
+            # A score of zero is found as the distance that is left to the mode, and with some rounding.
+            blur = 3 * point.local.reading.distance + 10 * jnp.sqrt(epsilon() * widest)
+            least = usual * jnp.fmin(jnp.sqrt(widest) * by_precision(*_NO_SPREAD), blur)
         else:
             root, information = (
                 root @ axes * jnp.where(sizes > spectrum.floor.min(), sizes, jnp.nan) ** -0.5,

@@ -19,6 +19,7 @@ from emjax.posteriors._sequential import Steps, by_step
 #: Terms up to this many times their sum, plus this much, are those of any ordinary density.
 _USUAL_RATIO, _USUAL_SIZE = 20, 100
 _SIGNED = frozenset({"add", "add_any", "sub"})
+_PRODUCTS = frozenset({"mul", "div", "dot_general"})
 #: These only move or add the entries of their floating inputs, so they do the same to the sizes of terms.
 _LINEAR = frozenset(
     {"reduce_sum", "select_n", "broadcast_in_dim", "reshape", "squeeze", "transpose", "concatenate", "stack"}
@@ -44,6 +45,10 @@ def _excess(graph: Graph, inputs: Any) -> Array:
 
     def summed(node: Node) -> list[Node]:
         """The inputs whose terms are this node's terms."""
+        if node.name in _PRODUCTS:  # by a mask, a weight or a constant, which scales the terms
+            varying = [part for part in node.inputs if part.on_params]
+            divides = node.name == "div" and node.inputs[1].on_params
+            return varying if len(varying) == 1 and not divides else []
         linear = node.name in _SIGNED or node.name in _LINEAR or node.name == "neg"
         return [part for part in node.inputs if linear and jnp.issubdtype(part.dtype, jnp.floating)]
 
@@ -56,6 +61,10 @@ def _excess(graph: Graph, inputs: Any) -> Array:
         pending.pop()
         if not summed(node):
             sizes[node] = jnp.abs(value(node))
+        elif node.name in _PRODUCTS:
+            assert node.step is not None
+            factors = (sizes[part] if part in summed(node) else jnp.abs(value(part)) for part in node.inputs)
+            sizes[node] = node.step.apply(*factors)[0]
         elif node.name in _LINEAR:
             assert node.step is not None
             sizes[node] = node.step.apply(

@@ -1,6 +1,6 @@
-"""Rewrites that keep a program clear of two faults in jaxlib below 0.11.1, on a CPU: a deadlock and a crash.
+"""Rewrites that keep a program clear of faults in jaxlib below 0.11.1, on a CPU: a deadlock, and reads out of bounds.
 
-Both depend on the final shapes, so the rewrites go outermost, after `vmap` and `grad`. On newer versions they
+They depend on the final shapes, so the rewrites go outermost, after `vmap` and `grad`. On newer versions they
 do nothing.
 """
 
@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._tracing.deadlock import in_safe_batches
 from emjax._tracing.jaxprs import Replacement, bind, substitute, trace
-from emjax._tracing.many_axes import with_few_axes
+from emjax._tracing.ynnpack import product_apart, with_few_axes
 
 _AFFECTED = jax.__version_info__ < (0, 11, 1)
 
@@ -33,7 +33,11 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
 def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
     """A rule for `substitute`."""
-    safe = (with_few_axes(eqn) or in_safe_batches(eqn, batched_later)) if _AFFECTED else None
+    safe = (
+        (with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later))
+        if _AFFECTED
+        else None
+    )
     if safe is None or jax.default_backend() == "cpu":
         return safe
     # A machine with an accelerator may still be asked to run this program on its CPU.

@@ -198,8 +198,18 @@ class Kalman(Sequential):
 class WholeSteps(Kalman):
     """For data in which each step has all its cells or none. Then no step needs a factorisation as large as y."""
 
+    def _varies(self, params: Any, row: Any, n: int) -> bool:
+        """Whether the emission's matrix or covariance depends on the row."""
+
+        def matrices(params: Any, row: Any) -> Array:
+            return ravel_pytree(self._emitted(params, row, n)[1::2])[0]
+
+        return Graph(matrices, params, row).output.on_data
+
     def _observe(self, params: Any, row: Any, seen: Array, n: int) -> tuple[Array, Array, Array, Array]:
         """Nothing is masked that does not come from the row, so `vmap` factors a constant covariance only once."""
+        if self._varies(params, row, n):  # and may be NaN at a missing step
+            return super()._observe(params, row, seen, n)
         y, matrix, offset, cov = self._emitted(params, row, n)
         known = seen & ~jnp.isnan(y[0])
         return jnp.where(known, y - offset, 0), matrix, cov, known * len(y)
@@ -207,12 +217,8 @@ class WholeSteps(Kalman):
     def _updates(self, params: Any, steps: Steps, n: int) -> tuple[Update, Any]:
         """With more channels than states: in the state's own dimension, on y and C whitened by the noise."""
         first = take(steps.emitting, 0)
-
-        def matrices(params: Any, row: Any) -> Array:
-            return ravel_pytree(self._emitted(params, row, n)[1::2])[0]
-
         y, matrix, _, noise = self._emitted(params, first, n)
-        if len(y) <= n or Graph(matrices, params, first).output.on_data:
+        if len(y) <= n or self._varies(params, first, n):
             return super()._updates(params, steps, n)
         root, log_volume = covariance_root(noise)
         loading = root @ matrix

@@ -43,3 +43,24 @@ def test_a_float32_sum_over_many_axes_does_not_crash(backend, user_environment):
     command = [sys.executable, "-c", MANY_AXES.replace("BACKEND", repr(backend))]
     result = subprocess.run(command, capture_output=True, text=True, timeout=180, env=user_environment)
     assert result.stdout.strip() == "True", result.stderr
+
+
+BROADCAST_PRODUCT = """
+import jax, jax.numpy as jnp, numpy as np
+from emjax._tracing.compiled import compiled
+
+def total(a, x, shift):
+    return ((a @ x + (2 * a) @ jnp.broadcast_to(shift, x.shape)) * x).sum(1)
+
+a, x, shift = (np.random.default_rng(0).uniform(1, 2, (4, 5, last)) for last in (5, 1042, 1))
+for double in (True, False):
+    with jax.enable_x64(double):
+        found = compiled(total, heavy=True)(a.copy(), x.copy(), shift.copy())
+        print(np.allclose(found, ((a @ x + 2 * a @ shift) * x).sum(1)))
+"""
+
+
+def test_a_product_with_a_broadcast_is_right(user_environment):
+    command = [sys.executable, "-c", BROADCAST_PRODUCT]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=180, env=user_environment)
+    assert result.stdout.split() == ["True", "True"], result.stderr

@@ -147,3 +147,18 @@ def test_the_default_fit_of_one_series_has_a_finite_maximum(seed):
     loading, first, noise = (fit.params[key] for key in ("emission", "initial_cov", "emission_cov"))
     assert fit.converged and loading @ first @ loading.T + noise > 1
     assert 0 < fit.log_likelihood - em.log_likelihood(LinearGaussianSSM(2), y, truth) < 15
+
+
+def test_a_missing_step_may_lack_its_covariates_too():
+    model = em.state_space_model(
+        lambda params, row: (np.zeros(1), np.eye(1)),
+        lambda params, row: (params["a"] * np.eye(1), 0, np.eye(1)),
+        lambda params, row: (row["x"][:, None], 0, params["noise"] * np.eye(2)),
+    )
+    x, y = np.random.default_rng(0).normal(size=(2, 1, 12, 2))
+    y[0, 5] = np.nan
+    scores = [
+        em.d10Q(model, {"x": x, "y": y}, {"a": 0.3, "noise": 1.0})
+        for x in (x, np.where(np.isnan(y), np.nan, x))
+    ]
+    assert np.isfinite(scores[0]).all() and np.allclose(*scores)

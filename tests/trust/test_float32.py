@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 from jax.scipy.stats import poisson
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -75,3 +76,37 @@ def test_values_that_rounding_would_blur_are_named(dtype):
         em.group({"time": seconds}, seconds % 2)
     with warnings.catch_warnings(action="error"):
         em.models.MultivariateNormal().prepare(np.c_[seconds - seconds[0], np.full(len(seconds), 0.1)])
+
+
+def test_terms_that_cancel_are_seen_behind_a_mask(float32):
+    def log_joint(rate, z, obs):
+        return obs["seen"] * jax.scipy.stats.poisson.logpmf(obs["y"], rate)
+
+    y = np.random.default_rng(0).poisson(1e6, 2000)
+    found = em.log_likelihood(
+        em.Model(log_joint, em.posteriors.Discrete(1)), {"y": y, "seen": np.ones(2000)}, 1e6
+    )
+    assert found == pytest.approx(scipy.stats.poisson.logpmf(y, 1e6).sum(), abs=0.01)
+
+
+def test_a_sandwich_holds_for_groups_of_very_unequal_spread(float32):
+    def log_joint(params, z, obs):
+        return jax.scipy.stats.norm.logpdf(obs["y"], params["mean"][obs["group"]], params["sd"])
+
+    y = np.random.default_rng(0).normal(0, [[1], [50]], (2, 200))
+    data, best = (
+        {"y": y.ravel(), "group": np.repeat([0, 1], 200)},
+        {"mean": y.mean(1), "sd": y.var(1).mean() ** 0.5},
+    )
+    found = em.infer(em.Model(log_joint, em.posteriors.Discrete(1)), data, best, kind="sandwich").stderr
+    np.testing.assert_allclose(found["mean"], y.std(1) / 200**0.5, rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_bootstrap_of_large_counts_loses_no_replicate(float32):
+    y = np.random.default_rng(0).poisson(30_000, 300)
+    again = em.bootstrap(
+        em.models.PoissonMixture(1), y, {"weight": [1.0], "rate": [y.mean()]}, replicates=100
+    )
+    assert not again.failed and again.stderr["rate"] == pytest.approx(y.std() / 300**0.5, rel=0.25)
+    assert again.params["rate"].dtype == np.float32

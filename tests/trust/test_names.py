@@ -172,3 +172,12 @@ def test_items_of_unequal_levels_count_their_own_parameters():
         em.fit(models.LatentClass(1, categories=[2, 2, 4]), y)
     with pytest.raises(em.InputError, match="lists 2 items"):
         em.fit(models.LatentClass(1, categories=[2, 2]), y)
+
+
+def test_a_dict_of_columns_is_matched_with_a_frame_by_name():
+    r, model = np.random.default_rng(0), em.models.MultivariateNormal()
+    table = {"a": r.normal(0, 1, 100), "b": r.normal(10, 1, 100)}
+    frame = pd.DataFrame(table)[["b", "a"]]
+    for first, later in ((table, frame), (frame, table)):
+        fit = em.fit(model, first)
+        assert em.log_likelihood(model, later, fit) == pytest.approx(float(fit.log_likelihood))
