@@ -19,6 +19,7 @@ _ENTRYWISE = frozenset(
     {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "expm1", "log", "log1p", "logistic"}
     | {"tanh", "sqrt", "rsqrt", "square", "pow", "integer_pow", "polynomial", "lgamma", "erf", "erfc"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "select_n", "convert_element_type"}
+    | {"clamp", "sign", "is_finite"}
 )
 #: JAX's own `xlogy` and `xlog1py`, or emjax's wrapper of them. A user's function of that name could be anything.
 _XLOGY = re.compile(r"_?(xlogy|xlog1py) at .*[\\/](jax[\\/]_src|emjax[\\/]_tracing)[\\/]")
@@ -42,8 +43,15 @@ def is_entrywise(name: str, params: dict[str, Any]) -> bool:
         axes, rank = tuple(params["broadcast_dimensions"]), len(params["shape"])
         return axes == tuple(range(rank - len(axes), rank))
     if name in CALLS or name in (CUSTOM_DERIVATIVE, "xlogy", "xlog1py"):
-        return all(is_entrywise(e.primitive.name, e.params) for e in opened(inner_jaxprs(params)[0])[0].eqns)
+        return all(map(_acts_on_entries, opened(inner_jaxprs(params)[0])[0].eqns))
     return name in _ENTRYWISE
+
+
+def _acts_on_entries(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name == "bitcast_convert_type":  # to a type of another width, it splits or joins entries
+        arrays: list[Any] = [eqn.invars[0].aval, eqn.outvars[0].aval]
+        return bool(arrays[0].shape == arrays[1].shape)
+    return is_entrywise(eqn.primitive.name, eqn.params)
 
 
 def is_take(eqn: JaxprEqn) -> bool:
