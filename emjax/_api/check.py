@@ -8,6 +8,7 @@ from emjax._api import faults
 from emjax._api.anywhere import anywhere
 from emjax._api.examination import MOST_PARAMETERS, Examination
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table
+from emjax._api.precision import repeat_in_float64
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
 from emjax._model import Model
@@ -78,7 +79,12 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
         faults.raise_if_unsound(problem, found, inside, key)
         faults.raise_if_impossible(problem, found, inside, "at these parameters")
         faults.raise_if_prior_impossible(found)
-        for name, test in Examination(model, problem, x, key).tests(dense=space.size <= MOST_PARAMETERS):
+        examination = Examination(model, problem, x, key)
+        tested.append("gradients")
+        examination.raise_if_gradient_not_finite()
+        # Overflow shows in the caller's precision. The other tests look for gaps that float32's rounding would hide.
+        repeat_in_float64()
+        for name, test in examination.tests(dense=space.size <= MOST_PARAMETERS):
             tested.append(name)
             problems += test()
     except (InputError, ModelError) as error:

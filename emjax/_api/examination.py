@@ -55,7 +55,6 @@ class Examination:
 
     def tests(self, *, dense: bool) -> Iterator[tuple[str, Test]]:
         model, problem = self.model, self.problem
-        yield "gradients", self.gradients
         if model.m_step is not None:
             yield "m_step", self.m_step
         if isinstance(model.posterior, Markov):
@@ -85,10 +84,9 @@ class Examination:
             )
         return [place for place in found if all(np.isfinite(part).all() for part in place)]
 
-    def gradients(self) -> Iterator[str]:
+    def raise_if_gradient_not_finite(self) -> None:
         if (bad := ~np.isfinite(probes.score_of(self.posed, self.x, self.key))).any():
             raise ModelError(_not_finite("gradient", self.names[np.asarray(bad)]))  # no other test could run
-        yield from ()
 
     def e_step(self) -> Iterator[str]:
         limit, remedy = (

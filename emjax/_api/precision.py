@@ -68,11 +68,17 @@ def ask_for_float64(problem: Problem, found: Audit | None, inference: Inference 
     It is needed if terms cancel; or if nearly all the information on something is missing, so that float32 cannot
     find what is left. Draws have a larger error of their own, and would take long to repeat.
     """
-    if not _CAN_REPEAT.get() or problem.sampled:
+    if problem.sampled or not _CAN_REPEAT.get():
         return
     if (found is not None and cancels(problem, found)) or (
         inference and inference.rate > 1 - 2 * FLOAT32_FRACTION
     ):
+        repeat_in_float64()
+
+
+def repeat_in_float64() -> None:
+    """Ends a call in float32 and has it made again in float64, if that can be done."""
+    if _CAN_REPEAT.get():
         raise _TooCoarse
 
 

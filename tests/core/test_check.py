@@ -169,3 +169,9 @@ def test_a_wrong_model_is_caught(name):
 def test_a_right_model_passes(name):
     report = RIGHT[name].call(em.check, RIGHT[name].start)
     assert report.ok and "No problems found" in repr(report), report
+
+
+@pytest.mark.parametrize(("variance", "ok"), [(0.9, False), (1, True)])
+def test_a_small_mistake_shows_in_float32_too(variance, ok, float32):
+    case = censored(variance)
+    assert case.call(em.check, case.start).ok == ok and not jax.enable_x64.value
