@@ -10,6 +10,7 @@ import pytest
 # `user_environment` compile as a user's program does.
 USER_FLAGS = os.environ.setdefault("EMJAX_TEST_USER_FLAGS", os.environ.get("XLA_FLAGS", ""))
 QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+QUICK_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other cores run other tests
 if version("jaxlib").startswith("0.10."):
     QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = f"{USER_FLAGS} {QUICK_FLAGS}"
