@@ -18,6 +18,8 @@ from emjax.validation import whole_number
 _COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
 #: The tie on `initial_cov` weighs as much as this many series would.
 _TIE = 2
+#: A fall in autocorrelation from lag two to lag three that chance seldom gives in a hundred steps.
+_SWING = 0.4
 
 
 def LinearGaussianSSM(state_dim: int) -> Model:
@@ -93,7 +95,9 @@ def _start(n: int, key: Array, data: Any) -> Any:
     own = (jnp.arange(d)[:, None] == column) | (jnp.arange(d)[:, None] >= n)
     mixing = jnp.where(own, 1, 0.1 * jax.random.normal(first, (d, n)))
     memory = jnp.maximum(1 - change / (2 * jnp.nanmean(y**2, (0, 1))), 0.3)[column]
-    memory *= jnp.where(jnp.arange(n) < d, 1, jax.random.uniform(second, (n,)))
+    # A further state mostly starts slow, as a trend's slope is. A fast one tends to end as a copy of the noise in y.
+    further = jnp.cbrt(jax.random.uniform(second, (n,))) * jnp.where(_alternates(y), -1, 1)[column]
+    memory *= jnp.where(jnp.arange(n) < d, 1, further)
     return {
         "initial_mean": jnp.where(jnp.arange(n) < d, jnp.nanmean(y, (0, 1))[column], 0),
         "initial_cov": jnp.diag(spread[column]),
@@ -102,6 +106,13 @@ def _start(n: int, key: Array, data: Any) -> Any:
         "emission": mixing * jnp.sqrt(change[:, None] / change[column]),
         "emission_cov": jnp.diag(change / 3),
     }
+
+
+def _alternates(y: Array) -> Array:
+    """Which columns swing from step to step. Noise in y alone would correlate the changes only at a lag of one."""
+    changes = jnp.diff(y, axis=1)
+    two, three = (jnp.nanmean(changes[:, lag:] * changes[:, :-lag], (0, 1)) for lag in (2, 3))
+    return two - three > _SWING * jnp.nanmean(changes**2, (0, 1))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

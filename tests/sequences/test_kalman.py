@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.scipy.linalg import block_diag
 from jax.scipy.stats import multivariate_normal
+from scipy.signal import lfilter
 
 import emjax as em
 from emjax.constraints import Fixed, Positive
@@ -147,6 +148,16 @@ def test_the_default_fit_of_one_series_has_a_finite_maximum(seed):
     loading, first, noise = (fit.params[key] for key in ("emission", "initial_cov", "emission_cov"))
     assert fit.converged and loading @ first @ loading.T + noise > 1
     assert 0 < fit.log_likelihood - em.log_likelihood(LinearGaussianSSM(2), y, truth) < 15
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_fit_finds_a_state_that_alternates(seed):
+    r, roots = np.random.default_rng(seed), [-0.7, 0.98]
+    y = sum(lfilter([sd], [1, -root], r.normal(size=300)) for sd, root in zip([1, 0.3], roots, strict=True))
+    with pytest.warns(em.FitWarning, match="Not identified"):
+        fit = em.fit(LinearGaussianSSM(2), y + r.normal(0, 0.5, 300))
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(fit.params["transition"])), roots, atol=0.15)
 
 
 def test_a_missing_step_may_lack_its_covariates_too():
