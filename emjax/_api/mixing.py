@@ -9,13 +9,15 @@ from jax import Array
 
 from emjax._api.notes import unmixed
 from emjax._errors import FitWarning
-from emjax._objective.chains import UNMIXED, sum_over_chains
+from emjax._objective.chains import sum_over_chains
 from emjax._objective.problem import Problem
 from emjax._tracing.compiled import compiled
 from emjax._tracing.control import is_plain
 from emjax._tracing.jaxprs import without_gradient
 
+#: A shorter trial could not tell slow chains from quick ones.
 _LEAST_MOVES = 256
+#: The longest autocorrelation time, as a share of the trial. With more, a chain holds under five independent draws.
 _MEMORY = 0.2
 
 
@@ -26,7 +28,7 @@ def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
     memory, length, by_unit = _trial(problem, params, key)
     if not is_plain():
         return memory <= _MEMORY
-    slow = np.flatnonzero(np.asarray(by_unit) > UNMIXED)
+    slow = np.flatnonzero(np.asarray(by_unit) > _MEMORY)
     if memory > _MEMORY or len(slow):
         where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
         warnings.warn(f"{unmixed(int(length), where)} Or raise draws.", FitWarning, stacklevel=8)

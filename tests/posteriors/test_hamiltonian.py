@@ -58,7 +58,8 @@ def units(decades, far, link):
 
 def assert_moments(data):
     found, family = em.expect(MODEL, data, 0.0, fn=moments), data["family"]
-    np.testing.assert_array_less(np.abs(found[:, 0] - MEANS[family]) / np.sqrt(VARIANCES[family]), 0.08)
+    # The gamma's mean has a Monte Carlo error of 0.02, and each processor's rounding gives other draws.
+    np.testing.assert_array_less(np.abs(found[:, 0] - MEANS[family]) / np.sqrt(VARIANCES[family]), 0.1)
     np.testing.assert_allclose(found[:, 2] - found[:, 0] ** 2, VARIANCES[family], rtol=0.2)
     np.testing.assert_allclose(found[:, 1], 0, atol=0.08)
     np.testing.assert_allclose(found[:, 3], 1, atol=0.1)

@@ -90,6 +90,14 @@ def test_chains_that_do_not_mix_are_reported(correlation):
     assert np.isnan(traced_expect(model)).all()
 
 
+def test_one_slow_unit_is_named():
+    def kernel(key, params, z, y):  # an autocorrelation time of a hundred moves, in one unit
+        return normal_means.autoregression(jnp.where(y == Y[7], 0.98, 0), key, params, z, y)
+
+    with pytest.warns(em.FitWarning, match="at 1 of the units, first at row 7"):
+        em.expect(normal_means.model(MCMC(origin, kernel=kernel)), Y, MODE)
+
+
 @jax.jit
 def traced_expect(model):
     return em.expect(model, Y, MODE)
