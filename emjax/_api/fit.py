@@ -149,7 +149,7 @@ def fit(
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
         model, init, weights, method, key = others
         table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
-        order.warn_if_unlike(ColumnOrder.of(init))
+        order.warn_if_unlike(ColumnOrder.of(init), table.data)
         first, drawn = _candidates(model, table, init, key, restarts)
         own_prior = model.log_prior
         if init is None and own_prior is None and model.default_prior is not None:

@@ -54,9 +54,11 @@ class ColumnOrder:
     def each(self, chunks: Iterable[Any], prepare: Any) -> Iterator[Any]:
         return (self.applied(chunk, prepare) for chunk in chunks)
 
-    def warn_if_unlike(self, start: "ColumnOrder") -> None:
+    def warn_if_unlike(self, start: "ColumnOrder", prepared: Any) -> None:
         """For a fit that starts from another's estimate, and whose own estimate follows the new data's order."""
         for place, names in self.names.items():
+            if isinstance(prepared, Mapping) and set(names) <= set(prepared):
+                continue  # the model reads these columns by name
             if (before := start.names.get(place, names)) != names and set(before) == set(names):
                 warnings.warn(
                     f"The start was fitted to the columns {list(before)}, but {place} has them as {list(names)}. "

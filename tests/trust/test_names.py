@@ -44,6 +44,17 @@ def test_columns_that_cannot_be_matched_are_named(fit):
         assert_allclose(em.fit(NORMAL, SWAPPED, fit).params["mean"], SWAPPED.mean(), rtol=1e-5)
 
 
+def test_the_order_of_columns_that_are_read_by_name_is_not_remarked_on():
+    def log_joint(slope, z, row):
+        return -((row["wait"] - slope * row["length"]) ** 2) / 2
+
+    model = em.Model(log_joint, Discrete(1), prepare=lambda frame: {name: frame[name] for name in frame})
+    first = em.fit(model, FRAME, 0.0)
+    with warnings.catch_warnings(action="error"):
+        again = em.fit(model, SWAPPED, first)
+    assert again.params == pytest.approx(FRAME["wait"] @ FRAME["length"] / (FRAME["length"] ** 2).sum())
+
+
 def test_fits_with_and_without_names_are_the_same_pytree(fit):
     jax.tree.map(assert_array_equal, fit, em.fit(NORMAL, FRAME.to_numpy()))
 
