@@ -78,7 +78,7 @@ class Constraint(Settings):
         return place(active, entries, shape)
 
     def _drawn_in(self, flagged: Array, value: Array) -> Array:
-        """The further entries that share a boundary with these. They still move, along it."""
+        """The entries, flagged or not, that share a boundary with flagged ones and still move along it."""
         return jnp.zeros_like(flagged)
 
 

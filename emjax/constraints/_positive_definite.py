@@ -100,8 +100,10 @@ class PositiveDefinite(Constraint):
         # A correlation of one involves both variables alike. Which of them has the vanishing pivot is an accident.
         scale = jnp.sqrt(self._units(value))
         linked = jnp.abs(value) > _CORRELATED * scale[..., None] * scale[..., None, :]
-        involved = jnp.any(flagged & linked, axis=-1)
-        return involved[..., None] & involved[..., None, :] & ~flagged
+        # A variable that is linked to no sound one has a variance of zero, and does not move.
+        sound = ~jnp.diagonal(flagged, axis1=-2, axis2=-1)
+        involved = jnp.any(flagged & linked, axis=-1) & jnp.any(linked & sound[..., None, :], axis=-1)
+        return involved[..., None] & involved[..., None, :]
 
 
 def _rounding(value: Array) -> float:

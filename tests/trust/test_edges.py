@@ -200,8 +200,27 @@ def test_a_singular_covariance_leaves_the_other_errors():
         information = (
             15 * x.T @ np.linalg.solve(x @ fit.params["cov"] @ x.T + fit.params["noise"] * np.eye(5), x)
         )
-        assert fit.converged and np.isfinite(fit.stderr["cov"][0, 0])
+        assert fit.converged
         assert_allclose(fit.stderr["coef"], np.diag(np.linalg.inv(information)) ** 0.5, rtol=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_a_correlation_of_one_flags_both_variances_and_delta_holds_it(order):
+    r = np.random.default_rng(4)
+    data = _groups(r.normal(size=(15, 1)) + r.normal(size=(15, 5)))
+    z = data["z"][0][:, order]
+    fit = em.fit(em.models.LinearMixed(), {**data, "z": data["z"][..., order]})
+    assert fit.converged and fit.inference.at_boundary["cov"].all() and np.isnan(fit.stderr["cov"]).all()
+
+    def log_likelihood(v):  # of the model whose covariance has rank one
+        effect = z @ jnp.sqrt(v[:2])
+        cov = jnp.outer(effect, effect) + v[2] * np.eye(5)
+        return stats.multivariate_normal.logpdf(data["y"], data["x"][0] @ v[3:], cov).sum()
+
+    mode = np.r_[np.diag(fit.params["cov"]), fit.params["noise"], fit.params["coef"]]
+    wanted = np.diag(np.linalg.inv(-jax.jit(jax.hessian(log_likelihood))(mode)))[:2] ** 0.5
+    assert_allclose(fit.inference.delta(lambda p: jnp.diag(p["cov"]))[1], wanted, rtol=0.01)
 
 
 def test_one_row_a_group_determines_only_the_sum_of_the_variances():
