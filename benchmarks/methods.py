@@ -29,8 +29,8 @@ import emjax as em
 from emjax import methods, models
 from emjax._api.fit import _plan
 from emjax._api.inputs import pose, read_table
-from emjax._fitting.lanes import Starts, run_traced
-from emjax._tracing.compiled import compiled
+from emjax._fitting.driver import Starts, run_traced
+from emjax._jax.compiled import compiled
 
 jax.config.update("jax_enable_x64", True)
 

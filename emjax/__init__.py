@@ -10,14 +10,14 @@ from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, informa
 from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
 from emjax._api.profile import profile
-from emjax._api.result import Fit
 from emjax._api.simulate import simulate
 from emjax._api.storage import load, save
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
-from emjax._fitting.inference import Inference
 from emjax._fitting.status import Status
+from emjax._inference.covariance import Inference
 from emjax._model import Model
+from emjax._reports.result import Fit
 from emjax._sequence_models import markov_model, state_space_model
 
 # isort: split

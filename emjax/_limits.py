@@ -60,3 +60,7 @@ def check_padding(units: int, longest: int, rows: int, width: int) -> None:
             f"Padding {units:,} units to the longest, of {longest:,} rows, would add {numbers:,} numbers, above the "
             f"limit of {MAX_NUMBERS:,}. Check that the longest is really one unit, and split it or leave it out."
         )
+
+
+#: Up to this many free parameters, the information is a dense matrix. Above, only its products are formed.
+DENSE_LIMIT = 200

@@ -12,10 +12,10 @@ from jax import Array
 from emjax._data.blank import is_blank
 from emjax._data.trees import path_name
 from emjax._errors import ModelError
+from emjax._jax.control import float_type
+from emjax._jax.explain import explained
+from emjax._jax.logarithm import with_flat_xlogy
 from emjax._settings import Settings
-from emjax._tracing.control import float_type
-from emjax._tracing.explain import explained
-from emjax._tracing.logarithm import with_flat_xlogy
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
 from emjax.posteriors._kalman import Kalman

@@ -10,9 +10,9 @@ import numpy as np
 
 from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame, is_traced
 from emjax._errors import InputError
+from emjax._jax.control import is_plain
 from emjax._limits import check_padding
 from emjax._settings import whole_number
-from emjax._tracing.control import is_plain
 
 __all__ = ["as_array", "as_columns", "padded", "require", "whole_number"]
 

@@ -17,9 +17,9 @@ RESULTS = {
     "bootstrap()": em._api.bootstrap.Bootstrap,
     "check()": em._api.check.Report,
     "coordinates()": em.constraints._coordinates.Coordinates,
-    "Fit.history": em._api.result.History,
-    "Fit.restarts": em._api.result.Restarts,
-    "Fit.summary()": em._api.display.Summary,
+    "Fit.history": em._reports.result.History,
+    "Fit.restarts": em._reports.result.Restarts,
+    "Fit.summary()": em._reports.display.Summary,
     "methods.Objective.e_step()": em._objective.surrogate.Surrogate,
     "profile()": em._api.profile.Profile,
 }

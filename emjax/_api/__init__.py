@@ -1,1 +1,1 @@
-"""The public functions, and what people read: results, summaries and errors."""
+"""The public functions. They read the arguments, call down, and warn."""

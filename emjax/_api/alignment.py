@@ -15,9 +15,9 @@ import numpy as np
 from emjax._api.predict import expect
 from emjax._data.read import Table
 from emjax._errors import InputError
+from emjax._evaluators.units import Units
+from emjax._jax.control import by_precision
 from emjax._model import Model
-from emjax._objective.units import Units
-from emjax._tracing.control import by_precision
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.posteriors import Discrete
 from emjax.posteriors._markov import Markov

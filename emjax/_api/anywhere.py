@@ -20,11 +20,11 @@ from emjax._data.reader import Reader
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored, stored
 from emjax._errors import InputError
+from emjax._evaluators.units import Units
+from emjax._jax.compiled import compiled
+from emjax._jax.control import is_plain
+from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
-from emjax._objective.units import Units
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import is_plain
-from emjax._tracing.settings import with_usual_settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -74,12 +74,6 @@ def in_memory(table: Table) -> tuple[Any, Any]:
     if not Units(table.data, None, None).elsewhere:
         return table.data, table.weights
     return _gathered(table.data, table.weights, whole=is_small(table))
-
-
-def unit_on_host(units: Units, row: int) -> Any:
-    if units.elsewhere:
-        return jax.device_get(jax.jit(Units.at)(units, row))
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[row], units.data)
 
 
 def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable[Any]] | None:

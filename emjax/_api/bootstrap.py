@@ -15,25 +15,24 @@ from jax.flatten_util import ravel_pytree
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
-from emjax._api.notes import flagged
 from emjax._api.precision import in_enough_precision
 from emjax._api.predict import log_likelihood
-from emjax._api.result import Fit
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
-from emjax._api.summary import flat
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._errors import FitWarning, InputError
-from emjax._fitting.intervals import quantile
 from emjax._fitting.status import Status
-from emjax._limits import check_numbers
+from emjax._inference.intervals import quantile
+from emjax._jax.compiled import compiled
+from emjax._jax.control import is_plain, take
+from emjax._jax.settings import with_usual_settings
+from emjax._limits import DENSE_LIMIT, check_numbers
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._objective.problem import DENSE_LIMIT
+from emjax._reports.notes import flagged
+from emjax._reports.result import Fit
+from emjax._reports.summary import flat
 from emjax._settings import whole_number
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import is_plain, take
-from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
 

@@ -16,16 +16,16 @@ from jax import Array
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model, read_key, read_table
 from emjax._api.precision import in_enough_precision
-from emjax._api.result import Fit
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
+from emjax._jax.compiled import compiled
+from emjax._jax.control import by_precision, is_plain
+from emjax._jax.settings import with_usual_settings
 from emjax._limits import check_numbers
 from emjax._model import Model
+from emjax._reports.result import Fit
 from emjax._settings import whole_number
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import by_precision, is_plain
-from emjax._tracing.settings import with_usual_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

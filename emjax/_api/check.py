@@ -4,15 +4,15 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-from emjax._api import faults
 from emjax._api.anywhere import anywhere
-from emjax._api.examination import MOST_PARAMETERS, Examination
+from emjax._api.check_tests import MOST_PARAMETERS, Examination
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table
 from emjax._api.precision import repeat_in_float64
+from emjax._checking import refusals
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
+from emjax._jax.control import is_plain
 from emjax._model import Model
-from emjax._tracing.control import is_plain
 from emjax.constraints._coordinates import start_margin
 
 
@@ -75,10 +75,10 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
         space = free_coordinates(model, params)
         x = space._placed(params, start_margin(), "params")
         problem = pose(model, space, table, fast=False)
-        found, inside = faults.audited_at(problem, x, key)
-        faults.raise_if_unsound(problem, found, inside, key)
-        faults.raise_if_impossible(problem, found, inside, "at these parameters")
-        faults.raise_if_prior_impossible(found)
+        found, inside = refusals.audited_at(problem, x, key)
+        refusals.raise_if_unsound(problem, found, inside, key)
+        refusals.raise_if_impossible(problem, found, inside, "at these parameters")
+        refusals.raise_if_prior_impossible(found)
         examination = Examination(model, problem, x, key)
         tested.append("gradients")
         examination.raise_if_gradient_not_finite()

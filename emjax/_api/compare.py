@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from emjax._api.notes import flagged
-from emjax._api.result import Fit
 from emjax._data.trees import is_traced, leaf_name
 from emjax._errors import FitWarning, InputError
 from emjax._fitting.status import Status
-from emjax._tracing.settings import with_usual_settings
+from emjax._jax.settings import with_usual_settings
+from emjax._reports.notes import flagged
+from emjax._reports.result import Fit
 
 _ROUNDING = 0.01  # a fall in log-likelihood that the fits' tolerance could explain
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from emjax._api.anywhere import anywhere
 from emjax._api.evaluate import _Call, _call, _run
+from emjax._jax.compiled import compiled
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._objective.expected import unit_scores
 from emjax._settings import whole_number
-from emjax._tracing.compiled import compiled
 
 #: A coordinate is named if it has this much of a direction's length.
 _NOTABLE = 0.2

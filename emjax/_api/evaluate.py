@@ -10,22 +10,22 @@ import numpy as np
 from jax import Array
 
 from emjax._api.anywhere import anywhere
-from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix
 from emjax._api.precision import ask_for_float64
+from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import ModelError
-from emjax._fitting import inference, probe
-from emjax._fitting.inference import Inference
+from emjax._evaluators.problem import Problem
+from emjax._inference import covariance, infinite
+from emjax._inference.covariance import Inference
+from emjax._jax.compiled import compiled
+from emjax._jax.control import epsilon, is_plain
 from emjax._limits import check_dense, check_state
 from emjax._model import Model
 from emjax._objective.objective import KINDS, Objective, check_kind
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import epsilon, is_plain
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.methods import EMGradient, Method
 from emjax.methods._base import as_method, equip
@@ -134,7 +134,7 @@ def infer(
         >>> print(em.infer(model, deaths, maximum, weights=days).stderr["rate"].round(2))
         [0.35 0.25]
     """
-    check_kind(kind, inference.KINDS)
+    check_kind(kind, covariance.KINDS)
     call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")
     result, point, doubtful = _run(_infer, call, kind=kind)
     ask_for_float64(call.problem, None, result)
@@ -222,9 +222,9 @@ def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
 @compiled
 def _infer(call: _Call, *, differentiable: bool, kind: str) -> tuple[Inference, Point, Array]:
     objective = call.objective(differentiable)
-    point, other = inference.measure(objective, call.x, kind)
-    result = inference.conclude(objective.coordinates, point, other, kind, jnp.array(True))
-    return result, point, probe.suspects(call.problem, point, result)
+    point, other = covariance.measure(objective, call.x, kind)
+    result = covariance.conclude(objective.coordinates, point, other, kind, jnp.array(True))
+    return result, point, infinite.suspects(call.problem, point, result)
 
 
-_probed = compiled(probe.probed)
+_probed = compiled(infinite.probed)

@@ -26,7 +26,6 @@ from emjax._api.inputs import (
 )
 from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import in_enough_precision, without_repeats
-from emjax._api.result import Fit
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
 from emjax._data.blank import without_blank_units
@@ -35,22 +34,23 @@ from emjax._data.explicit import automatic
 from emjax._data.placing import Place
 from emjax._data.read import Table, read_params
 from emjax._errors import InputError
+from emjax._evaluators.problem import Problem
 from emjax._files.archive import read_path
 from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
-from emjax._fitting.inference import KINDS
-from emjax._fitting.lanes import Starts
+from emjax._fitting.driver import Starts
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, drawn_around, drawn_by
-from emjax._limits import check_history, check_restarts
+from emjax._inference.covariance import KINDS
+from emjax._jax.compiled import compiled
+from emjax._jax.control import by_precision, float_type, is_plain
+from emjax._jax.jaxprs import without_gradient
+from emjax._jax.settings import with_usual_settings
+from emjax._limits import DENSE_LIMIT, check_history, check_restarts
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._objective.problem import DENSE_LIMIT, Problem
+from emjax._reports.result import Fit
 from emjax._settings import whole_number
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import by_precision, float_type, is_plain
-from emjax._tracing.jaxprs import without_gradient
-from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
 from emjax.methods._base import as_method

@@ -12,13 +12,13 @@ from jax import Array
 from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
-from emjax._limits import NUMBERS_AN_ENTRY, check_dense, check_restarts
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.units import Units
+from emjax._jax.compiled import compiled
+from emjax._jax.control import is_plain
+from emjax._jax.graph import Graph
+from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
-from emjax._objective.problem import DENSE_LIMIT, Problem
-from emjax._objective.units import Units
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import is_plain
-from emjax._tracing.graph import Graph
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
 from emjax.posteriors._sequential import PathDensity, Sequential

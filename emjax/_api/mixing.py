@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.notes import unmixed
 from emjax._errors import FitWarning
-from emjax._objective.chains import sum_over_chains
-from emjax._objective.problem import Problem
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import is_plain
-from emjax._tracing.jaxprs import without_gradient
+from emjax._evaluators.chains import sum_over_chains
+from emjax._evaluators.problem import Problem
+from emjax._jax.compiled import compiled
+from emjax._jax.control import is_plain
+from emjax._jax.jaxprs import without_gradient
+from emjax._reports.notes import unmixed
 
 #: A shorter trial could not tell slow chains from quick ones.
 _LEAST_MOVES = 256

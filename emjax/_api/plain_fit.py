@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._api import faults
-from emjax._api.assemble import gathered, reviewed
 from emjax._api.evaluate import check_louis
-from emjax._api.nodes import against_finer_rule
-from emjax._api.notes import troubles
 from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
-from emjax._api.progress import reporting
-from emjax._api.result import Fit
+from emjax._api.quadrature_error import against_finer_rule
+from emjax._checking import refusals
+from emjax._checking.audit import Audit
 from emjax._errors import FitWarning
+from emjax._evaluators.problem import Problem
 from emjax._fitting.checkpoint import Checkpoint, Record
-from emjax._fitting.lanes import Ended, Starts, run_plain
+from emjax._fitting.driver import Ended, Starts, run_plain
 from emjax._fitting.loop import Plan
 from emjax._fitting.status import Status
-from emjax._objective.audit import Audit
-from emjax._objective.problem import Problem
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import take
+from emjax._jax.compiled import compiled
+from emjax._jax.control import take
+from emjax._reports.assemble import gathered, reviewed
+from emjax._reports.notes import troubles
+from emjax._reports.progress import reporting
+from emjax._reports.result import Fit
 
 _gathered, _reviewed = compiled(gathered), compiled(reviewed)
 
@@ -38,11 +38,11 @@ def fit_plain(
     record: Record | None,
 ) -> Fit:
     starts, tried_fast = jax.device_get(starts), problem.fast
-    first, params = jax.device_get(faults.audited_at(problem, starts.x[0], key))
-    faults.raise_if_unsound(problem, first, params, key)
+    first, params = jax.device_get(refusals.audited_at(problem, starts.x[0], key))
+    refusals.raise_if_unsound(problem, first, params, key)
     if len(starts.x) == 1 or not starts.drawn[0]:
-        faults.raise_if_impossible(problem, first, params, "at the start")
-        faults.raise_if_prior_impossible(first)
+        refusals.raise_if_impossible(problem, first, params, "at the start")
+        refusals.raise_if_prior_impossible(first)
 
     tried_fast &= bool(np.isfinite(first.mismatch))
     checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
@@ -55,7 +55,7 @@ def fit_plain(
         # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
         ended = run(problem if tried_fast else problem.generic(), starts)
         if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
-            faults.raise_if_impossible(problem, first, params, "at any start")
+            refusals.raise_if_impossible(problem, first, params, "at any start")
         ended, last = _verified(problem, ended.resumed(starts, plan, ended.doubtful()), ended, key, run)
 
     posed = problem if np.any(ended.fast) else problem.generic()
@@ -85,9 +85,9 @@ def _verified(
     settled = ~again & (ended.status <= Status.SADDLE)
     if settled.any():
         best = np.argmax(np.where(settled, np.nan_to_num(ended.point.value), -np.inf))
-        found, params = jax.device_get(faults.audited_at(problem, ended.point.x[best], key))
+        found, params = jax.device_get(refusals.audited_at(problem, ended.point.x[best], key))
         if ended.status[best] == Status.CONVERGED:
-            faults.raise_if_unsound(problem, found, params, key)
+            refusals.raise_if_unsound(problem, found, params, key)
         again = again if found.mismatch <= 1 else ended.fast
     if again.all():
         return run(problem.generic(), starts), found

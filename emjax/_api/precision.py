@@ -9,13 +9,13 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from emjax._api.result import Fit, stalled_if
+from emjax._checking.audit import Audit
 from emjax._data.columns import ColumnOrder, remember
-from emjax._fitting.inference import Inference
-from emjax._objective.audit import Audit
-from emjax._objective.problem import Problem
+from emjax._evaluators.problem import Problem
+from emjax._inference.covariance import Inference
+from emjax._jax.control import by_precision, is_plain
 from emjax._objective.spectrum import FLOAT32_FRACTION
-from emjax._tracing.control import by_precision, is_plain
+from emjax._reports.result import Fit, stalled_if
 
 F = TypeVar("F", bound=Callable[..., Any])
 

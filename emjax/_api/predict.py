@@ -11,23 +11,23 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._api.anywhere import anywhere
-from emjax._api.faults import audited, raise_if_impossible, raise_if_unsound
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._api.mixing import chains_mix
 from emjax._api.precision import ask_for_float64
+from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.chains import map_over_draws
+from emjax._evaluators.importance import Estimate, estimable, estimate, estimate_each
+from emjax._evaluators.parts import Chunk, Sample
+from emjax._evaluators.points import e_step
+from emjax._evaluators.pointwise import GenericPath
+from emjax._evaluators.problem import Problem
+from emjax._jax.compiled import compiled
+from emjax._jax.control import along_rows, is_plain
 from emjax._model import Model
-from emjax._objective.chains import map_over_draws
-from emjax._objective.cloud import e_step
-from emjax._objective.generic import GenericPath
-from emjax._objective.importance import Estimate, estimable, estimate, estimate_each
-from emjax._objective.problem import Problem
-from emjax._objective.units import Chunk, Sample
 from emjax._settings import Settings
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import along_rows, is_plain
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import Discrete
 from emjax.posteriors._degree import exceeds_degree

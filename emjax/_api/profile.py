@@ -19,18 +19,18 @@ from jax.tree_util import Partial
 
 from emjax._api.fit import fit
 from emjax._api.inputs import check_model
-from emjax._api.result import Fit
-from emjax._api.summary import entry_names, flat
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import FitWarning, InputError, ModelError
-from emjax._fitting.inference import Inference
-from emjax._fitting.intervals import quantile
 from emjax._fitting.status import Status
+from emjax._inference.covariance import Inference
+from emjax._inference.intervals import quantile
+from emjax._jax.control import by_precision, is_plain
+from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
+from emjax._reports.result import Fit
+from emjax._reports.summary import entry_names, flat
 from emjax._settings import Settings
-from emjax._tracing.control import by_precision, is_plain
-from emjax._tracing.settings import with_usual_settings
 from emjax.posteriors._sampler import MonteCarlo
 
 _MOST_FITS = 80

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.faults import audited
 from emjax._api.inputs import check_model, pose, read_key, read_table
+from emjax._checking.refusals import audited
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays, is_traced
 from emjax._errors import FitWarning, InputError, ModelError
+from emjax._jax.compiled import compiled
+from emjax._jax.control import take
+from emjax._jax.settings import with_usual_settings
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import take
-from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._coordinates import Coordinates, start_margin
 
 _MOST_AT_ONCE = 32  # a batch runs until its slowest fit ends, so a large one gains little

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._api.result import Details, Fit, History, Restarts
 from emjax._data.columns import ColumnOrder, remember
 from emjax._data.read import read_params
 from emjax._data.trees import is_traced
 from emjax._errors import InputError
 from emjax._files import archive, schema, structure
-from emjax._fitting.inference import Inference
-from emjax._fitting.intervals import Limits
-from emjax._tracing.settings import with_usual_settings
+from emjax._inference.covariance import Inference
+from emjax._inference.intervals import Limits
+from emjax._jax.settings import with_usual_settings
+from emjax._reports.result import Details, Fit, History, Restarts
 
 #: The class that holds each of the schema's records.
 _HOLDERS: dict[str, Any] = {

@@ -16,21 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api import faults
 from emjax._api.inputs import free_coordinates, pose
-from emjax._api.notes import troubles
-from emjax._api.result import Fit, Restarts
+from emjax._checking import refusals
 from emjax._data.chunks import counting_from
 from emjax._data.read import Table, read_weights
 from emjax._data.stream import Window, windows
 from emjax._errors import FitWarning, InputError
-from emjax._fitting import inference as infer
+from emjax._evaluators.problem import Problem
 from emjax._fitting.status import Status
+from emjax._inference import covariance
+from emjax._jax.compiled import compiled
+from emjax._jax.control import all_finite, is_plain
+from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
 from emjax._objective.objective import Objective
-from emjax._objective.problem import DENSE_LIMIT, Problem
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import all_finite, is_plain
+from emjax._reports.notes import troubles
+from emjax._reports.result import Fit, Restarts
 from emjax.constraints._coordinates import start_margin
 from emjax.methods._online import Online, Recursion, Tally, online_pass
 
@@ -112,10 +113,10 @@ def fit_stream(
 
 def _audited(problem: Problem, x: Array, key: Array, window: Window) -> bool:
     """Raises for a unit that the model cannot take. Returns whether the fast path is accurate here."""
-    found, params = jax.device_get(faults.audited_at(problem, x, key))
+    found, params = jax.device_get(refusals.audited_at(problem, x, key))
     with counting_from(window.first):
-        faults.raise_if_unsound(problem, found, params, key)
-        faults.raise_if_impossible(problem, found, params, "at the running estimate")
+        refusals.raise_if_unsound(problem, found, params, key)
+        refusals.raise_if_impossible(problem, found, params, "at the running estimate")
     return bool(found.mismatch <= 1)
 
 
@@ -154,8 +155,8 @@ def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -
         x = jnp.where(settled, mode, x)
         point = point._replace(x=x, score=jnp.where(settled, score - observed @ (x - point.x), score))
         point = objective._with_information(point, observed, complete, noise)
-        error = infer.monte_carlo_error(coordinates, point)
-        result = None if kind is None else infer.conclude(coordinates, point, None, kind, settled)
+        error = covariance.monte_carlo_error(coordinates, point)
+        result = None if kind is None else covariance.conclude(coordinates, point, None, kind, settled)
 
     one, unknown = jnp.ones_like(head.passes), jnp.full((), jnp.nan)
     status = one * jnp.where(all_finite((x, pool)), Status.MAX_ITER, Status.NON_FINITE)

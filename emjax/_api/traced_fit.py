@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._api.assemble import assemble
 from emjax._api.precision import with_its_rounding
-from emjax._api.result import Fit
+from emjax._checking.audit import audit
+from emjax._evaluators.problem import Problem
+from emjax._fitting.driver import Ended, Starts, run_traced
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives
-from emjax._fitting.lanes import Ended, Starts, run_traced
 from emjax._fitting.loop import Plan
-from emjax._objective.audit import audit
+from emjax._jax.compiled import compiled
+from emjax._jax.control import by_precision, change_in, once_if, take
+from emjax._jax.guards import guarded
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import by_precision, change_in, once_if, take
-from emjax._tracing.guards import guarded
-from emjax._tracing.jaxprs import without_gradient
+from emjax._reports.assemble import assemble
+from emjax._reports.result import Fit
 
 
 @compiled

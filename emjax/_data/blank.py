@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._tracing.control import is_plain, take
+from emjax._jax.control import is_plain, take
 
 
 def can_be_blank(data: Any) -> bool:

@@ -15,7 +15,7 @@ from emjax._data.read import Table, count_units, read_data, read_weights
 from emjax._data.spread import Spread
 from emjax._data.trees import as_arrays, is_traced
 from emjax._errors import InputError
-from emjax._tracing.control import is_plain
+from emjax._jax.control import is_plain
 
 _MESSAGE_BYTES = 1024
 

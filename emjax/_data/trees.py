@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._errors import InputError
-from emjax._tracing.control import float_type
+from emjax._jax.control import float_type
 
 #: The largest error that rounding to float32 may leave in a column, in its standard deviations, without a warning.
 #: Errors up to this size add a few parts in 100,000 to its variance.

@@ -1,1 +1,1 @@
-"""The one loop, and what follows it: stopping, status, restarts, inference and implicit derivatives."""
+"""The one loop and its driver: stopping, status, restarts, checkpoints and implicit derivatives."""

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import InputError
+from emjax._evaluators.problem import Problem
 from emjax._files import archive
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.identity import identity, is_key, raw
 from emjax._fitting.loop import Plan
+from emjax._jax.compiled import compiled
+from emjax._jax.control import by_precision
 from emjax._objective.objective import Objective
-from emjax._objective.problem import Problem
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import by_precision
 
 #: Writing takes at most about one part in this many of a fit's time.
 _RUN_PER_WRITE = 20

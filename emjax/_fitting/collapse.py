@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._jax.control import epsilon
 from emjax._objective.point import Point
-from emjax._tracing.control import epsilon
 
 
 def collapsing(

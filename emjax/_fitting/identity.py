@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from emjax._data.stored import Stored
+from emjax._evaluators.problem import Problem
 from emjax._files.schema import METHOD_FIELDS
 from emjax._fitting.loop import Plan
-from emjax._objective.problem import Problem
 
 _NUMBERS = (int, float, np.number, np.ndarray, Array)
 

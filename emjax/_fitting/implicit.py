@@ -14,12 +14,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from emjax._errors import InputError
-from emjax._objective.importance import estimable
+from emjax._evaluators.importance import estimable
+from emjax._jax.control import by_precision
+from emjax._jax.guards import guarded
+from emjax._jax.jaxprs import Traced, trace
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._tracing.control import by_precision
-from emjax._tracing.guards import guarded
-from emjax._tracing.jaxprs import Traced, trace
 
 #: (traced, consts, value, tangent of the traced function) -> tangent of the value
 Rule = Callable[[Traced, list[Any], Array, Array], Array]

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._evaluators.parts import Sample
+from emjax._evaluators.problem import Problem
 from emjax._fitting import stopping
 from emjax._fitting.collapse import collapsing
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import RUNNING, Status
+from emjax._jax.control import cast_like, epsilon, once_if, select
+from emjax._jax.counter import counted
 from emjax._limits import check_state
 from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
-from emjax._objective.units import Sample
-from emjax._tracing.control import cast_like, epsilon, once_if, select
-from emjax._tracing.counter import counted
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal, equip
 from emjax.methods._saem import Averages
 from emjax.posteriors._sampler import MonteCarlo

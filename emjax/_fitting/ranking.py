@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._fitting.lanes import Ended
+from emjax._evaluators.parts import Sample
+from emjax._evaluators.problem import Problem
+from emjax._fitting.driver import Ended
 from emjax._fitting.status import Status
-from emjax._objective.line_integral import Accuracy, integrate
+from emjax._jax.control import once_if, take
 from emjax._objective.objective import Objective
-from emjax._objective.problem import Problem
-from emjax._objective.units import Sample
-from emjax._tracing.control import once_if, take
+from emjax._solvers.line_integral import Accuracy, integrate
 
 #: Differences of log-likelihood below this do not distinguish two modes.
 SAME_HEIGHT = 1e-2

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import InputError, ModelError
-from emjax._objective.problem import Problem
-from emjax._tracing.control import epsilon, same_to_rounding
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import epsilon, same_to_rounding
 
 #: The error, in units of the last place, that a leaf may have after a trip to free coordinates and back.
 _ROUND_TRIP = 1e3

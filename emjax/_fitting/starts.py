@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._data.read import read_params
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.points import e_step
+from emjax._evaluators.problem import Problem, chunk_numbers
+from emjax._evaluators.units import Units
+from emjax._jax.compiled import compiled
+from emjax._jax.control import map_in_batches, take
 from emjax._limits import NUMBERS_AN_ENTRY, check_numbers, check_restarts
-from emjax._objective.cloud import e_step
-from emjax._objective.problem import Problem, chunk_numbers
-from emjax._objective.units import Chunk, Units
 from emjax._settings import Settings
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import map_in_batches, take
 from emjax.posteriors import Discrete
 from emjax.posteriors._sequential import Sequential
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._evaluators.chains import UNMIXED
 from emjax._fitting.status import RUNNING, Status
-from emjax._objective.chains import UNMIXED
+from emjax._jax.control import by_precision
 from emjax._objective.point import Point, Reading
-from emjax._tracing.control import by_precision
 
 #: The Monte Carlo error that a sampled fit accepts, in standard errors.
 MC_TOLERANCE = 0.03

@@ -1,1 +1,1 @@
-"""The only code that sums over data: Q, its derivatives, and what follows from them at one point."""
+"""What a method sees: the log posterior, Q, and all that is known at one point."""

@@ -1,171 +1,20 @@
-"""A block-diagonal factor of -d20Q, from few Hessian products.
-
-With enumerated classes, Q is usually a sum of one term a class, so one product serves the same
-coordinate of every class at once. The factor only preconditions: if the classes are coupled after all,
-a solver takes more steps to the same answer.
-"""
+"""Which coordinates share a block of -d20Q, judged from the shapes of the parameters."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from emjax._objective.covariances import Metric, large_covariances
-from emjax._objective.problem import Problem
-from emjax._tracing.control import epsilon
-from emjax._tracing.jaxprs import without_gradient
-
-_ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
-_LARGEST_BLOCK = 640
-_MOST_ENTRIES = 2**24
-_DIAGONAL_PROBES = 4
-_APART = -2  # in place of an owner
+from emjax._evaluators.problem import Problem
+from emjax._solvers.blocks import Blocks
+from emjax._solvers.covariances import Covariances
+from emjax.constraints._coordinates import Coordinates
+from emjax.constraints._positive_definite import PositiveDefinite
 
 
-class Factor(NamedTuple):
-    """For each group of blocks, R with RᵀR the inverse of the scaled block; and the scale."""
-
-    roots: tuple[Array, ...]
-    scale: Array
-    metrics: tuple[Metric, ...]  # of the large covariances, which are in no block
-
-
-class Blocks:
-    """Which coordinates share a block. Those in none get a diagonal. A number stands for so many coordinates."""
-
-    def __init__(self, problem: Problem | int) -> None:
-        self.size = problem if isinstance(problem, int) else problem.coordinates.size
-        whole = isinstance(problem, int) or self.size <= _ONE_BLOCK
-        owner = np.full(self.size, -1) if whole else _owners(problem)  # type: ignore[arg-type]
-        self.covariances = (
-            [] if isinstance(problem, int) or problem.dense else large_covariances(problem.coordinates)
-        )
-        for each in self.covariances:
-            owner[each.span] = _APART
-        candidates = [
-            [np.flatnonzero(owner == k) for k in np.unique(owner[owner >= 0])],
-            [np.flatnonzero(owner == -1)],
-        ]
-        self.groups: list[np.ndarray] = []  # (blocks, width) coordinates, padded with `size`
-        for blocks in candidates:
-            width = max(map(len, blocks), default=0)
-            if 0 < width <= _LARGEST_BLOCK and len(blocks) * width**2 <= _MOST_ENTRIES:
-                self.groups.append(
-                    np.array([np.pad(b, (0, width - len(b)), constant_values=self.size) for b in blocks])
-                )
-        self.loose = np.setdiff1d(
-            np.flatnonzero(owner != _APART), np.concatenate([g.ravel() for g in self.groups] or [np.zeros(0)])
-        )
-        #: The Hessian products that a factor costs.
-        self.cost = sum(g.shape[1] for g in self.groups) + _DIAGONAL_PROBES * bool(len(self.loose))
-        self.cost += len(self.covariances)
-        #: Whether the factor is that of the whole matrix.
-        self.whole = [g.shape for g in self.groups] == [(1, self.size)]
-
-    def blank(self) -> Factor:
-        roots = tuple(jnp.zeros((*g.shape, g.shape[1])) for g in self.groups)
-        return Factor(roots, jnp.ones(self.size), tuple(each.blank() for each in self.covariances))
-
-    def factor(self, curvature: Callable[[Array, Array], Array], x: Array) -> Factor:
-        """`curvature(x, directions)` gives the products with -d20Q, one a row."""
-        random = np.random.default_rng(0)  # random signs make any coupling average out
-        signs = [
-            random.choice([-1.0, 1.0], (len(g), 1)) if len(g) > 1 else np.ones((1, 1)) for g in self.groups
-        ]
-        probes = np.zeros((_DIAGONAL_PROBES * bool(len(self.loose)), self.size))
-        probes[:, self.loose] = random.choice([-1.0, 1.0], (len(probes), len(self.loose)))
-        directions = [self._directions(group, sign) for group, sign in zip(self.groups, signs, strict=True)]
-        directions += [
-            jnp.zeros((1, self.size)).at[0, each.span].set(each.probe(x)) for each in self.covariances
-        ]
-        products = jnp.pad(curvature(x, jnp.concatenate([*directions, probes])), ((0, 0), (0, 1)))
-
-        roots, diagonal, first = [], jnp.zeros(self.size + 1), 0
-        for group, sign in zip(self.groups, signs, strict=True):
-            blocks = products[first : first + group.shape[1]][:, group].transpose(1, 0, 2) * sign[..., None]
-            first += group.shape[1]
-            real = group < self.size
-            root, sizes = positive_root(
-                jnp.where(real[:, None] & real[..., None], blocks, jnp.eye(group.shape[1]))
-            )
-            roots.append(root)
-            diagonal = diagonal.at[group].set(sizes)
-        metrics = []
-        for each in self.covariances:
-            metric, sizes = each.metric(x, products[first])
-            diagonal, first = diagonal.at[each.span].set(_usable(sizes)), first + 1
-            metrics.append(metric)
-        if len(self.loose):
-            sizes = jnp.abs(jnp.mean(products[first:, :-1] * probes, axis=0))
-            diagonal = diagonal.at[self.loose].set(_usable(sizes[self.loose]))
-        return Factor(tuple(roots), lax.rsqrt(diagonal[:-1]), tuple(metrics))
-
-    def solve(self, factor: Factor, vector: Array) -> Array:
-        scaled = vector * factor.scale
-        if self.whole:
-            return factor.roots[0][0] @ scaled @ factor.roots[0][0] * factor.scale
-        result = padded = jnp.append(scaled, 0)
-        for group, root in zip(self.groups, factor.roots, strict=True):
-            half = jnp.sum(root * padded[group][:, None], axis=2)
-            result = result.at[group].set(jnp.sum(root * half[..., None], axis=1))
-        result = result[:-1] * factor.scale
-        for each, metric in zip(self.covariances, factor.metrics, strict=True):
-            result = result.at[each.span].set(each.solve(metric, vector))
-        return result
-
-    def _directions(self, group: np.ndarray, sign: np.ndarray) -> Array:
-        colour, signs = np.full(self.size + 1, -1), np.zeros(self.size + 1)
-        colour[group], signs[group] = np.arange(group.shape[1]), sign
-        return jnp.where(colour[:-1] == jnp.arange(group.shape[1])[:, None], signs[:-1], 0)
-
-
-def positive_root(matrices: Array) -> tuple[Array, Array]:
-    """R and d such that d^-½ RᵀR d^-½ inverts each matrix, shifted if need be to be positive definite.
-
-    The shift is relative to the diagonal d, so it does not depend on units.
-    """
-    sizes = _usable(jnp.abs(jnp.diagonal(matrices, axis1=-2, axis2=-1)))
-    scaled = matrices * lax.rsqrt(sizes)[..., None] * lax.rsqrt(sizes)[..., None, :]
-    eye = jnp.eye(matrices.shape[-1])
-    smallest = 8 * matrices.shape[-1] * epsilon()
-
-    def attempt(state: Any) -> Any:
-        shift, _, _, count = state
-        lower = jnp.linalg.cholesky(scaled + shift * eye)
-        fails = ~jnp.all(jnp.diagonal(lower, axis1=-2, axis2=-1) > math.sqrt(smallest) / 4, axis=-1)[
-            ..., None, None
-        ]
-        larger = jnp.where(shift == 0, smallest, jnp.maximum(1e-2, 6 * shift))
-        # The first shift that succeeds may leave the matrix all but singular, so it is doubled once more.
-        settle = ~fails & (shift > smallest) & ~state[2]
-        return (
-            jnp.where(fails, larger, jnp.where(settle, 2 * shift, shift)),
-            lower,
-            state[2] | settle,
-            (jnp.where(jnp.any(fails | settle) & jnp.isfinite(scaled).all(), count + 1, 100)),
-        )
-
-    shift = jnp.zeros((*matrices.shape[:-2], 1, 1))
-    _, lower, _, _ = lax.while_loop(lambda state: state[3] < 30, attempt, (shift, scaled, shift > 0, 0))
-    return jax.scipy.linalg.solve_triangular(lower, jnp.broadcast_to(eye, lower.shape), lower=True), sizes
-
-
-def solve_positive(matrix: Array, vector: Array) -> Array:
-    """`matrix⁻¹ vector`, with the matrix shifted if need be to be positive definite."""
-    root, sizes = without_gradient(positive_root, matrix)
-
-    def solve(_: Any, right: Array) -> Array:
-        return root @ (right * lax.rsqrt(sizes)) @ root * lax.rsqrt(sizes)
-
-    return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
-
-
-def _usable(sizes: Array) -> Array:
-    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.9, sizes, 1)
+def blocks_for(problem: Problem) -> Blocks:
+    covariances = [] if problem.dense else _large_covariances(problem.coordinates)
+    return Blocks(problem.coordinates.size, _owners(problem), covariances)
 
 
 def _owners(problem: Problem) -> np.ndarray:
@@ -177,3 +26,18 @@ def _owners(problem: Problem) -> np.ndarray:
         return entries // math.prod(shape[1:]) if by_class else np.full(len(entries), -1)
 
     return problem.coordinates._by_coordinate(owners)
+
+
+_SMALLEST = 6
+
+
+def _large_covariances(coordinates: Coordinates) -> list[Covariances]:
+    """Those with a floor are left out: at the floor their curvature vanishes, and this guess does not."""
+    ends = np.cumsum(coordinates._sizes).tolist()
+    return [
+        Covariances(slice(end - size, end), shape[-1])
+        for (constraint, shape), size, end in zip(
+            coordinates._leaves(), coordinates._sizes, ends, strict=True
+        )
+        if isinstance(constraint, PositiveDefinite) and not constraint._floored and shape[-1] >= _SMALLEST
+    ]

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._errors import ModelError
-from emjax._objective.chains import map_over_draws
+from emjax._evaluators.chains import map_over_draws
+from emjax._evaluators.parts import Chunk
+from emjax._jax.derivatives import TANGENTS, derivatives
 from emjax._objective.objective import Objective
-from emjax._objective.sums import TANGENTS, derivatives
-from emjax._objective.units import Chunk
 
 #: The fewest units simulated for an information matrix. Its error changes a method's speed, not its answer.
 _SIMULATED = 512

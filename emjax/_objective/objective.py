@@ -9,24 +9,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.chains import Chains
+from emjax._evaluators.markov import fast_path
+from emjax._evaluators.oakes import difference_steps
+from emjax._evaluators.parts import Chunk, Sample
+from emjax._evaluators.points import e_step, user_totals
+from emjax._evaluators.pointwise import GenericPath
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Matrices, Sums
+from emjax._jax.control import all_finite, by_precision, epsilon, once_if
+from emjax._jax.derivatives import derivatives
 from emjax._limits import check_dense
-from emjax._objective.blocks import Blocks
-from emjax._objective.chains import Chains
-from emjax._objective.cloud import e_step, user_totals
-from emjax._objective.fast_markov import fast_path
-from emjax._objective.generic import GenericPath
-from emjax._objective.krylov import read_without_matrices
-from emjax._objective.line_integral import Accuracy, integrate
-from emjax._objective.maximize import Workspace, resolved_gain
-from emjax._objective.oakes import difference_steps
+from emjax._objective.blocks import blocks_for
+from emjax._objective.matrix_free import read_without_matrices
 from emjax._objective.point import Local, Point, Reading, read
-from emjax._objective.polytope import Polytope
-from emjax._objective.problem import Problem
 from emjax._objective.spectrum import decompose
-from emjax._objective.sums import Matrices, Sums, derivatives
 from emjax._objective.surrogate import Surrogate
-from emjax._objective.units import Chunk, Sample
-from emjax._tracing.control import all_finite, by_precision, epsilon, once_if
+from emjax._solvers.blocks import Blocks
+from emjax._solvers.line_integral import Accuracy, integrate
+from emjax._solvers.newton import Workspace, resolved_gain
+from emjax._solvers.polytope import Polytope
 from emjax.constraints._coordinates import Coordinates
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "missing", "empirical")
@@ -105,7 +107,7 @@ class Objective:
 
     @functools.cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(self._problem)
+        return blocks_for(self._problem)
 
     @property
     def _exact(self) -> bool:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.polytope import Face
+from emjax._jax.control import epsilon
 from emjax._objective.spectrum import Spectrum
-from emjax._tracing.control import epsilon
+from emjax._solvers.polytope import Face
 
 
 class Reading(NamedTuple):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._tracing.control import by_precision, epsilon
+from emjax._jax.control import by_precision, epsilon
 from emjax.constraints._base import Edges
 
 #: μ is a difference of two sums, each of which float32 can get wrong by a part in 10,000. Below this it is rough.

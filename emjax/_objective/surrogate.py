@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._objective.blocks import solve_positive
-from emjax._objective.krylov import conjugate_gradients
-from emjax._objective.maximize import Concave, Workspace, differentiable_maximum, maximize
+from emjax._evaluators.sums import Linear
+from emjax._jax.control import by_precision
+from emjax._jax.derivatives import TANGENTS, derivatives
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.point import Point
-from emjax._objective.sums import TANGENTS, Linear, derivatives
-from emjax._tracing.control import by_precision
-from emjax._tracing.jaxprs import without_gradient
+from emjax._solvers.blocks import solve_positive
+from emjax._solvers.conjugate_gradients import conjugate_gradients
+from emjax._solvers.newton import Concave, Workspace, differentiable_maximum, maximize
 
 if TYPE_CHECKING:
     from emjax._objective.objective import Objective

@@ -10,8 +10,8 @@ from jax import Array
 
 from emjax._data.trees import as_arrays, is_traced
 from emjax._errors import ModelError
+from emjax._jax.control import float_type
 from emjax._settings import Settings
-from emjax._tracing.control import float_type
 
 Shape = tuple[int, ...]
 

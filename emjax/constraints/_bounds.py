@@ -11,7 +11,7 @@ from jax import Array
 
 from emjax._data.trees import is_traced
 from emjax._errors import ModelError
-from emjax._tracing.control import epsilon
+from emjax._jax.control import epsilon
 from emjax.constraints._base import (
     VISIBLE,
     Constraint,

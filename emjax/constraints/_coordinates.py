@@ -13,10 +13,10 @@ from jax import Array
 from emjax._data.read import read_params
 from emjax._data.trees import index_text, leaf_name, path_name
 from emjax._errors import InputError, ModelError
+from emjax._jax.compiled import compiled
+from emjax._jax.control import epsilon, float_type, is_plain
+from emjax._jax.settings import with_usual_settings
 from emjax._settings import Settings
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import epsilon, float_type, is_plain
-from emjax._tracing.settings import with_usual_settings
 from emjax.constraints._base import Constraint, Edges, Shape
 from emjax.constraints._bounds import Real
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._data.trees import is_traced
 from emjax._errors import ModelError
-from emjax._tracing.control import epsilon
+from emjax._jax.control import epsilon
 from emjax.constraints._base import Constraint, Shape, check_broadcast, place
 from emjax.constraints._bounds import read_floor
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.maximize import Workspace, tamed
+from emjax._jax.control import once_if, select
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.secants import Secants
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import once_if, select
+from emjax._solvers.newton import Workspace, tamed
+from emjax._solvers.secants import Secants
 from emjax.methods._base import Outcome
 
 _MEMORY = 12

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._errors import InputError
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import cast_like, select
 from emjax._model import Model
-from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
-from emjax._tracing.control import cast_like, select
+from emjax._solvers.newton import tamed
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, Method, Needs, as_method, bare, refuse_draws, renewed
 from emjax.methods._em_gradient import EMGradient

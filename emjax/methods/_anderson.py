@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._jax.control import by_precision, same_to_rounding
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
-from emjax._tracing.control import by_precision, same_to_rounding
 from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._jax.control import once_if, select
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._tracing.control import once_if, select
 from emjax.methods import _accelerated_em as accelerated
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Method, Needs, Outcome, Proposal

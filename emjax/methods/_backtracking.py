@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError
-from emjax._objective.maximize import tamed
+from emjax._jax.control import once_if
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._tracing.control import once_if
-from emjax._tracing.jaxprs import without_gradient
+from emjax._solvers.newton import tamed
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import cast_like
 from emjax._model import Model
 from emjax._objective.objective import Gain, Objective
 from emjax._objective.point import Point
-from emjax._objective.polytope import Polytope
-from emjax._objective.problem import Problem
 from emjax._settings import Settings, Static
-from emjax._tracing.control import cast_like
+from emjax._solvers.polytope import Polytope
 
 #: Proposals refused in a row, after which a safeguarded method has stalled.
 MAX_REFUSALS = 40

@@ -16,13 +16,14 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._objective.conditional import tangent_projection, totals_at
+from emjax._evaluators.problem import Problem
+from emjax._jax.compiled import compiled
+from emjax._jax.control import by_precision
+from emjax._objective.conditional import totals_at
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
 from emjax._settings import Settings
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import by_precision
+from emjax._solvers.conditional import tangent_projection
 from emjax.constraints._coordinates import Coordinates
 from emjax.methods._entries import Entries
 from emjax.posteriors._base import check_function

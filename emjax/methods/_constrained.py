@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._evaluators.problem import Problem
+from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
-from emjax._objective.blocks import solve_positive
 from emjax._objective.objective import Objective
-from emjax._objective.polytope import Polytope
-from emjax._objective.problem import DENSE_LIMIT, Problem
 from emjax._objective.surrogate import Surrogate
+from emjax._solvers.blocks import solve_positive
+from emjax._solvers.polytope import Polytope
 from emjax.methods._backtracking import check_switch
 from emjax.methods._base import Method
 from emjax.methods._em_gradient import halve_until_ascent

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import is_plain
 from emjax._model import Model
-from emjax._objective import conditional
-from emjax._objective.maximize import Concave
+from emjax._objective.conditional import observed_likelihood, totals_at
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import is_plain
+from emjax._solvers.conditional import maximize_holding, maximize_over
+from emjax._solvers.newton import Concave
 from emjax.methods._backtracking import Aim, backtrack, check_switch
 from emjax.methods._base import Method, Needs, bare, refuse_draws, renewed
 from emjax.methods._cm_steps import (
@@ -110,7 +111,7 @@ class ECME(_Conditional):
     def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
         point = bare(objective._at(x))
         x = y = _cycle(objective, point, self.blocks, False)
-        likelihood = conditional.likelihood(objective, point)
+        likelihood = observed_likelihood(objective, point)
         for stage in _stages(objective, self.direct):
             if isinstance(stage, Holding):
                 y = _maximum(objective, likelihood, y, stage)
@@ -144,10 +145,8 @@ def _stages(objective: Objective, blocks: tuple[Block, ...]) -> list[Any]:
 
 def _maximum(objective: Objective, f: Concave, x: Array, block: Holding | Array) -> Array:
     if isinstance(block, Holding):
-        return conditional.maximize_holding(
-            f, block._held(objective.coordinates), x, objective._differentiable
-        )
-    return conditional.maximize_over(f, block, x, objective._differentiable)
+        return maximize_holding(f, block._held(objective.coordinates), x, objective._differentiable)
+    return maximize_over(f, block, x, objective._differentiable)
 
 
 def _cycle(objective: Objective, point: Point, blocks: tuple[Block, ...], multicycle: bool) -> Array:
@@ -157,7 +156,7 @@ def _cycle(objective: Objective, point: Point, blocks: tuple[Block, ...], multic
         q = Surrogate(objective, here)
         if not isinstance(block, ClosedForm):
             return _maximum(objective, q._concave(), x, block), None
-        totals = conditional.totals_at(objective, here, x) if later and not multicycle else q._totals()
+        totals = totals_at(objective, here, x) if later and not multicycle else q._totals()
         return q._closed_form(block.update, x, totals, "A closed form"), None
 
     x = point.x

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError
-from emjax._objective.maximize import resolved_gain
+from emjax._jax.control import epsilon
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import epsilon
-from emjax._tracing.jaxprs import without_gradient
+from emjax._solvers.newton import resolved_gain
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
 

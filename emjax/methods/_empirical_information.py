@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import is_plain
 from emjax._model import Model
-from emjax._objective.blocks import solve_positive
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
-from emjax._tracing.control import is_plain
+from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Method
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError
+from emjax._jax.control import cast_like
 from emjax._objective.objective import Objective
 from emjax._settings import whole_number
-from emjax._tracing.control import cast_like
 from emjax.methods._backtracking import check_switch
 from emjax.methods._base import Method, Needs
 from emjax.methods._em_gradient import halve_until_ascent

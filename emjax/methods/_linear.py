@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._data.trees import index_text, is_traced, leaf_name
 from emjax._errors import InputError
-from emjax._objective.polytope import Polytope
-from emjax._tracing.control import epsilon, float_type
+from emjax._jax.control import epsilon, float_type
+from emjax._solvers.polytope import Polytope
 from emjax.constraints import Fixed, Real
 from emjax.constraints._coordinates import Coordinates
 from emjax.methods._entries import Entries

@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._jax.control import by_precision
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._settings import whole_number
-from emjax._tracing.control import by_precision
 from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
 

@@ -11,10 +11,10 @@ import jax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from emjax._objective.maximize import Workspace
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.surrogate import Surrogate
+from emjax._solvers.newton import Workspace
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
 from emjax.methods._em import EM

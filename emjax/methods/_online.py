@@ -17,16 +17,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._objective.blocks import solve_positive
-from emjax._objective.maximize import Workspace, tamed
+from emjax._evaluators.parts import Sample
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Matrices, Sums
+from emjax._evaluators.units import Units
+from emjax._jax.control import all_finite, cast_like, once_if, select
+from emjax._limits import DENSE_LIMIT
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import DENSE_LIMIT, Problem
-from emjax._objective.sums import Matrices, Sums
 from emjax._objective.surrogate import Surrogate
-from emjax._objective.units import Sample, Units
 from emjax._settings import whole_number
-from emjax._tracing.control import all_finite, cast_like, once_if, select
+from emjax._solvers.blocks import solve_positive
+from emjax._solvers.newton import Workspace, tamed
 from emjax.methods._auto import Auto
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 

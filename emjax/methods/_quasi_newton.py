@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._objective.blocks import positive_root, solve_positive
-from emjax._objective.maximize import tamed
+from emjax._jax.control import by_precision
+from emjax._jax.derivatives import derivatives
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.sums import derivatives
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import by_precision
-from emjax._tracing.jaxprs import without_gradient
+from emjax._solvers.blocks import positive_root, solve_positive
+from emjax._solvers.newton import tamed
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, refuse_draws
 

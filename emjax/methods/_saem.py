@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from emjax._objective.blocks import solve_positive
-from emjax._objective.maximize import tamed
+from emjax._jax.control import same_to_rounding, select
+from emjax._jax.graph import Graph
+from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
 from emjax._objective.surrogate import Surrogate
-from emjax._tracing.control import same_to_rounding, select
-from emjax._tracing.graph import Graph
-from emjax._tracing.jaxprs import without_gradient
+from emjax._solvers.blocks import solve_positive
+from emjax._solvers.newton import tamed
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 from emjax.methods._em_gradient import halve_until_ascent
 from emjax.methods._mcem import check_sampled

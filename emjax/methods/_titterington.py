@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._evaluators.problem import Problem
+from emjax._jax.control import once_if
 from emjax._model import Model
-from emjax._objective.blocks import solve_positive
 from emjax._objective.expected import given_information, simulated_information
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
-from emjax._objective.problem import Problem
-from emjax._tracing.control import once_if
+from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Method
 from emjax.posteriors._base import check_function

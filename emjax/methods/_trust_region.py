@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._objective.maximize import tamed
 from emjax._objective.objective import Objective
 from emjax._objective.point import Point
+from emjax._solvers.newton import tamed
 from emjax.methods._base import Outcome
 
 _HORIZONS = np.concatenate([np.geomspace(1, 1e4, 50), np.geomspace(1.5e4, 1e9, 14)])

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from emjax._api.inputs import check_model
-from emjax._api.result import Fit
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import InputError
 from emjax._model import Model
+from emjax._reports.result import Fit
 
 GREY = "0.55"
 #: For a label that comes from the user: dollar signs are not mathematics, and nothing goes to LaTeX.

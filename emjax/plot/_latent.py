@@ -13,8 +13,8 @@ from emjax._api.predict import log_likelihood
 from emjax._data import trees
 from emjax._data.read import read_data
 from emjax._errors import InputError, ModelError
+from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
-from emjax._tracing.settings import with_usual_settings
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, legend_label, read_estimate
 from emjax.posteriors import Discrete
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from emjax._api.evaluate import infer
 from emjax._api.profile import Profile
-from emjax._api.summary import entry_names, flat
 from emjax._errors import InputError
-from emjax._fitting.intervals import quantile
+from emjax._inference.intervals import quantile
 from emjax._model import Model
+from emjax._reports.summary import entry_names, flat
 from emjax.plot._canvas import (
     AS_TEXT,
     GREY,

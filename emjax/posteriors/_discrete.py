@@ -10,8 +10,8 @@ from jax import Array
 
 from emjax._data.trees import as_arrays
 from emjax._errors import ModelError
+from emjax._jax.control import take
 from emjax._settings import whole_number
-from emjax._tracing.control import take
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, count_points, self_weighted
 
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from emjax._tracing.control import by_precision, epsilon, take
+from emjax._jax.control import by_precision, epsilon, take
 
 _DENSE = 16  # dimensions up to which the metric holds correlations
 _WINDOW = 4  # moves on one metric

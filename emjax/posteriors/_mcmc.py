@@ -17,9 +17,9 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._data.trees import as_arrays, path_name
 from emjax._errors import ModelError
+from emjax._jax.control import cast_like, select, take
+from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
-from emjax._tracing.control import cast_like, select, take
-from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors._base import LogJoint, Points, check_function
 from emjax.posteriors._hamiltonian import Hamiltonian, Tuning
 from emjax.posteriors._quadrature import find_mode

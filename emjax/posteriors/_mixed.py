@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._tracing.control import all_finite, take
-from emjax._tracing.jaxprs import without_gradient
+from emjax._jax.control import all_finite, take
+from emjax._jax.jaxprs import without_gradient
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, self_weighted
 from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._gaussian import Gaussian

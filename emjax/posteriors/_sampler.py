@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._data.trees import as_arrays
+from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
-from emjax._tracing.jaxprs import without_gradient
 from emjax.posteriors._base import LogJoint, Points, Posterior, check_function
 
 #: Draws a unit that are held at once. More are taken in blocks, so memory does not grow with them.

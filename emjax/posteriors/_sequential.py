@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from emjax._data.trees import path_name
 from emjax._errors import InputError
+from emjax._jax.control import along_rows, map_in_batches, take
+from emjax._jax.indices import Report, index_matters
 from emjax._settings import Settings
-from emjax._tracing.control import along_rows, map_in_batches, take
-from emjax._tracing.indices import Report, index_matters
 from emjax.posteriors._base import LogJoint, Points, Posterior
 
 #: Steps whose terms are evaluated at once, so that memory does not grow with what a term holds.

@@ -14,7 +14,7 @@ import saved
 import emjax as em
 from emjax._api import storage
 from emjax._files import archive, schema
-from emjax._fitting import lanes
+from emjax._fitting import driver as lanes
 
 FOLDERS = [cases.DATA / f"format-{version}" for version in range(1, archive.VERSION + 1)]
 each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

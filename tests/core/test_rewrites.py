@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from emjax._tracing.compiled import compiled
-from emjax._tracing.control import once_if
-from emjax._tracing.logarithm import quick_log
+from emjax._jax.compiled import compiled
+from emjax._jax.control import once_if
+from emjax._jax.logarithm import quick_log
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5])

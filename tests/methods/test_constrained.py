@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import emjax as em
-from emjax._objective.polytope import Polytope
+from emjax._solvers.polytope import Polytope
 from emjax.methods import SQUAREM, ConstrainedEMGradient
 from emjax.posteriors import Discrete, Expectation
 

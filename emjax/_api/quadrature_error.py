@@ -1,0 +1,53 @@
+"""Whether a quadrature rule had enough nodes for the fit that it gave."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._evaluators.problem import Problem
+from emjax._fitting.status import Status
+from emjax._jax.compiled import compiled
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax._reports.result import Fit, stalled_if
+from emjax.posteriors import Quadrature
+from emjax.posteriors._mixed import Mixed
+
+#: A finer rule that moves the estimates by more standard errors than this, or the log-likelihood by more than
+#: this, changes digits that people report.
+_NOTABLE_SHIFT, _NOTABLE_CHANGE = 0.01, 0.05
+#: Beyond this many standard errors, what was found is a maximum of the rule and not of the likelihood.
+_FALSE_SHIFT = 0.1
+
+
+def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, list[str]]:
+    """The fit, `STALLED` if emjax's own choice of nodes misled it; and a warning if more nodes would matter."""
+    posterior = problem.model.posterior
+    # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
+    stationary = int(fit.status) in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
+    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.curved):
+        return fit, []
+    if (finer := posterior._finer()) is None:
+        return fit, []
+    model = dataclasses.replace(problem.model, posterior=finer)
+    shift, change = _moved_by(dataclasses.replace(problem, model=model), point)
+    if shift <= _NOTABLE_SHIFT and abs(change) <= _NOTABLE_CHANGE:
+        return fit, []
+    note = (
+        f"Quadrature's {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
+        f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
+    )
+    if not (fit.converged and shift > _FALSE_SHIFT and posterior._by_default()):
+        return fit, [note]
+    fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=shift))
+    return stalled_if(jnp.array(True), fit), [f"The fit did not converge (STALLED). {note}"]
+
+
+@compiled
+def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
+    assert point.local is not None
+    other, spectrum = Objective(problem, None)._at(point.x), point.local.spectrum
+    push = other.score - point.score
+    shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
+    return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood

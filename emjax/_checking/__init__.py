@@ -1,0 +1,1 @@
+"""The audit of a model before a fit, and the measurements behind `check`."""

@@ -1,0 +1,132 @@
+"""One pass that tests the model's own functions on every unit, at one set of parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._checking import screen
+from emjax._checking.agreement import Errors, comparison, nudge
+from emjax._checking.cancellation import cancelled
+from emjax._evaluators.markov import fast_path
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.units import weighted_sum
+from emjax._jax.control import by_precision, epsilon, once_if
+from emjax._jax.indices import Report, index_matters
+from emjax._model import Model
+from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
+from emjax.posteriors._base import Points
+from emjax.posteriors._degree import exceeds_degree
+from emjax.posteriors._sequential import Sequential
+
+
+class Faults(NamedTuple):
+    """For each fault, whether a unit has it; or, for the data, the first row that does, else -1."""
+
+    index: Any  # the result depends on an index that is out of range
+    form: Any  # log_joint is not linear, or not quadratic, in z, and the posterior needs it to be
+    value: Any  # there is no finite likelihood
+
+
+class Audit(NamedTuple):
+    rows: Faults
+    prior: Array  # whether the log prior is finite
+    mismatch: Array  # the fast path's error, as a multiple of what is allowed
+    lost: Array  # in float32: about how much of a unit's log-likelihood is lost as its terms cancel
+
+    def sound(self) -> Array:
+        """Whether the model can be trusted, at these parameters or others."""
+        return (self.rows.index < 0) & (self.rows.form < 0)
+
+
+def audit(problem: Problem, params: Any, key: Array) -> Audit:
+    model, units = problem.model, problem.units
+    coefficients, compare = comparison(fast_path(problem), params) if problem.fast else (None, None)
+
+    def one(obs: Any, key: Any) -> tuple[Faults, Any]:
+        faults, points = inspect(model, params, obs, key)
+        return faults, cancelled(problem, params, obs, points) if by_precision(False, True) else 0.0
+
+    def part(chunk: Chunk) -> Any:
+        faults, terms = jax.vmap(one)(chunk.obs, chunk.keys)
+        rows = jax.tree.map(
+            lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
+        )
+        return (
+            rows,
+            compare and compare(chunk),
+            jnp.stack([weighted_sum(chunk.weight, terms), chunk.weight.sum()]),
+        )
+
+    def screened(chunk: Chunk) -> Any:
+        clean = Faults(*[jnp.asarray(units.length)] * 3), Errors.none(problem.classes), jnp.zeros(2)
+        return once_if(everywhere | screen.doubtful_chunk(problem, chunk), lambda: part(chunk), clean)
+
+    sample, screening = problem.sample(key), screen.worth_screening(problem)
+    everywhere = (
+        coefficients is not None and screening and screen.doubtful_parameters(problem, params, coefficients)
+    )
+    rows, errors, sums = units.stack(
+        screened if screening else part,
+        problem.generic_chunk(2 if problem.fast else 1),
+        sample and sample.key,
+    )
+    rows = jax.tree.map(lambda row: jnp.where(row.min() < units.length, row.min(), -1), rows)
+    mismatch = jnp.zeros(()) if errors is None else Errors(*(sums.sum(0) for sums in errors)).mismatch()
+    terms, weight = sums.sum(0)
+    return Audit(
+        rows, jnp.isfinite(model._prior(params)), mismatch, epsilon() / 2 * jnp.nan_to_num(terms / weight)
+    )
+
+
+def inspect(
+    model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
+) -> tuple[Faults, Points | None]:
+    """One unit's faults; and its points, unless it is a sequence."""
+    posterior = model.posterior
+    if isinstance(posterior, Sequential):
+        misread = posterior._misread(params, obs, report).any()
+        return Faults(misread, False, ~posterior._possible(params, obs)), None
+    if isinstance(posterior, MCMC):
+        points = Points(
+            jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
+        )
+    else:
+        points = model._points(params, obs, key)
+    logits = jax.vmap(lambda z: model._joint(params, z, obs))(points.z)
+    value = jnp.sum(jnp.where(points.weight == 0, 0, points.weight * logits))
+    if points.log_likelihood is not None:
+        value = points.log_likelihood
+
+    def joint(shared: Any, obs: Any) -> Array:
+        return model._joint(shared[0], shared[1], obs)
+
+    # An enumerated point with weight zero may owe that to the very index that is wrong.
+    counts = (points.weight != 0) | isinstance(posterior, Discrete)
+    index = jnp.any(counts & jax.vmap(lambda z: index_matters(joint, (params, z), obs, report))(points.z))
+    if isinstance(posterior, Expectation | Weighted):
+        index |= index_matters(lambda params, obs: model._points(params, obs, None)[:2], params, obs, report)
+    if isinstance(posterior, Sampler):
+        index |= index_matters(lambda params, obs: posterior.fn(key, params, obs), params, obs, report)
+    if isinstance(posterior, MCMC):
+        index |= index_matters(lambda params, obs: posterior._probe(params, obs, key), params, obs, report)
+    if model.log_marginal is not None:
+        value += model._marginal(params, obs)
+        index |= index_matters(model._marginal, params, obs, report)
+    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value)), points
+
+
+def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
+    if model.posterior._degree is None:
+        return jnp.array(False)
+
+    def values(z: Any) -> Array:
+        # A term can vanish at these very parameters, as (a - 1) log z does at a = 1. Its slope does not.
+        value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge(params),))
+        return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
+
+    return exceeds_degree(
+        model.posterior, values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
+    )

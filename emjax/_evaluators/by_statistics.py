@@ -1,0 +1,133 @@
+"""The fast path, for a log-joint of the form `W(params, z) · features(obs)` with enumerated z.
+
+A pass is two matrix products a chunk: `logits = W F` and `S += responsibilities Fᵀ`. Then
+`Q = Σ W · S`, so its derivatives and the whole M-step cost nothing in the size of the data.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._evaluators.louis import ByPairs, ByScores
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.points import user_totals
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Linear, Matrices, Sums
+from emjax._evaluators.totals import totals_from_features
+from emjax._evaluators.units import weighted_sum
+from emjax._jax.control import by_precision, epsilon, once_if
+from emjax._jax.derivatives import derivatives
+from emjax._jax.logarithm import quick_log
+from emjax.posteriors import Discrete
+
+T = TypeVar("T")
+
+#: On a CPU, a chunk's features should stay in the nearest caches; but a very short chunk is all overhead.
+_CPU_NUMBERS, _CPU_UNITS = 2**15, (512, 2048)
+
+
+class FastPath:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.features is not None and problem.scaling is not None
+        self.problem, self.model = problem, problem.model
+        self._split, self._scaling = problem.features, problem.scaling
+        self.shape = (problem.classes, self._split.count)
+        self.coefficients = jax.jit(lambda x: self.coefficients_at(problem.coordinates.from_free(x)))
+        self._totals = jax.jit(lambda params, sums: totals_from_features(problem, params, sums))
+
+    def features(self, obs: Any) -> Array:
+        return self._split(obs, self._scaling)
+
+    def coefficients_at(self, params: Any) -> Array:
+        posterior = self.model.posterior
+        assert isinstance(posterior, Discrete)
+        return jax.vmap(lambda z: self._split.coefficients((params, z), self._scaling))(posterior._stacked())
+
+    def sums(self, x: Array, totals: bool) -> Sums:
+        coefficients, pull = jax.vjp(self.coefficients, x)
+        sums, _ = self._sweep(x, coefficients, totals, None)
+        return self._finished(sums, coefficients, pull(sums.statistics)[0])
+
+    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
+        coefficients, jacobian = derivatives(self.coefficients, x)
+        quick = by_precision(True, False) and ByPairs.suits(jacobian, self.problem.units.length)
+        form: Any = ByPairs(jacobian, self._split.factors) if quick else ByScores(jacobian)
+        sums, moments = self._sweep(x, coefficients, totals, form)
+        score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
+        missing = form.missing(moments)
+
+        def carefully() -> Array:
+            form = ByScores(jacobian)
+            return form.missing(self._sweep(x, coefficients, False, form)[1])
+
+        if quick:
+            doubtful = ~form.accurate(moments, hessian, missing) & jnp.isfinite(score).all()
+            missing = once_if(doubtful, carefully, missing)
+        return self._finished(sums, coefficients, score), Matrices(-hessian, missing, None)
+
+    def over_q(self, at: Array, statistics: Array, linear: Linear[T], tangents: int) -> T:
+        return linear(self._q(statistics))
+
+    def score(self, x: Array) -> Array:
+        return self.sums(x, False).score
+
+    @staticmethod
+    def tolerance() -> float:
+        """The error in a unit's log-joint that the fast path may have."""
+        return by_precision(1e-8, 5e-4)
+
+    def _q(self, statistics: Array | None) -> Callable[[Array], Array]:
+        return lambda x: jnp.sum(self.coefficients(x) * statistics)
+
+    def _sweep(
+        self, x: Array, coefficients: Array, totals: bool, form: ByPairs | ByScores | None
+    ) -> tuple[Sums, Any]:
+        """The sums, and the moments that a form of the missing information needs."""
+        params = self.problem.coordinates.from_free(x)
+        derived = totals and jax.eval_shape(self._totals, params, coefficients) is not None
+
+        def part(chunk: Chunk) -> tuple[Sums, Any]:
+            features = self.features(chunk.obs)
+            logits = coefficients @ features
+            top = jax.lax.stop_gradient(logits.max(0))
+            mass = jnp.exp(logits - top)
+            total = mass.sum(0)
+            weight, log_likelihood = mass * (chunk.weight / total), top + quick_log(total)
+            own = user_totals(self.model, None, weight, chunk, params) if totals and not derived else None
+            if self.model.log_marginal is not None:
+                log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
+            zero = jnp.zeros(())
+            sums = Sums(
+                weighted_sum(chunk.weight, log_likelihood),
+                zero,
+                zero,
+                _weighted_features(weight, features),
+                own,
+            )
+            return sums, form and form.moments(features, mass * (1 / total), chunk.weight)
+
+        limit = self.problem.chunk(2 * sum(self.shape) + (form.numbers_a_unit if form else 0))
+        if self.problem.chunk_size is None and jax.default_backend() == "cpu":
+            limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
+        sums, moments = self.problem.units.sum(part, limit)
+        return sums._replace(totals=self._totals(params, sums.statistics)) if derived else sums, moments
+
+    def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
+        assert sums.statistics is not None
+        terms, mass = coefficients * sums.statistics, sums.statistics[:, 0]
+        # The terms of a class cancel if it lies very many of its own standard deviations from the centre.
+        error = epsilon() * (jnp.abs(terms).sum(1) - 30 * jnp.abs(terms.sum(1)))
+        allowed = jnp.minimum(self.tolerance() * mass, by_precision(1e-5, 0.1) * jnp.sqrt(mass))
+        imprecise = jnp.any((error > allowed) & (mass > 1e-2))
+        magnitude = jnp.abs(terms).sum() + jnp.abs(sums.log_likelihood)
+        return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
+
+
+def _weighted_features(weight: Array, features: Array) -> Array:
+    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
+    keep = jax.lax.optimization_barrier
+    return keep(features @ keep(weight.T)).T

@@ -1,0 +1,125 @@
+"""The fast path for a homogeneous Markov chain whose emissions are `W(params) · features(row)`.
+
+The coefficients of a state are its W, its log initial probability and its row of log transitions, side by
+side. The statistics are their expected counts, so Q is again a sum of products, free of the data.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._evaluators.by_statistics import FastPath
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Matrices, Sums
+from emjax._evaluators.units import Units, weighted_sum
+from emjax._jax.control import once_if, take
+from emjax._jax.derivatives import derivatives
+from emjax.posteriors import _forward_backward as recursions
+from emjax.posteriors._forward_backward import Potentials, Smoothed
+from emjax.posteriors._markov import Marginals, Markov
+from emjax.posteriors._sequential import Steps, total
+
+#: Steps × states² below which the scaled recursion would not repay its compilation.
+_WORTH_SCALING = 2**16
+
+
+def fast_path(problem: Problem) -> FastPath:
+    """The fast path that suits the problem's posterior."""
+    return FastMarkov(problem) if problem.sequential else FastPath(problem)
+
+
+class FastMarkov(FastPath):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.model.posterior, Markov)
+        self.posterior, (self.states, self.count) = problem.model.posterior, self.shape
+        self.shape = (self.states, self.count + 1 + self.states)
+
+    def coefficients_at(self, params: Any) -> Array:
+        row = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.problem.row)
+        initial, transition = (
+            self.posterior._finite(name, params, row) for name in ("initial", "transition")
+        )
+        return jnp.column_stack([self._split.coefficients(params, self._scaling).T, initial, transition])
+
+    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
+        """By Oakes's identity: the missing information is the change in the statistics, seen through dW/dx."""
+        coefficients, jacobian = derivatives(self.coefficients, x)
+        flat, tangents = jacobian.reshape(len(x), -1), min(len(x), self.problem.tangents)
+
+        def part(chunk: Chunk) -> tuple[Sums, Array]:
+            def statistics(coefficients: Array) -> tuple[Array, Any]:
+                found = self._part(x, coefficients, totals, chunk)
+                return found.statistics, found
+
+            (_, sums), (change, _) = derivatives(statistics, coefficients, jacobian, tangents)
+            return sums, change.reshape(flat.shape) @ flat.T
+
+        sums, missing = self.problem.units.sum(part, self._limit(tangents))
+        score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
+        sums = self._finished(self._with_totals(x, sums, totals), coefficients, score)
+        return sums, Matrices(-hessian, missing, None)
+
+    def logits(self, coefficients: Array, rows: Any) -> Array:
+        """The emissions of rows on one axis, on axes (rows, states)."""
+        return (coefficients[:, : self.count] @ self.features(rows)).T
+
+    def _sweep(self, x: Array, coefficients: Array, totals: bool, form: Any) -> tuple[Sums, Any]:
+        sums = self.problem.units.sum(
+            lambda chunk: self._part(x, coefficients, totals, chunk), self._limit(1)
+        )
+        return self._with_totals(x, sums, totals), None
+
+    def _limit(self, tangents: int) -> int:
+        return self.problem.chunk(6 * self.problem.steps * self.states * tangents)
+
+    def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Any:
+        steps, params = jax.vmap(Steps.of)(chunk.obs), self.problem.coordinates.from_free(x)
+        rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
+        limit = int(max(64, min(4096, 2**17 // (self.count + self.states))))
+        emission = Units.of(rows, None).map(lambda block: self.logits(coefficients, block.obs), limit)
+        emission = jnp.where(steps.seen[..., None], emission.reshape(*steps.seen.shape, -1), 0)
+        states, counts, increments = self._smooth(coefficients, emission, steps.active)
+
+        def products(block: Chunk) -> Array:
+            return (self.features(block.obs[0]) @ (block.obs[1] * block.weight[:, None])).T
+
+        weight = (states * (steps.seen * chunk.weight[:, None])[..., None]).reshape(-1, self.states)
+        emitted = Units.of((rows, weight), None).stack(products, limit, None).sum(0)
+        initial = (chunk.weight * steps.active[:, 0]) @ states[:, 0]
+        statistics = jnp.column_stack([emitted, initial, jnp.tensordot(chunk.weight, counts, 1)])
+
+        own, log_likelihood, zero = None, jax.vmap(total)(increments), jnp.zeros(())
+        if totals and jax.eval_shape(self._totals, params, emitted) is None:
+            assert self.model.statistics is not None
+            each = jax.vmap(lambda z, obs: self.posterior._totals(self.model.statistics, params, z, obs))  # type: ignore[arg-type]
+            own = each(Marginals(states, counts), chunk.obs)
+            own = jax.tree.map(lambda leaf: jnp.tensordot(chunk.weight, leaf, 1), own)
+        if self.model.log_marginal is not None:
+            log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
+        return Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, statistics, own)
+
+    def _with_totals(self, x: Array, sums: Sums, wanted: bool) -> Sums:
+        """The model's own totals, where they follow from the statistics and so were not summed."""
+        if not wanted or sums.totals is not None:
+            return sums
+        assert sums.statistics is not None
+        emitted, initial, counts = jnp.split(sums.statistics, [self.count, self.count + 1], axis=1)
+        emission = self._totals(self.problem.coordinates.from_free(x), emitted)
+        return sums._replace(totals={"initial": initial[:, 0], "transition": counts, "emission": emission})
+
+    def _smooth(self, coefficients: Array, emission: Array, active: Array) -> Smoothed:
+        initial, transition = coefficients[:, self.count], coefficients[:, self.count + 1 :]
+
+        def by(recursion: Any) -> Any:
+            each = jax.vmap(lambda *own: recursion(Potentials(initial, lambda _: transition, None, *own)))
+            return lambda: each(emission, active)
+
+        if self.problem.units.length * self.problem.steps * self.states**2 < _WORTH_SCALING:
+            return by(recursions.smooth)()
+        scaled = recursions.can_scale(transition)
+        blank = Smoothed(emission, jnp.zeros((len(active), *transition.shape)), take(emission, (..., 0)))
+        return once_if(~scaled, by(recursions.smooth), once_if(scaled, by(recursions.smooth_scaled), blank))

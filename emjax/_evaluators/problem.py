@@ -1,0 +1,223 @@
+"""A model, its coordinates and its data: all that defines an objective, as one pytree."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from emjax._data.blank import can_be_blank
+from emjax._evaluators.parts import Chunk, Sample
+from emjax._evaluators.units import Units, weighted_sum
+from emjax._jax.derivatives import TANGENTS
+from emjax._jax.graph import Graph
+from emjax._limits import DENSE_LIMIT
+from emjax._model import Model
+from emjax._statistics.features import Features, Scaling
+from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors import MCMC, Discrete
+from emjax.posteriors._markov import Markov
+from emjax.posteriors._sampler import MonteCarlo
+from emjax.posteriors._sequential import BLOCK, Sequential, Steps, count_steps
+
+#: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
+_CHUNK_NUMBERS = {"cpu": 2**19}
+_ACCELERATOR_NUMBERS = 2**26
+#: Numbers that one unit may hold, with all its tangents.
+_UNIT_NUMBERS = 2**25
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """`scaling` is None on the generic path."""
+
+    model: Model
+    coordinates: Coordinates
+    units: Units
+    n_obs: Array
+    scaling: Scaling | None = None
+    chunk_size: int | None = field(default=None, metadata={"static": True})
+    lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        coordinates: Coordinates,
+        data: Any,
+        weights: Any,
+        *,
+        chunk_size: int | None,
+        fast: bool,
+    ) -> "Problem":
+        """With `fast`, looks for sufficient statistics."""
+        units = Units.of(data, weights)
+        problem = cls(model, coordinates, units, units.total(), None, chunk_size)
+
+        def count(chunk: Chunk) -> Array:
+            return weighted_sum(chunk.weight, jax.vmap(model._count)(chunk.obs))
+
+        if model.count is not None or can_be_blank(units.unit):
+            limit = problem.chunk(max(1, units.size // units.length))
+            problem = dataclasses.replace(problem, n_obs=units.sum(count, limit))
+        if fast and problem.features is not None:
+            problem = dataclasses.replace(problem, scaling=problem.features.scaling(problem._typical()))
+        return problem
+
+    @property
+    def fast(self) -> bool:
+        return self.scaling is not None
+
+    @property
+    def sampled(self) -> bool:
+        return isinstance(self.model.posterior, MonteCarlo)
+
+    @property
+    def chained(self) -> bool:
+        return isinstance(self.model.posterior, MCMC)
+
+    @property
+    def sequential(self) -> bool:
+        return isinstance(self.model.posterior, Sequential)
+
+    @property
+    def steps(self) -> int:
+        """The length of a sequence, padding included; one for any other unit."""
+        return count_steps(self.units.unit) if self.sequential else 1
+
+    @property
+    def row(self) -> Any:
+        """One step of a sequence, as shapes alone."""
+        return _without_first_axis(self.shapes[3])
+
+    @functools.cached_property
+    def classes(self) -> int:
+        """The number of enumerated classes or states, if there are any."""
+        posterior = self.model.posterior
+        if isinstance(posterior, Markov):
+            return self.shapes[1].counts.shape[0]
+        return posterior._size if isinstance(posterior, Discrete) else 0
+
+    @property
+    def dense(self) -> bool:
+        return self.coordinates.size <= DENSE_LIMIT or self.sampled
+
+    @property
+    def numbers(self) -> int:
+        """Roughly, the numbers that one start's pass goes through. It is known without tracing."""
+        return self.units.size * self.model.posterior._effort()
+
+    @property
+    def workload(self) -> int:
+        """The same for second derivatives at every start, which decides how hard the compiler tries."""
+        return self.numbers * self.coordinates.size * self.lanes
+
+    def lanes_for(self, jobs: int) -> int:
+        """How many fits to run at once. On the fast path they share the features, so several always gain."""
+        return min(
+            jobs, max(chunk_numbers() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1)
+        )
+
+    def generic(self) -> "Problem":
+        return dataclasses.replace(self, scaling=None)
+
+    def sample(self, key: Array, *, fitting: bool = False) -> Sample | None:
+        """The first draws of a sampled model."""
+        posterior = self.model.posterior
+        return Sample(key, posterior._blocks(fitting)) if isinstance(posterior, MonteCarlo) else None
+
+    @functools.cached_property
+    def shapes(self) -> tuple[Any, Any, int, Any]:
+        """The parameters, one z, the number of points a unit, and one unit, as shapes alone."""
+        params = self.coordinates._tree(
+            jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s in self.coordinates._shapes
+        )
+        obs = self.units.unit
+        if isinstance(self.model.posterior, Discrete):
+            z = jax.eval_shape(self.model.posterior._stacked)
+        elif isinstance(self.model.posterior, MCMC):
+            z = jax.eval_shape(self.model.posterior._fresh, params, obs).z
+        else:
+            z = jax.eval_shape(
+                lambda params, obs: self.model._points(params, obs, jax.random.key(0)).z, params, obs
+            )
+        leaves = jax.tree.leaves(z)
+        return params, _without_first_axis(z), leaves[0].shape[0] if leaves else 1, obs
+
+    @property
+    def identity(self) -> str:
+        """Which of Louis's and Oakes's identities gives the missing information."""
+        identities = self.model.posterior._identities
+        whole = not any(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self.shapes[1]))
+        return "louis" if whole and "louis" in identities else identities[0]
+
+    @functools.cached_property
+    def graph(self) -> Graph:
+        """The log-joint. Enumerated points are shared by all units, so they count as parameters.
+
+        For a sequence, it is one step's emission.
+        """
+        params, z, _, obs = self.shapes
+        if isinstance(posterior := self.model.posterior, Sequential):
+            return Graph(
+                lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, self.row
+            )
+        if isinstance(self.model.posterior, Discrete):
+            return Graph(lambda shared, obs: self.model._joint(shared[0], shared[1], obs), (params, z), obs)
+        return Graph(lambda params, own: self.model._joint(params, *own), params, (z, obs))
+
+    @functools.cached_property
+    def features(self) -> Features | None:
+        posterior, (params, z, _, _) = self.model.posterior, self.shapes
+        if isinstance(posterior, Markov):
+            varies = any(posterior._varies(name, params, self.row) for name in ("initial", "transition"))
+            return None if varies else Features.find(self.graph, params)
+        return Features.find(self.graph, (params, z)) if isinstance(posterior, Discrete) else None
+
+    def chunk(self, numbers_a_unit: int) -> int:
+        """The most units to take at once."""
+        if self.chunk_size is not None:
+            return self.chunk_size
+        budget = chunk_numbers()
+        # A very small chunk would spend its time on work that depends on the parameters alone.
+        fewest = min(256, math.ceil(12 * budget / numbers_a_unit))
+        return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
+
+    def generic_chunk(self, tangents: int = 1) -> int:
+        return self.chunk(self._numbers_a_unit * min(tangents, self.tangents))
+
+    @property
+    def tangents(self) -> int:
+        """The most directions to differentiate at once. A unit cannot be split, so a large one takes few."""
+        return max(1, min(TANGENTS, _UNIT_NUMBERS // (self._numbers_a_unit * self.lanes)))
+
+    @functools.cached_property
+    def _numbers_a_unit(self) -> int:
+        if not self.sequential:
+            return self.shapes[2] * self.graph.width()
+        moments = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
+        return 6 * moments + min(self.steps, BLOCK) * self.graph.width()
+
+    def _typical(self) -> Any:
+        """Some units, or some steps of sequences, evenly spaced by weight."""
+        units = self.units
+        if self.sequential:
+            steps = jax.vmap(Steps.of)(units.resample(min(units.length, 64)))
+            rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
+            units = Units.of(rows, steps.seen.ravel() * 1.0)
+        return units.resample(min(units.length, 1024))
+
+
+def chunk_numbers() -> int:
+    """The numbers that a chunk may hold at once on this backend."""
+    return _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
+
+
+def _without_first_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)

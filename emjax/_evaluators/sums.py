@@ -1,0 +1,31 @@
+"""What a pass over the data returns. The generic path and the fast path give the same."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from jax import Array
+
+T = TypeVar("T")
+
+#: A function of Q that is linear in Q, such as its gradient at a point. It is summed over chunks.
+Linear = Callable[[Callable[[Array], Array]], T]
+
+
+class Sums(NamedTuple):
+    """At one point, without the prior."""
+
+    log_likelihood: Array
+    magnitude: Array  # of the terms in the log-likelihood, which sets its rounding error
+    score: Array
+    statistics: Array | None  # on the fast path: (classes, features)
+    totals: Any  # of the model's own `statistics`, if they are wanted
+    imprecise: Array | None = None  # on the fast path: whether the generic path must take over
+    chains: Any = None  # of an MCMC, after the pass
+
+
+class Matrices(NamedTuple):
+    """The complete and missing information, and the Monte Carlo covariance of a sampled score."""
+
+    complete: Array
+    missing: Array
+    noise: Array | None

@@ -1,0 +1,1 @@
+"""From the information to covariances, intervals and infinite estimates."""

@@ -1,0 +1,205 @@
+"""From the information at a point to standard errors on the user's scale."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from emjax._data.read import read_params
+from emjax._inference.intervals import Limits, limits, quantile
+from emjax._jax.control import by_precision, epsilon
+from emjax._jax.derivatives import derivatives
+from emjax._jax.settings import with_usual_settings
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+from emjax.constraints._coordinates import Coordinates
+
+KINDS = ("observed", "louis", "oakes", "sem", "complete", "empirical", "sandwich")
+
+#: In float64 and float32. An entry whose sandwich error shrinks this much more than the others' may be set by one unit
+#: alone. That unit's score is zero at the maximum, so it shows no spread, and the error is unknown.
+_NO_SPREAD = (1e-3, 3e-2)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Inference:
+    """Standard errors and what goes with them. A pytree of arrays.
+
+    Attributes:
+        stderr: Like the parameters. Zero where an entry is fixed; NaN where it is on the boundary or not
+            identified, and everywhere if the point is not a maximum.
+        free_information: The information in free coordinates.
+        free_covariance: Its inverse, with boundary entries held. NaN in their rows and columns, and in
+            those that are not identified.
+        rate: EM's rate of convergence, the largest fraction of missing information.
+        at_boundary: Like the parameters. The other entries' errors are conditional on these.
+        unidentified: Like the parameters: entries that the data do not determine. One whose estimate runs
+            to infinity has both flags.
+    """
+
+    stderr: Any
+    free_information: Array
+    free_covariance: Array
+    rate: Array
+    at_boundary: Any
+    unidentified: Any
+    _params: Any
+    _sliding: Array  # flagged entries that still move: along a boundary that they share, or without bound
+    _root: Array  # (entries, free): times its transpose, the covariance of the flattened parameters
+    _basis: Array  # (entries, free): the spectrum's directions on the user's scale
+    _flat: Array  # which of them are not determined
+    _limits: list[Limits]
+
+    @with_usual_settings
+    def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
+        """`(low, high)`, each like the parameters, and inside their constraints."""
+        values, structure = jax.tree.flatten(self._params)
+        leaves = zip(self._limits, values, jax.tree.leaves(self.stderr), strict=True)
+        ends = [_interval(limit, value, stderr, quantile(level)) for limit, value, stderr in leaves]
+        low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
+        return low, high
+
+    @with_usual_settings
+    def delta(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`(value, stderr)` of any function of the parameters, by the delta method.
+
+        The error is NaN if the function is not identified, or depends only on entries at the boundary.
+        """
+        if self.rate.ndim:
+            return jax.vmap(lambda one: one.delta(fn))(self)
+        entries, unravel = ravel_pytree(self._params)
+        value, restore = ravel_pytree(read_params(fn(self._params), "delta's function"))
+        slope = jax.jacfwd(lambda e: ravel_pytree(read_params(fn(unravel(e))))[0])(entries)
+        held = ravel_pytree(self.at_boundary)[0] & ~self._sliding
+        on_edge = jnp.any(held & (slope != 0), axis=1)
+        slope = jnp.where(held | jnp.all(self._basis == 0, axis=1), 0, slope)
+        stderr, loose = lengths(slope @ self._root), ravel_pytree(self.unidentified)[0]
+        unknown = _undetermined(slope @ self._basis, self._flat) | (on_edge & (stderr == 0))
+        unknown |= dominated(slope, lengths(self._root) * (loose & self._sliding), stderr)
+        return restore(value), restore(jnp.where(unknown, jnp.nan, stderr))
+
+    def _withheld(self, condition: Array) -> "Inference":
+        """With no standard errors, if the condition holds."""
+        fields = {"stderr": self.stderr, "free_covariance": self.free_covariance, "_root": self._root}
+        return dataclasses.replace(
+            self, **jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), fields)
+        )
+
+    def __repr__(self) -> str:
+        return f"Inference(stderr={self.stderr!r}, rate={self.rate!r})"
+
+
+_interval = jax.jit(Limits.interval, static_argnums=3)
+
+
+def measure(objective: Objective, x: Array, kind: str) -> tuple[Point, Array | None]:
+    """The point with its observed information, and the other matrix that this kind needs."""
+    point = objective._curved(x, objective._identity(kind))
+    point = point._replace(statistics=None, totals=None, imprecise=None)
+    assert point.local is not None
+    if kind == "sandwich":
+        return point, objective._score_spread(x)
+    if kind == "complete":
+        return point, point.local.complete
+    return point, objective.information(x, kind) if kind in ("sem", "empirical") else None
+
+
+def conclude(
+    coordinates: Coordinates, point: Point, other: Array | None, kind: str, usable: Any
+) -> Inference:
+    """The inference at a measured point. Unless it is `usable` and a maximum, every error is NaN."""
+    assert point.local is not None and point.local.spectrum is not None
+    spectrum, information = point.local.spectrum, point.local.observed
+    assert information is not None
+    root, flat, held = spectrum.root(), spectrum.rough(), spectrum.boundary.held
+    usable &= jnp.isfinite(spectrum.slope).all()
+    maximum = usable & ~jnp.any((spectrum.fraction < 0) & ~flat) & ~spectrum.boundary.retreating.any()
+    if other is not None:
+        sizes, axes = jnp.linalg.eigh(root.T @ other @ root + jnp.diag(~spectrum.determined()))
+        if kind == "sandwich":
+            whitened, usual = root.T @ other @ root, root
+            widest = jnp.max(jnp.diagonal(whitened))
+            root = root @ axes * jnp.where(widest > 0, jnp.sqrt(jnp.maximum(sizes, 0)), jnp.nan)
+            # A score of zero is found as the distance that is left to the mode, and with some rounding.
+            blur = 3 * point.local.reading.distance + 10 * jnp.sqrt(epsilon() * widest)
+            least = usual * jnp.fmin(jnp.sqrt(widest) * by_precision(*_NO_SPREAD), blur)
+        else:
+            root, information = (
+                root @ axes * jnp.where(sizes > spectrum.floor.min(), sizes, jnp.nan) ** -0.5,
+                other,
+            )
+    bounds = limits(coordinates, point.x, root)
+    root = jnp.where(maximum, root, jnp.nan)
+
+    params, jacobian = coordinates.from_free(point.x), entry_jacobian(coordinates, point.x)
+    at_boundary = jax.tree.map(lambda flags: flags & usable, coordinates._at_edges(held))
+    on_edge, basis = ravel_pytree(at_boundary)[0], jacobian @ spectrum.basis
+    sliding, face = jnp.zeros_like(on_edge), point.local.face
+    if face is not None:
+        on_edge = on_edge.at[coordinates._entries()].max(face.pressed & usable)
+        sliding = sliding.at[coordinates._entries()].set(face.pressed & ~face.pinned)
+    unidentified = usable & ~on_edge & _undetermined(basis, flat)
+    sharing = ravel_pytree(coordinates._drawn_in(at_boundary, params))[0] & ~unidentified
+    on_edge, sliding = on_edge | sharing, sliding | sharing
+    stderr = jnp.where(on_edge | unidentified, jnp.nan, lengths(jacobian @ root))
+    if kind == "sandwich":
+        stderr = jnp.where(stderr < lengths(jacobian @ least), jnp.nan, stderr)
+    unidentified |= usable & ravel_pytree(coordinates._at_edges(spectrum.boundary.infinite))[0]
+    edges = coordinates._edges(point.x).direction != 0
+    single = held & (edges.sum(1) == 1)
+    known = ~_undetermined(spectrum.basis, flat) & ~jnp.any(edges & single[:, None], axis=0)
+    if face is not None:
+        known &= ~(face.pressed & face.pinned)
+    return Inference(
+        stderr=coordinates._unravel(stderr),
+        free_information=information,
+        free_covariance=jnp.where(known & known[:, None], root @ root.T, jnp.nan),
+        rate=jnp.where(usable, jnp.maximum(1 - jnp.min(spectrum.fraction / spectrum.stretch), 0), jnp.nan),
+        at_boundary=coordinates._unravel(on_edge),
+        unidentified=coordinates._unravel(unidentified),
+        _params=params,
+        _sliding=sliding,
+        _root=jacobian @ root,
+        _basis=basis,
+        _flat=flat,
+        _limits=bounds,
+    )
+
+
+def monte_carlo_error(coordinates: Coordinates, point: Point) -> Any:
+    """How far the noise in the score moves each entry of the mode."""
+    local = point.local
+    if local is None or local.noise is None or local.spectrum is None:
+        return coordinates._tree(jnp.zeros(shape) for shape in coordinates._shapes)
+    response = entry_jacobian(coordinates, point.x) @ local.spectrum.root() @ local.spectrum.root().T
+    return coordinates._unravel(jnp.sqrt(jnp.abs(jnp.sum(response @ local.noise * response, axis=1))))
+
+
+def entry_jacobian(coordinates: Coordinates, x: Array) -> Array:
+    """The derivative of the flattened parameters, on axes (entries, free)."""
+    return derivatives(lambda x: ravel_pytree(coordinates.from_free(x))[0], x)[1].T
+
+
+def lengths(rows: Array) -> Array:
+    """The norm of each row, even where its square would overflow or underflow."""
+    size = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
+    size = jnp.where(size > 0, size, 1)
+    return size * jnp.linalg.norm(rows / size[:, None], axis=1)
+
+
+def dominated(slopes: Array, errors: Array, stderr: Array) -> Array:
+    """Which linear functions owe their `stderr` to these `errors` of their arguments, which do not cancel."""
+    largest = jnp.max(jnp.abs(slopes) * errors, axis=1)
+    return (largest > stderr / 10) & (stderr > 0.03 * largest)
+
+
+def _undetermined(rows: Array, flat: Array) -> Array:
+    """Which linear functions, given in the spectrum's basis, move along a flat direction."""
+    rows = jnp.abs(rows)
+    return jnp.max(jnp.where(flat, rows, 0), axis=1) > by_precision(1e-3, 3e-2) * jnp.max(rows, axis=1)

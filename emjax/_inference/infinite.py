@@ -1,0 +1,107 @@
+"""Find the standard errors that mean nothing, although the information is positive.
+
+Where the likelihood rises for ever towards a limit, as with separation in a logistic model, slope and
+curvature die away together, and a fit comes within any tolerance of a maximum that is not there. And the
+parameters of an empty class keep a trace of information for as long as its weight is not exactly zero.
+
+Both show a small fraction of a standard error from the estimate, where the score should pull back as the
+information foretells, and does not. That costs passes, so only coordinates that look suspicious are tried.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from emjax._evaluators.problem import Problem
+from emjax._inference.covariance import Inference, dominated, entry_jacobian, lengths
+from emjax._jax.control import by_precision, epsilon
+from emjax._jax.jaxprs import without_gradient
+from emjax._objective.objective import Objective
+from emjax._objective.point import Point
+
+_STEP = 0.03  # in standard errors
+#: The pull of the score, as a share of that foretold, below and above which the information is misleading.
+_SLACK, _STIFF = 0.2, 30
+#: How much nearer to a boundary to look, in its logarithm. The first may round a probability to one.
+_DEPTHS = (6.0, 2.0)
+
+
+def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
+    """The coordinates worth trying. This takes no pass."""
+    local, coordinates = point.local, problem.coordinates
+    if local is None or local.spectrum is None or problem.sampled:
+        return jnp.zeros(coordinates.size, bool)
+    stderr, distance = lengths(local.spectrum.root()), local.reading.distance
+    # On the way to infinity, an estimate grows as log(1 / distance), and its error as 1 / distance.
+    near = jnp.maximum(distance, jnp.sqrt(epsilon()))
+    logs = coordinates._logarithmic()
+    odd = jnp.where(logs, stderr > 10, jnp.abs(point.x) <= -8 * near * jnp.log(near) * stderr)
+    edges = coordinates._edges(point.x)  # rounding can feign a maximum on the way
+    odd |= (edges.far @ edges.direction != 0) & (stderr > by_precision(1, 0.3))
+    leaf = np.repeat(np.arange(len(coordinates._sizes)), coordinates._sizes)
+    least = jnp.full(len(coordinates._sizes), jnp.inf).at[leaf].min(jnp.where(stderr > 0, stderr, jnp.inf))
+    odd |= local.spectrum.boundary.held.any() & (stderr > 100 * least[leaf])
+    known = ~jnp.isnan(jnp.diagonal(inference.free_covariance))
+    return odd & known & (stderr > 0) & (distance <= 2 * _STEP)
+
+
+def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array) -> Inference:
+    """The inference, with no error where the `doubtful` coordinates, or others with them, prove loose."""
+    if point.local is None or point.local.spectrum is None or problem.sampled:
+        return inference
+    objective, coordinates, spectrum = Objective(problem, None), problem.coordinates, point.local.spectrum
+    root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.reading.distance
+    stderr, observed = lengths(root), point.local.observed
+    assert observed is not None
+    known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
+    # Nearer to the boundary, an empty class has less information still, and the others have the same.
+    edges = coordinates._edges(point.x).direction
+    outward = (spectrum.boundary.held & spectrum.boundary.fading) * 1.0 @ edges
+
+    def pending(pulls: Array, tried: Array) -> Array:
+        return ~tried & (doubtful | (known & _loose(pulls).any()))
+
+    def attempt(state: Any) -> Any:
+        pulls, tried = state
+        index = jnp.argmax(pending(pulls, tried))
+        line = root @ (root[index] / stderr[index])  # along which it moves most for its cost in likelihood
+        line = jnp.where(known & (jnp.abs(line) > 1e-3 * stderr), line, 0)
+        line *= lax.rsqrt(line @ observed @ line)
+        longest = 0.5 / jnp.max(jnp.where(logs, jnp.abs(line), 0))
+        step = jnp.minimum(_STEP + 3 * distance, longest)
+        moves = jnp.stack([step, -step])
+        points = point.x + jnp.array(_DEPTHS)[:, None, None] * outward + moves[:, None] * line
+        scores = lax.map(objective.score, points.reshape(4, -1)).reshape(points.shape)
+        deep, shallow = -scores @ line / moves
+        pull = jnp.where(jnp.isfinite(deep).all(), deep, shallow)
+        return pulls.at[index].set(pull), tried.at[index].set(True)
+
+    start = jnp.ones((coordinates.size, 2)), jnp.zeros(coordinates.size, bool)
+    pulls = without_gradient(lambda: lax.while_loop(lambda state: pending(*state).any(), attempt, start)[0])
+    loose, flat = _loose(pulls), jnp.abs(pulls.mean(1)) < _SLACK
+    escaping = loose & ~flat & jnp.any((pulls < _SLACK) & ~flat[:, None])
+
+    jacobian = entry_jacobian(coordinates, point.x)
+    errors, on_edge, unidentified = (
+        ravel_pytree(tree)[0] for tree in (inference.stderr, inference.at_boundary, inference.unidentified)
+    )
+    entries, infinite = (
+        dominated(jacobian, stderr * which, lengths(jacobian @ root)) & ~on_edge
+        for which in (loose, escaping)
+    )
+    return dataclasses.replace(
+        inference,
+        stderr=coordinates._unravel(jnp.where(entries, jnp.nan, errors)),
+        free_covariance=jnp.where(loose | loose[:, None], jnp.nan, inference.free_covariance),
+        at_boundary=coordinates._unravel(on_edge | infinite),
+        unidentified=coordinates._unravel(unidentified | entries),
+        _sliding=inference._sliding | entries,
+    )
+
+
+def _loose(pulls: Array) -> Array:
+    return jnp.any((pulls < _SLACK) | (pulls > _STIFF), axis=1)

@@ -1,0 +1,71 @@
+"""What emjax knows of JAX's operations by name. Releases rename them, so the names stand here alone, under test."""
+
+import re
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, primitives
+
+from emjax._jax.jaxprs import inner_jaxprs, opened
+
+#: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
+CALLS = frozenset(
+    call.name for call in (primitives.jit_p, primitives.call_p, primitives.closed_call_p, primitives.remat_p)
+)
+CUSTOM_DERIVATIVE = primitives.custom_jvp_call_p.name
+
+_ENTRYWISE = frozenset(
+    {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "expm1", "log", "log1p", "logistic"}
+    | {"tanh", "sqrt", "rsqrt", "square", "pow", "integer_pow", "polynomial", "lgamma", "erf", "erfc"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "select_n", "convert_element_type"}
+    | {"clamp", "sign", "is_finite"}
+)
+#: JAX's own `xlogy` and `xlog1py`, or emjax's wrapper of them. A user's function of that name could be anything.
+_XLOGY = re.compile(r"_?(xlogy|xlog1py) at .*[\\/](jax[\\/]_src|emjax[\\/]_jax)[\\/]")
+
+
+def name_of(eqn: JaxprEqn) -> str:
+    """The primitive's name; or `xlogy` or `xlog1py`, which are functions with a derivative of their own."""
+    if eqn.primitive.name == CUSTOM_DERIVATIVE:
+        source = opened(eqn.params["call_jaxpr"])[0].debug_info.func_src_info
+        if found := _XLOGY.match(source):
+            return found[1]
+    return eqn.primitive.name
+
+
+def is_entrywise(name: str, params: dict[str, Any]) -> bool:
+    """Whether an operation acts on each entry alone, with its inputs lined up by their last axes.
+
+    A function that does so as written may not once it has been through `vmap`, so its body is read.
+    """
+    if name == "broadcast_in_dim":
+        axes, rank = tuple(params["broadcast_dimensions"]), len(params["shape"])
+        return axes == tuple(range(rank - len(axes), rank))
+    if name in CALLS or name in (CUSTOM_DERIVATIVE, "xlogy", "xlog1py"):
+        return all(map(_acts_on_entries, opened(inner_jaxprs(params)[0])[0].eqns))
+    return name in _ENTRYWISE
+
+
+def _acts_on_entries(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name == "bitcast_convert_type":  # to a type of another width, it splits or joins entries
+        arrays: list[Any] = [eqn.invars[0].aval, eqn.outvars[0].aval]
+        return bool(arrays[0].shape == arrays[1].shape)
+    return is_entrywise(eqn.primitive.name, eqn.params)
+
+
+def is_take(eqn: JaxprEqn) -> bool:
+    """Whether this is a call of `jnp.take`."""
+    return eqn.primitive.name in CALLS and eqn.params.get("name") == "_take"
+
+
+def beyond_range(gather: dict[str, Any]) -> str | None:
+    """What the author of a gather asked for at an index that is out of range: `"clip"`, `"fill"` or nothing."""
+    if gather["mode"] == lax.GatherScatterMode.CLIP:
+        return "clip"
+    fill = gather["fill_value"]
+    if gather["mode"] != lax.GatherScatterMode.FILL_OR_DROP or fill is None:
+        return None
+    # JAX's own fill is NaN, or the most extreme integer.
+    by_default = abs(int(fill)) >= 2**31 - 1 if np.asarray(fill).dtype.kind in "iu" else fill != fill
+    return None if by_default else "fill"

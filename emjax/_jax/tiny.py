@@ -1,0 +1,74 @@
+"""Factorisations and solves of tiny matrices as plain arithmetic.
+
+A library call costs about a microsecond for each matrix, and may wake a pool of threads. Written out, the same
+work fuses with what is around it, and is vectorised over a batch.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from emjax._jax.jaxprs import Replacement, bind
+
+_LARGEST, _LARGEST_INVERTED = 3, 64
+
+
+def written_out(eqn: JaxprEqn) -> Replacement | None:
+    """A rule for `substitute`."""
+    fn: Any = {"cholesky": _cholesky, "triangular_solve": _solve}.get(eqn.primitive.name)
+    if fn is None:
+        return None
+    matrix: Any = eqn.invars[0].aval
+    tiny = 0 < matrix.shape[-1] <= _LARGEST and jnp.issubdtype(matrix.dtype, jnp.floating)
+    return functools.partial(fn, **eqn.params) if tiny else None
+
+
+def by_inverse(eqn: JaxprEqn) -> Replacement | None:
+    """A rule for `substitute`: a small triangle with many right sides is inverted once, and multiplied."""
+    if eqn.primitive.name != "triangular_solve":
+        return None
+    a, b = (variable.aval.shape for variable in eqn.invars)  # type: ignore[attr-defined]
+    if not _LARGEST < a[-1] <= _LARGEST_INVERTED or b[-2] * b[-1] < 4 * a[-1] ** 2:
+        return None
+
+    def solve(matrix: Array, right: Array) -> list[Array]:
+        (inverse,) = bind(eqn, matrix, jnp.broadcast_to(jnp.eye(a[-1], dtype=matrix.dtype), a))
+        return [
+            jnp.matmul(
+                *((inverse, right) if eqn.params["left_side"] else (right, inverse)), precision="highest"
+            )
+        ]
+
+    return solve
+
+
+def _cholesky(a: Array) -> list[Array]:
+    size, zero = a.shape[-1], jnp.zeros(a.shape[:-2], a.dtype)
+    lower, positive = [[zero] * size for _ in range(size)], zero == 0
+    for i in range(size):
+        for j in range(i + 1):
+            rest = a[..., i, j]
+            for k in range(j):
+                rest -= lower[i][k] * lower[j][k]
+            lower[i][j] = jnp.sqrt(rest) if i == j else rest / lower[j][j]
+        positive &= rest > 0
+    factor = jnp.stack([entry for row in lower for entry in row], -1).reshape(a.shape)
+    return [jnp.where(positive[..., None, None], factor, jnp.nan)]
+
+
+def _solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> list[Array]:
+    if transpose_a == left_side:  # x a = b is aᵀ xᵀ = bᵀ
+        a, lower = a.mT, not lower
+    b, size = b if left_side else b.mT, a.shape[-1]
+    rows: dict[int, Array] = {}
+    for i in range(size) if lower else reversed(range(size)):
+        rest = b[..., i, :]
+        for k, known in rows.items():
+            rest -= a[..., i, k, None] * known
+        rows[i] = rest if unit_diagonal else rest / a[..., i, i, None]
+    return [jnp.stack([rows[i] for i in range(size)], -2 if left_side else -1)]

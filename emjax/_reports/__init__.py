@@ -1,0 +1,1 @@
+"""What people read: the result, its summary, notes and the progress bar."""

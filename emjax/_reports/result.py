@@ -1,0 +1,161 @@
+"""What `fit` returns."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._data.read import HoldsParams
+from emjax._fitting.status import Status
+from emjax._inference.covariance import Inference
+from emjax._jax.settings import with_usual_settings
+from emjax._reports.display import Summary
+from emjax._reports.summary import summarise
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Restarts:
+    """How every start ended, stacked on the first axis."""
+
+    params: Any
+    log_likelihood: Array
+    status: Array
+    iterations: Array
+    passes: Array
+    mode: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class History:
+    """The best start by iteration. Row 0 is the start, and rows after the end are NaN."""
+
+    params: Any
+    log_likelihood: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What the summary needs beyond the public fields."""
+
+    heights: Array  # each start's log posterior, up to a constant
+    unresolved: Array  # the ranking of the starts is in doubt
+    distance: Array  # to the mode, in standard errors; NaN if it was not read
+    collapsed: Any  # like the parameters
+    draws: Array  # a unit, at the end of a sampled fit
+    unmixed: Array  # the moves in which Markov chains failed to mix, else zero
+    declined: Array  # sufficient statistics were found, but were not accurate enough
+    method: str = field(metadata={"static": True})
+    kind: str | None = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(HoldsParams):
+    """A pytree of arrays, without the model or the data.
+
+    It describes the best start that converged, or the best finite one if none did. Wherever a function takes
+    parameters, it takes a fit too.
+
+    Attributes:
+        params: The estimate, with the structure of the start.
+        log_likelihood: Without the prior. NaN if the model has no way to it.
+        log_likelihood_error: Its Monte Carlo standard error where `MCMC` estimates it; or a bound on its
+            rounding error, where float32 loses much of it; else zero.
+        n_obs: The sum of the weights, times the model's `count`.
+        n_free: The number of free parameters.
+        status: An integer array that equals one of `Status`.
+        iterations: The updates made.
+        passes: Sweeps over the data of any kind, those for checks and inference aside.
+        fast_path: Whether the fit ran on sufficient statistics.
+        restarts: Every start's `params`, `log_likelihood`, `status`, `iterations` and `passes`; and its
+            `mode`, numbered from 0 for the highest, or -1 if it did not converge. Relabellings are one mode.
+        history: If asked for, `params` and `log_likelihood` by iteration.
+        mc_error: Like `params`: the Monte Carlo error of a sampled fit, else zero.
+        inference: An `Inference`, or None if it was skipped.
+    """
+
+    params: Any
+    log_likelihood: Array
+    log_likelihood_error: Array
+    n_obs: Array
+    n_free: Array
+    status: Array
+    iterations: Array
+    passes: Array
+    fast_path: Array
+    restarts: Restarts
+    history: History | None
+    mc_error: Any
+    inference: Inference | None
+    _details: Details
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion. NaN if the likelihood is unbounded."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion. NaN if the likelihood is unbounded."""
+        return self._criterion(jnp.log(self.n_obs))
+
+    @property
+    def stderr(self) -> Any:
+        """`inference.stderr`, or None if inference was skipped."""
+        return None if self.inference is None else self.inference.stderr
+
+    @with_usual_settings
+    def summary(self, names: Any = None) -> Summary:
+        """Estimates, standard errors, intervals, the modes found and how the fit ended.
+
+        It is a string, which a notebook shows as a table. Its `to_frame()` gives a pandas DataFrame.
+
+        Args:
+            names: Labels for a leaf's entries, by the leaf's name: `{"coef": frame.columns}`. They go to
+                the last axis of their length; a tuple gives one list, or None, for each axis.
+        """
+        return summarise(self, names)
+
+    @property
+    def _runs_away(self) -> Any:
+        """Whether some estimate is infinite, which is flagged as both on the boundary and not identified."""
+        if self.inference is None:
+            return False
+        flags = map(jax.tree.leaves, (self.inference.at_boundary, self.inference.unidentified))
+        return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
+
+    @with_usual_settings
+    def _criterion(self, price: Any) -> Array:
+        return jnp.where(
+            self.status == Status.DEGENERATE, jnp.nan, price * self.n_free - 2 * self.log_likelihood
+        )
+
+    def __repr__(self) -> str:
+        status: Any = self.status
+        if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer) and status.ndim == 0:
+            status = Status(int(status)).name
+        return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
+
+
+def stalled_if(condition: Array, fit: Fit) -> Fit:
+    """For a fit that converged on a likelihood which then proved too inexact. So did its other starts."""
+    status = jnp.where(
+        condition & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status
+    )
+    restarts = dataclasses.replace(
+        fit.restarts, status=status, mode=jnp.where(condition, -1, fit.restarts.mode)
+    )
+    return dataclasses.replace(
+        fit, status=jnp.where(condition, Status.STALLED, fit.status), restarts=restarts
+    )

@@ -1,0 +1,56 @@
+"""Conjugate gradients, for when there are too many parameters to form a matrix."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._jax.control import by_precision
+
+Operator = Callable[[Array], Array]
+
+
+class Solution(NamedTuple):
+    step: Array
+    gain: Array  # right side · step, which only grows with the iterations
+    upward: Array  # a unit direction of negative curvature, if one was met; else zero
+
+
+def conjugate_gradients(
+    product: Operator,
+    precondition: Operator,
+    right: Array,
+    limit: Any,
+    enough: Callable[[Array, Array], Array],
+) -> Solution:
+    """Solve `product(step) = right`, until `enough(gain, squared residual)` or a direction that is not concave."""
+
+    def iterate(state: Any) -> Any:
+        (step, gain, _), residual, direction, norm, size, count, _ = state
+        image = product(direction)
+        curvature = direction @ image
+        concave = curvature > by_precision(1e-7, 3e-5) * norm
+        length = jnp.where(concave, size / curvature, 0)
+        residual -= length * image
+        guess = precondition(residual)
+        new_size = residual @ guess
+        upward = jnp.where(curvature < -1e-3 * norm, direction / jnp.sqrt(norm), 0)
+        gain += jnp.where(concave, length, 1) * size
+        ratio = new_size / size
+        done = ~concave | enough(gain, new_size) | ~(new_size > 0)
+        solution = Solution(step + length * direction, gain, upward)
+        return (
+            solution,
+            residual,
+            guess + ratio * direction,
+            new_size + ratio**2 * norm,
+            new_size,
+            count + 1,
+            done,
+        )
+
+    guess, zero = precondition(right), jnp.zeros_like(right)
+    size = right @ guess
+    start = (Solution(zero, 0 * size, zero), right, guess, size, size, 0, ~(size > 0))
+    return lax.while_loop(lambda state: ~state[-1] & (state[-2] < limit), iterate, start)[0]

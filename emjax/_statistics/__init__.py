@@ -1,0 +1,1 @@
+"""From a traced log-joint to sufficient statistics."""
