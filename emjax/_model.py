@@ -12,9 +12,10 @@ from jax import Array
 from emjax._data.blank import is_blank
 from emjax._data.trees import path_name
 from emjax._errors import ModelError
-from emjax._jax.control import float_type
+from emjax._jax.compiled import compiled_within
 from emjax._jax.explain import explained
 from emjax._jax.logarithm import with_flat_xlogy
+from emjax._jax.precision import float_type
 from emjax._settings import Settings
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
@@ -121,6 +122,7 @@ class Model(Settings):
             return self.posterior._expected(params, z, obs)
         return self._density(params, z, obs)
 
+    @compiled_within
     def _density(self, params: Any, z: Any, obs: Any) -> Array:
         def checked(params: Any, z: Any, obs: Any) -> Array:
             with explained("log_joint", params=params, z=z, obs=obs):
@@ -143,6 +145,7 @@ class Model(Settings):
             return jnp.where(is_blank(obs), 0.0, 1.0)
         return _scalar(self.count(obs), "count", "It sees one unit")
 
+    @compiled_within
     def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
         return self.posterior._points(self._joint, params, obs, key)
 

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame, is_traced
+from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame
 from emjax._errors import InputError
-from emjax._jax.control import is_plain
+from emjax._jax.control import is_plain, is_traced
 from emjax._limits import check_padding
 from emjax._settings import whole_number
 

@@ -20,7 +20,7 @@ RESULTS = {
     "Fit.history": em._reports.result.History,
     "Fit.restarts": em._reports.result.Restarts,
     "Fit.summary()": em._reports.display.Summary,
-    "methods.Objective.e_step()": em._objective.surrogate.Surrogate,
+    "methods.Objective.e_step()": em._objective.interface.Surrogate,
     "profile()": em._api.profile.Profile,
 }
 

@@ -16,7 +16,7 @@ from emjax._api.predict import expect
 from emjax._data.read import Table
 from emjax._errors import InputError
 from emjax._evaluators.units import Units
-from emjax._jax.control import by_precision
+from emjax._jax.precision import by_precision
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.posteriors import Discrete
@@ -37,7 +37,7 @@ def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any], Any]:
 
     def allowed(params: Any) -> bool:
         """Whether no fixed value or structural zero has moved."""
-        return _close(space.from_free(space._checked(params, start_margin() ** 2)[0]), params)
+        return _close(space.from_free(space._checked(params, margin=start_margin() ** 2)[0]), params)
 
     chances = _class_chances(model, table)
     if chances is not None and (original := chances(estimate)).shape[1] > 1:

@@ -14,16 +14,17 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
-from emjax._api.inputs import check_model, read_key, read_table
+from emjax._api.inputs import check_model, read_key, read_table, with_functions_wrapped
 from emjax._api.precision import in_enough_precision
 from emjax._api.predict import log_likelihood
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
+from emjax._data.trees import flat
 from emjax._errors import FitWarning, InputError
 from emjax._fitting.status import Status
 from emjax._inference.intervals import quantile
-from emjax._jax.compiled import compiled
+from emjax._jax.compiled import MANY_RUNS, compiled
 from emjax._jax.control import is_plain, take
 from emjax._jax.settings import with_usual_settings
 from emjax._limits import DENSE_LIMIT, check_numbers
@@ -31,7 +32,6 @@ from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._reports.notes import flagged
 from emjax._reports.result import Fit
-from emjax._reports.summary import flat
 from emjax._settings import whole_number
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
@@ -110,7 +110,7 @@ def bootstrap(
     entries = sum(leaf.size for leaf in jax.tree.leaves(params))
     check_numbers(replicates * entries, "The replicates", "Ask for fewer.")
     log_likelihood(model, data, params, weights=weights)  # inside the batch, bad input would be only a status
-    prepared = dataclasses.replace(model, prepare=None)
+    prepared = with_functions_wrapped(dataclasses.replace(model, prepare=None))
     if kind == "parametric":
         source = Source.of(model, table, params)
         batch, like = functools.partial(_simulated, prepared, source, key), source.template
@@ -177,7 +177,7 @@ def _refit(
     return result.params, result.status, infinite
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(compiled, runs=MANY_RUNS)
 def _simulated(model: Model, source: Source, key: Array, indices: Array) -> Any:
     def one(for_data: Array, for_fit: Array) -> Any:
         return _refit(model, source.draw(for_data), None, source.params, for_fit)
@@ -185,7 +185,7 @@ def _simulated(model: Model, source: Source, key: Array, indices: Array) -> Any:
     return each_replicate(one, key, indices)
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(compiled, runs=MANY_RUNS)
 def _resampled(model: Model, data: Any, counts: Array, params: Any, key: Array, indices: Array) -> Any:
     total, draws = counts.sum(), jnp.round(counts.sum())
 

@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 
 from emjax._api.fit import fit
-from emjax._api.inputs import check_model, read_key, read_table
+from emjax._api.inputs import check_model, read_key, read_table, with_functions_wrapped
 from emjax._api.precision import in_enough_precision
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
-from emjax._jax.compiled import compiled
-from emjax._jax.control import by_precision, is_plain
+from emjax._jax.compiled import MANY_RUNS, compiled
+from emjax._jax.control import is_plain
+from emjax._jax.precision import by_precision
 from emjax._jax.settings import with_usual_settings
 from emjax._limits import check_numbers
 from emjax._model import Model
@@ -103,7 +104,9 @@ def bootstrap_test(
     statistic = float(_statistic(small, large))
     simulated = np.full(replicates, np.nan)
     if np.isfinite(statistic):
-        models = [dataclasses.replace(model, prepare=None) for model in (null, alternative)]
+        models = [
+            with_functions_wrapped(dataclasses.replace(model, prepare=None)) for model in (null, alternative)
+        ]
         batch = functools.partial(_simulated, source, models, for_replicates, restarts=restarts)
         simulated = replicated(batch, source.template, replicates, restarts)
 
@@ -122,7 +125,7 @@ def _statistic(small: Fit, large: Fit) -> Array:
     return jnp.where(small.converged & large.converged, 2 * gain, jnp.nan)
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(compiled, runs=MANY_RUNS)
 def _simulated(source: Source, models: list[Model], key: Array, indices: Array, *, restarts: int) -> Array:
     def refit(for_data: Array, key: Array) -> Array:
         data = source.draw(for_data)

@@ -13,15 +13,16 @@ from jax import Array
 from emjax._api.fit import fit
 from emjax._api.simulate import Source, drawn
 from emjax._checking import measurements, sampler_tests
+from emjax._data.trees import flat
 from emjax._errors import FitWarning, ModelError
 from emjax._evaluators.oakes import difference_steps
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._fitting.starts import drawn_around
-from emjax._jax.control import by_precision
+from emjax._jax.compiled import compiled
+from emjax._jax.precision import by_precision
 from emjax._model import Model
 from emjax._reports.notes import flagged, listed
-from emjax._reports.summary import flat
 from emjax.posteriors import Expectation, Weighted
 from emjax.posteriors._markov import Markov
 
@@ -56,7 +57,7 @@ class Examination:
             key,
         )
         self.x, self.names = np.asarray(x), np.array(problem.coordinates.names)
-        self.nearby = self.x + 0.2 * (np.asarray(drawn_around(problem, x, key, count=2)) - self.x)
+        self.nearby = self.x + 0.2 * (np.asarray(compiled(drawn_around)(problem, x, key, count=2)) - self.x)
 
     def tests(self, *, dense: bool) -> Iterator[tuple[str, Test]]:
         model, problem = self.model, self.problem

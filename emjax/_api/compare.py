@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import chdtrc
 
-from emjax._data.trees import is_traced, leaf_name
+from emjax._data.trees import leaf_name
 from emjax._errors import FitWarning, InputError
 from emjax._fitting.status import Status
+from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
 from emjax._reports.notes import flagged
 from emjax._reports.result import Fit
@@ -71,6 +71,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
         nested: Says that each model contains the one before it, and tests it against that one. A test warns
             if the fits show that the chi-square may not hold; `emjax.bootstrap_test` is then the remedy.
     """
+    from scipy.special import chdtrc  # slow to import
+
     named = _read(fits)
     names, items = tuple(named), list(named.values())
     converged = np.array([fit.converged for fit in items])

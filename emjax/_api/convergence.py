@@ -82,7 +82,7 @@ def scores(model: Model, data: Any, params: Any, *, weights: Any = None, key: An
 
 @compiled
 def _convergence(call: _Call, *, differentiable: bool) -> Convergence:
-    local = call.objective(differentiable)._curved(call.x).local
+    local = call.objective(differentiable).with_hessian(call.x).local
     assert local is not None and local.spectrum is not None
     assert local.complete is not None and local.observed is not None
     stretch = local.spectrum.stretch

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,15 +19,17 @@ from emjax._evaluators.problem import Problem
 from emjax._inference import covariance, infinite
 from emjax._inference.covariance import Inference
 from emjax._jax.compiled import compiled
-from emjax._jax.control import epsilon, is_plain
+from emjax._jax.control import is_plain
+from emjax._jax.precision import epsilon
+from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_dense, check_state
 from emjax._model import Model
-from emjax._objective.objective import KINDS, Objective, check_kind
+from emjax._objective.objective import KINDS, LogPosterior, check_kind
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.methods import EMGradient, Method
-from emjax.methods._base import as_method, equip
+from emjax.methods._base import as_method, equipped
 
 _EM_GRADIENT = EMGradient()
 
@@ -41,8 +42,8 @@ class _Call(NamedTuple):
     at: Array
     key: Array
 
-    def objective(self, differentiable: bool) -> Objective:
-        return Objective(self.problem, self.problem.sample(self.key), differentiable=differentiable)
+    def objective(self, differentiable: bool) -> LogPosterior:
+        return LogPosterior(self.problem, self.problem.sample(self.key), differentiable=differentiable)
 
 
 def coordinates(model: Model, params: Any) -> Coordinates:
@@ -57,7 +58,7 @@ def coordinates(model: Model, params: Any) -> Coordinates:
 @anywhere
 def Q(model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None) -> Array:
     """Q(params | at), the expected complete-data log-likelihood plus the log prior. `at` defaults to `params`."""
-    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.value)
+    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=QFunction.value)
 
 
 @anywhere
@@ -65,7 +66,7 @@ def d10Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
     """The gradient of Q in its first argument, in free coordinates. At `at = params` it is the score."""
-    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=Surrogate.gradient)
+    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=QFunction.gradient)
 
 
 @anywhere
@@ -76,7 +77,7 @@ def d20Q(
     return _run(
         _of_q,
         _call(model, data, params, weights, key, at=at, fast=at is None, dense="d20Q"),
-        part=Surrogate.hessian,
+        part=QFunction.hessian,
     )
 
 
@@ -113,7 +114,7 @@ def step(
 ) -> Any:
     """The parameters after one update: the map M(θ). It is differentiable, so a fit can be unrolled."""
     call = _call(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
-    return _run(_step, call, as_method(method)._prepared(model, call.problem, call.x))
+    return _run(_step, call, wrapped_anew(as_method(method)._prepared(model, call.problem, call.x)))
 
 
 @anywhere
@@ -139,7 +140,7 @@ def infer(
     result, point, doubtful = _run(_infer, call, kind=kind)
     ask_for_float64(call.problem, None, result)
     if not is_plain() or np.any(doubtful):
-        result = _probed(call.problem.generic(), point, result, doubtful)
+        result = infinite.probed(call.problem.generic(), point, result, doubtful)
     check_louis(call.problem, kind, result.free_information)
     return result
 
@@ -191,17 +192,17 @@ def _run(fn: Callable[..., Any], *args: Any, **static: Any) -> Any:
     return fn(*args, differentiable=not is_plain(), **static)
 
 
-_params = jax.jit(Coordinates.from_free)
+_params = compiled(Coordinates.from_free)
 
 
 @compiled
-def _of_q(call: _Call, *, differentiable: bool, part: Callable[[Surrogate, Array], Array]) -> Array:
+def _of_q(call: _Call, *, differentiable: bool, part: Callable[[QFunction, Array], Array]) -> Array:
     return part(call.objective(differentiable).e_step(call.at), call.x)
 
 
 @compiled
 def _cross(call: _Call, *, differentiable: bool) -> Array:
-    return call.objective(differentiable)._generic.cross(call.x, call.at)
+    return call.objective(differentiable).pointwise.cross(call.x, call.at)
 
 
 @compiled
@@ -211,8 +212,7 @@ def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
 
 @compiled
 def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
-    objective = call.objective(differentiable)
-    equip(objective, method)
+    objective, _ = equipped(call.objective(differentiable), method)
     state = method.init(objective, call.x)
     check_state(state, len(call.x), method._name())
     x, _ = method.step(objective, call.x, state)
@@ -225,6 +225,3 @@ def _infer(call: _Call, *, differentiable: bool, kind: str) -> tuple[Inference, 
     point, other = covariance.measure(objective, call.x, kind)
     result = covariance.conclude(objective.coordinates, point, other, kind, jnp.array(True))
     return result, point, infinite.suspects(call.problem, point, result)
-
-
-_probed = compiled(infinite.probed)

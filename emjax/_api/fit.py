@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,29 +22,33 @@ from emjax._api.inputs import (
     read_key,
     read_table,
     warn_if_mask_unread,
+    with_functions_wrapped,
 )
 from emjax._api.plain_fit import fit_plain
-from emjax._api.precision import in_enough_precision, without_repeats
+from emjax._api.precision import in_enough_precision, time_of_call, without_repeats
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder, remember
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place
-from emjax._data.read import Table, read_params
+from emjax._data.read import Table, count_units, read_params
 from emjax._errors import InputError
+from emjax._evaluators.padding import can_pad, usual_length, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.units import Units
 from emjax._files.archive import read_path
 from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
-from emjax._fitting.driver import Starts
 from emjax._fitting.loop import Plan
-from emjax._fitting.starts import Initialiser, drawn_around, drawn_by
+from emjax._fitting.starts import Initialiser, all_starts, drawn_by
 from emjax._inference.covariance import KINDS
-from emjax._jax.compiled import compiled
-from emjax._jax.control import by_precision, float_type, is_plain
-from emjax._jax.jaxprs import without_gradient
+from emjax._jax.control import is_plain
+from emjax._jax.host import on_host, xp
+from emjax._jax.precision import by_precision, float_type
 from emjax._jax.settings import with_usual_settings
+from emjax._jax.tiers import steady
+from emjax._jax.user_functions import is_own, wrapped_anew
 from emjax._limits import DENSE_LIMIT, check_history, check_restarts
 from emjax._model import Model
 from emjax._objective.objective import check_kind
@@ -54,6 +57,7 @@ from emjax._settings import whole_number
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
 from emjax.methods._base import as_method
+from emjax.posteriors._sampler import MonteCarlo
 
 _AUTO = Auto()
 _MAX_ITER = 10_000
@@ -79,6 +83,7 @@ def fit(
     fast_path: bool = True,
     checkpoint: Any = None,
     shard: str | None = None,
+    max_seconds: float | None = None,
 ) -> Fit:
     """Find the maximum of the likelihood, or the mode of the posterior, with standard errors.
 
@@ -110,6 +115,9 @@ def fit(
         checkpoint: A file's path. A plain call records its state there as it runs, and the same call goes on
             from that record. Another fit's record is refused.
         shard: Spread the `"units"` or the `"restarts"` over all devices.
+        max_seconds: A limit on the time of a plain call, compilation included. The starts that are still running
+            then end as `MAX_ITER`, each at its best point so far. The evaluation that is under way is finished first,
+            and the standard errors are still computed.
 
     Examples:
         >>> import emjax as em
@@ -119,6 +127,7 @@ def fit(
         >>> print(fit.converged, f"{fit.log_likelihood:.2f}", fit.params["rate"].round(2))
         True -1989.95 [1.26 2.66]
     """
+    deadline = _deadline(max_seconds)
     check_model(model)
     check_order(model, data, init)
     key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)
@@ -138,7 +147,9 @@ def fit(
     order = ColumnOrder()
     if isinstance(data, Iterator) and isinstance(method, Online):
         without_repeats()
-        check_stream_options(inference, history=history, checkpoint=path, shard=shard)
+        check_stream_options(
+            inference, history=history, checkpoint=path, shard=shard, max_seconds=max_seconds
+        )
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
         head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
         result = fit_stream(model, order.each(data, model.prepare), weights, method, head, key, **options)
@@ -146,8 +157,10 @@ def fit(
         return result
 
     with contextlib.ExitStack() as stack:
+        stack.enter_context(steady(path is not None))
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
         model, init, weights, method, key = others
+        model = with_functions_wrapped(model)
         table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
         order.warn_if_unlike(ColumnOrder.of(init), table.data)
         first, drawn = _candidates(model, table, init, key, restarts)
@@ -161,8 +174,10 @@ def fit(
             coordinates._read(_first(drawn), "The result of the model's init")
         x = coordinates._placed(first, start_margin(), "init")
 
-        problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size)
-        plan = _plan(problem, method._prepared(model, problem, x), tol, max_iter, kind, history)
+        # Draws and online batches depend on how the units are divided, so padding would change them.
+        pad = not isinstance(model.posterior, MonteCarlo) and not isinstance(method, Online)
+        problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size, pad=pad)
+        plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
         warn_if_mask_unread(problem)
         check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
@@ -172,19 +187,17 @@ def fit(
         if shard == "restarts":
             plan = dataclasses.replace(plan, place=Place.everywhere((table, x)))
         given = init is not None and not callable(init)
-        starts, key = _starts(problem, x, drawn, key, count=restarts, given=given)
+        if max_seconds is not None and in_many_processes((table, plan.place)):
+            raise InputError("max_seconds needs one process, since the clocks of several would not agree.")
+        with on_host(is_plain()):
+            starts, key = all_starts(problem, xp.asarray(x), drawn, key, restarts, given)
         if not is_plain():
             return back(fit_traced(problem, plan, starts, key, kind=kind))
-        own_starts = callable(init) or (drawn is not None and not _is_ready_made(model.init))
-        record = None if path is None else Record(path, own_starts, own_prior)
-        result = back(jax.block_until_ready(fit_plain(problem, plan, starts, key, kind, progress, record)))
+        own_starts = callable(init) or (drawn is not None and not is_own(model.init))
+        record = None if path is None else Record(path, own_starts, own_prior, table)
+        result = back(fit_plain(problem, plan, starts, key, kind, progress, record, deadline))
         remember(result, order.names)
         return result
-
-
-def _is_ready_made(init: Any) -> bool:
-    """Whether emjax itself draws these starts, so that a later release may draw better ones."""
-    return getattr(getattr(init, "func", init), "__module__", "").startswith("emjax.")
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:
@@ -194,13 +207,41 @@ def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
         return read_params(init, "init"), None
-    seen = without_blank_units(*in_memory(table)) if _is_ready_made(function) else in_memory(table)
-    drawn = drawn_by(Initialiser(function), *seen, key, count=restarts)
+    units, length = _for_a_start(model, table) if is_own(function) else (Units(*in_memory(table), None), None)
+    with on_host(is_plain()):
+        drawn = drawn_by(wrapped_anew(Initialiser(function)), units, key, restarts, length)
     return _first(drawn) if init is None else read_params(init, "init"), drawn
 
 
+def _for_a_start(model: Model, table: Table) -> tuple[Units, int | None]:
+    """What emjax's own starts see: no blank units, and a usual number of the others, so that one trace serves many."""
+    data, weights = without_blank_units(*in_memory(table))
+    if not can_pad(data):
+        return Units(data, weights, None), None
+    data, filled, length = with_usual_steps(model, data), None, usual_length(count_units(data))
+    if is_plain():
+        data, weights, filled = with_usual_units(data, weights)
+    return Units(data, weights, None, filled), length
+
+
+def _deadline(max_seconds: Any) -> float:
+    if max_seconds is None:
+        return math.inf
+    if (
+        isinstance(max_seconds, bool)
+        or not isinstance(max_seconds, numbers.Real)
+        or not float(max_seconds) > 0
+    ):
+        raise InputError(f"max_seconds must be a positive number of seconds, or None; got {max_seconds!r}.")
+    if not is_plain():
+        raise InputError(
+            "max_seconds needs a plain call: under a transform, the fit is one compiled program."
+        )
+    return time_of_call() + float(max_seconds)
+
+
 def _first(stacked: Any) -> Any:
-    return jax.tree.map(lambda leaf: (np.asarray(leaf) if is_plain() else leaf)[0, ...], stacked)
+    return jax.tree.map(lambda leaf: leaf[0, ...], stacked)
 
 
 def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | None, history: bool) -> Plan:
@@ -221,22 +262,3 @@ def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | No
     inferring = kind == "observed" and problem.dense
     flagging = not problem.sampled and (problem.dense or kind is not None)
     return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0, flagging)
-
-
-@compiled
-def _starts(
-    problem: Problem, x: Array, drawn: Any, key: Array, *, count: int, given: bool
-) -> tuple[Starts, Array]:
-    """Every start in free coordinates, and a key for the rest of the fit."""
-    keys = jax.random.split(key, 3) if problem.sampled else [key] * 3
-
-    def others() -> Array:
-        if drawn is None:
-            return drawn_around(problem, x, keys[0], count=count)
-        return jax.vmap(lambda params: problem.coordinates._checked(params, start_margin())[0])(drawn)
-
-    xs = x[None] if count == 1 else without_gradient(others).at[0].set(x)
-    lanes = jnp.zeros((count, 2), jnp.uint32)
-    if problem.sampled:
-        lanes = jax.random.bits(keys[1], (count, 2), jnp.uint32)
-    return Starts(xs, jnp.arange(count) >= given, lanes), keys[2]

@@ -12,11 +12,13 @@ from jax import Array
 from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.padding import can_pad, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.graph import Graph
+from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
@@ -56,7 +58,7 @@ def read_table(model: Model, data: Any, weights: Any) -> Table:
 def read_key(key: Any) -> Array:
     """A typed key. None is a fixed seed."""
     if key is None or (isinstance(key, int | np.integer) and not isinstance(key, bool)):
-        return jax.random.key(key or 0)
+        return _seeded(np.asarray(key or 0).astype(jax.dtypes.canonicalize_dtype(int)))
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
@@ -67,10 +69,30 @@ def read_key(key: Any) -> Array:
     raise InputError(f"key must be one jax.random.key, or a seed; got {key!r}.")
 
 
+@compiled
+def _seeded(seed: Array) -> Array:
+    return jax.random.key(seed)
+
+
+def with_functions_wrapped(model: Model) -> Model:
+    """For this call: with each function that is traced known by its program, as `user_functions.py` describes."""
+    eager = {name: vars(model)[name] for name in ("prepare", "check_data", "default_prior")}
+    return dataclasses.replace(wrapped_anew(model), **eager)
+
+
 def pose(
-    model: Model, coordinates: Coordinates, table: Table, *, fast: bool, chunk_size: int | None = None
+    model: Model,
+    coordinates: Coordinates,
+    table: Table,
+    *,
+    fast: bool,
+    chunk_size: int | None = None,
+    pad: bool = False,
 ) -> Problem:
-    """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing."""
+    """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing.
+
+    With `pad`, a plain call fills the data up to a usual length. That suits only a caller that sums over the units.
+    """
     edge: dict[str, Any] = dict.fromkeys(
         ("init", "simulate", "prepare", "check_data", "default_prior", "constraints")
     )
@@ -78,18 +100,27 @@ def pose(
     posterior = model.posterior._sized(params)._suited(table.data)
     if isinstance(posterior, Sequential):
         edge["log_joint"] = PathDensity(posterior)
-    model = dataclasses.replace(model, posterior=posterior, **edge)
-    stand_in, n_obs, scaling = _survey(
-        model, coordinates, table.data, table.weights, fast=fast, chunk_size=chunk_size
-    )
-    return Problem(model, coordinates, Units(table.data, table.weights, stand_in), n_obs, scaling, chunk_size)
+    model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))
+    units = Units(table.data, table.weights, None)
+    if pad and is_plain() and can_pad(table.data):
+        data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
+        units = Units(*jax.device_put((data, weights), _placement(table.data)), None, filled)
+    stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
+    return Problem(model, coordinates, units._replace(stand_in=stand_in), n_obs, scaling, chunk_size)
+
+
+def _placement(data: Any) -> Any:
+    """Where the caller has put the data, if they have."""
+    return next((leaf.sharding for leaf in jax.tree.leaves(data) if getattr(leaf, "committed", False)), None)
 
 
 @compiled
 def _survey(
-    model: Model, coordinates: Coordinates, data: Any, weights: Any, *, fast: bool, chunk_size: int | None
+    model: Model, coordinates: Coordinates, units: Units, *, fast: bool, chunk_size: int | None
 ) -> Any:
-    problem = Problem.of(model, coordinates, data, weights, chunk_size=chunk_size, fast=fast)
+    problem = Problem.of(
+        model, coordinates, Units.of(*units[:2], units.filled), chunk_size=chunk_size, fast=fast
+    )
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
 
 
@@ -135,7 +166,7 @@ def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> Non
 
 def free_coordinates(model: Model, params: Any) -> Coordinates:
     """The coordinates of a model that has something to estimate."""
-    coordinates = Coordinates(model.constraints, params)
+    coordinates = Coordinates(wrapped_anew(model.constraints), params)
     if not coordinates.size:
         raise ModelError(
             "Every parameter is fixed, so there is nothing to estimate. Use emjax.log_likelihood."

@@ -3,17 +3,20 @@
 import contextvars
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from emjax._checking.audit import Audit
 from emjax._data.columns import ColumnOrder, remember
 from emjax._evaluators.problem import Problem
 from emjax._inference.covariance import Inference
-from emjax._jax.control import by_precision, is_plain
+from emjax._jax.control import is_plain
+from emjax._jax.host import on_host, xp
+from emjax._jax.precision import by_precision
 from emjax._objective.spectrum import FLOAT32_FRACTION
 from emjax._reports.result import Fit, stalled_if
 
@@ -25,6 +28,7 @@ _NOTABLE = 0.2
 _RUINOUS = 5e-3
 
 _CAN_REPEAT = contextvars.ContextVar("can_repeat", default=False)
+_BEGAN = contextvars.ContextVar("began", default=0.0)
 
 
 class _TooCoarse(Exception):
@@ -34,15 +38,17 @@ class _TooCoarse(Exception):
 def in_enough_precision(fn: F) -> F:
     """For a public function that calls `ask_for_float64`. Its result is in the caller's precision either way."""
 
-    def attempt(can_repeat: bool, *args: Any, **options: Any) -> Any:
-        token = _CAN_REPEAT.set(can_repeat)
-        try:
-            return fn(*args, **options)
-        finally:
-            _CAN_REPEAT.reset(token)
-
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
+        began = time.monotonic()
+
+        def attempt(can_repeat: bool, *args: Any, **options: Any) -> Any:
+            token, _ = _CAN_REPEAT.set(can_repeat), _BEGAN.set(began)
+            try:
+                return fn(*args, **options)
+            finally:
+                _CAN_REPEAT.reset(token)
+
         can_repeat = by_precision(False, True) and is_plain() and jax.default_backend() in ("cpu", "gpu")
         try:
             return attempt(can_repeat, *args, **options)
@@ -62,6 +68,11 @@ def in_enough_precision(fn: F) -> F:
     return cast(F, call)
 
 
+def time_of_call() -> float:
+    """When the user made this call, on the clock of `time.monotonic`. A repeat in float64 began then too."""
+    return _BEGAN.get()
+
+
 def ask_for_float64(problem: Problem, found: Audit | None, inference: Inference | None = None) -> None:
     """Has the call made again in float64, if that is needed and can be done.
 
@@ -71,7 +82,7 @@ def ask_for_float64(problem: Problem, found: Audit | None, inference: Inference 
     if problem.sampled or not _CAN_REPEAT.get():
         return
     if (found is not None and cancels(problem, found)) or (
-        inference and inference.rate > 1 - 2 * FLOAT32_FRACTION
+        inference and np.asarray(inference.rate) > 1 - 2 * FLOAT32_FRACTION
     ):
         repeat_in_float64()
 
@@ -89,17 +100,17 @@ def without_repeats() -> None:
 
 def cancels(problem: Problem, found: Audit) -> Any:
     """Whether float32 loses a notable part of the log-likelihood."""
-    weights = problem.units.weights
-    return found.lost * (problem.units.length if weights is None else weights.sum()) > _NOTABLE
+    with on_host(is_plain()):
+        return xp.asarray(found.lost) * problem.units.total() > _NOTABLE
 
 
 def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
     """For a fit that must stay in float32: with the error of its log-likelihood, and `STALLED` if that is large."""
-    error = jnp.where(cancels(problem, found), found.lost * problem.units.total(), 0)
+    error = xp.where(cancels(problem, found), found.lost * problem.units.total(), 0)
     ruined = fit.converged & (error > 1) & (found.lost > _RUINOUS)
     return dataclasses.replace(
         stalled_if(ruined, fit),
-        log_likelihood_error=jnp.hypot(fit.log_likelihood_error, error),
+        log_likelihood_error=xp.hypot(fit.log_likelihood_error, error),
         inference=fit.inference and fit.inference._withheld(ruined),
     )
 

@@ -22,10 +22,11 @@ from emjax._evaluators.chains import map_over_draws
 from emjax._evaluators.importance import Estimate, estimable, estimate, estimate_each
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.points import e_step
-from emjax._evaluators.pointwise import GenericPath
+from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
 from emjax._jax.control import along_rows, is_plain
+from emjax._jax.user_functions import wrapped_anew
 from emjax._model import Model
 from emjax._settings import Settings
 from emjax.constraints._coordinates import Coordinates
@@ -113,7 +114,7 @@ def expect(
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
     call = _call(model, data, params, weights, key, possible=True)
     call = call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
-    means, beyond = _expect(call, _Quantity(fn))
+    means, beyond = _expect(call, wrapped_anew(_Quantity(fn)))
     if is_plain() and beyond:
         form = "linear" if call.problem.model.posterior._degree == 1 else "a polynomial of degree 3 or less"
         raise ModelError(
@@ -151,7 +152,7 @@ def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
     sample = problem.sample(call.key)
     sample = sample and sample._replace(blocks=1)
     if not per_unit:
-        return GenericPath(problem, sample).log_likelihood(call.params) + jnp.where(call.sound, 0, jnp.nan)
+        return Pointwise(problem, sample).log_likelihood(call.params) + jnp.where(call.sound, 0, jnp.nan)
 
     def part(chunk: Chunk) -> Array:
         return e_step(problem.model, call.params, chunk, through=True).log_likelihood

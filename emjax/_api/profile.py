@@ -21,15 +21,17 @@ from emjax._api.fit import fit
 from emjax._api.inputs import check_model
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
+from emjax._data.trees import flat
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._inference.intervals import quantile
-from emjax._jax.control import by_precision, is_plain
+from emjax._jax.control import is_plain
+from emjax._jax.precision import by_precision
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax._reports.result import Fit
-from emjax._reports.summary import entry_names, flat
+from emjax._reports.summary import entry_names
 from emjax._settings import Settings
 from emjax.posteriors._sampler import MonteCarlo
 

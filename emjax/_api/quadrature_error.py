@@ -3,12 +3,13 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._evaluators.problem import Problem
 from emjax._fitting.status import Status
 from emjax._jax.compiled import compiled
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Fit, stalled_if
 from emjax.posteriors import Quadrature
@@ -41,13 +42,13 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
     if not (fit.converged and shift > _FALSE_SHIFT and posterior._by_default()):
         return fit, [note]
     fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=shift))
-    return stalled_if(jnp.array(True), fit), [f"The fit did not converge (STALLED). {note}"]
+    return stalled_if(np.True_, fit), [f"The fit did not converge (STALLED). {note}"]
 
 
 @compiled
 def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
     assert point.local is not None
-    other, spectrum = Objective(problem, None)._at(point.x), point.local.spectrum
+    other, spectrum = LogPosterior(problem, None).at(point.x), point.local.spectrum
     push = other.score - point.score
     shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
     return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood

@@ -14,11 +14,12 @@ from emjax._api.inputs import check_model, pose, read_key, read_table
 from emjax._checking.refusals import audited
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
-from emjax._data.trees import as_arrays, is_traced
+from emjax._data.trees import as_arrays
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._jax.compiled import compiled
-from emjax._jax.control import take
+from emjax._jax.control import is_traced, take
 from emjax._jax.settings import with_usual_settings
+from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings
@@ -61,9 +62,10 @@ class Source(Settings):
             raise ModelError("The model has no simulate(key, params, obs), so it cannot draw new data.")
         coordinates = Coordinates(model.constraints, params)
         inside = ~jnp.isnan(coordinates._placed(params, start_margin(), "params")).any()
-        jax.eval_shape(audited, pose(model, coordinates, table, fast=False), params, read_key(None))
+        problem = pose(model, coordinates, table, fast=False)
+        jax.eval_shape(lambda params: audited(problem, params, read_key(None)), params)
         params = jax.tree.map(lambda leaf: jnp.where(inside, leaf, jnp.nan), params)
-        return cls(model.simulate, params, unweighted(table))
+        return cls(wrapped_anew(model.simulate), params, unweighted(table))
 
     def draw(self, key: Array) -> Any:
         """One data set, in the prepared form."""

@@ -8,11 +8,11 @@ import numpy as np
 
 from emjax._data.columns import ColumnOrder, remember
 from emjax._data.read import read_params
-from emjax._data.trees import is_traced
 from emjax._errors import InputError
 from emjax._files import archive, schema, structure
 from emjax._inference.covariance import Inference
 from emjax._inference.intervals import Limits
+from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
 from emjax._reports.result import Details, Fit, History, Restarts
 
@@ -83,6 +83,13 @@ def load(path: Any, *, like: Any = None) -> Fit:
             if _unnamed(structure.describe(like)) != _unnamed(manifest["params"]):
                 raise InputError(f"like does not have the structure of the saved parameters, {layout}.")
             layout = jax.tree.structure(like)
+        if manifest["version"] < 3:
+            arrays["never"] = np.zeros(
+                arrays[manifest["fit"]["fields"]["restarts"]["fields"]["status"]["array"]].shape, bool
+            )
+            manifest["fit"]["fields"]["_details"]["fields"] |= dict.fromkeys(
+                ("dropped", "out_of_time"), {"array": "never"}
+            )
         fit = _decoded(manifest, arrays, layout, _on_device)
         remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
     return fit

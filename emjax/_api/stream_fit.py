@@ -29,7 +29,7 @@ from emjax._jax.compiled import compiled
 from emjax._jax.control import all_finite, is_plain
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._reports.notes import troubles
 from emjax._reports.result import Fit, Restarts
 from emjax.constraints._coordinates import start_margin
@@ -122,7 +122,7 @@ def _audited(problem: Problem, x: Array, key: Array, window: Window) -> bool:
 
 @compiled
 def _begin(problem: Problem) -> Recursion:
-    return Recursion.begin(Objective(problem, None))
+    return Recursion.begin(LogPosterior(problem, None))
 
 
 @compiled
@@ -135,16 +135,16 @@ def _advance(
 @compiled
 def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -> tuple[Fit, Array]:
     """The fit, and whether the iterates stayed near enough to it for their quadratics to hold."""
-    objective, coordinates = Objective(problem, None), problem.coordinates
+    objective, coordinates = LogPosterior(problem, None), problem.coordinates
     x, pool, count, settled = tally.estimate, tally.pool, tally.seen, jnp.array(True)
     result, error = None, jax.tree.map(jnp.zeros_like, head.mc_error)
     if pool is not None:
-        prior = -objective._prior_hessian(x)
+        prior = -objective.prior_hessian(x)
         observed, complete = (count * (m + m.T) / 2 + prior for m in (pool.observed, pool.complete))
-        score = count * (pool.score - pool.observed @ (x - pool.anchor)) + jax.grad(objective._prior)(x)
-        point = objective._blank(False)._replace(x=x, score=score)
+        score = count * (pool.score - pool.observed @ (x - pool.anchor)) + jax.grad(objective.prior)(x)
+        point = objective.blank(False)._replace(x=x, score=score)
         noise = count * pool.noise if problem.sampled else None
-        spectrum: Any = objective._with_information(point, observed, complete, noise).local.spectrum  # type: ignore[union-attr]
+        spectrum: Any = objective.with_information(point, observed, complete, noise).local.spectrum  # type: ignore[union-attr]
         mode = x + spectrum.root() @ (score @ spectrum.root())
         # The quadratics' error, in standard errors, is about the squared distance of the iterates over √n.
         offset = jnp.column_stack([pool.anchor - mode, jnp.eye(len(x))])
@@ -154,7 +154,7 @@ def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -
         )
         x = jnp.where(settled, mode, x)
         point = point._replace(x=x, score=jnp.where(settled, score - observed @ (x - point.x), score))
-        point = objective._with_information(point, observed, complete, noise)
+        point = objective.with_information(point, observed, complete, noise)
         error = covariance.monte_carlo_error(coordinates, point)
         result = None if kind is None else covariance.conclude(coordinates, point, None, kind, settled)
 
@@ -162,7 +162,13 @@ def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -
     status = one * jnp.where(all_finite((x, pool)), Status.MAX_ITER, Status.NON_FINITE)
     params = coordinates.from_free(x)
     details = dataclasses.replace(
-        head._details, heights=unknown[None], unresolved=jnp.array(False), distance=unknown, kind=kind
+        head._details,
+        dropped=jnp.zeros(1, bool),
+        out_of_time=jnp.zeros(1, bool),
+        heights=unknown[None],
+        unresolved=jnp.array(False),
+        distance=unknown,
+        kind=kind,
     )
     restarts = jax.tree.map(lambda leaf: leaf[None], Restarts(params, unknown, status, one, one, -one))
     return dataclasses.replace(

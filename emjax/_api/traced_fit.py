@@ -3,21 +3,23 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from emjax._api.precision import with_its_rounding
 from emjax._checking.audit import audit
 from emjax._evaluators.problem import Problem
-from emjax._fitting.driver import Ended, Starts, run_traced
+from emjax._fitting.fallback import finished_generically
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives
 from emjax._fitting.loop import Plan
+from emjax._fitting.records import Starts
+from emjax._fitting.traced_driver import run_traced
 from emjax._jax.compiled import compiled
-from emjax._jax.control import by_precision, change_in, once_if, take
+from emjax._jax.derivatives import change_in
 from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._jax.precision import by_precision
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.assemble import assemble
 from emjax._reports.result import Fit
@@ -28,7 +30,7 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
     fit, point = without_gradient(
         lambda: guarded(lambda: _solve(problem, plan, starts, key, kind), batched_later=True)
     )
-    objective = Objective(problem.generic(), problem.sample(key), differentiable=True)
+    objective = LogPosterior(problem.generic(), problem.sample(key), differentiable=True)
     if plan.fixed:
         params, log_likelihood = refusing_derivatives(objective, point, starts.x)
     else:
@@ -52,19 +54,7 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         again = ended.doubtful()
         best = jnp.argmax(jnp.where(again, -jnp.inf, ended.point.value))
         found = audited(jnp.where(again[best], starts.x[0], ended.point.x[best]))
-        resumed = ended.resumed(spoiled(found.sound()), plan, again & (found.mismatch <= 1))
-        ended = _redone(
-            problem.generic(), plan, resumed, ended, again | ~(found.mismatch <= 1) | ~found.sound()
-        )
+        accurate = (found.mismatch <= 1) & found.sound()
+        ended = finished_generically(problem, plan, spoiled(found.sound()), ended, accurate, run_traced)
     fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
     return with_its_rounding(problem, found, fit) if by_precision(False, True) else fit, point
-
-
-def _redone(problem: Problem, plan: Plan, starts: Starts, ended: Ended, again: Array) -> Ended:
-    def lane(items: Any) -> Ended:
-        start, result, needed = items
-        # Under a caller's `vmap`, a lane that is not needed ends at once on a start of NaN.
-        start = jax.tree.map(lambda leaf: leaf[None], start._replace(x=jnp.where(needed, start.x, jnp.nan)))
-        return once_if(needed, lambda: take(run_traced(problem, plan, start), 0), result)
-
-    return lax.map(lane, (starts, ended, again))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.by_statistics import FastPath
-from emjax._evaluators.markov import FastMarkov
+from emjax._evaluators.by_statistics import ByStatistics
+from emjax._evaluators.markov import MarkovByStatistics
 from emjax._evaluators.parts import Chunk
-from emjax._jax.control import by_precision
+from emjax._jax.precision import by_precision
 from emjax.posteriors import Discrete
 from emjax.posteriors._sequential import Steps, summed_by_block
 
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
     def mismatch(self) -> Array:
         """The fast path's error, as a multiple of what is allowed."""
-        mean = jnp.max(self.error / (self.mass + _NEGLIGIBLE)) / FastPath.tolerance()
+        mean = jnp.max(self.error / (self.mass + _NEGLIGIBLE)) / ByStatistics.tolerance()
         return jnp.maximum(mean, jnp.where(self.wrong.sum() > 0, _ONE_ROW, 0))
 
 
@@ -46,13 +46,13 @@ def nudge(params: Any) -> Any:
     )
 
 
-def comparison(fast: FastPath, params: Any) -> tuple[Array, Callable[[Chunk], Errors]]:
+def comparison(fast: ByStatistics, params: Any) -> tuple[Array, Callable[[Chunk], Errors]]:
     """The fast path's coefficients at these parameters, and a function that finds their errors on a chunk."""
     direction, posterior = nudge(params), fast.model.posterior
     coefficients, slopes = jax.jvp(fast.coefficients_at, (params,), (direction,))
 
     def plain(params: Any, row: Any) -> Array:
-        if isinstance(fast, FastMarkov):
+        if isinstance(fast, MarkovByStatistics):
             return fast.posterior._term("emission", params, row)
         assert isinstance(posterior, Discrete)
         return jax.vmap(lambda z: fast.model._joint(params, z, row))(posterior._stacked())
@@ -69,7 +69,9 @@ def comparison(fast: FastPath, params: Any) -> tuple[Array, Callable[[Chunk], Er
         rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
         return summed_by_block(on_rows, rows, (steps.seen * chunk.weight[:, None]).ravel())
 
-    return coefficients, on_steps if isinstance(fast, FastMarkov) else lambda chunk: on_rows(*chunk[:2])
+    return coefficients, on_steps if isinstance(fast, MarkovByStatistics) else lambda chunk: on_rows(
+        *chunk[:2]
+    )
 
 
 def _errors(truth: tuple[Array, Array], found: tuple[Array, Array], terms: Array, weight: Array) -> Errors:
@@ -81,5 +83,5 @@ def _errors(truth: tuple[Array, Array], found: tuple[Array, Array], terms: Array
     error = jnp.where(chance == 0, 0, chance * error)
     # A slope that is NaN, as under a careless `where`, proves nothing against the other path's.
     slope_error = chance * jnp.abs(plain_slope - fast_slope) / (terms + jnp.abs(plain_slope) + _NEGLIGIBLE)
-    wrong = jnp.fmax(error, slope_error) > _ONE_ROW * FastPath.tolerance()
+    wrong = jnp.fmax(error, slope_error) > _ONE_ROW * ByStatistics.tolerance()
     return Errors(error @ weight, chance @ weight, wrong @ weight)

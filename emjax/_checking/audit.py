@@ -9,12 +9,13 @@ from jax import Array
 from emjax._checking import screen
 from emjax._checking.agreement import Errors, comparison, nudge
 from emjax._checking.cancellation import cancelled
-from emjax._evaluators.markov import fast_path
+from emjax._evaluators.evaluator import by_statistics
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import weighted_sum
-from emjax._jax.control import by_precision, epsilon, once_if
+from emjax._jax.control import once_if
 from emjax._jax.indices import Report, index_matters
+from emjax._jax.precision import by_precision, epsilon
 from emjax._model import Model
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
@@ -43,7 +44,7 @@ class Audit(NamedTuple):
 
 def audit(problem: Problem, params: Any, key: Array) -> Audit:
     model, units = problem.model, problem.units
-    coefficients, compare = comparison(fast_path(problem), params) if problem.fast else (None, None)
+    coefficients, compare = comparison(by_statistics(problem), params) if problem.fast else (None, None)
 
     def one(obs: Any, key: Any) -> tuple[Faults, Any]:
         faults, points = inspect(model, params, obs, key)

@@ -12,13 +12,13 @@ from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.compiled import compiled
 from emjax._jax.control import take
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._sequential import Steps, by_step
 
 
-def _objective(problem: Problem, key: Array) -> Objective:
-    return Objective(problem, problem.sample(key, fitting=True))
+def _objective(problem: Problem, key: Array) -> LogPosterior:
+    return LogPosterior(problem, problem.sample(key, fitting=True))
 
 
 def without_prior(problem: Problem) -> Problem:
@@ -35,7 +35,7 @@ def on_typical_units(problem: Problem, count: int) -> Problem:
 def derivatives_of_q(problem: Problem, x: Array, key: Array) -> tuple[Array, Array, Array, Array]:
     """The score, -d20Q, d11Q as it comes, and the score's Monte Carlo variance."""
     objective = _objective(problem, key)
-    sums, (complete, missing, noise) = objective._generic.curvature(x, False, problem.identity)
+    sums, (complete, missing, noise) = objective.pointwise.curvature(x, False, problem.identity)
     return sums.score, complete, missing, jnp.zeros_like(x) if noise is None else jnp.diagonal(noise)
 
 
@@ -47,7 +47,7 @@ def score_of(problem: Problem, x: Array, key: Array) -> Array:
 @compiled
 def unit_moments(problem: Problem, x: Array, key: Array) -> tuple[Array, Array, Array]:
     """The count of the units' scores, their sum, and that of their outer products."""
-    return _objective(problem, key)._generic.score_moments(x)
+    return _objective(problem, key).pointwise.score_moments(x)
 
 
 @compiled

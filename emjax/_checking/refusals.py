@@ -137,7 +137,7 @@ def _located(problem: Problem, row: int, faulty: Callable[[Sequential, Any], Arr
     unit, posterior = problem.units.on_host(row), problem.model.posterior
     if not isinstance(posterior, Sequential):
         return unit, f"row {row}"
-    step = int(np.argmax(jax.jit(faulty)(posterior, unit)))
+    step = int(np.argmax(compiled(faulty)(posterior, unit)))
     return take(unit, step), f"row {row}, step {step}"
 
 

@@ -21,21 +21,21 @@ from emjax._evaluators.chains import map_over_draws
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
+from emjax._jax.compiled import MANY_RUNS, compiled
 from emjax._jax.control import take
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax.posteriors._degree import exceeds
 
 REPLICATES = 16
 _BLOCKS = 2
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(compiled, runs=MANY_RUNS)
 def tilt(problem: Problem, x: Array, move: Array, key: Array) -> Array:
     """On axes (replicates, free): the change in the score over a move, less what its variance predicts."""
 
     def replicate(key: Array) -> Array:
-        path = Objective(problem, Sample(key, _BLOCKS))._generic
+        path = LogPosterior(problem, Sample(key, _BLOCKS)).pointwise
 
         def at(sign: Array) -> tuple[Array, Array]:
             def part(chunk: Chunk) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def tilt(problem: Problem, x: Array, move: Array, key: Array) -> Array:
     return lax.map(replicate, jax.random.split(key, REPLICATES))
 
 
-@functools.partial(compiled, heavy=True)
+@functools.partial(compiled, runs=MANY_RUNS)
 def balance(problem: Problem, x: Array, key: Array) -> tuple[Array, Array]:
     """The net flow, on axes (replicates, units, tests); and whether `log_joint` bends in z.
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._jax.control import impossible
 from emjax._jax.graph import Node, Values
 from emjax._jax.indices import index_matters
+from emjax._jax.precision import impossible
 from emjax._statistics import patterns
 from emjax.posteriors import Discrete
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from emjax._data.read import count_units, warn_if_misaligned
-from emjax._data.trees import Columns, as_arrays, columns, is_frame, is_traced
+from emjax._data.trees import Columns, as_arrays, columns, is_frame
 from emjax._errors import InputError
+from emjax._jax.control import is_traced
 from emjax._limits import check_padding
 
 

@@ -13,9 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from emjax._data.chunks import Form, Prepare, by_row, counting_from, prepared
 from emjax._data.read import Table, count_units, read_data, read_weights
 from emjax._data.spread import Spread
-from emjax._data.trees import as_arrays, is_traced
+from emjax._data.trees import as_arrays
 from emjax._errors import InputError
-from emjax._jax.control import is_plain
+from emjax._jax.control import is_plain, is_traced
 
 _MESSAGE_BYTES = 1024
 

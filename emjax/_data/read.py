@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from emjax._data.trees import as_arrays, is_frame, is_traced, path_name
+from emjax._data.trees import as_arrays, is_frame, path_name
 from emjax._errors import InputError
+from emjax._jax.control import is_traced
 
 
 class Table(NamedTuple):

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from emjax._data.chunks import Form
 from emjax._data.reader import Reader
-from emjax._jax.control import float_type
+from emjax._jax.precision import float_type
 
 _STATIC = {"static": True}
 _READERS: dict[int, Reader] = {}

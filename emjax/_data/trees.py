@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._errors import InputError
-from emjax._jax.control import float_type
+from emjax._jax.control import is_traced
+from emjax._jax.precision import float_type
 
 #: The largest error that rounding to float32 may leave in a column, in its standard deviations, without a warning.
 #: Errors up to this size add a few parts in 100,000 to its variance.
@@ -50,11 +51,6 @@ class Columns(dict):
 def is_frame(value: Any) -> bool:
     """A pandas or polars DataFrame, recognised without importing either."""
     return hasattr(value, "columns") and hasattr(value, "to_numpy") and len(value.shape) == 2
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether some leaf has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def path_name(root: str, path: Any) -> str:
@@ -199,3 +195,9 @@ def _warn_if_rounded(array: np.ndarray, name: str) -> None:
             'or call jax.config.update("jax_enable_x64", True).',
             stacklevel=2,
         )
+
+
+def flat(tree: Any) -> Any:
+    """All the entries of a pytree, as one vector. It is NumPy's unless some are traced."""
+    library = jnp if is_traced(tree) else np
+    return library.concatenate([library.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -19,9 +19,11 @@ from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Matrices, Sums
 from emjax._evaluators.totals import totals_from_features
 from emjax._evaluators.units import weighted_sum
-from emjax._jax.control import by_precision, epsilon, once_if
+from emjax._jax.compiled import compiled
+from emjax._jax.control import once_if
 from emjax._jax.derivatives import derivatives
 from emjax._jax.logarithm import quick_log
+from emjax._jax.precision import by_precision, epsilon
 from emjax.posteriors import Discrete
 
 T = TypeVar("T")
@@ -30,14 +32,20 @@ T = TypeVar("T")
 _CPU_NUMBERS, _CPU_UNITS = 2**15, (512, 2048)
 
 
-class FastPath:
+class ByStatistics:
     def __init__(self, problem: Problem) -> None:
         assert problem.features is not None and problem.scaling is not None
         self.problem, self.model = problem, problem.model
         self._split, self._scaling = problem.features, problem.scaling
         self.shape = (problem.classes, self._split.count)
-        self.coefficients = jax.jit(lambda x: self.coefficients_at(problem.coordinates.from_free(x)))
-        self._totals = jax.jit(lambda params, sums: totals_from_features(problem, params, sums))
+
+    def coefficients(self, x: Array) -> Array:
+        """W, on axes (classes, features)."""
+        return _coefficients(self.problem.without_data(), x, form=type(self))
+
+    def totals(self, x: Array, statistics: Array) -> Any:
+        """The model's own totals, if they follow from the statistics; else None."""
+        return _totals(self.problem.without_data(), x, statistics)
 
     def features(self, obs: Any) -> Array:
         return self._split(obs, self._scaling)
@@ -54,7 +62,11 @@ class FastPath:
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         coefficients, jacobian = derivatives(self.coefficients, x)
-        quick = by_precision(True, False) and ByPairs.suits(jacobian, self.problem.units.length)
+        quick = (
+            by_precision(True, False)
+            and not self.problem.one_pass
+            and ByPairs.suits(jacobian, self.problem.units.length)
+        )
         form: Any = ByPairs(jacobian, self._split.factors) if quick else ByScores(jacobian)
         sums, moments = self._sweep(x, coefficients, totals, form)
         score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
@@ -80,6 +92,9 @@ class FastPath:
         """The error in a unit's log-joint that the fast path may have."""
         return by_precision(1e-8, 5e-4)
 
+    def _derives_totals(self, x: Array) -> bool:
+        return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
+
     def _q(self, statistics: Array | None) -> Callable[[Array], Array]:
         return lambda x: jnp.sum(self.coefficients(x) * statistics)
 
@@ -88,7 +103,7 @@ class FastPath:
     ) -> tuple[Sums, Any]:
         """The sums, and the moments that a form of the missing information needs."""
         params = self.problem.coordinates.from_free(x)
-        derived = totals and jax.eval_shape(self._totals, params, coefficients) is not None
+        derived = totals and self._derives_totals(x)
 
         def part(chunk: Chunk) -> tuple[Sums, Any]:
             features = self.features(chunk.obs)
@@ -114,7 +129,7 @@ class FastPath:
         if self.problem.chunk_size is None and jax.default_backend() == "cpu":
             limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
         sums, moments = self.problem.units.sum(part, limit)
-        return sums._replace(totals=self._totals(params, sums.statistics)) if derived else sums, moments
+        return sums._replace(totals=self.totals(x, sums.statistics)) if derived else sums, moments
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
         assert sums.statistics is not None
@@ -125,6 +140,17 @@ class FastPath:
         imprecise = jnp.any((error > allowed) & (mass > 1e-2))
         magnitude = jnp.abs(terms).sum() + jnp.abs(sums.log_likelihood)
         return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
+
+
+@compiled
+def _coefficients(problem: Problem, x: Array, *, form: type[ByStatistics]) -> Array:
+    """A program of its own, so that W is traced once for all the sites and programs that use it."""
+    return form(problem).coefficients_at(problem.coordinates.from_free(x))
+
+
+@compiled
+def _totals(problem: Problem, x: Array, statistics: Array) -> Any:
+    return totals_from_features(problem, problem.coordinates.from_free(x), statistics)
 
 
 def _weighted_features(weight: Array, features: Array) -> Array:

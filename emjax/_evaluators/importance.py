@@ -16,8 +16,9 @@ from emjax._evaluators.chains import walk
 from emjax._evaluators.parts import Chunk, Sample, series
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import weighted_sum
-from emjax._jax.control import by_precision, take
+from emjax._jax.control import take
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.precision import by_precision
 from emjax.posteriors import MCMC
 from emjax.posteriors._hamiltonian import centred, flattened
 

@@ -4,13 +4,13 @@ The coefficients of a state are its W, its log initial probability and its row o
 side. The statistics are their expected counts, so Q is again a sum of products, free of the data.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._evaluators.by_statistics import FastPath
+from emjax._evaluators.by_statistics import ByStatistics
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Matrices, Sums
@@ -26,12 +26,7 @@ from emjax.posteriors._sequential import Steps, total
 _WORTH_SCALING = 2**16
 
 
-def fast_path(problem: Problem) -> FastPath:
-    """The fast path that suits the problem's posterior."""
-    return FastMarkov(problem) if problem.sequential else FastPath(problem)
-
-
-class FastMarkov(FastPath):
+class MarkovByStatistics(ByStatistics):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         assert isinstance(problem.model.posterior, Markov)
@@ -93,7 +88,7 @@ class FastMarkov(FastPath):
         statistics = jnp.column_stack([emitted, initial, jnp.tensordot(chunk.weight, counts, 1)])
 
         own, log_likelihood, zero = None, jax.vmap(total)(increments), jnp.zeros(())
-        if totals and jax.eval_shape(self._totals, params, emitted) is None:
+        if totals and not self._derives_totals(x):
             assert self.model.statistics is not None
             each = jax.vmap(lambda z, obs: self.posterior._totals(self.model.statistics, params, z, obs))  # type: ignore[arg-type]
             own = each(Marginals(states, counts), chunk.obs)
@@ -102,14 +97,17 @@ class FastMarkov(FastPath):
             log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)
         return Sums(weighted_sum(chunk.weight, log_likelihood), zero, zero, statistics, own)
 
+    def totals(self, x: Array, statistics: Array) -> Any:
+        emitted, initial, counts = jnp.split(statistics, [self.count, self.count + 1], axis=1)
+        if jax.eval_shape(super().totals, x, emitted) is None:
+            return None
+        return {"initial": initial[:, 0], "transition": counts, "emission": super().totals(x, emitted)}
+
     def _with_totals(self, x: Array, sums: Sums, wanted: bool) -> Sums:
         """The model's own totals, where they follow from the statistics and so were not summed."""
         if not wanted or sums.totals is not None:
             return sums
-        assert sums.statistics is not None
-        emitted, initial, counts = jnp.split(sums.statistics, [self.count, self.count + 1], axis=1)
-        emission = self._totals(self.problem.coordinates.from_free(x), emitted)
-        return sums._replace(totals={"initial": initial[:, 0], "transition": counts, "emission": emission})
+        return sums._replace(totals=self.totals(x, cast(Array, sums.statistics)))
 
     def _smooth(self, coefficients: Array, emission: Array, active: Array) -> Smoothed:
         initial, transition = coefficients[:, self.count], coefficients[:, self.count + 1 :]

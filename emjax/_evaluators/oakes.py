@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._jax.control import by_precision, epsilon
 from emjax._jax.derivatives import derivatives
+from emjax._jax.precision import by_precision, epsilon
 
 
 def cross_derivative(

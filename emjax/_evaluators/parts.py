@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import along_rows, by_precision
+from emjax._jax.control import along_rows
+from emjax._jax.keys import GENERATOR, is_key
+from emjax._jax.precision import by_precision
 
 T = TypeVar("T")
 
@@ -22,6 +24,14 @@ class Sample(NamedTuple):
     @property
     def ensembles(self) -> Any:
         return self.chains and self.chains.ensembles
+
+    def typed(self) -> "Sample":
+        """The loop keeps its keys as raw numbers, which NumPy can hold."""
+        return (
+            self
+            if is_key(self.key)
+            else self._replace(key=jax.random.wrap_key_data(self.key, impl=GENERATOR))
+        )
 
 
 class Chunk(NamedTuple):
@@ -41,6 +51,7 @@ class Part(NamedTuple):
     spare: Any = None  # the unit read in place of those with weight zero
     first: Array | None = None  # the row at which it begins, unless it is all the data
     chains: Any = None
+    filled: Array | None = None  # the rows that are real, if the rest are padding
 
     @property
     def length(self) -> int:
@@ -57,6 +68,15 @@ class Part(NamedTuple):
             return fn(chunk._replace(weight=chunk.weight / blocks))
 
         return series(term, chunks * blocks)
+
+    def sum_of_share(self, fn: Callable[[Chunk], T], limit: int, index: Array, shares: int) -> T:
+        """The sum over one of so many runs of chunks. Chunks that hold only padding are in none."""
+        chunks, size = self.layout(min(limit, -(-self.length // shares)))
+        if chunks == 1:
+            return fn(self.chunk(jnp.zeros((), int), size, None))
+        chunks = chunks if self.filled is None else -(-self.filled // size)
+        first, end = (jnp.asarray((index + i) * chunks // shares, int) for i in (0, 1))
+        return series(lambda i: fn(self.chunk(first + i, size, None)), end - first)
 
     def map(self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None) -> T:
         chunks, size = self.layout(limit)
@@ -96,7 +116,8 @@ class Part(NamedTuple):
         def cut(leaf: Array) -> Array:
             return leaf if size == self.length else lax.dynamic_slice_in_dim(leaf, start, size)
 
-        obs, weight = jax.tree.map(cut, self.data), jnp.where(row >= index * size, 1.0, 0.0)
+        counts = row >= index * size if self.filled is None else (row >= index * size) & (row < self.filled)
+        obs, weight = jax.tree.map(cut, self.data), jnp.where(counts, 1.0, 0.0)
         if self.weights is not None:
             used = cut(self.weights) != 0
             weight = jnp.where(used, weight * cut(self.weights), 0)

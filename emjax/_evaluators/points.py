@@ -14,7 +14,8 @@ from jax import Array
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.units import weighted_sum
-from emjax._jax.control import along_rows, change_in, take
+from emjax._jax.control import along_rows, take
+from emjax._jax.derivatives import change_in
 from emjax._model import Model
 from emjax.posteriors import Discrete
 from emjax.posteriors._base import totals_by_class

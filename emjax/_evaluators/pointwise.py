@@ -23,7 +23,7 @@ from emjax.posteriors._sequential import Sequential, Steps
 T = TypeVar("T")
 
 
-class GenericPath:
+class Pointwise:
     """With `through`, every sum has the right derivatives, those that pass through the E-step included."""
 
     def __init__(self, problem: Problem, sample: Sample | None, *, through: bool = False) -> None:

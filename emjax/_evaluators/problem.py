@@ -3,21 +3,29 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._data.blank import can_be_blank
+from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.units import Units, weighted_sum
+from emjax._jax.cache import by_structure
 from emjax._jax.derivatives import TANGENTS
 from emjax._jax.graph import Graph
+from emjax._jax.numpy_rules import numpy_dtype
+from emjax._jax.precision import float_type
+from emjax._jax.threads import thread_count
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
+from emjax._settings import Constant
 from emjax._statistics.features import Features, Scaling
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import MCMC, Discrete
@@ -25,6 +33,7 @@ from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
 from emjax.posteriors._sequential import BLOCK, Sequential, Steps, count_steps
 
+T = TypeVar("T")
 #: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
 _CHUNK_NUMBERS = {"cpu": 2**19}
 _ACCELERATOR_NUMBERS = 2**26
@@ -32,9 +41,15 @@ _ACCELERATOR_NUMBERS = 2**26
 _UNIT_NUMBERS = 2**25
 
 
+#: Numbers times parameters up to which a pass with the information takes no time beside compiling another pass.
+_SMALL = 2**18
+#: The fewest numbers that are worth a thread of their own.
+_NUMBERS_A_THREAD = 2**15
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Problem:
+class Problem(Constant):
     """`scaling` is None on the generic path."""
 
     model: Model
@@ -44,20 +59,21 @@ class Problem:
     scaling: Scaling | None = None
     chunk_size: int | None = field(default=None, metadata={"static": True})
     lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
+    one_pass: bool = field(
+        default=False, metadata={"static": True}
+    )  # the pass with the information serves for all
 
     @classmethod
     def of(
         cls,
         model: Model,
         coordinates: Coordinates,
-        data: Any,
-        weights: Any,
+        units: Units,
         *,
         chunk_size: int | None,
         fast: bool,
     ) -> "Problem":
         """With `fast`, looks for sufficient statistics."""
-        units = Units.of(data, weights)
         problem = cls(model, coordinates, units, units.total(), None, chunk_size)
 
         def count(chunk: Chunk) -> Array:
@@ -114,15 +130,40 @@ class Problem:
         return self.units.size * self.model.posterior._effort()
 
     @property
-    def workload(self) -> int:
-        """The same for second derivatives at every start, which decides how hard the compiler tries."""
-        return self.numbers * self.coordinates.size * self.lanes
+    def small(self) -> bool:
+        return self.dense and not self.sampled and self.numbers * self.coordinates.size <= _SMALL
 
     def lanes_for(self, jobs: int) -> int:
         """How many fits to run at once. On the fast path they share the features, so several always gain."""
         return min(
             jobs, max(chunk_numbers() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1)
         )
+
+    def with_lanes(self, starts: int) -> "Problem":
+        return dataclasses.replace(self, lanes=self.lanes_for(starts))
+
+    def shares(self) -> int:
+        """The threads that one pass is divided among; zero if its units cannot be divided."""
+        if self.sampled or self.units.elsewhere:
+            return 0
+        return max(1, min(thread_count(), self.units.length, self.numbers // _NUMBERS_A_THREAD))
+
+    def shared(self, index: Array) -> "Problem":
+        """With one of those shares of the units."""
+        return dataclasses.replace(self, units=self.units._replace(share=(index, self.shares())))
+
+    def without_data(self) -> "Problem":
+        """With one unit of zeros, for a program that needs only the model's side. It then serves any data."""
+        unit = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), numpy_dtype(leaf)), self.units.unit)
+        return Problem(
+            self.model, self.coordinates, Units(unit, None, None), np.zeros((), float_type()), self.scaling
+        )
+
+    @property
+    def block_size(self) -> int:
+        """The draws in a block, or zero."""
+        posterior = self.model.posterior
+        return posterior._block_size() if isinstance(posterior, MonteCarlo) else 0
 
     def generic(self) -> "Problem":
         return dataclasses.replace(self, scaling=None)
@@ -136,21 +177,13 @@ class Problem:
     def shapes(self) -> tuple[Any, Any, int, Any]:
         """The parameters, one z, the number of points a unit, and one unit, as shapes alone."""
         params = self.coordinates._tree(
-            jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s in self.coordinates._shapes
+            jax.ShapeDtypeStruct(s, float_type()) for s in self.coordinates._shapes
         )
-        obs = self.units.unit
-        if isinstance(self.model.posterior, Discrete):
-            z = jax.eval_shape(self.model.posterior._stacked)
-        elif isinstance(self.model.posterior, MCMC):
-            z = jax.eval_shape(self.model.posterior._fresh, params, obs).z
-        else:
-            z = jax.eval_shape(
-                lambda params, obs: self.model._points(params, obs, jax.random.key(0)).z, params, obs
-            )
+        z = _shapes_of_points(self.model, params, self.units.unit)
         leaves = jax.tree.leaves(z)
-        return params, _without_first_axis(z), leaves[0].shape[0] if leaves else 1, obs
+        return params, _without_first_axis(z), leaves[0].shape[0] if leaves else 1, self.units.unit
 
-    @property
+    @functools.cached_property
     def identity(self) -> str:
         """Which of Louis's and Oakes's identities gives the missing information."""
         identities = self.model.posterior._identities
@@ -159,26 +192,19 @@ class Problem:
 
     @functools.cached_property
     def graph(self) -> Graph:
-        """The log-joint. Enumerated points are shared by all units, so they count as parameters.
-
-        For a sequence, it is one step's emission.
-        """
-        params, z, _, obs = self.shapes
-        if isinstance(posterior := self.model.posterior, Sequential):
-            return Graph(
-                lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, self.row
-            )
-        if isinstance(self.model.posterior, Discrete):
-            return Graph(lambda shared, obs: self.model._joint(shared[0], shared[1], obs), (params, z), obs)
-        return Graph(lambda params, own: self.model._joint(params, *own), params, (z, obs))
+        """The log-joint; or, for a sequence, one step's emission."""
+        return self._analysed(_graph)
 
     @functools.cached_property
     def features(self) -> Features | None:
-        posterior, (params, z, _, _) = self.model.posterior, self.shapes
-        if isinstance(posterior, Markov):
-            varies = any(posterior._varies(name, params, self.row) for name in ("initial", "transition"))
-            return None if varies else Features.find(self.graph, params)
-        return Features.find(self.graph, (params, z)) if isinstance(posterior, Discrete) else None
+        return self._analysed(_features) if isinstance(self.model.posterior, Discrete | Markov) else None
+
+    def _analysed(self, analyse: Callable[..., T]) -> T:
+        """Once for all programs; unless the log-joint holds arrays, which belong to the program that is being traced."""
+        (params, z, _, obs), model = self.shapes, self.model
+        if jax.tree.leaves(model.log_joint):
+            return analyse(model, params, z, obs)
+        return by_structure(analyse)(model, params, z, obs)
 
     def chunk(self, numbers_a_unit: int) -> int:
         """The most units to take at once."""
@@ -208,10 +234,46 @@ class Problem:
         """Some units, or some steps of sequences, evenly spaced by weight."""
         units = self.units
         if self.sequential:
-            steps = jax.vmap(Steps.of)(units.resample(min(units.length, 64)))
+            steps = jax.vmap(Steps.of)(units.resample(min(usual_length(units.length), 64)))
             rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
             units = Units.of(rows, steps.seen.ravel() * 1.0)
-        return units.resample(min(units.length, 1024))
+        return units.resample(min(usual_length(units.length), 1024))
+
+
+@by_structure
+def _shapes_of_points(model: Model, params: Any, obs: Any) -> Any:
+    if isinstance(model.posterior, Discrete):
+        return _shapes(model.posterior._stacked())
+    if isinstance(model.posterior, MCMC):
+        return _shapes(model.posterior._fresh(params, obs).z)
+    return _shapes(
+        model._points(params, obs, jax.random.key(0) if isinstance(model.posterior, MonteCarlo) else None).z
+    )
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), tree)
+
+
+def _graph(model: Model, *inputs: Any) -> Graph:
+    """Enumerated points are shared by all units, so they count as parameters."""
+    params, z, obs = _shapes(inputs)
+    if isinstance(posterior := model.posterior, Sequential):
+        row = _without_first_axis(obs)
+        return Graph(lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, row)
+    if isinstance(posterior, Discrete):
+        return Graph(lambda shared, obs: model._joint(shared[0], shared[1], obs), (params, z), obs)
+    return Graph(lambda params, own: model._joint(params, *own), params, (z, obs))
+
+
+def _features(model: Model, *inputs: Any) -> Features | None:
+    (params, z, obs), posterior = _shapes(inputs), model.posterior
+    if not isinstance(posterior, Markov):
+        return Features.find(_graph(model, *inputs), (params, z))
+    varies = any(
+        posterior._varies(name, params, _without_first_axis(obs)) for name in ("initial", "transition")
+    )
+    return None if varies else Features.find(_graph(model, *inputs), params)
 
 
 def chunk_numbers() -> int:

@@ -4,6 +4,7 @@ Where they are polynomials in the same features as the log-joint, their totals a
 totals. A closed-form M-step then adds nothing to a pass, even if each class has its own centre.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 
 from emjax._evaluators.problem import Problem
 from emjax._jax.graph import Graph
+from emjax._jax.precision import float_type
 from emjax._statistics.expansion import Expansion
 from emjax._statistics.polynomial import ZERO, NotPolynomial, Polynomial
 from emjax._statistics.without_nan import without_nan
@@ -76,3 +78,14 @@ def _evaluated(polynomial: Polynomial, columns: np.ndarray, sums: Array) -> Arra
         values = jnp.where(ids == ZERO, 0, sums[columns[ids]])
         total += jnp.where(values == 0, 0, coefficient * values).sum(0)
     return total
+
+
+def totals_shapes(problem: Problem) -> Any:
+    """Those of what `m_step` is given."""
+    (params, z, _, obs), posterior = problem.shapes, problem.model.posterior
+    statistics: Any = problem.model.statistics
+    if isinstance(posterior, Markov):
+        statistics = functools.partial(posterior._totals, statistics)
+    by_class = (problem.classes,) if isinstance(posterior, Discrete) else ()
+    one = jax.eval_shape(lambda *args: statistics(*args), params, z, obs)
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(by_class + leaf.shape, float_type()), one)

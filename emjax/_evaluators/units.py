@@ -15,8 +15,11 @@ from jax import Array, lax
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored
 from emjax._evaluators.parts import Chunk, Part, Sample, series
+from emjax._jax.compiled import compiled
 from emjax._jax.control import take
 from emjax._jax.counter import tick
+from emjax._jax.host import xp
+from emjax._jax.precision import float_type
 
 T = TypeVar("T")
 
@@ -27,16 +30,23 @@ class Units(NamedTuple):
     data: Any
     weights: Array | None
     stand_in: Array | None
+    filled: Array | None = None  # the rows that are real, if the rest are padding
+    share: tuple[Array, int] | None = None  # which of how many parts of the rows `sum` covers
 
     @classmethod
-    def of(cls, data: Any, weights: Array | None) -> "Units":
+    def of(cls, data: Any, weights: Array | None, filled: Array | None = None) -> "Units":
         if weights is not None and isinstance(data, Spread):
             return cls(data, weights, _spread_rows_at(data, weights, jnp.full(1, 0.5))[0])
-        return cls(data, weights, None if weights is None else jnp.argmax(weights))
+        return cls(data, weights, None if weights is None else jnp.argmax(weights), filled)
 
     @property
     def length(self) -> int:
         return self.data.length if self.elsewhere else len(jax.tree.leaves(self.data)[0])
+
+    @property
+    def real(self) -> Any:
+        """The number of units, without any padding."""
+        return self.length if self.filled is None else self.filled
 
     @property
     def elsewhere(self) -> bool:
@@ -57,7 +67,9 @@ class Units(NamedTuple):
         return self.length * sum(leaf.size for leaf in jax.tree.leaves(self.unit))
 
     def total(self) -> Array:
-        return jnp.asarray(self.length, float) if self.weights is None else jnp.sum(self.weights)
+        return (
+            xp.asarray(self.real, float_type()) if self.weights is None else xp.sum(xp.asarray(self.weights))
+        )
 
     def valid(self) -> Array:
         """Whether the weights can be used. Under a transform, nothing else has checked them."""
@@ -70,14 +82,14 @@ class Units(NamedTuple):
     def on_host(self, row: int) -> Any:
         """One unit, as NumPy arrays."""
         if self.elsewhere:
-            return jax.device_get(jax.jit(Units.at)(self, row))
+            return jax.device_get(compiled(Units.at)(self, row))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[row], self.data)
 
     def resample(self, count: int, offset: Any = 0.5) -> Any:
         """`count` units, evenly spaced by weight and in their own order."""
         position = (jnp.arange(count) + offset) / count
         if self.weights is None:
-            rows = jnp.minimum((position * self.length).astype(int), self.length - 1)
+            rows = jnp.minimum((position * self.real).astype(int), self.real - 1)
         elif isinstance(self.data, Spread):
             rows = _spread_rows_at(self.data, self.weights, position)
         else:
@@ -91,6 +103,8 @@ class Units(NamedTuple):
         self.count_pass()
         if isinstance(self.data, Stored):
             return series(lambda index: self._window(index, chains).sum(fn, limit, sample), self.data.windows)
+        if (share := self.share) is not None:
+            return self.over_parts(lambda part: (part.sum_of_share(fn, limit, *share), None))[0]
         return self.over_parts(lambda part: (part.sum(fn, limit, sample), None), chains)[0]
 
     def map(
@@ -120,7 +134,7 @@ class Units(NamedTuple):
                 lambda first, arrays, own: fn(Part(arrays, own[0], spare, first, own[1])),
                 (self.weights, chains),
             )
-        return fn(Part(data, self.weights, spare, None, chains))
+        return fn(Part(data, self.weights, spare, None, chains, self.filled))
 
     def fold(self, fn: Callable[[T, "Units"], T], state: T, limit: int) -> T:
         """`state = fn(state, batch)` for batches in their order. Each device gives a share of every batch."""
@@ -141,7 +155,7 @@ class Units(NamedTuple):
                 0, data.windows, lambda i, state: through(self._window(i, None), state), state
             )
         if not isinstance(data, Spread):
-            return through(Part(data, self.weights, self._spare()), state)
+            return through(Part(data, self.weights, self._spare(), filled=self.filled), state)
         share = jax.ShapeDtypeStruct((data.length // data.devices,), float)
         chunks, size = Part(share).layout(-(-limit // data.devices))
 

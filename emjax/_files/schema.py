@@ -8,6 +8,7 @@ field here, give it a value when an older file is read, and write the new versio
 |---|---|
 | 1 | all but the following |
 | 2 | a fit's `"columns"`; and `"method's settings"` in a checkpoint's identity |
+| 3 | `"dropped"` and `"out_of_time"` in `Details`, which are false throughout in older files |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data; and `"fit"`, a record. A record is
@@ -67,6 +68,8 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "draws": ARRAY,  # a unit, in a sampled fit
         "unmixed": ARRAY,  # the moves in which Markov chains failed to mix
         "declined": ARRAY,  # whether the fast path was found, and was not accurate enough
+        "dropped": ARRAY,  # for each start: whether it was ended as it crawled far below a mode
+        "out_of_time": ARRAY,  # for each start: whether `max_seconds` ended it
         "method": TEXT,
         "kind": TEXT,  # of standard error
     },

@@ -6,6 +6,7 @@ can agree there and differ elsewhere, so a state is taken only if it still holds
 """
 
 import dataclasses
+import re
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,15 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._data.read import Table
 from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
 from emjax._files import archive
 from emjax._fitting.devices import in_many_processes
-from emjax._fitting.identity import identity, is_key, raw
+from emjax._fitting.identity import identity
 from emjax._fitting.loop import Plan
 from emjax._jax.compiled import compiled
-from emjax._jax.control import by_precision
-from emjax._objective.objective import Objective
+from emjax._jax.keys import is_key, raw
+from emjax._jax.precision import by_precision
+from emjax._objective.objective import LogPosterior
 
 #: Writing takes at most about one part in this many of a fit's time.
 _RUN_PER_WRITE = 20
@@ -36,9 +39,8 @@ class Record(NamedTuple):
 
     path: Path
     own_starts: bool  # whether the user's own function drew them; else another release may draw others
-    own_prior: (
-        Any  # the user's `log_prior`, by which the model is known; another release may add another default
-    )
+    own_prior: Any  # the user's `log_prior`, by which the model is known: a later default may differ
+    table: Table  # the data as it was given, before any padding
 
 
 class Checkpoint:
@@ -58,7 +60,7 @@ class Checkpoint:
         given = dataclasses.replace(
             self._problem, model=dataclasses.replace(problem.model, log_prior=record.own_prior)
         )
-        own = identity(problem, plan, len(starts.x), key)
+        own = identity(problem, record.table, plan, len(starts.x), key)
         if not self._path.exists():
             x = np.nan_to_num(starts.x[0])
             size = np.where(x == 0, 1, np.minimum(abs(x), 1))
@@ -91,7 +93,7 @@ class Checkpoint:
         with archive.intact(self._path):
             leaves, layout = jax.tree.flatten(state)
             x, stored = self._arrays[f"{prefix}.x"], None
-            if self._manifest["batches"][self._batch] == _layout(state):
+            if _kinds(self._manifest["batches"][self._batch]) == _kinds(_layout(state)):
                 parts = [_restored(self._arrays[f"{prefix}.state.{i}"], new) for i, new in enumerate(leaves)]
                 stored = jax.tree.unflatten(layout, parts)
         if stored is not None and self._holds(stored[0].point):
@@ -101,17 +103,19 @@ class Checkpoint:
             return state
         return begin(starts._replace(x=np.where(np.isfinite(x).all(1, keepdims=True), x, starts.x)))
 
-    def keep(self, state: Any) -> None:
+    def keep(self, state: Any, *, now: bool) -> None:
         """Note the present batch's state, and write it if a write is due."""
         finished = np.all(state[0].done)
-        if not finished and time.monotonic() < self._due:
+        if not (finished or now) and time.monotonic() < self._due:
             return
         prefix = f"batch.{self._batch}"
         self._arrays = {
             name: array for name, array in self._arrays.items() if not name.startswith(f"{prefix}.")
         }
-        self._arrays |= {f"{prefix}.state.{i}": raw(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-        self._arrays[f"{prefix}.x"] = np.asarray(state[0].point.x)
+        self._arrays |= {
+            f"{prefix}.state.{i}": raw(leaf).copy() for i, leaf in enumerate(jax.tree.leaves(state))
+        }
+        self._arrays[f"{prefix}.x"] = np.array(state[0].point.x)
         self._manifest["batches"][self._batch : self._batch + 1] = [_layout(state)]
         self._write()
 
@@ -132,7 +136,7 @@ class Checkpoint:
         # A score is known about as well as the value is, over a step of one standard error.
         slope = np.sqrt(np.abs(point.local.reading.sharpness[best])) if point.local is not None else 0
         blur = by_precision(1e-5, 1e-2) * np.where(
-            slope > 0, slope, np.sqrt(self._problem.n_obs) + np.abs(found[1:])
+            slope > 0, slope, np.sqrt(np.asarray(self._problem.n_obs)) + np.abs(found[1:])
         )
         same_value = not abs(found[0] - point.value[best]) > 4 * point.rounding[best]
         return bool(
@@ -147,7 +151,7 @@ def _probe(problem: Problem, xs: np.ndarray, key: Array) -> np.ndarray:
 
 @compiled
 def _value_and_score(problem: Problem, x: Array, key: Array) -> Array:
-    point = Objective(problem, problem.sample(key, fitting=True))._at(x)
+    point = LogPosterior(problem, problem.sample(key, fitting=True)).at(x)
     return jnp.append(point.value, point.score)
 
 
@@ -161,10 +165,16 @@ def _agree(found: np.ndarray, before: np.ndarray) -> bool:
 
 def _restored(array: Any, like: Array) -> Array:
     return (
-        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
-        if is_key(like)
-        else jnp.asarray(array)
+        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if is_key(like) else np.array(array)
     )
+
+
+def _kinds(layout: list[str]) -> list[str]:
+    """Without the names, which releases may change; and with a key as its two numbers."""
+    return [
+        re.sub(r"key<fry>\[(\d+)\]", r"uint32[\1, 2]", re.sub(r"^.* (?=\S+\[[\d, ]*\]$)", "", line))
+        for line in layout
+    ]
 
 
 def _layout(state: Any) -> list[str]:

@@ -6,11 +6,12 @@ involved, until the spread is no more than the rounding error of the location.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import epsilon
+from emjax._jax.control import unless_host_can_skip
+from emjax._jax.host import xp
+from emjax._jax.precision import epsilon, float_type
 from emjax._objective.point import Point
 
 
@@ -28,24 +29,33 @@ def collapsing(
     `attempt` is the last point tried, and `following` the next. `logs` marks the logarithmic coordinates.
     """
     digits = -math.log(epsilon())
-    slope = 0.1 * jnp.minimum(1, count / 10)
+    slope = 0.1 * xp.minimum(1, count / 10)
     fall = start - point.x
-    suspects = (fall > 2 * digits) & (point.score < -slope)
-    suspects |= stopped & (fall > digits / 4) & (jnp.abs(point.score) > slope)
-    suspects |= stopped & (start - attempt > digits / 4) & (point.score < -slope)
-    if point.local is None:
-        return suspects & logs
 
-    # A covariance that is singular to within rounding lets the fit crawl for ever, far from any maximum.
-    distance, stride = point.local.reading.distance, jnp.abs(point.score @ (following - point.x))
-    crawling = point.curved & (distance > 1) & (stride > 0) & (stride < 1e-6 * distance**2)
-    suspects |= crawling & (fall > 0.4 * digits) & (point.score < -slope)
+    def suspected() -> Array:
+        suspects = (fall > 2 * digits) & (point.score < -slope)
+        suspects = suspects | stopped & (fall > digits / 4) & (xp.abs(point.score) > slope)
+        suspects = suspects | stopped & (start - attempt > digits / 4) & (point.score < -slope)
+        if point.local is None:
+            return suspects & logs
 
-    # The change in log-likelihood, doubled, that the last bit of each location makes.
-    sharpness = jnp.where(point.curved, jnp.abs(point.local.reading.sharpness), 0)
-    resolution = jnp.where(logs, 0, sharpness * (epsilon() * point.x) ** 2)
-    suspects |= (fall > digits / 4) & (sharpness > slope) & (jnp.max(resolution) > 0.03 * sharpness)
-    suspects &= logs
-    # A spread that the user left unconstrained shows only in the location that it pins down.
-    pinned = (resolution > 100 * count) | (sharpness > float(jnp.finfo(sharpness.dtype).max) ** 0.8)
-    return jnp.where(suspects.any(), suspects, stopped & pinned & (fall != 0).any())
+        # A covariance that is singular to within rounding lets the fit crawl for ever, far from any maximum.
+        distance, rise = point.local.reading.distance, xp.abs(point.score @ (following - point.x))
+        crawling = point.curved & (distance > 1) & (rise > 0) & (rise < 1e-6 * distance**2)
+        suspects = suspects | crawling & (fall > 0.4 * digits) & (point.score < -slope)
+
+        # The change in log-likelihood, doubled, that the last bit of each location makes.
+        sharpness = xp.where(point.curved, xp.abs(point.local.reading.sharpness), 0)
+        resolution = xp.where(logs, 0, sharpness * (epsilon() * point.x) ** 2)
+        suspects = suspects | (fall > digits / 4) & (sharpness > slope) & (
+            xp.max(resolution) > 0.03 * sharpness
+        )
+        suspects = suspects & logs
+        # A spread that the user left unconstrained shows only in the location that it pins down.
+        pinned = (resolution > 100 * count) | (sharpness > float(np.finfo(float_type()).max) ** 0.8)
+        return xp.where(suspects.any(), suspects, stopped & pinned & (fall != 0).any())
+
+    # Each sign above needs a fit that has stopped, or a logarithm that has fallen this far.
+    return unless_host_can_skip(
+        stopped | xp.any((fall > digits / 4) & logs), suspected, np.zeros(len(logs), bool)
+    )

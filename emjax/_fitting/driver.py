@@ -1,195 +1,160 @@
-"""Run many starts at once, vmapped, in batches that fit memory."""
+"""The loop in a plain call: on the host at first, and compiled once that pays.
+
+Between evaluations Python can draw progress, write a checkpoint, look at the clock, or be interrupted.
+"""
 
 import dataclasses
 import functools
+import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from emjax._data.spread import Spread
 from emjax._evaluators.problem import Problem
-from emjax._fitting import loop
+from emjax._fitting import batch
 from emjax._fitting.checkpoint import Checkpoint
-from emjax._fitting.devices import elapsed, over_devices
+from emjax._fitting.devices import elapsed
 from emjax._fitting.loop import Plan, Run
-from emjax._fitting.status import Status
-from emjax._jax.compiled import compiled
-from emjax._jax.control import select, take
-from emjax._jax.pool import pooled_while, put, sweep
-from emjax._objective.point import Point
+from emjax._fitting.records import OUT_OF_TIME, Ended, Starts
+from emjax._fitting.status import RUNNING, Status
+from emjax._fitting.traced_driver import run_block
+from emjax._jax.cache import by_structure
+from emjax._jax.compiled import NotForNumPy, compiled
+from emjax._jax.control import take
+from emjax._jax.keys import is_key
+from emjax._jax.tiers import OPTIMISED, is_steady, pinned
+from emjax._objective.objective import LogPosterior
+from emjax.methods._base import equipped
 
-_MOST_LANES = 128
-_BATCH_NUMBERS = 2**26
+#: An evaluation takes about half a millisecond on the host, and the loop about five seconds to compile. So it is
+#: compiled after this many, in one call or in its repeats.
+_HOST_EVALUATIONS = 10_000
 _BLOCK_SECONDS = 0.3
-_FIRST_BLOCK = 10**6  # units × parameters × trips
-_GENERATOR = "threefry2x32"  # whose keys are two numbers, whatever JAX's default is
-
-#: Called between blocks with the runs of one batch.
+#: Called between evaluations with the runs of one batch.
 Progress = Callable[[Run], None]
 
 
-class Starts(NamedTuple):
-    """Stacked on the first axis."""
+class Supervision(NamedTuple):
+    """What only a plain call has."""
 
-    x: Array
-    drawn: Array
-    key: Array  # raw key data, so that NumPy can index it
-    earlier: dict[str, Array] | None = None  # the fields of `Run` that go on from an earlier run
-
-
-class Trace(NamedTuple):
-    x: Array
-    log_likelihood: Array
+    progress: Progress | None
+    checkpoint: Checkpoint | None
+    deadline: float  # on the clock of `time.monotonic`
 
 
-State = tuple[Run, Trace | None]
-
-
-class Ended(NamedTuple):
-    """How each start ended, stacked on the first axis."""
-
-    point: Point
-    status: Array
-    iterations: Array
-    passes: Array
-    suspects: Array
-    blocks: Array | None
-    fast: Array  # whether the fast path gave this result
-    history: Trace | None
-    drawn: Array
-
-    def doubtful(self) -> Any:
-        """The starts that the fast path could not finish. Its rounding may be why."""
-        failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
-        return self.fast & failed
-
-    def resumed(self, starts: Starts, plan: Plan, wanted: Any) -> Starts:
-        """Starts that go on from where these runs ended. If every iterate matters, they begin afresh."""
-        if plan.fixed or plan.history:
-            return starts
-        where = (np if isinstance(starts.x, np.ndarray) else jnp).where
-        go_on = wanted & (self.iterations > 0) & (starts.x == starts.x).all(1)
-        earlier = {"start": starts.x, "iterations": self.iterations * go_on, "passes": self.passes * go_on}
-        return starts._replace(x=where(go_on[:, None], self.point.x, starts.x), earlier=earlier)
-
-
-def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
-    """Inside a transform: one program, to the end."""
-    count = len(starts.x)
-    rows, problem = _batches(problem, plan, count)
-
-    batch = functools.partial(over_devices(_finish), problem, plan)
-    if len(rows) == 1:
-        return batch(starts)
-    return jax.tree.map(
-        lambda x: x.reshape(rows.size, *x.shape[2:])[:count], lax.map(batch, take(starts, rows))
-    )
-
-
-def run_plain(
-    problem: Problem, plan: Plan, starts: Starts, progress: Progress | None, checkpoint: Checkpoint | None
-) -> Ended:
-    """Outside any transform: in short blocks, between which Python can report, or be interrupted."""
-    count, results = len(starts.x), []
-    rows, problem = _batches(problem, plan, count)
-    for batch in rows:
-        begin = functools.partial(_compiled_begin, problem, plan)
-        state = (
-            begin(take(starts, batch))
-            if checkpoint is None
-            else checkpoint.resume(begin, take(starts, batch))
-        )
-        trips = max(
-            1, _FIRST_BLOCK // (problem.units.length * problem.steps * len(batch) * problem.coordinates.size)
-        )
-        while not np.asarray(state[0].done).all():
-            trips = 1 if problem.sampled else trips  # its draws may grow sixfold with each
-            began = time.perf_counter()
-            state = jax.block_until_ready(_compiled_advance(problem, plan, state, trips))
-            trips = min(16 * trips, max(1, int(trips * _BLOCK_SECONDS / elapsed(began, state))), 10**6)
-            if progress is not None:
-                progress(state[0])
-            if checkpoint is not None:
-                checkpoint.keep(state)
-        results.append(
-            jax.device_get(_ended(problem, state[0]._replace(done=np.asarray(state[0].done)), state[1]))
-        )
+def run_plain(problem: Problem, plan: Plan, starts: Starts, supervision: Supervision) -> Ended:
+    count, results = len(starts.x), list[Ended]()
+    for rows in batch.batches(problem, plan, count):
+        late = results and time.monotonic() > supervision.deadline
+        own = take(starts, rows)
+        results.append(_not_begun(results[0], own) if late else _run_batch(problem, plan, own, supervision))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
-def _batches(problem: Problem, plan: Plan, count: int) -> tuple[np.ndarray, Problem]:
-    """Rows of starts, the last padded with repeats so that every batch compiles alike."""
-    size = problem.coordinates.size
-    numbers = 2**17 + size * (32 * min(size, 640) + plan.history)
-    batches = -(-count // min(_MOST_LANES, max(1, _BATCH_NUMBERS // numbers)))
-    lanes = -(-count // batches)
-    rows = np.minimum(np.arange(batches * lanes), count - 1).reshape(batches, lanes)
-    return rows, dataclasses.replace(problem, lanes=problem.lanes_for(lanes))
+def begin_compiling_passes(problem: Problem, plan: Plan, starts: Starts) -> None:
+    """Hands the first pass to XLA, so that the audit can be traced meanwhile."""
+    if _suits_the_host(problem, plan) and not problem.sampled:
+        objective, needs = equipped(LogPosterior(_for_the_host(problem, plan)), plan.method)
+        objective.begin_compiling(len(starts.x), starts.x[0], plan.curvature(problem, needs) is True)
 
 
-def _over_lanes(fn: Callable[..., Any], *args: Any) -> Any:
-    """`vmap`; but one start alone runs unbatched, which is faster to compile and to run."""
-    if len(jax.tree.leaves(args)[0]) > 1:
-        return jax.vmap(fn)(*args)
-    return jax.tree.map(lambda leaf: leaf[None], fn(*take(args, 0)))
+def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Supervision) -> Ended:
+    (progress, checkpoint, deadline), hosted = supervision, _for_the_host(problem, plan)
+    begin = functools.partial(_begin, hosted, plan)
+    state = begin(starts) if checkpoint is None else checkpoint.resume(begin, starts)
+    step = _Stepper(hosted, plan, state)
+    while not state[0].done.all():
+        state = step(state)
+        late = time.monotonic() > deadline
+        if progress is not None:
+            progress(state[0])
+        if checkpoint is not None:
+            checkpoint.keep(state, now=late)
+        if late:
+            state = _out_of_time(state, step)
+    return Ended.of(problem, *state)
 
 
-def _begin(problem: Problem, plan: Plan, starts: Starts) -> State:
-    def begin(start: Starts) -> Run:
-        run = loop.begin(
-            problem, plan, start.x, start.drawn, jax.random.wrap_key_data(start.key, impl=_GENERATOR)
+def _begin(problem: Problem, plan: Plan, starts: Starts) -> batch.State:
+    """On the host, unless the method keeps something that NumPy cannot hold, such as a key."""
+    try:
+        return batch.begin(problem, plan, starts)
+    except NotForNumPy:
+        return _begin_traced(problem, plan, starts)
+
+
+_begin_traced = compiled(batch.begin)
+
+
+class _Stepper:
+    """Advances a batch: by one evaluation on the host, or by a compiled block of them."""
+
+    def __init__(self, problem: Problem, plan: Plan, state: batch.State) -> None:
+        self._problem, self._plan, self._length = problem, plan, 1
+        self._compiled = dataclasses.replace(problem, one_pass=False).with_lanes(len(state[0].done))
+        self._spent = _evaluations_on_host(problem, dataclasses.replace(plan, history=0), state[0].start)
+        earned = self._spent[0] >= _HOST_EVALUATIONS and not is_steady()
+        hosted = _suits_the_host(problem, plan) and not any(map(is_key, jax.tree.leaves(state)))
+        self._limit = (
+            0 if not hosted else math.inf if pinned() is not None else _HOST_EVALUATIONS * (not earned)
         )
-        return run._replace(**(start.earlier or {}))  # type: ignore[arg-type]
 
-    lanes, size = starts.x.shape
-    blank = Trace(*(jnp.full((lanes, plan.history, *shape), jnp.nan, float) for shape in [(size,), ()]))
-    return _over_lanes(begin, starts), blank if plan.history else None
-
-
-def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
-    lanes = max(1, problem.lanes_for(_MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
-    step, state = functools.partial(_sweep, problem, plan), _begin(problem, plan, starts)
-    return _ended(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
-
-
-def _advance(problem: Problem, plan: Plan, state: State, trips: Any) -> State:
-    def going(carry: Any) -> Array:
-        return ~carry[0][0].done.all() & (carry[1] < trips)
-
-    return lax.while_loop(going, lambda carry: (_sweep(problem, plan, carry[0]), carry[1] + 1), (state, 0))[0]
+    def __call__(self, state: batch.State) -> batch.State:
+        if state[0].evaluations.max() < self._limit:
+            self._spent[0] += 1
+            return batch.advance(self._problem, self._plan, state)
+        began = time.perf_counter()
+        state = run_block(self._compiled, self._plan, state, self._length)
+        if not self._problem.sampled:  # whose draws may grow sixfold with each evaluation
+            self._length = min(
+                16 * self._length, max(1, int(self._length * _BLOCK_SECONDS / elapsed(began, state)))
+            )
+        return state
 
 
-def _sweep(problem: Problem, plan: Plan, state: State) -> State:
-    """One trip for every start that goes on."""
-    (runs, history), trip = state, functools.partial(loop.trip, problem, plan)
-    count = len(runs.done)
-    if count > problem.lanes:
+@by_structure
+def _evaluations_on_host(problem: Problem, plan: Plan, starts: Array) -> list[int]:
+    """A count that fits of one structure share."""
+    return [0]
 
-        def visit(jobs: Array, runs: Run) -> Run:
-            return put(runs, jobs, _over_lanes(trip, take(runs, jobs)))
 
-        runs = sweep(~runs.done, problem.lanes, visit, runs)
-    else:
-        runs = _over_lanes(lambda run: trip(run) if count == 1 else select(run.done, run, trip(run)), runs)
-    if history is None:
-        return runs, None
-    # This is outside the `vmap`, so that the history is written in place, not selected lane by lane.
-    row = (jnp.arange(count), runs.iterations)
-    return runs, Trace(
-        history.x.at[row].set(runs.point.x), history.log_likelihood.at[row].set(runs.point.log_likelihood)
+def _suits_the_host(problem: Problem, plan: Plan) -> bool:
+    """Several devices, and an accelerator, would wait for it."""
+    alone = plan.place is None and not isinstance(problem.units.data, Spread)
+    return alone and jax.default_backend() == "cpu" and pinned() != OPTIMISED
+
+
+def _for_the_host(problem: Problem, plan: Plan) -> Problem:
+    def marked(problem: Problem) -> Problem:
+        curves = plan.curvature(problem, plan.method._needs(LogPosterior(problem))) is not False
+        return dataclasses.replace(problem, one_pass=curves and problem.small)
+
+    return marked(problem)
+
+
+def _out_of_time(state: batch.State, step: _Stepper) -> batch.State:
+    """End every start where it stands. The highest gets its closing evaluation, and so its standard errors."""
+    runs, history = state
+    cut = runs.ending == RUNNING
+    closing = cut & (
+        np.arange(len(cut)) == np.argmax(np.where(cut, np.nan_to_num(runs.point.value), -np.inf))
     )
+    x = np.where(closing[:, None], runs.point.x, runs.proposal.x)
+    ending = np.where(cut, Status.MAX_ITER, runs.ending).astype(runs.ending.dtype)
+    proposal = runs.proposal._replace(x=x, curved=runs.proposal.curved | closing)
+    runs = runs._replace(proposal=proposal, ending=ending, done=runs.done | (cut & ~closing))
+    while not runs.done.all():
+        runs, history = step((runs, history))
+    late = cut & (runs.ending == Status.MAX_ITER)
+    return runs._replace(ending=np.where(late, OUT_OF_TIME, runs.ending).astype(ending.dtype)), history
 
 
-def _ended(problem: Problem, runs: Run, history: Trace | None) -> Ended:
-    point = runs.point._replace(statistics=None, totals=None, imprecise=None)
-    blocks, fast = runs.sample and runs.sample.blocks, runs.done & problem.fast
-    return Ended(
-        point, runs.ending, runs.iterations, runs.passes, runs.suspects, blocks, fast, history, runs.drawn
-    )
-
-
-_compiled_begin, _compiled_advance = compiled(_begin), compiled(over_devices(_advance))
+def _not_begun(like: Ended, starts: Starts) -> Ended:
+    blank = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan if leaf.dtype.kind == "f" else 0), like)
+    point, status = blank.point._replace(x=starts.x), blank.status + Status.MAX_ITER.value
+    return blank._replace(point=point, status=status, drawn=starts.drawn, out_of_time=~blank.out_of_time)

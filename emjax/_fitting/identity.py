@@ -9,36 +9,30 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._data.read import Table
 from emjax._data.stored import Stored
 from emjax._evaluators.problem import Problem
 from emjax._files.schema import METHOD_FIELDS
 from emjax._fitting.loop import Plan
+from emjax._jax.keys import raw
 
 _NUMBERS = (int, float, np.number, np.ndarray, Array)
 
 
-def identity(problem: Problem, plan: Plan, starts: int, key: Array) -> dict[str, str]:
+def identity(problem: Problem, table: Table, plan: Plan, starts: int, key: Array) -> dict[str, str]:
     """By the name that an error gives to each part. The model is not among them: functions cannot be compared."""
     method = getattr(plan.method, "method", plan.method)  # a user's own, which emjax has wrapped
     settings = (
         jax.tree.leaves(getattr(method, "__dict__", {})) if type(method).__name__ not in METHOD_FIELDS else []
     )
     return {
-        "data or weights": _digest((_contents(problem.units.data), problem.units.weights)),
+        "data or weights": _digest((_contents(table.data), table.weights)),
         "parameters": _digest(problem.coordinates._entries()) + str(problem.coordinates._shapes),
         "restarts or key": _digest((starts, key)),
         "method": re.sub(r" at 0x[0-9a-fA-F]+", "", _named(method)) + _digest(plan.method),
         "method's settings": _digest([leaf for leaf in settings if isinstance(leaf, _NUMBERS)]),
         "tol, max_iter or history": _digest((plan.tol, plan.max_iter, plan.history)),
     }
-
-
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def raw(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _named(value: Any) -> str:

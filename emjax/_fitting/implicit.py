@@ -15,17 +15,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from emjax._errors import InputError
 from emjax._evaluators.importance import estimable
-from emjax._jax.control import by_precision
 from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import Traced, trace
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
+from emjax._solvers.conjugate_gradients import solve_by_products
 
 #: (traced, consts, value, tangent of the traced function) -> tangent of the value
 Rule = Callable[[Traced, list[Any], Array, Array], Array]
 
 
-def with_derivatives(objective: Objective, point: Point, converged: Array) -> tuple[Any, Array]:
+def with_derivatives(objective: LogPosterior, point: Point, converged: Array) -> tuple[Any, Array]:
     """The parameters and the log-likelihood. Edges and flat directions are held, and so is a failed fit."""
     assert point.local is not None
     spectrum, coordinates = point.local.spectrum, objective.coordinates
@@ -39,7 +39,7 @@ def with_derivatives(objective: Objective, point: Point, converged: Array) -> tu
         return root * y if spectrum is None else root @ y
 
     def equations(y: Array) -> Array:
-        score = objective._score_through(point.x + offset(y))
+        score = objective.score_through(point.x + offset(y))
         return (root * score if spectrum is None else score @ root) - idle * y
 
     def solve(traced: Traced, consts: list[Any], y: Array, push: Array) -> Array:
@@ -49,21 +49,21 @@ def with_derivatives(objective: Objective, point: Point, converged: Array) -> tu
         if spectrum is not None:
             return jnp.linalg.solve(guarded(jax.jacfwd(falls), y), push)
         product = lambda v: jax.jvp(falls, (y,), (v,))[1]  # noqa: E731
-        return jax.scipy.sparse.linalg.cg(product, push, tol=by_precision(1e-10, 1e-5), maxiter=2000)[0]
+        return solve_by_products(product, push, lambda v: v)  # y is already scaled by the diagonal
 
     x = point.x + offset(_zero(equations, jnp.zeros_like(point.x), solve, converged))
     params = jax.tree.map(lambda leaf: _held_unless(converged, leaf), coordinates.from_free(x))
-    if not (objective._model._has_likelihood or estimable(objective._problem)):
+    if not (objective.model._has_likelihood or estimable(objective.problem)):
         return params, point.log_likelihood
     change = _zero(
-        lambda _: objective._generic.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
+        lambda _: objective.pointwise.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
     )
     return params, point.log_likelihood + change
 
 
-def refusing_derivatives(objective: Objective, point: Point, start: Any) -> tuple[Any, Array]:
+def refusing_derivatives(objective: LogPosterior, point: Point, start: Any) -> tuple[Any, Array]:
     """For a fixed number of iterations, whose result solves no equation."""
-    traced = trace(lambda: (objective._score_through(point.x), start))
+    traced = trace(lambda: (objective.score_through(point.x), start))
 
     @jax.custom_jvp
     def zero(*_: Any) -> Array:

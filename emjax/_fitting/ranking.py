@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
-from emjax._fitting.driver import Ended
+from emjax._fitting.records import Ended
 from emjax._fitting.status import Status
+from emjax._jax.compiled import compiled
 from emjax._jax.control import once_if, take
-from emjax._objective.objective import Objective
+from emjax._jax.host import xp
+from emjax._objective.objective import LogPosterior
 from emjax._solvers.line_integral import Accuracy, integrate
 
 #: Differences of log-likelihood below this do not distinguish two modes.
@@ -27,54 +30,55 @@ class Ranking(NamedTuple):
 def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | None = None) -> Ranking:
     """`noise` is the standard error of each log-likelihood, where those are estimates."""
     point, status = ended.point, ended.status
-    finite = jnp.isfinite(point.x).all(1) & jnp.isfinite(
+    finite = xp.isfinite(point.x).all(1) & xp.isfinite(
         point.value if problem.model._has_likelihood else point.rounding
     )
-    tier = jnp.where(
-        finite, jnp.where(status == Status.CONVERGED, 3, jnp.where(status == Status.DEGENERATE, 1, 2)), 0
+    tier = xp.where(
+        finite, xp.where(status == Status.CONVERGED, 3, xp.where(status == Status.DEGENERATE, 1, 2)), 0
     )
     rival = tier == tier.max()
     if problem.model._has_likelihood or len(status) == 1:
-        heights, errors = point.value, jnp.zeros(len(status))
+        heights, errors = point.value, xp.zeros(len(status))
     elif noise is not None:
-        known = jnp.all(jnp.isfinite(point.value) | ~rival)
-        estimated = _levelled(jnp.where(rival, point.value, jnp.nan), noise), jnp.zeros(len(status))
+        known = xp.all(xp.isfinite(point.value) | ~rival)
+        estimated = _levelled(xp.where(rival, point.value, np.nan), noise), xp.zeros(len(status))
         heights, errors = once_if(~known, lambda: _integrated(problem, ended, rival, key), estimated)
     else:
         heights, errors = _integrated(problem, ended, rival, key)
 
     # Among equals the earliest wins, so the labels follow the user's own start.
-    level = jnp.where(rival & ~jnp.isnan(heights), heights, -jnp.inf)
-    tie = jnp.minimum(2 * point.rounding + tol**2 + errors + errors[jnp.argmax(level)], SAME_HEIGHT)
-    best = jnp.argmax(rival & ~(level < level.max() - tie))
+    level = xp.where(rival & ~xp.isnan(heights), heights, -np.inf)
+    tie = xp.minimum(2 * point.rounding + tol**2 + errors + errors[xp.argmax(level)], SAME_HEIGHT)
+    best = xp.argmax(rival & ~(level < level.max() - tie))
     doubt = errors + errors[best]
     unresolved = rival & ~(doubt <= 10 * SAME_HEIGHT) & ~(heights[best] - heights > doubt)
     exact = problem.model._has_likelihood and problem.model.posterior._exact and not problem.sampled
     same = 4 * point.rounding[best] + 4 * tol**2 + 1e-6 + (0 if exact else SAME_HEIGHT)
-    modes = _modes(jnp.where(status == Status.CONVERGED, heights, jnp.nan), same)
-    return Ranking(best, heights, jnp.any(unresolved & (jnp.arange(len(status)) != best)), modes)
+    modes = _modes(xp.where(status == Status.CONVERGED, heights, np.nan), same)
+    return Ranking(best, heights, xp.any(unresolved & (xp.arange(len(status)) != best)), modes)
 
 
 def _modes(heights: Array, same: Array) -> Array:
     """Relabelling leaves the height as it is, and two other modes all but never share one to this accuracy."""
     if len(heights) == 1:
-        return jnp.where(jnp.isnan(heights), -1, 0)
-    falling = -jnp.sort(-heights)
-    number = jnp.cumsum(-jnp.diff(falling, prepend=falling[:1]) > same)
-    return jnp.where(jnp.isnan(heights), -1, number[jnp.searchsorted(-falling, -heights)])
+        return xp.where(xp.isnan(heights), -1, 0)
+    falling = -xp.sort(-heights)
+    number = xp.cumsum(-xp.diff(falling, prepend=falling[:1]) > same)
+    return xp.where(xp.isnan(heights), -1, number[xp.searchsorted(-falling, -heights)])
 
 
 def _levelled(heights: Array, noise: Array) -> Array:
     """Each estimate raised to the highest that it cannot be told from."""
-    alike = heights - heights[:, None] <= 3 * jnp.hypot(noise, noise[:, None])
-    return jnp.where(alike.any(1), jnp.max(jnp.where(alike, heights, -jnp.inf), axis=1), jnp.nan)
+    alike = heights - heights[:, None] <= 3 * xp.hypot(noise, noise[:, None])
+    return xp.where(alike.any(1), xp.max(xp.where(alike, heights, -np.inf), axis=1), np.nan)
 
 
+@compiled
 def _integrated(problem: Problem, ended: Ended, rival: Array, key: Array) -> tuple[Array, Array]:
     """Heights above the first rival, and their errors, by integrating the score."""
     first = jnp.argmax(rival)
     origin = take(ended.point, first)
-    objective = Objective(
+    objective = LogPosterior(
         problem, None if ended.blocks is None else Sample(key, ended.blocks[first], origin.chains)
     )
 

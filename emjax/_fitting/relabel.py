@@ -1,17 +1,21 @@
 """Put exchangeable components in the model's fixed order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import Problem
-from emjax._jax.control import epsilon, same_to_rounding
+from emjax._jax.compiled import FEW_RUNS, compiled_for_host
+from emjax._jax.precision import epsilon, same_to_rounding
 
 #: The error, in units of the last place, that a leaf may have after a trip to free coordinates and back.
 _ROUND_TRIP = 1e3
 
 
+@functools.partial(compiled_for_host, runs=FEW_RUNS)
 def relabelled(problem: Problem, x: Array) -> Array:
     """The same fit in the model's order; or x itself, if that would move a fixed value."""
     coordinates, relabel = problem.coordinates, problem.model.relabel

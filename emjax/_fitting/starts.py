@@ -1,22 +1,29 @@
 """Where restarts begin."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._data.read import read_params
+from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.units import Units
+from emjax._fitting.records import Starts
 from emjax._jax.compiled import compiled
-from emjax._jax.control import map_in_batches, take
+from emjax._jax.control import assigned, map_in_batches, take, vmap
+from emjax._jax.host import xp
+from emjax._jax.jaxprs import tracing, without_gradient
 from emjax._limits import NUMBERS_AN_ENTRY, check_numbers, check_restarts
 from emjax._settings import Settings
+from emjax.constraints._coordinates import start_margin
 from emjax.posteriors import Discrete
 from emjax.posteriors._sequential import Sequential
 
@@ -31,37 +38,44 @@ class Initialiser(Settings):
     fn: Callable[[Array, Any], Any]
 
 
-@compiled
-def drawn_by(initialiser: Initialiser, data: Any, weights: Array | None, key: Array, *, count: int) -> Any:
-    """`count` sets of parameters from the user's function, stacked."""
-    units = Units.of(data, weights)
-
-    def draw(index: Array) -> Any:
-        own, other = jax.random.split(jax.random.fold_in(key, index))
-        seen = data if weights is None else units.resample(units.length, jax.random.uniform(other))
-        params = jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
-        # This runs while it is traced, so the shapes are known and nothing has been drawn.
-        entries = sum(leaf.size for leaf in jax.tree.leaves(params))
-        check_numbers(NUMBERS_AN_ENTRY * entries, "A fit of so many parameters", "Use a smaller model.")
-        check_restarts(count, NUMBERS_AN_ENTRY * max(entries, 1))
-        return params
-
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
-    return map_in_batches(draw, jnp.arange(count), max(1, chunk_numbers() // (16 * max(numbers, 1))))
+def drawn_by(initialiser: Initialiser, units: Units, key: Array, count: int, length: int | None) -> Any:
+    """`count` sets of parameters from the function, stacked. With a `length`, it sees so many units, evenly spaced."""
+    draw = functools.partial(_draw, initialiser, units, key, length=length)
+    with tracing():
+        entries = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(draw, xp.zeros((), int))))
+    check_numbers(NUMBERS_AN_ENTRY * entries, "A fit of so many parameters", "Use a smaller model.")
+    check_restarts(count, NUMBERS_AN_ENTRY * max(entries, 1))
+    return map_in_batches(draw, xp.arange(count), max(1, chunk_numbers() // (16 * max(units.size, 1))))
 
 
 @compiled
+def _draw(initialiser: Initialiser, units: Units, key: Array, index: Array, *, length: int | None) -> Any:
+    own, other = jax.random.split(jax.random.fold_in(key, index))
+    units, seen = Units.of(units.data, units.weights, units.filled), units.data
+    if units.weights is not None:
+        seen = units.resample(length or units.length, jax.random.uniform(other))
+    elif length is not None:
+        seen = units.resample(length)
+    return jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
+
+
 def drawn_around(problem: Problem, x: Array, key: Array, *, count: int) -> Array:
     """`count` points scattered about x, on the model's own scale."""
-    scale = _scale(problem, x, key)
-    logs = problem.coordinates._logarithmic()
-    scale = jnp.where(
+    scale = _spread(problem, x, key)
+    return vmap(functools.partial(_scattered, x, scale, key), xp.arange(count))
+
+
+@compiled
+def _scattered(x: Array, scale: Array, key: Array, index: Array) -> Array:
+    return x + scale * jax.random.normal(jax.random.fold_in(key, index), x.shape)
+
+
+@compiled
+def _spread(problem: Problem, x: Array, key: Array) -> Array:
+    scale, logs = _scale(problem, x, key), problem.coordinates._logarithmic()
+    return jnp.where(
         jnp.isfinite(scale) & (scale > 0), jnp.where(logs, jnp.minimum(scale, 1), scale), logs / 2
     )
-    noise = jax.vmap(lambda index: jax.random.normal(jax.random.fold_in(key, index), x.shape))(
-        jnp.arange(count)
-    )
-    return x + scale * noise
 
 
 def _scale(problem: Problem, x: Array, key: Array) -> Array:
@@ -72,7 +86,7 @@ def _scale(problem: Problem, x: Array, key: Array) -> Array:
     """
     model, count = (
         problem.model,
-        min(_TYPICAL_UNITS, problem.units.length * (1 if problem.units.weights is None else 8)),
+        min(_TYPICAL_UNITS, usual_length(problem.units.length) * (1 if problem.units.weights is None else 8)),
     )
     keys = jax.random.split(key, count) if problem.sampled else None
     chunk = Chunk(problem.units.resample(count), jnp.ones(count), jnp.arange(count), keys)
@@ -113,3 +127,24 @@ def _scale(problem: Problem, x: Array, key: Array) -> Array:
     values, back = jax.vjp(joint, x)
     signs = jax.random.rademacher(key, (8, *values.shape), x.dtype) * jnp.sqrt(jnp.abs(weight))
     return jax.lax.rsqrt(jnp.mean(jax.lax.map(back, signs)[0] ** 2, axis=0) / count)
+
+
+def all_starts(
+    problem: Problem, x: Array, drawn: Any, key: Array, count: int, given: bool
+) -> tuple[Starts, Array]:
+    """Every start in free coordinates, and a key for the rest of the fit. `given` says that the user gave the first."""
+    keys, lanes = _keys(key, count=count) if problem.sampled else ([key] * 2, xp.zeros((count, 2), np.uint32))
+
+    def others() -> Array:
+        if drawn is None:
+            return drawn_around(problem, x, keys[0], count=count)
+        return vmap(lambda params: problem.coordinates._checked(params, margin=start_margin())[0], drawn)
+
+    xs = x[None] if count == 1 else assigned(without_gradient(others), 0, x)
+    return Starts(xs, xp.arange(count) >= given, lanes), keys[1]
+
+
+@compiled
+def _keys(key: Array, *, count: int) -> tuple[list[Array], Array]:
+    first, second, third = jax.random.split(key, 3)
+    return [first, third], jax.random.bits(second, (count, 2), jnp.uint32)

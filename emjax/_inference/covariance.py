@@ -1,21 +1,29 @@
 """From the information at a point to standard errors on the user's scale."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._data.read import read_params
+from emjax._data.trees import flat
 from emjax._inference.intervals import Limits, limits, quantile
-from emjax._jax.control import by_precision, epsilon
+from emjax._jax.compiled import compiled
+from emjax._jax.control import assigned, soonest, unless_host_can_skip
 from emjax._jax.derivatives import derivatives
+from emjax._jax.host import xp
+from emjax._jax.jaxprs import without_gradient
+from emjax._jax.linalg import eigh
+from emjax._jax.precision import by_precision, epsilon
 from emjax._jax.settings import with_usual_settings
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.constraints._coordinates import Coordinates
 
@@ -61,7 +69,8 @@ class Inference:
         """`(low, high)`, each like the parameters, and inside their constraints."""
         values, structure = jax.tree.flatten(self._params)
         leaves = zip(self._limits, values, jax.tree.leaves(self.stderr), strict=True)
-        ends = [_interval(limit, value, stderr, quantile(level)) for limit, value, stderr in leaves]
+        interval = functools.partial(Limits.interval, z=quantile(level))
+        ends = [soonest(interval, *leaf) for leaf in leaves]
         low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return low, high
 
@@ -88,23 +97,20 @@ class Inference:
         """With no standard errors, if the condition holds."""
         fields = {"stderr": self.stderr, "free_covariance": self.free_covariance, "_root": self._root}
         return dataclasses.replace(
-            self, **jax.tree.map(lambda leaf: jnp.where(condition, jnp.nan, leaf), fields)
+            self, **jax.tree.map(lambda leaf: xp.where(condition, np.nan, leaf), fields)
         )
 
     def __repr__(self) -> str:
         return f"Inference(stderr={self.stderr!r}, rate={self.rate!r})"
 
 
-_interval = jax.jit(Limits.interval, static_argnums=3)
-
-
-def measure(objective: Objective, x: Array, kind: str) -> tuple[Point, Array | None]:
+def measure(objective: LogPosterior, x: Array, kind: str) -> tuple[Point, Array | None]:
     """The point with its observed information, and the other matrix that this kind needs."""
-    point = objective._curved(x, objective._identity(kind))
+    point = objective.with_hessian(x, objective.identity(kind))
     point = point._replace(statistics=None, totals=None, imprecise=None)
     assert point.local is not None
     if kind == "sandwich":
-        return point, objective._score_spread(x)
+        return point, objective.score_spread(x)
     if kind == "complete":
         return point, point.local.complete
     return point, objective.information(x, kind) if kind in ("sem", "empirical") else None
@@ -117,70 +123,80 @@ def conclude(
     assert point.local is not None and point.local.spectrum is not None
     spectrum, information = point.local.spectrum, point.local.observed
     assert information is not None
-    root, flat, held = spectrum.root(), spectrum.rough(), spectrum.boundary.held
-    usable &= jnp.isfinite(spectrum.slope).all()
-    maximum = usable & ~jnp.any((spectrum.fraction < 0) & ~flat) & ~spectrum.boundary.retreating.any()
+    root, rough, held = spectrum.root(), spectrum.rough(), spectrum.boundary.held
+    usable = usable & xp.isfinite(spectrum.slope).all()
+    maximum = usable & ~xp.any((spectrum.fraction < 0) & ~rough) & ~spectrum.boundary.retreating.any()
     if other is not None:
-        sizes, axes = jnp.linalg.eigh(root.T @ other @ root + jnp.diag(~spectrum.determined()))
+        sizes, axes = eigh(root.T @ other @ root + xp.diag(~spectrum.determined()))
         if kind == "sandwich":
             whitened, usual = root.T @ other @ root, root
-            widest = jnp.max(jnp.diagonal(whitened))
-            root = root @ axes * jnp.where(widest > 0, jnp.sqrt(jnp.maximum(sizes, 0)), jnp.nan)
+            widest = xp.max(xp.diagonal(whitened))
+            root = root @ axes * xp.where(widest > 0, xp.sqrt(xp.maximum(sizes, 0)), np.nan)
             # A score of zero is found as the distance that is left to the mode, and with some rounding.
-            blur = 3 * point.local.reading.distance + 10 * jnp.sqrt(epsilon() * widest)
-            least = usual * jnp.fmin(jnp.sqrt(widest) * by_precision(*_NO_SPREAD), blur)
+            blur = 3 * point.local.reading.distance + 10 * xp.sqrt(epsilon() * widest)
+            least = usual * xp.fmin(xp.sqrt(widest) * by_precision(*_NO_SPREAD), blur)
         else:
             root, information = (
-                root @ axes * jnp.where(sizes > spectrum.floor.min(), sizes, jnp.nan) ** -0.5,
+                root @ axes * xp.where(sizes > spectrum.floor.min(), sizes, np.nan) ** -0.5,
                 other,
             )
     bounds = limits(coordinates, point.x, root)
-    root = jnp.where(maximum, root, jnp.nan)
+    root = xp.where(maximum, root, np.nan)
 
     params, jacobian = coordinates.from_free(point.x), entry_jacobian(coordinates, point.x)
-    at_boundary = jax.tree.map(lambda flags: flags & usable, coordinates._at_edges(held))
-    on_edge, basis = ravel_pytree(at_boundary)[0], jacobian @ spectrum.basis
-    sliding, face = jnp.zeros_like(on_edge), point.local.face
+    at_boundary = _entries_at(coordinates, held & usable)
+    on_edge, basis = flat(at_boundary), jacobian @ spectrum.basis
+    sliding, face = xp.zeros_like(on_edge), point.local.face
     if face is not None:
-        on_edge = on_edge.at[coordinates._entries()].max(face.pressed & usable)
-        sliding = sliding.at[coordinates._entries()].set(face.pressed & ~face.pinned)
-    unidentified = usable & ~on_edge & _undetermined(basis, flat)
-    sharing = ravel_pytree(coordinates._drawn_in(at_boundary, params))[0] & ~unidentified
+        on_edge = on_edge | assigned(sliding, coordinates._entries(), face.pressed & usable)
+        sliding = assigned(sliding, coordinates._entries(), face.pressed & ~face.pinned)
+    unidentified = usable & ~on_edge & _undetermined(basis, rough)
+    sharing = unless_host_can_skip(
+        on_edge.any(), lambda: flat(coordinates._drawn_in(at_boundary, params)), on_edge
+    )
+    sharing = sharing & ~unidentified
     on_edge, sliding = on_edge | sharing, sliding | sharing
-    stderr = jnp.where(on_edge | unidentified, jnp.nan, lengths(jacobian @ root))
+    stderr = xp.where(on_edge | unidentified, np.nan, lengths(jacobian @ root))
     if kind == "sandwich":
-        stderr = jnp.where(stderr < lengths(jacobian @ least), jnp.nan, stderr)
-    unidentified |= usable & ravel_pytree(coordinates._at_edges(spectrum.boundary.infinite))[0]
+        stderr = xp.where(stderr < lengths(jacobian @ least), np.nan, stderr)
+    unidentified = unidentified | usable & flat(_entries_at(coordinates, spectrum.boundary.infinite))
     edges = coordinates._edges(point.x).direction != 0
     single = held & (edges.sum(1) == 1)
-    known = ~_undetermined(spectrum.basis, flat) & ~jnp.any(edges & single[:, None], axis=0)
+    known = ~_undetermined(spectrum.basis, rough) & ~xp.any(edges & single[:, None], axis=0)
     if face is not None:
-        known &= ~(face.pressed & face.pinned)
+        known = known & ~(face.pressed & face.pinned)
     return Inference(
         stderr=coordinates._unravel(stderr),
         free_information=information,
-        free_covariance=jnp.where(known & known[:, None], root @ root.T, jnp.nan),
-        rate=jnp.where(usable, jnp.maximum(1 - jnp.min(spectrum.fraction / spectrum.stretch), 0), jnp.nan),
+        free_covariance=xp.where(known & known[:, None], root @ root.T, np.nan),
+        rate=xp.where(usable, xp.maximum(1 - xp.min(spectrum.fraction / spectrum.stretch), 0), np.nan),
         at_boundary=coordinates._unravel(on_edge),
         unidentified=coordinates._unravel(unidentified),
         _params=params,
         _sliding=sliding,
         _root=jacobian @ root,
         _basis=basis,
-        _flat=flat,
+        _flat=rough,
         _limits=bounds,
     )
+
+
+def _entries_at(coordinates: Coordinates, edges: Array) -> Any:
+    """Like the parameters: which entries are on the boundary when these edges are reached."""
+    none = coordinates._tree(np.zeros(shape, bool) for shape in coordinates._shapes)
+    return unless_host_can_skip(edges.any(), lambda: coordinates._at_edges(edges), none)
 
 
 def monte_carlo_error(coordinates: Coordinates, point: Point) -> Any:
     """How far the noise in the score moves each entry of the mode."""
     local = point.local
     if local is None or local.noise is None or local.spectrum is None:
-        return coordinates._tree(jnp.zeros(shape) for shape in coordinates._shapes)
+        return coordinates._tree(xp.zeros(shape) for shape in coordinates._shapes)
     response = entry_jacobian(coordinates, point.x) @ local.spectrum.root() @ local.spectrum.root().T
-    return coordinates._unravel(jnp.sqrt(jnp.abs(jnp.sum(response @ local.noise * response, axis=1))))
+    return coordinates._unravel(xp.sqrt(xp.abs(xp.sum(response @ local.noise * response, axis=1))))
 
 
+@compiled
 def entry_jacobian(coordinates: Coordinates, x: Array) -> Array:
     """The derivative of the flattened parameters, on axes (entries, free)."""
     return derivatives(lambda x: ravel_pytree(coordinates.from_free(x))[0], x)[1].T
@@ -188,18 +204,18 @@ def entry_jacobian(coordinates: Coordinates, x: Array) -> Array:
 
 def lengths(rows: Array) -> Array:
     """The norm of each row, even where its square would overflow or underflow."""
-    size = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
-    size = jnp.where(size > 0, size, 1)
-    return size * jnp.linalg.norm(rows / size[:, None], axis=1)
+    size = without_gradient(lambda: xp.max(xp.abs(rows), axis=1))
+    size = xp.where(size > 0, size, 1)
+    return size * xp.linalg.norm(rows / size[:, None], axis=1)
 
 
 def dominated(slopes: Array, errors: Array, stderr: Array) -> Array:
     """Which linear functions owe their `stderr` to these `errors` of their arguments, which do not cancel."""
-    largest = jnp.max(jnp.abs(slopes) * errors, axis=1)
+    largest = xp.max(xp.abs(slopes) * errors, axis=1)
     return (largest > stderr / 10) & (stderr > 0.03 * largest)
 
 
 def _undetermined(rows: Array, flat: Array) -> Array:
     """Which linear functions, given in the spectrum's basis, move along a flat direction."""
-    rows = jnp.abs(rows)
-    return jnp.max(jnp.where(flat, rows, 0), axis=1) > by_precision(1e-3, 3e-2) * jnp.max(rows, axis=1)
+    rows = xp.abs(rows)
+    return xp.max(xp.where(flat, rows, 0), axis=1) > by_precision(1e-3, 3e-2) * xp.max(rows, axis=1)

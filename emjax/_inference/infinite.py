@@ -18,9 +18,11 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._evaluators.problem import Problem
 from emjax._inference.covariance import Inference, dominated, entry_jacobian, lengths
-from emjax._jax.control import by_precision, epsilon
+from emjax._jax.compiled import compiled
+from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._jax.precision import by_precision, epsilon
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 
 _STEP = 0.03  # in standard errors
@@ -34,26 +36,27 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     """The coordinates worth trying. This takes no pass."""
     local, coordinates = point.local, problem.coordinates
     if local is None or local.spectrum is None or problem.sampled:
-        return jnp.zeros(coordinates.size, bool)
+        return xp.zeros(coordinates.size, bool)
     stderr, distance = lengths(local.spectrum.root()), local.reading.distance
     # On the way to infinity, an estimate grows as log(1 / distance), and its error as 1 / distance.
-    near = jnp.maximum(distance, jnp.sqrt(epsilon()))
+    near = xp.maximum(distance, xp.sqrt(epsilon()))
     logs = coordinates._logarithmic()
-    odd = jnp.where(logs, stderr > 10, jnp.abs(point.x) <= -8 * near * jnp.log(near) * stderr)
+    odd = xp.where(logs, stderr > 10, xp.abs(point.x) <= -8 * near * xp.log(near) * stderr)
     edges = coordinates._edges(point.x)  # rounding can feign a maximum on the way
-    odd |= (edges.far @ edges.direction != 0) & (stderr > by_precision(1, 0.3))
-    leaf = np.repeat(np.arange(len(coordinates._sizes)), coordinates._sizes)
-    least = jnp.full(len(coordinates._sizes), jnp.inf).at[leaf].min(jnp.where(stderr > 0, stderr, jnp.inf))
-    odd |= local.spectrum.boundary.held.any() & (stderr > 100 * least[leaf])
-    known = ~jnp.isnan(jnp.diagonal(inference.free_covariance))
+    odd = odd | (edges.far @ edges.direction != 0) & (stderr > by_precision(1, 0.3))
+    by_leaf = xp.split(xp.where(stderr > 0, stderr, np.inf), np.cumsum(coordinates._sizes[:-1], dtype=int))
+    least = xp.concatenate([xp.full(len(own), xp.min(own, initial=np.inf)) for own in by_leaf])
+    odd = odd | local.spectrum.boundary.held.any() & (stderr > 100 * least)
+    known = ~xp.isnan(xp.diagonal(inference.free_covariance))
     return odd & known & (stderr > 0) & (distance <= 2 * _STEP)
 
 
+@compiled
 def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array) -> Inference:
     """The inference, with no error where the `doubtful` coordinates, or others with them, prove loose."""
     if point.local is None or point.local.spectrum is None or problem.sampled:
         return inference
-    objective, coordinates, spectrum = Objective(problem, None), problem.coordinates, point.local.spectrum
+    objective, coordinates, spectrum = LogPosterior(problem, None), problem.coordinates, point.local.spectrum
     root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.reading.distance
     stderr, observed = lengths(root), point.local.observed
     assert observed is not None

@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import InputError
+from emjax._jax.compiled import compiled
 from emjax._jax.control import map_in_batches
+from emjax._jax.host import xp
 from emjax.constraints import Bijection, Fixed
 from emjax.constraints._base import Constraint, Shape
 from emjax.constraints._coordinates import Coordinates
@@ -43,22 +45,23 @@ class Limits(NamedTuple):
         if self.table is not None:
             weights = [np.interp(z, _QUANTILES, row) for row in np.eye(len(_QUANTILES))]
             ends = (
-                jnp.sum(jnp.where(np.array(weights) > 0, self.table * np.array(weights), 0), -1)
+                xp.sum(xp.where(np.array(weights) > 0, self.table * np.array(weights), 0), -1)
                 + 0 * stderr[..., None]
             )
             return ends.min(-1), ends.max(-1)
         above, below = value - self.low, self.high - value
 
         def end(shift: Array) -> Array:
-            odds = jnp.log(above / below) + shift * (1 / above + 1 / below)
-            between = self.low + (self.high - self.low) * jax.nn.sigmoid(odds)
-            beyond = self.low + above * jnp.exp(shift / above)
-            bounded = jnp.where(jnp.isfinite(self.high), between, beyond)
-            return jnp.where(jnp.isfinite(self.low) & (shift != 0), bounded, value + shift)
+            odds = xp.log(above / below) + shift * (1 / above + 1 / below)
+            between = self.low + (self.high - self.low) * (1 + xp.exp(-odds)) ** -1
+            beyond = self.low + above * xp.exp(shift / above)
+            bounded = xp.where(xp.isfinite(self.high), between, beyond)
+            return xp.where(xp.isfinite(self.low) & (shift != 0), bounded, value + shift)
 
         return end(-z * stderr), end(z * stderr)
 
 
+@compiled
 def limits(coordinates: Coordinates, x: Array, root: Array) -> list[Limits]:
     """`root` times its transpose is the covariance of x."""
     rows = np.split(np.arange(len(x)), np.cumsum(coordinates._sizes[:-1], dtype=int))

@@ -1,67 +1,179 @@
-"""The one way in which the library compiles a function."""
+"""The one way in which the library makes a program of a function.
+
+| called | the function |
+|---|---|
+| in a plain call | is traced once for each structure, and runs at the tier that suits it |
+| on the host | likewise, once for each start that is active, and returns NumPy arrays |
+| under a trace | becomes a part of the program that is being traced |
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
 
-from emjax._jax.control import is_plain
+from emjax._jax.cache import cached
+from emjax._jax.control import is_plain, is_traced
+from emjax._jax.counter import counted
 from emjax._jax.explain import traceable
-from emjax._jax.guards import guard
-from emjax._jax.jaxprs import substitute, trace
-from emjax._jax.tiny import by_inverse, written_out
+from emjax._jax.host import host
+from emjax._jax.jaxprs import is_tracing, tracing
+from emjax._jax.keys import is_key
+from emjax._jax.lanes import Lanes, as_lanes, by_lane
+from emjax._jax.tiers import INTERPRETED, Program
+from emjax._settings import Constant
 
-#: Up to this much work, optimising the machine code would take far longer than it saves.
-_LIGHT = 2**18
+F = TypeVar("F", bound=Callable[..., Any])
+#: The runs that a program is expected to make for each start: one of its own, and some for later calls.
+FEW_RUNS = 6
+#: Those of a program that runs in every iteration.
+MANY_RUNS = 100
 
 
-def compiled(fn: Callable[..., Any], *, heavy: bool = False) -> Any:
-    """`jit` with full-precision matrix products, tiny factorisations written out, and the guards of `guards.py`.
+class NotForNumPy(Exception):
+    """A program that ran for several starts returned a key, which NumPy cannot stack."""
 
-    Positional arguments are pytrees of arrays. Keyword-only arguments are static. On a CPU, a plain call with
-    little work compiles in a third of the time, to slower code. Its work is the size of its arrays, or the
-    `workload` of an argument that has one. A `heavy` function has more work than its arguments show.
-    """
 
-    @functools.wraps(fn)
-    def run(*args: Any, **static: Any) -> Any:
-        with jax.default_matmul_precision("highest"), traceable():
-            traced = trace(functools.partial(fn, **static), *args)
-            edited = substitute(
-                substitute(traced.jaxpr, lambda eqn: written_out(eqn) or by_inverse(eqn)), guard
-            )
-            return traced._replace(jaxpr=edited).run(traced.consts, *args)
+class Shares(NamedTuple):
+    """As an argument on the host: the program runs for each index up to `count`, and its results are added in order."""
 
-    @functools.cache
-    def jitted(quick: bool) -> Any:
-        code = fn.__code__
-        names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
-        return jax.jit(run, static_argnames=names, compiler_options=_quick_options() if quick else None)
+    count: int
+
+
+def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
+    """Positional arguments are pytrees of arrays, and keyword arguments are static. Products have full precision."""
 
     @functools.wraps(fn)
     def call(*args: Any, **static: Any) -> Any:
-        # Only the outermost `jit` can take options.
-        return jitted(not heavy and is_plain() and _work(args) <= _LIGHT)(*args, **static)
+        if host() is not None:
+            return _on_host(fn, args, static).run(runs, args)
+        leaves, structure = jax.tree.flatten(args)
+        program = _program(fn, structure, leaves, static)
+        if not is_plain() or is_traced(leaves) or not program.traced.is_closed():
+            traced = program.traced if is_tracing() else program.rewritten
+            return traced.run(traced.consts, *leaves)
+        (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
+        return program.traced.result.unflatten(jax.device_put(outputs))
 
-    return call
+    def prepare(starts: int, *args: Any, **static: Any) -> None:
+        _on_host(fn, args, static).prepare(runs * starts, args)
+
+    call.prepare = prepare  # type: ignore[attr-defined]
+    return cast(F, call)
 
 
-def _work(args: Any) -> int:
-    leaves = jax.tree.leaves(args, is_leaf=lambda node: hasattr(type(node), "workload"))
-    stated = [leaf.workload for leaf in leaves if hasattr(type(leaf), "workload")]
-    return max(stated) if stated else 16 * sum(getattr(leaf, "size", 1) for leaf in leaves)
+def compiled_for_host(fn: F, *, runs: float = MANY_RUNS) -> F:
+    """For what the host calls in every iteration, and cannot do itself. Anywhere else it is the function itself."""
+    program = compiled(fn, runs=runs)
+    return cast(
+        F, functools.wraps(program)(lambda *args, **static: (program if host() else fn)(*args, **static))
+    )
 
 
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    """The first set that this XLA accepts, since its options come and go."""
-    lowest = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    if jax.default_backend() == "cpu":
-        for options in ({**lowest, "xla_cpu_use_fusion_emitters": False}, lowest):
-            try:
-                jax.jit(lambda: (), compiler_options=options).lower().compile()
-            except jax.errors.JaxRuntimeError:
-                continue
-            return options
-    return {}
+def compiled_within(fn: F) -> F:
+    """For what several of emjax's programs trace, so that it is traced once. Outside them it is the function itself."""
+    program = compiled(fn)
+    return cast(F, functools.wraps(fn)(lambda *args: (program if host() or is_tracing() else fn)(*args)))
+
+
+def begin_compiling(fn: Any, starts: int, *args: Any, **static: Any) -> None:
+    """On the host: trace a `compiled` function now, and leave its compilation to another thread."""
+    fn.prepare(starts, *args, **static)
+
+
+def _program(
+    fn: Any, structure: Any, leaves: Sequence[Any], static: dict[str, Any], count: bool = False
+) -> Program:
+    def flat(*leaves: Any) -> Any:
+        run = functools.partial(compiled(fn) if count else fn, **static)
+        return counted(run, *structure.unflatten(leaves)) if count else run(*structure.unflatten(leaves))
+
+    def make() -> Program:
+        with tracing(), traceable():
+            return Program(flat, leaves)
+
+    flat.__name__ = fn.__name__
+    name = fn, tuple(static.items()), count
+    return cached(
+        name, structure, leaves, make, lambda made: made.cost.size if made.traced.is_closed() else None
+    )
+
+
+def _on_host(fn: Any, args: Any, static: dict[str, Any]) -> "_Bound":
+    parts, structure = jax.tree.flatten(args, _is_whole)
+    kinds = tuple(id(part) if isinstance(part, Constant) else getattr(part, "shape", ()) for part in parts)
+    known, key = host().known, (fn, structure, kinds, *static.items())
+    if key not in known:
+        known[key] = _Bound(fn, args, static)
+    return known[key]
+
+
+class _Bound:
+    """A program with its constant arguments flattened once, since the host calls it in every iteration."""
+
+    def __init__(self, fn: Any, args: Any, static: dict[str, Any]) -> None:
+        self._parts, outer = jax.tree.flatten(args, _is_whole)  # kept, so that no other object gets their ids
+        self._varying = [i for i, part in enumerate(self._parts) if not isinstance(part, Constant)]
+        examples = [part if isinstance(part, Constant) else _example(part) for part in self._parts]
+        ends = list(itertools.accumulate(len(jax.tree.leaves(example)) for example in examples))
+        self._places = [ends[i] - 1 for i in self._varying]
+        self._leaves, structure = jax.tree.flatten(outer.unflatten(examples))
+        self._program = _program(fn, structure, self._leaves, static)
+        self._passes = self._program.passes
+        if self._passes is None:
+            self._program = _program(fn, structure, self._leaves, static, count=True)
+        self._tier, self._calls = INTERPRETED, 0
+
+    def prepare(self, runs: float, args: Any) -> None:
+        self._tier = max(self._tier, self._program.tier(runs, self._leaves))
+        self._program.prepare(self._tier, self._leaves)
+
+    def run(self, runs: float, args: Any) -> Any:
+        parts, here = jax.tree.leaves(args, _is_whole), host()
+        values = [parts[i] for i in self._varying]
+        many = any(type(value) is Lanes for value in values)
+        starts = by_lane(values) if many else [values]
+        shares = max((value.count for value in values if type(value) is Shares), default=1)
+        if self._calls % _CALLS_A_REVIEW == 0:
+            self.prepare(runs * len(starts) * shares, args)
+        self._calls += 1
+        rows = [self._row(start, share) for start in starts for share in range(shares)]
+        outputs = self._program.run(self._tier, rows, to_host=True)
+        if shares > 1:
+            groups = (zip(*outputs[i : i + shares], strict=True) for i in range(0, len(rows), shares))
+            outputs = [[functools.reduce(np.add, column) for column in group] for group in groups]
+        if many and any(map(is_key, outputs[0])):
+            raise NotForNumPy
+        leaves = [as_lanes(np.array(column)) for column in zip(*outputs, strict=True)] if many else outputs[0]
+        result = self._program.traced.result.unflatten(leaves)
+        if self._passes is not None:
+            here.add_passes(self._passes)
+            return result
+        here.add_passes(-(-(result[1].array if many else result[1]) // shares))
+        return result[0]
+
+    def _row(self, values: list[Any], share: int) -> list[Any]:
+        row = list(self._leaves)
+        for place, value in zip(self._places, values, strict=True):
+            value = share if type(value) is Shares else value
+            row[place] = value if isinstance(value, jax.Array) else np.asarray(value, row[place].dtype)
+        return row
+
+
+#: The host asks this often whether a program has earned a higher tier.
+_CALLS_A_REVIEW = 16
+
+
+def _is_whole(node: Any) -> bool:
+    return isinstance(node, Constant | Shares)
+
+
+def _example(value: Any) -> Any:
+    """One start's value, in JAX's precision."""
+    if isinstance(value, jax.Array):
+        return value
+    array = np.asarray(value.stacked()[0] if type(value) is Lanes else 0 if type(value) is Shares else value)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

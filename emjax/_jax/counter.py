@@ -9,11 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from emjax._jax.host import host
 from emjax._jax.jaxprs import bind, inner_jaxprs, opened, trace
-from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE
+from emjax._jax.lanes import Lanes
+from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE, scan_counts
 
 
 @jax.jit
@@ -21,12 +24,27 @@ def tick() -> None:
     """Add one to the count of the enclosing `counted`. It compiles to nothing."""
 
 
-def counted(fn: Callable[..., Any], *args: Any) -> tuple[Any, Array]:
+def counted(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """`fn(*args)` and the number of times that it ran `tick`."""
+    if (here := host()) is not None:
+        before, result = here.passes, fn(*args)
+        count = np.asarray(here.passes - before)
+        return result, Lanes(count) if count.ndim else count
     traced = trace(fn, *args)
     counter = _Counter()
     outputs, count = counter.run(traced.jaxpr, traced.consts, jax.tree.leaves(args), jnp.int32(0))
     return jax.tree.unflatten(traced.result, outputs), count
+
+
+def fixed_count(jaxpr: Any) -> int | None:
+    """The count, if no loop or branch has a say in it."""
+    total = 0
+    for eqn in opened(jaxpr)[0].eqns:
+        inner = [fixed_count(each) for each in inner_jaxprs(eqn.params)]
+        if None in inner or (any(inner) and eqn.primitive.name not in CALLS):
+            return None
+        total += _is_tick(eqn) + sum(filter(None, inner))
+    return total
 
 
 class _Counter:
@@ -87,16 +105,14 @@ class _Counter:
         return lax.while_loop(lambda state: state[0], body, test(inputs[second:], count))[1:]
 
     def scan(self, eqn: JaxprEqn, inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
-        body = eqn.params["jaxpr"]
-        # What is scanned over has one more axis outside the body than inside it.
-        kept = sum(a.aval.ndim == b.ndim for a, b in zip(eqn.outvars, body.out_avals, strict=True))  # type: ignore[attr-defined]
-        whole = sum(jnp.ndim(a) == b.ndim for a, b in zip(inputs, body.in_avals, strict=True))
+        body, (fixed, kept) = eqn.params["jaxpr"], scan_counts(eqn)
+        whole = fixed + kept
 
         def step(state: Any, xs: list[Any]) -> Any:
-            outputs, count = self.call(body, inputs[: whole - kept] + state[0] + xs, state[1])
+            outputs, count = self.call(body, inputs[:fixed] + state[0] + xs, state[1])
             return (outputs[:kept], count), outputs[kept:]
 
-        start = (inputs[whole - kept : whole], count)
+        start = (inputs[fixed:whole], count)
         (carry, count), ys = lax.scan(
             step, start, inputs[whole:], eqn.params["length"], eqn.params["reverse"]
         )

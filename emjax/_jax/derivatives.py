@@ -26,3 +26,12 @@ def derivatives(
     if len(directions) <= limit:
         return jax.vmap(lambda v: jax.jvp(fn, (x,), (v,)), out_axes=(None, 0))(directions)
     return fn(x), map_in_batches(lambda v: jax.jvp(fn, (x,), (v,))[1], directions, limit)
+
+
+@jax.custom_jvp
+def change_in(value: Array) -> Array:
+    """Zero, with the derivatives of `value`. Subtracting a copy might not give zero: XLA may round the two apart."""
+    return jnp.zeros_like(value)
+
+
+change_in.defjvp(lambda primals, tangents: (change_in(*primals), tangents[0]))

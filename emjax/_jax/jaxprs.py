@@ -1,13 +1,21 @@
 """Trace a function, edit its jaxpr, and run it again."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from emjax._jax.host import host, on_host
 
 Replacement = Callable[..., Sequence[Any]]
+
+
+_TRACING = contextvars.ContextVar("tracing", default=False)
 
 
 class Traced(NamedTuple):
@@ -17,8 +25,20 @@ class Traced(NamedTuple):
     consts: list[Any]
     result: Any
 
+    def is_closed(self) -> bool:
+        """Whether it holds no value of an enclosing trace, and so may outlive it."""
+        return not any(isinstance(const, jax.core.Tracer) for const in self.consts)
+
     def run(self, consts: Sequence[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *jax.tree.leaves(args))
+        variables = [*self.jaxpr.constvars, *self.jaxpr.invars]
+        values = dict(zip(variables, [*consts, *jax.tree.leaves(args)], strict=True))
+
+        def read(v: Any) -> Any:
+            return v.val if isinstance(v, Literal) else values[v]
+
+        for eqn in self.jaxpr.eqns:
+            values.update(zip(eqn.outvars, bind(eqn, *map(read, eqn.invars)), strict=True))
+        outputs = list(map(read, self.jaxpr.outvars))
         return jax.tree.unflatten(self.result, outputs)
 
 
@@ -30,8 +50,41 @@ def trace(fn: Callable[..., Any], *args: Any) -> Traced:
 
 def without_gradient(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, never differentiated: not by its arguments, nor by what it closes over."""
+    if host() is not None:
+        return fn(*args)
     traced = trace(fn, *args)
     return traced.run(*jax.lax.stop_gradient((traced.consts, args)))
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """The setting in which every program is traced.
+
+    Tracing makes millions of objects and frees few, so Python's search for garbage would take a quarter of its time.
+    """
+    token, collecting = _TRACING.set(True), gc.isenabled()
+    gc.disable()
+    try:
+        with on_host(False), jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        _TRACING.reset(token)
+        if collecting:
+            gc.enable()
+
+
+def is_tracing() -> bool:
+    """Whether one of emjax's own programs is being traced."""
+    return _TRACING.get()
+
+
+def outside_any_mesh() -> Any:
+    """For a trace that is replayed both inside a `shard_map` and outside."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
 
 
 def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:

@@ -1,7 +1,7 @@
 """Loops over many jobs in which a finished job costs nothing.
 
 A batched `while_loop` computes every lane until the slowest ends. Here each sweep lists the jobs that go on,
-and takes one trip for each, a few lanes at a time. So the lanes of a group are at the same stage, too.
+and takes one step for each, a few lanes at a time. So the lanes of a group are at the same stage, too.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import select, take
+from emjax._jax.control import assigned, select, take
 from emjax._jax.guards import guarded
+from emjax._jax.host import host
 from emjax._jax.jaxprs import substitute, trace
 from emjax._jax.tiny import written_out
 
@@ -32,9 +33,17 @@ def sweep(going: Array, lanes: int, visit: Callable[[Array, T], T], state: T) ->
     return lax.fori_loop(0, -(-count // lanes), group, state)
 
 
-def put(tree: T, jobs: Array, rows: T) -> T:
-    """`tree` with these rows replaced."""
-    return jax.tree.map(lambda leaf, new: leaf.at[jobs].set(new, mode="promise_in_bounds"), tree, rows)
+def put(tree: T, jobs: Any, rows: T) -> T:
+    """`tree` with these rows replaced. On the host, an array of its own is changed in place."""
+
+    def replace(leaf: Any, new: Any) -> Any:
+        if host() is None:
+            return assigned(leaf, jobs, new)
+        leaf = leaf if leaf.flags.owndata and leaf.flags.writeable else leaf.copy()
+        leaf[jobs] = new
+        return leaf
+
+    return jax.tree.map(replace, tree, rows)
 
 
 def pooled_while(going: Callable[[T], Array], body: Callable[[T], T], state: T, lanes: int) -> T:
@@ -54,17 +63,17 @@ def pooled_while(going: Callable[[T], Array], body: Callable[[T], T], state: T, 
             lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), state, batched[1]
         )
 
-        def trip(consts: list[Any], state: T) -> T:
+        def step(consts: list[Any], state: T) -> T:
             return jax.vmap(traced.run, ([0 if has else None for has in flags], 0))(consts, state)
 
         def visit(jobs: Array, state: T) -> T:
             own = [const[jobs] if has else const for const, has in zip(consts, flags, strict=True)]
-            return put(state, jobs, trip(own, take(state, jobs)))
+            return put(state, jobs, step(own, take(state, jobs)))
 
         def everyone(state: T) -> T:
             if size > lanes:
                 return sweep(jax.vmap(going)(state), lanes, visit, state)
-            return jax.vmap(select)(jax.vmap(going)(state), trip(consts, state), state)
+            return jax.vmap(select)(jax.vmap(going)(state), step(consts, state), state)
 
         def run(state: T) -> T:
             return lax.while_loop(lambda state: jax.vmap(going)(state).any(), everyone, state)

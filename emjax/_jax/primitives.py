@@ -1,13 +1,14 @@
 """What emjax knows of JAX's operations by name. Releases rename them, so the names stand here alone, under test."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, primitives
 
-from emjax._jax.jaxprs import inner_jaxprs, opened
+from emjax._jax.jaxprs import inner_jaxprs, opened, shape_of
 
 #: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
 CALLS = frozenset(
@@ -69,3 +70,26 @@ def beyond_range(gather: dict[str, Any]) -> str | None:
     # JAX's own fill is NaN, or the most extreme integer.
     by_default = abs(int(fill)) >= 2**31 - 1 if np.asarray(fill).dtype.kind in "iu" else fill != fill
     return None if by_default else "fill"
+
+
+def called(eqn: JaxprEqn) -> tuple[Any, Sequence[int]]:
+    """The one jaxpr that gives an equation's value, if there is one; and which of its inputs that takes."""
+    name, inputs = eqn.primitive.name, range(len(eqn.invars))
+    if name == "custom_linear_solve":
+        lengths = eqn.params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        return eqn.params["jaxprs"].solve, [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
+    if name in CALLS or name in (CUSTOM_DERIVATIVE, "custom_vjp_call", "custom_vmap_call"):
+        return inner_jaxprs(eqn.params)[0], inputs
+    return None, inputs
+
+
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constant, and how many are carried."""
+    # What is scanned over has one more axis outside the body than inside it.
+    body = opened(eqn.params["jaxpr"])[0]
+    whole, carried = (
+        sum(len(shape_of(a)) == len(shape_of(b)) for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    return whole - carried, carried

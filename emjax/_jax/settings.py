@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from emjax._jax.host import on_host
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -15,6 +17,7 @@ def with_usual_settings(fn: F) -> F:
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
         with (
+            on_host(False),  # as when a user's function calls emjax in the middle of a fit
             jax.disable_jit(False),  # traced programs are read and rewritten, so they must be traced
             jax.debug_nans(False),  # NaN and infinity are results here, as for a withheld standard error
             jax.debug_infs(False),

@@ -8,37 +8,37 @@ from emjax._evaluators.parts import Chunk
 from emjax._evaluators.points import user_totals
 from emjax._jax.derivatives import derivatives
 from emjax._jax.jaxprs import trace
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.newton import Concave
 
 
-def observed_likelihood(objective: Objective, near: Point) -> Concave:
+def observed_likelihood(objective: LogPosterior, near: Point) -> Concave:
     """The log posterior itself, as a function to maximise."""
 
     def value_and_gradient(x: Array) -> tuple[Array, Array]:
-        point = objective._at(x)
-        return point.value if objective._model._has_likelihood else point.rounding, point.score
+        point = objective.at(x)
+        return point.value if objective.model._has_likelihood else point.rounding, point.score
 
     def curvature(x: Array, directions: Array) -> Array:
-        if objective._problem.dense:
+        if objective.problem.dense:
             return directions @ objective.information(x)
-        return -derivatives(objective._score_through, x, directions)[1]
+        return -derivatives(objective.score_through, x, directions)[1]
 
     logarithmic = objective.coordinates._logarithmic()
     return Concave(
-        value_and_gradient, curvature, near.rounding, objective.n_obs, logarithmic, objective._exact
+        value_and_gradient, curvature, near.rounding, objective.n_obs, logarithmic, objective.exact
     )
 
 
-def totals_at(objective: Objective, point: Point, x: Array) -> Any:
+def totals_at(objective: LogPosterior, point: Point, x: Array) -> Any:
     """The totals of the model's `statistics` at the parameters x, over the points of the E-step at `point`."""
-    path, params = objective._generic, objective.coordinates.from_free(x)
+    path, params = objective.pointwise, objective.coordinates.from_free(x)
 
     def totals(params: Any) -> Any:
         def part(chunk: Chunk) -> Any:
             cloud = path._cloud(point.x, chunk)
-            return user_totals(objective._model, cloud, cloud.weight * chunk.weight, chunk, params)
+            return user_totals(objective.model, cloud, cloud.weight * chunk.weight, chunk, params)
 
         return path.sweep(part, 1, point.x)
 

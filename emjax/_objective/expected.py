@@ -11,17 +11,18 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._errors import ModelError
 from emjax._evaluators.chains import map_over_draws
+from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk
 from emjax._jax.derivatives import TANGENTS, derivatives
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 
 #: The fewest units simulated for an information matrix. Its error changes a method's speed, not its answer.
 _SIMULATED = 512
 
 
-def given_information(objective: Objective, information: Callable[[Any, Any], Any], x: Array) -> Array:
+def given_information(objective: LogPosterior, information: Callable[[Any, Any], Any], x: Array) -> Array:
     """The sum of a user's `information(params, obs)`, with the prior's, in free coordinates."""
-    coordinates, problem = objective.coordinates, objective._problem
+    coordinates, problem = objective.coordinates, objective.problem
     params = coordinates.from_free(x)
     entries = ravel_pytree(params)[0]
 
@@ -38,11 +39,11 @@ def given_information(objective: Objective, information: Callable[[Any, Any], An
 
 
 def simulated_information(
-    objective: Objective, simulate: Callable[[Array, Any, Any], Any], x: Array
+    objective: LogPosterior, simulate: Callable[[Array, Any, Any], Any], x: Array
 ) -> Array:
     """The complete data's Fisher information: -d20Q, averaged over units drawn with the same keys at every x."""
-    path, params = objective._generic, objective.coordinates.from_free(x)
-    copies = math.ceil(_SIMULATED / objective._problem.units.length)
+    path, params = objective.pointwise, objective.coordinates.from_free(x)
+    copies = math.ceil(_SIMULATED / usual_length(objective.problem.units.length))
 
     def part(chunk: Chunk) -> Array:
         def hessian(key: Array) -> Array:
@@ -53,12 +54,12 @@ def simulated_information(
 
         return jax.vmap(hessian)(jax.random.split(jax.random.key(0), copies)).mean(0)
 
-    return -path.sweep(part, copies * len(x)) - objective._prior_hessian(x)
+    return -path.sweep(part, copies * len(x)) - objective.prior_hessian(x)
 
 
-def unit_scores(objective: Objective, x: Array) -> Array:
+def unit_scores(objective: LogPosterior, x: Array) -> Array:
     """Each unit's score, by Fisher's identity, on axes (units, free). Without the prior, and unweighted."""
-    path, problem = objective._generic, objective._problem
+    path, problem = objective.pointwise, objective.problem
 
     def part(chunk: Chunk) -> Array:
         cloud, ones = path._cloud(x, chunk), jnp.ones_like(chunk.weight)

@@ -1,11 +1,12 @@
 """All that is known of the objective at one point."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 from jax import Array
 
-from emjax._jax.control import epsilon
+from emjax._jax.host import xp
+from emjax._jax.linalg import eigh
+from emjax._jax.precision import epsilon
 from emjax._objective.spectrum import Spectrum
 from emjax._solvers.polytope import Face
 
@@ -47,35 +48,39 @@ class Point(NamedTuple):
     local: Local | None
     chains: Any = None  # of an MCMC, after the pass
 
+    @property
+    def reading(self) -> Reading:
+        return cast(Local, self.local).reading
+
 
 def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum) -> Reading:
     """The distance is √(2 × the gain of a Newton step), less the part that is finer than the dtype."""
     basis, fraction, slope, floor, drift, stretch, boundary = spectrum
     # Along a stretched direction, the last bit of z shows in the score.
-    blur = (epsilon() * jnp.abs(x * jnp.diagonal(complete))) @ jnp.abs(basis)
-    slope = jnp.where((stretch > 1) & (jnp.abs(slope) < jnp.minimum(blur, 0.01)), 0, slope)
+    blur = (epsilon() * xp.abs(x * xp.diagonal(complete))) @ xp.abs(basis)
+    slope = xp.where((stretch > 1) & (xp.abs(slope) < xp.minimum(blur, 0.01)), 0, slope)
     curvature = spectrum.curvature()
     step = basis @ (slope / curvature)
-    reachable = slope - (observed @ jnp.where(jnp.abs(step) <= 0.6 * epsilon() * jnp.abs(x), step, 0)) @ basis
-    squared = jnp.minimum(jnp.sum(slope**2 / curvature), jnp.sum(reachable**2 / curvature))
+    reachable = slope - (observed @ xp.where(xp.abs(step) <= 0.6 * epsilon() * xp.abs(x), step, 0)) @ basis
+    squared = xp.minimum(xp.sum(slope**2 / curvature), xp.sum(reachable**2 / curvature))
 
     negative, retreating = spectrum.negative(), boundary.retreating.any()
-    rounding = 100 * epsilon() * jnp.sqrt(jnp.sum(jnp.abs(jnp.diagonal(complete)) * (1 + x**2)))
-    balanced = ~retreating & jnp.all(~negative | (jnp.abs(slope) <= rounding))
-    unsettled = jnp.any((jnp.abs(fraction) > floor) & (jnp.abs(fraction) <= drift))
+    rounding = 100 * epsilon() * xp.sqrt(xp.sum(xp.abs(xp.diagonal(complete)) * (1 + x**2)))
+    balanced = ~retreating & xp.all(~negative | (xp.abs(slope) <= rounding))
+    unsettled = xp.any((xp.abs(fraction) > floor) & (xp.abs(fraction) <= drift))
 
-    mc_error = mc_distance = jnp.zeros(())
+    mc_error = mc_distance = xp.zeros(())
     if noise is not None:
-        whitening = basis / jnp.sqrt(curvature)
-        shares = jnp.linalg.eigvalsh(whitening.T @ noise @ whitening)
-        mc_error, mc_distance = jnp.sqrt(jnp.abs(shares[-1])), jnp.sqrt(jnp.abs(shares).sum())
-    distance = jnp.sqrt(squared + 2 * boundary.gain)
+        whitening = basis / xp.sqrt(curvature)
+        shares = eigh(whitening.T @ noise @ whitening)[0]
+        mc_error, mc_distance = xp.sqrt(xp.abs(shares[-1])), xp.sqrt(xp.abs(shares).sum())
+    distance = xp.sqrt(squared + 2 * boundary.gain)
     return Reading(
         distance,
         negative.any() | retreating,
         balanced,
         unsettled,
-        jnp.diagonal(complete),
+        xp.diagonal(complete),
         mc_error,
         mc_distance,
     )

@@ -1,48 +1,53 @@
 """From how every start ended to a `Fit`."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._evaluators.importance import estimable, estimate
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
-from emjax._fitting.driver import Ended
+from emjax._fitting.draws import unmixed
 from emjax._fitting.loop import Plan
 from emjax._fitting.ranking import rank
+from emjax._fitting.records import Ended
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import Status
-from emjax._fitting.stopping import unmixed
 from emjax._inference import covariance, infinite
-from emjax._jax.control import map_in_batches, once_if, same_to_rounding, take
-from emjax._objective.objective import Objective
+from emjax._jax.compiled import FEW_RUNS, compiled, compiled_for_host
+from emjax._jax.control import (
+    assigned,
+    either,
+    map_in_batches,
+    only_where,
+    take,
+    unless_host_can_skip,
+    vmap,
+)
+from emjax._jax.host import xp
+from emjax._jax.precision import float_type, same_to_rounding
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Details, Fit, History, Restarts
-from emjax.posteriors._sampler import MonteCarlo
+from emjax.constraints._coordinates import Coordinates
 
 
 def assemble(
     problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
 ) -> tuple[Fit, Point]:
     """The fit, and the best start's last point."""
-    fit, point, doubtful = gathered(problem, plan, ended, key, kind=kind, tried_fast=tried_fast)
-    return reviewed(problem, fit, point, doubtful), point
-
-
-def gathered(
-    problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
-) -> tuple[Fit, Point, Array]:
-    """All that takes no further pass; and the coordinates that `reviewed` should try, which are seldom any."""
-    coordinates, posterior = problem.coordinates, problem.model.posterior
+    coordinates = problem.coordinates
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
     best, heights, unresolved, modes = rank(problem, ended, plan.goal, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
-    result, doubtful = None, jnp.zeros(coordinates.size, bool)
+    result = None
     if kind is not None:
         measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
         usable = (status <= Status.MAX_ITER) & measured[0].curved
@@ -51,43 +56,38 @@ def gathered(
             point if problem.dense and point.local is not None else point._replace(local=measured[0].local)
         )
         doubtful = infinite.suspects(problem, measured[0], result)
+        probed = functools.partial(infinite.probed, problem.generic(), point, result, doubtful)
+        result = unless_host_can_skip(doubtful.any(), probed, result)
 
-    def stacked(xs: Array) -> Any:
-        params = jax.vmap(coordinates.from_free)(xs)
-        blank = jnp.isnan(xs).all(axis=1)  # fixed entries too
-        return jax.tree.map(
-            lambda leaf: jnp.where(blank.reshape(-1, *[1] * (leaf.ndim - 1)), jnp.nan, leaf), params
-        )
-
-    entries = sum(leaf.size for leaf in jax.tree.leaves(coordinates.from_free(point.x)))
+    entries = sum(map(math.prod, coordinates._shapes))
     details = Details(
         heights=heights,
         unresolved=unresolved,
-        distance=jnp.where(
-            point.curved, jnp.nan if point.local is None else point.local.reading.distance, jnp.nan
+        distance=xp.where(
+            point.curved, np.nan if point.local is None else point.local.reading.distance, np.nan
         ),
         collapsed=coordinates._unravel(
-            jnp.zeros(entries, bool).at[coordinates._entries()].set(_at_fault(point, status, chosen.suspects))
+            assigned(
+                xp.zeros(entries, bool), coordinates._entries(), _at_fault(point, status, chosen.suspects)
+            )
         ),
-        draws=jnp.asarray(
-            chosen.blocks * posterior._block_size()
-            if chosen.blocks is not None and isinstance(posterior, MonteCarlo)
-            else 0
-        ),
-        unmixed=jnp.where(unmixed(point), point.chains.length if point.chains else 0, 0),
+        draws=xp.asarray(0 if chosen.blocks is None else chosen.blocks * problem.block_size),
+        unmixed=xp.where(unmixed(point), point.chains.length if point.chains else 0, 0),
         declined=tried_fast & ~chosen.fast,
+        dropped=ended.dropped,
+        out_of_time=ended.out_of_time,
         method=plan.method._name(),
         kind=kind,
     )
-    every, polytope = stacked(ended.point.x), plan.method._polytope()
+    every, polytope = _stacked(coordinates, ended.point.x), plan.method._polytope()
     fit = Fit(
         params=take(every, best),
         log_likelihood=point.log_likelihood,
-        log_likelihood_error=jnp.where(jnp.isnan(point.log_likelihood), jnp.nan, 0.0)
+        log_likelihood_error=xp.where(xp.isnan(point.log_likelihood), np.nan, 0.0)
         if noise is None
         else noise[best],
-        n_obs=problem.n_obs,
-        n_free=jnp.asarray(coordinates.size) - (0 if polytope is None else polytope.rank),
+        n_obs=xp.asarray(problem.n_obs),
+        n_free=xp.asarray(coordinates.size) - (0 if polytope is None else xp.asarray(polytope.rank)),
         status=status,
         iterations=chosen.iterations,
         passes=chosen.passes,
@@ -96,59 +96,60 @@ def gathered(
             every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes, modes
         ),
         history=chosen.history
-        and History(stacked(_course(problem, plan, chosen)), chosen.history.log_likelihood),
+        and History(_stacked(coordinates, _iterates(problem, plan, chosen)), chosen.history.log_likelihood),
         mc_error=covariance.monte_carlo_error(coordinates, point),
         inference=result,
         _details=details,
     )
-    return _unless_infinite(fit), point, doubtful
-
-
-def reviewed(problem: Problem, fit: Fit, point: Point, doubtful: Array) -> Fit:
-    """The fit, without the standard errors that prove misleading."""
-    if fit.inference is None:
-        return fit
-    probed = infinite.probed(problem.generic(), point, fit.inference, doubtful)
-    return _unless_infinite(dataclasses.replace(fit, inference=probed))
+    return _unless_infinite(fit), point
 
 
 def _unless_infinite(fit: Fit) -> Fit:
     """A fit whose estimate runs to infinity has not converged, and nor have the other starts at its height."""
     stalled = fit.converged & fit._runs_away
     same = stalled & (fit.restarts.mode == 0)
-    mode = jnp.where(stalled, jnp.maximum(fit.restarts.mode - 1, -1), fit.restarts.mode)
+    mode = xp.where(stalled, xp.maximum(fit.restarts.mode - 1, -1), fit.restarts.mode)
     restarts = dataclasses.replace(
-        fit.restarts, status=jnp.where(same, Status.STALLED, fit.restarts.status), mode=mode
+        fit.restarts, status=xp.where(same, Status.STALLED, fit.restarts.status), mode=mode
     )
-    return dataclasses.replace(fit, status=jnp.where(stalled, Status.STALLED, fit.status), restarts=restarts)
+    return dataclasses.replace(fit, status=xp.where(stalled, Status.STALLED, fit.status), restarts=restarts)
 
 
-def _course(problem: Problem, plan: Plan, chosen: Ended) -> Array:
+def _stacked(coordinates: Coordinates, xs: Array) -> Any:
+    """The parameters of each row. A row of NaN gives NaN, in fixed entries too."""
+    blank = coordinates._tree(np.full(shape, np.nan, float_type()) for shape in coordinates._shapes)
+    return vmap(lambda x: only_where(~xp.isnan(x).all(), lambda: coordinates.from_free(x), blank), xs)
+
+
+def _iterates(problem: Problem, plan: Plan, chosen: Ended) -> Array:
     """The iterates. Where the last has been put in the model's order, so are the others."""
     assert chosen.history is not None
     xs = chosen.history.x
     if problem.model.relabel is None or plan.method._polytope() is not None:
         return xs
-    ordered = map_in_batches(lambda x: relabelled(problem, x), xs, 256)
+    ordered = map_in_batches(
+        lambda x: unless_host_can_skip(~xp.isnan(x).all(), lambda: relabelled(problem, x), x), xs, 256
+    )
     # The last iterate is in order exactly if ordering it changes nothing, and then `relabelled` hands it back.
     in_order = same_to_rounding(ordered[chosen.iterations], chosen.point.x)
-    return jnp.where(chosen.drawn & in_order, ordered, xs)
+    return xp.where(chosen.drawn & in_order, ordered, xs)
 
 
 def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:
     """The coordinates to name when a fit has not converged."""
-    broken, shares = ~jnp.isfinite(point.score), jnp.zeros_like(point.x)
+    broken, shares = ~xp.isfinite(point.score), xp.zeros_like(point.x)
     if point.local is not None and (spectrum := point.local.spectrum) is not None:
         step = spectrum.basis @ (spectrum.slope / spectrum.curvature())
-        step = jnp.where(status == Status.SADDLE, spectrum.basis[:, 0], step)
-        shares = jnp.where(point.curved, jnp.abs(step) * jnp.sqrt(jnp.abs(point.local.reading.sharpness)), 0)
-    return jnp.select(
+        step = xp.where(status == Status.SADDLE, spectrum.basis[:, 0], step)
+        shares = xp.where(point.curved, xp.abs(step) * xp.sqrt(xp.abs(point.local.reading.sharpness)), 0)
+    return xp.select(
         [status == Status.CONVERGED, status == Status.DEGENERATE, status == Status.NON_FINITE],
         [False, collapsed, broken & ~broken.all()],
         shares > shares.max() / 2,
     )
 
 
+@compiled
 def _with_estimates(problem: Problem, ended: Ended, key: Array) -> tuple[Ended, Array]:
     """With each start's importance-sampled log-likelihood; and their errors."""
 
@@ -168,16 +169,11 @@ def _measured(
     sample = None if chosen.blocks is None else Sample(key, chosen.blocks, chosen.point.chains)
 
     def on(problem: Problem) -> Any:
-        def measure() -> Any:
-            objective = Objective(problem, sample)
-            objective._polytope = plan.method._polytope()
-            return covariance.measure(objective, chosen.point.x, kind)
+        return lambda: _measure(
+            LogPosterior(problem, sample, plan.method._polytope()), chosen.point.x, kind=kind
+        )
 
-        return jax.jit(measure)
+    return either(chosen.fast, on(problem), on(problem.generic())) if problem.fast else on(problem)()
 
-    generic = on(problem.generic())
-    if not problem.fast:
-        return generic()
-    fast = on(problem)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(fast))
-    return once_if(chosen.fast, fast, once_if(~chosen.fast, generic, blank))
+
+_measure = compiled_for_host(covariance.measure, runs=FEW_RUNS)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from emjax._data.trees import index_text, leaf_name
+from emjax._fitting.draws import MAX_DRAWS
 from emjax._fitting.status import Status
-from emjax._fitting.stopping import MAX_DRAWS
 
 if TYPE_CHECKING:
     from emjax._reports.result import Fit
@@ -19,6 +19,10 @@ def troubles(fit: "Fit") -> list[str]:
     notes = [] if fit.status == Status.CONVERGED or infinite else [_ending(fit)]
     if fit.inference is not None and (fit.status <= Status.MAX_ITER or infinite):
         notes += _undetermined(fit.inference.unidentified, fit.inference.at_boundary)
+    if fit.status != Status.MAX_ITER and (late := np.sum(fit._details.out_of_time)):
+        notes.append(
+            f"max_seconds ended {late} of the {len(fit.restarts.status)} starts, which might have reached a higher mode."
+        )
     if fit._details.unresolved:
         notes.append(
             "The starts could not be ranked with confidence by integrating the score, so another may be better. "
@@ -81,6 +85,11 @@ def _ending(fit: "Fit") -> str:
             f"its Monte Carlo error was still too large at the limit of {MAX_DRAWS:,} draws a unit. "
             "Almost all the information on some parameter is missing, as when a variance of z is near zero or "
             "the model is not identified; see mc_error."
+        )
+    elif status == Status.MAX_ITER and np.any(fit._details.out_of_time):
+        reason = (
+            f"it stopped at the limit of max_seconds, after {fit.iterations} iterations{left}. "
+            "Allow more time, or start from this result."
         )
     elif status == Status.MAX_ITER:
         slow = fit.inference is not None and fit.inference.rate > 0.99 and fit._details.method != "Auto"

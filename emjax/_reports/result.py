@@ -1,16 +1,19 @@
 """What `fit` returns."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._data.read import HoldsParams
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
+from emjax._jax.control import soonest
+from emjax._jax.host import xp
 from emjax._jax.settings import with_usual_settings
 from emjax._reports.display import Summary
 from emjax._reports.summary import summarise
@@ -50,6 +53,8 @@ class Details:
     draws: Array  # a unit, at the end of a sampled fit
     unmixed: Array  # the moves in which Markov chains failed to mix, else zero
     declined: Array  # sufficient statistics were found, but were not accurate enough
+    dropped: Array  # each start: it crawled far below a mode already found, and was ended
+    out_of_time: Array  # each start: `max_seconds` ended it
     method: str = field(metadata={"static": True})
     kind: str | None = field(metadata={"static": True})
 
@@ -98,17 +103,20 @@ class Fit(HoldsParams):
     @property
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`."""
-        return self.status == Status.CONVERGED
+        converged = lambda status: status == Status.CONVERGED  # noqa: E731
+        return (
+            soonest(converged, self.status) if isinstance(self.status, jax.Array) else converged(self.status)
+        )
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion. NaN if the likelihood is unbounded."""
-        return self._criterion(2.0)
+        return self._criterion(lambda _: 2.0)
 
     @property
     def bic(self) -> Array:
         """The Bayesian information criterion. NaN if the likelihood is unbounded."""
-        return self._criterion(jnp.log(self.n_obs))
+        return self._criterion(lambda n_obs: xp.log(n_obs))
 
     @property
     def stderr(self) -> Any:
@@ -136,10 +144,11 @@ class Fit(HoldsParams):
         return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
 
     @with_usual_settings
-    def _criterion(self, price: Any) -> Array:
-        return jnp.where(
-            self.status == Status.DEGENERATE, jnp.nan, price * self.n_free - 2 * self.log_likelihood
-        )
+    def _criterion(self, price: Callable[[Array], Any]) -> Array:
+        def criterion(status: Array, log_likelihood: Array, n_free: Array, n_obs: Array) -> Array:
+            return xp.where(status == Status.DEGENERATE, np.nan, price(n_obs) * n_free - 2 * log_likelihood)
+
+        return soonest(criterion, self.status, self.log_likelihood, self.n_free, self.n_obs)
 
     def __repr__(self) -> str:
         status: Any = self.status
@@ -150,12 +159,10 @@ class Fit(HoldsParams):
 
 def stalled_if(condition: Array, fit: Fit) -> Fit:
     """For a fit that converged on a likelihood which then proved too inexact. So did its other starts."""
-    status = jnp.where(
+    status = xp.where(
         condition & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status
     )
     restarts = dataclasses.replace(
-        fit.restarts, status=status, mode=jnp.where(condition, -1, fit.restarts.mode)
+        fit.restarts, status=status, mode=xp.where(condition, -1, fit.restarts.mode)
     )
-    return dataclasses.replace(
-        fit, status=jnp.where(condition, Status.STALLED, fit.status), restarts=restarts
-    )
+    return dataclasses.replace(fit, status=xp.where(condition, Status.STALLED, fit.status), restarts=restarts)

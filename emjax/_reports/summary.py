@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from emjax._data.trees import index_text, leaf_name
+from emjax._data.trees import flat, index_text, leaf_name
 from emjax._errors import InputError
 from emjax._fitting.status import Status
 from emjax._limits import DENSE_LIMIT
@@ -62,7 +62,10 @@ def _modes(fit: "Fit") -> str:
     parts = [f"{n} at {tops[0] - top:.3g} lower" for n, top in zip(counts, tops, strict=True)][1:_MOST_MODES]
     parts = [f"{counts[0]} at the best", *parts] if tops else []
     parts += [f"{counts[_MOST_MODES:].sum()} lower still"] * (len(tops) > _MOST_MODES)
-    parts += [f"{np.sum(status == other)} {other.name}" for other in list(Status)[1:] if other in status]
+    dropped, late = fit._details.dropped, fit._details.out_of_time
+    endings = {other.name: (status == other) & ~dropped & ~late for other in list(Status)[1:]}
+    endings |= {"dropped for crawling far below": dropped, "out of time": late}
+    parts += [f"{which.sum()} {name}" for name, which in endings.items() if which.any()]
     return f"{len(status)} starts, {len(tops)} mode{'s' * (len(tops) != 1)} found: {', '.join(parts)}"
 
 
@@ -103,10 +106,6 @@ def _remarks(fit: "Fit") -> Iterator[str]:
         yield f'{why} were not computed. Ask with fit(..., inference="observed"), or call emjax.infer.'
     elif entries := flagged(jax.tree.map(np.greater, fit.inference.at_boundary, fit.inference.unidentified)):
         yield f"On the boundary: {entries}. The other standard errors are conditional on that."
-
-
-def flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def entry_names(params: Any, names: Any) -> list[str]:

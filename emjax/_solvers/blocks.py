@@ -9,13 +9,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._jax.control import epsilon
+from emjax._jax.control import assigned, while_loop
+from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.linalg import cholesky, solve_triangular
+from emjax._jax.precision import epsilon, usable_sizes
 from emjax._solvers.covariances import Covariances, Metric
 
 _ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
@@ -59,13 +60,13 @@ class Blocks:
         )
         #: The Hessian products that a factor costs.
         self.cost = sum(g.shape[1] for g in self.groups) + _DIAGONAL_PROBES * bool(len(self.loose))
-        self.cost += len(self.covariances)
+        self.cost = self.cost + len(self.covariances)
         #: Whether the factor is that of the whole matrix.
         self.whole = [g.shape for g in self.groups] == [(1, self.size)]
 
     def blank(self) -> Factor:
-        roots = tuple(jnp.zeros((*g.shape, g.shape[1])) for g in self.groups)
-        return Factor(roots, jnp.ones(self.size), tuple(each.blank() for each in self.covariances))
+        roots = tuple(xp.zeros((*g.shape, g.shape[1])) for g in self.groups)
+        return Factor(roots, xp.ones(self.size), tuple(each.blank() for each in self.covariances))
 
     def factor(self, curvature: Callable[[Array, Array], Array], x: Array) -> Factor:
         """`curvature(x, directions)` gives the products with -d20Q, one a row."""
@@ -76,48 +77,49 @@ class Blocks:
         probes = np.zeros((_DIAGONAL_PROBES * bool(len(self.loose)), self.size))
         probes[:, self.loose] = random.choice([-1.0, 1.0], (len(probes), len(self.loose)))
         directions = [self._directions(group, sign) for group, sign in zip(self.groups, signs, strict=True)]
-        directions += [
-            jnp.zeros((1, self.size)).at[0, each.span].set(each.probe(x)) for each in self.covariances
+        directions = directions + [
+            assigned(xp.zeros((1, self.size)), (0, each.span), each.probe(x)) for each in self.covariances
         ]
-        products = jnp.pad(curvature(x, jnp.concatenate([*directions, probes])), ((0, 0), (0, 1)))
+        products = curvature(x, xp.concatenate([*directions, probes]))
+        products = xp.concatenate([products, xp.zeros((len(products), 1))], 1)
 
-        roots, diagonal, first = [], jnp.zeros(self.size + 1), 0
+        roots, diagonal, first = [], xp.zeros(self.size + 1), 0
         for group, sign in zip(self.groups, signs, strict=True):
             blocks = products[first : first + group.shape[1]][:, group].transpose(1, 0, 2) * sign[..., None]
-            first += group.shape[1]
+            first = first + group.shape[1]
             real = group < self.size
             root, sizes = positive_root(
-                jnp.where(real[:, None] & real[..., None], blocks, jnp.eye(group.shape[1]))
+                xp.where(real[:, None] & real[..., None], blocks, xp.eye(group.shape[1]))
             )
             roots.append(root)
-            diagonal = diagonal.at[group].set(sizes)
+            diagonal = assigned(diagonal, group, sizes)
         metrics = []
         for each in self.covariances:
             metric, sizes = each.metric(x, products[first])
-            diagonal, first = diagonal.at[each.span].set(_usable(sizes)), first + 1
+            diagonal, first = assigned(diagonal, each.span, usable_sizes(sizes)), first + 1
             metrics.append(metric)
         if len(self.loose):
-            sizes = jnp.abs(jnp.mean(products[first:, :-1] * probes, axis=0))
-            diagonal = diagonal.at[self.loose].set(_usable(sizes[self.loose]))
-        return Factor(tuple(roots), lax.rsqrt(diagonal[:-1]), tuple(metrics))
+            sizes = xp.abs(xp.mean(products[first:, :-1] * probes, axis=0))
+            diagonal = assigned(diagonal, self.loose, usable_sizes(sizes[self.loose]))
+        return Factor(tuple(roots), diagonal[:-1] ** -0.5, tuple(metrics))
 
     def solve(self, factor: Factor, vector: Array) -> Array:
         scaled = vector * factor.scale
         if self.whole:
             return factor.roots[0][0] @ scaled @ factor.roots[0][0] * factor.scale
-        result = padded = jnp.append(scaled, 0)
+        result = padded = xp.concatenate([scaled, xp.zeros(1)])
         for group, root in zip(self.groups, factor.roots, strict=True):
-            half = jnp.sum(root * padded[group][:, None], axis=2)
-            result = result.at[group].set(jnp.sum(root * half[..., None], axis=1))
+            half = xp.sum(root * padded[group][:, None], axis=2)
+            result = assigned(result, group, xp.sum(root * half[..., None], axis=1))
         result = result[:-1] * factor.scale
         for each, metric in zip(self.covariances, factor.metrics, strict=True):
-            result = result.at[each.span].set(each.solve(metric, vector))
+            result = assigned(result, each.span, each.solve(metric, vector))
         return result
 
     def _directions(self, group: np.ndarray, sign: np.ndarray) -> Array:
         colour, signs = np.full(self.size + 1, -1), np.zeros(self.size + 1)
         colour[group], signs[group] = np.arange(group.shape[1]), sign
-        return jnp.where(colour[:-1] == jnp.arange(group.shape[1])[:, None], signs[:-1], 0)
+        return xp.where(colour[:-1] == xp.arange(group.shape[1])[:, None], signs[:-1], 0)
 
 
 def positive_root(matrices: Array) -> tuple[Array, Array]:
@@ -125,30 +127,30 @@ def positive_root(matrices: Array) -> tuple[Array, Array]:
 
     The shift is relative to the diagonal d, so it does not depend on units.
     """
-    sizes = _usable(jnp.abs(jnp.diagonal(matrices, axis1=-2, axis2=-1)))
-    scaled = matrices * lax.rsqrt(sizes)[..., None] * lax.rsqrt(sizes)[..., None, :]
-    eye = jnp.eye(matrices.shape[-1])
+    sizes = usable_sizes(xp.abs(xp.diagonal(matrices, axis1=-2, axis2=-1)))
+    scaled = matrices * sizes[..., None] ** -0.5 * sizes[..., None, :] ** -0.5
+    eye = xp.eye(matrices.shape[-1])
     smallest = 8 * matrices.shape[-1] * epsilon()
 
     def attempt(state: Any) -> Any:
         shift, _, _, count = state
-        lower = jnp.linalg.cholesky(scaled + shift * eye)
-        fails = ~jnp.all(jnp.diagonal(lower, axis1=-2, axis2=-1) > math.sqrt(smallest) / 4, axis=-1)[
+        lower = cholesky(scaled + shift * eye)
+        fails = ~xp.all(xp.diagonal(lower, axis1=-2, axis2=-1) > math.sqrt(smallest) / 4, axis=-1)[
             ..., None, None
         ]
-        larger = jnp.where(shift == 0, smallest, jnp.maximum(1e-2, 6 * shift))
+        larger = xp.where(shift == 0, smallest, xp.maximum(1e-2, 6 * shift))
         # The first shift that succeeds may leave the matrix all but singular, so it is doubled once more.
         settle = ~fails & (shift > smallest) & ~state[2]
         return (
-            jnp.where(fails, larger, jnp.where(settle, 2 * shift, shift)),
+            xp.where(fails, larger, xp.where(settle, 2 * shift, shift)),
             lower,
             state[2] | settle,
-            (jnp.where(jnp.any(fails | settle) & jnp.isfinite(scaled).all(), count + 1, 100)),
+            (xp.where(xp.any(fails | settle) & xp.isfinite(scaled).all(), count + 1, 100)),
         )
 
-    shift = jnp.zeros((*matrices.shape[:-2], 1, 1))
-    _, lower, _, _ = lax.while_loop(lambda state: state[3] < 30, attempt, (shift, scaled, shift > 0, 0))
-    return jax.scipy.linalg.solve_triangular(lower, jnp.broadcast_to(eye, lower.shape), lower=True), sizes
+    shift = xp.zeros((*matrices.shape[:-2], 1, 1))
+    _, lower, _, _ = while_loop(lambda state: state[3] < 30, attempt, (shift, scaled, shift > 0, 0))
+    return solve_triangular(lower, eye + xp.zeros(lower.shape), lower=True), sizes
 
 
 def solve_positive(matrix: Array, vector: Array) -> Array:
@@ -159,7 +161,3 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
         return root @ (right * lax.rsqrt(sizes)) @ root * lax.rsqrt(sizes)
 
     return lax.custom_linear_solve(lambda v: matrix @ v, vector, solve, symmetric=True)
-
-
-def _usable(sizes: Array) -> Array:
-    return jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.9, sizes, 1)

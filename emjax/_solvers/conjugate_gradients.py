@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import by_precision
+from emjax._jax.precision import by_precision
 
 Operator = Callable[[Array], Array]
+
+
+#: In float64 and float32: the squared residual, as a share of the squared solution, at which a solve stops; and that
+#: above which it has failed. Rounding lies between them.
+_RESIDUAL, _ACCEPTED = (1e-18, 1e-9), (1e-10, 1e-5)
+#: For a step of a search, and for a derivative.
+_MOST_STEPS = (200, 2000)
 
 
 class Solution(NamedTuple):
@@ -54,3 +61,27 @@ def conjugate_gradients(
     size = right @ guess
     start = (Solution(zero, 0 * size, zero), right, guess, size, size, 0, ~(size > 0))
     return lax.while_loop(lambda state: ~state[-1] & (state[-2] < limit), iterate, start)[0]
+
+
+def solve_by_products(
+    product: Operator, right: Array, precondition: Operator, *, uphill: bool = False
+) -> Array:
+    """The library's one linear solve without a matrix, for a symmetric positive definite `product`.
+
+    It can be differentiated. If the residual does not become small, the result is NaN; or, with `uphill`, the best
+    step that was found, which is all that a search needs.
+    """
+
+    def enough(gain: Array, residual: Array) -> Array:
+        return residual <= by_precision(*_RESIDUAL) * gain
+
+    def solve(product: Operator, right: Array) -> Array:
+        step = conjugate_gradients(product, precondition, right, _MOST_STEPS[not uphill], enough).step
+        if uphill:
+            return jnp.where(jnp.any(step != 0), step, precondition(right))
+        residual = right - product(step)
+        return jnp.where(
+            residual @ precondition(residual) <= by_precision(*_ACCEPTED) * (right @ step), step, jnp.nan
+        )
+
+    return lax.custom_linear_solve(product, right, solve, symmetric=True)

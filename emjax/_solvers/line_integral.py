@@ -7,8 +7,10 @@ Simpson's rule, always splitting the panel with the largest error.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from emjax._jax.control import while_loop
+from emjax._jax.host import xp
 
 
 class Integral(NamedTuple):
@@ -29,46 +31,58 @@ def integrate(
     slope: Callable[[Array], Array], ends: tuple[Array, Array], accuracy: Accuracy, needed: Any
 ) -> Integral:
     """∫₀¹ slope(t) dt, given its values at 0 and 1. Nothing is evaluated unless `needed`."""
+    panel, zeros = xp.arange(accuracy.most), xp.zeros(accuracy.most)
 
-    def simpson(width: Array, values: Array) -> Array:
-        return width * (values[..., 0] + 4 * values[..., 1] + values[..., 2]) / 6
-
-    def evaluate(state: Any) -> Any:
-        # One evaluation a trip: the middle first, then the two quarter points of each panel that is split.
-        left, width, values, error, pending, count = state
-        panels = 1 + jnp.maximum(count - 1, 0) // 2
-        worst = jnp.argmax(jnp.where(panels < accuracy.fewest, width, error))
-        second = (count > 0) & (count % 2 == 0)
-        new = slope(left[worst] + width[worst] * jnp.where(count == 0, 0.5, jnp.where(second, 0.75, 0.25)))
-
-        a, middle, b = values[worst]
-        halves = jnp.array([[a, pending, middle], [middle, new, b]])
-        half = width[worst] / 2
-        change = jnp.abs(simpson(half, halves).sum() - simpson(width[worst], values[worst]))
-        rows = jnp.where(second, jnp.array([worst, panels]), accuracy.most)
-        left = left.at[rows].set(left[worst] + jnp.array([0, 1]) * half, mode="drop")
-        width = width.at[rows].set(half, mode="drop")
-        values = values.at[rows].set(halves, mode="drop")
-        error = error.at[rows].set(change / 2, mode="drop")
-
-        opening = jnp.where(count == 0, 0, accuracy.most)
-        values = values.at[opening, 1].set(new, mode="drop")
-        error = error.at[opening].set(jnp.abs(2 * new - a - b) / 3, mode="drop")
-        return left, width, values, error, new, count + 1
-
-    def total(state: Any) -> Integral:
-        return Integral(simpson(state[1], state[2]).sum(), state[3].sum())
-
-    def unfinished(state: Any) -> Array:
-        (value, error), count = total(state), state[-1]
-        panels = (count + 1) // 2
-        rough = (error > jnp.maximum(accuracy.relative * jnp.abs(value), accuracy.absolute)) | (
-            panels < accuracy.fewest
+    def evaluate(s: _Panels) -> _Panels:
+        # One evaluation at a time: the middle first, then the two quarter points of each panel that is split.
+        count = 1 + xp.maximum(s.evaluations - 1, 0) // 2
+        worst = xp.argmax(xp.where(count < accuracy.fewest, s.width, s.error))
+        opening, second = s.evaluations == 0, (s.evaluations > 0) & (s.evaluations % 2 == 0)
+        left, width, a, middle, b = (xp.sum(xp.where(panel == worst, column, 0)) for column in s[:5])
+        new, half = slope(left + width * xp.where(opening, 0.5, xp.where(second, 0.75, 0.25))), width / 2
+        change = xp.abs(
+            _simpson(half, a, s.pending, middle)
+            + _simpson(half, middle, new, b)
+            - _simpson(width, a, middle, b)
         )
-        return needed & ((count % 2 == 0) | (rough & (panels < accuracy.most) & jnp.isfinite(value)))
+        columns = s[:6]
+        for rows, values in (
+            (second & (panel == worst), (left, half, a, s.pending, middle, change / 2)),
+            (second & (panel == count), (left + half, half, middle, new, b, change / 2)),
+            (opening & (panel == 0), (left, width, a, new, b, xp.abs(2 * new - a - b) / 3)),
+        ):
+            columns = tuple(xp.where(rows, value, old) for value, old in zip(values, columns, strict=True))
+        return _Panels._make((*columns, new, s.evaluations + 1))
 
-    zeros = jnp.zeros(accuracy.most)
-    values = jnp.zeros((accuracy.most, 3)).at[0].set(jnp.array([ends[0], (ends[0] + ends[1]) / 2, ends[1]]))
-    return total(
-        lax.while_loop(unfinished, evaluate, (zeros, zeros.at[0].set(1), values, zeros, zeros[0], 0))
+    def total(s: _Panels) -> Integral:
+        return Integral(_simpson(s.width, s.first, s.middle, s.last).sum(), s.error.sum())
+
+    def unfinished(s: _Panels) -> Array:
+        (value, error), count = total(s), (s.evaluations + 1) // 2
+        rough = (error > xp.maximum(accuracy.relative * xp.abs(value), accuracy.absolute)) | (
+            count < accuracy.fewest
+        )
+        return needed & ((s.evaluations % 2 == 0) | (rough & (count < accuracy.most) & xp.isfinite(value)))
+
+    whole = (
+        zeros + xp.where(panel == 0, value, 0)
+        for value in (0, 1, ends[0], (ends[0] + ends[1]) / 2, ends[1], 0)
     )
+    return total(while_loop(unfinished, evaluate, _Panels._make((*whole, xp.zeros(()), xp.zeros((), int)))))
+
+
+class _Panels(NamedTuple):
+    """One entry a panel, but for the last two. One that is not yet in use has no width."""
+
+    left: Array
+    width: Array
+    first: Array
+    middle: Array
+    last: Array
+    error: Array
+    pending: Array  # the first quarter point of the panel that is being split
+    evaluations: Array
+
+
+def _simpson(width: Array, first: Array, middle: Array, last: Array) -> Array:
+    return width * (first + 4 * middle + last) / 6

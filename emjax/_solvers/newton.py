@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import by_precision, epsilon, once_if, select
+from emjax._jax.control import once_if, select, while_loop
+from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.precision import by_precision, epsilon, rounded
 from emjax._limits import DENSE_LIMIT
 from emjax._solvers.blocks import Blocks, Factor, solve_positive
+from emjax._solvers.conjugate_gradients import solve_by_products
 from emjax._solvers.secants import Secants
 
 _MAX_TRIALS = 300
@@ -32,7 +34,7 @@ class Workspace(NamedTuple):
 
     @classmethod
     def blank(cls, blocks: Blocks) -> "Workspace":
-        return cls(blocks.blank(), jnp.zeros((), int))
+        return cls(blocks.blank(), xp.zeros((), int))
 
 
 class Concave(NamedTuple):
@@ -66,13 +68,13 @@ class _Search(NamedTuple):
 
 def resolved_gain(difference: Array, trapezoid: Array, rounding: Array) -> Array:
     """A difference of values; or, where rounding could explain the gap, the sharper trapezoid of slopes."""
-    return jnp.where(jnp.abs(difference - trapezoid) <= rounding, trapezoid, difference)
+    return xp.where(xp.abs(difference - trapezoid) <= rounding, trapezoid, difference)
 
 
 def tamed(step: Array, logarithmic: Any) -> Array:
     """Shorten long steps in logarithms: where Newton's method asks for a step s, about log s is right."""
-    size = jnp.abs(step)
-    return jnp.where(logarithmic & (size > 2), jnp.sign(step) * (2 + jnp.log(jnp.maximum(size, 2) / 2)), step)
+    size = xp.abs(step)
+    return xp.where(logarithmic & (size > 2), xp.sign(step) * (2 + xp.log(xp.maximum(size, 2) / 2)), step)
 
 
 def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> tuple[Array, Workspace]:
@@ -85,18 +87,16 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
 
     def trial(s: _Search) -> _Search:
         first = s.trials == 0
-        x = s.x + tamed(s.length * s.direction, q.logarithmic)
+        x = rounded(s.x + tamed(s.length * s.direction, q.logarithmic))
         value, gradient = q.value_and_gradient(x)
         before, after = s.gradient @ (x - s.x), gradient @ (x - s.x)
-        rounding = q.rounding + 16 * epsilon() * jnp.abs(value)
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        rounding = q.rounding + 16 * epsilon() * xp.abs(value)
+        finite = xp.isfinite(value) & xp.isfinite(gradient).all()
         better = first | (finite & (q.gain(value - s.value, (before + after) / 2, rounding) > 0))
         x, value, gradient = select(better, (x, value, gradient), (s.x, s.value, s.gradient))
 
-        misled = ~better | (jnp.abs(after) > before / 2)
-        renew = jnp.where(
-            first, workspace.uses == 0, (misled & (s.age >= patience)) | (s.age >= 2 * patience)
-        )
+        misled = ~better | (xp.abs(after) > before / 2)
+        renew = xp.where(first, workspace.uses == 0, (misled & (s.age >= patience)) | (s.age >= 2 * patience))
         if cheap:
             renew = better
         factor = once_if(renew, lambda: blocks.factor(q.curvature, x), s.factor)
@@ -109,32 +109,32 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
             direction = secants.direction(gradient, guess)
 
         decrement = gradient @ direction
-        rough = jnp.minimum(1e-10 * decrement, by_precision(1e-19, 1e-12) * q.n_obs)
-        goal = jnp.where(first, jnp.maximum(rough, finest), s.goal)
-        longer = jnp.where(after > 0.3 * before, 8.0, 1.0)
-        length = jnp.where(better, jnp.minimum(jnp.where(first, 1, 2 * s.length), longer), s.length / 4)
-        length = jnp.where(better & (s.length < 1), jnp.minimum(1, 4 * s.length), length)
+        rough = xp.minimum(1e-10 * decrement, by_precision(1e-19, 1e-12) * q.n_obs)
+        goal = xp.where(first, xp.maximum(rough, finest), s.goal)
+        longer = xp.where(after > 0.3 * before, 8.0, 1.0)
+        length = xp.where(better, xp.minimum(xp.where(first, 1, 2 * s.length), longer), s.length / 4)
+        length = xp.where(better & (s.length < 1), xp.minimum(1, 4 * s.length), length)
         drowned = ~better & finite & (before <= rounding) & (s.length < 0.1)
-        stuck = jnp.all(x + length * direction == x) | ~jnp.isfinite(decrement) | ~jnp.isfinite(value)
+        stuck = xp.all(rounded(x + length * direction) == x) | ~xp.isfinite(decrement) | ~xp.isfinite(value)
         done = (
             (~first & better & (decrement <= goal))
             | drowned
             | stuck
             | (s.trials >= _MAX_TRIALS + 4 * patience)
         )
-        age = jnp.where(renew, 0, s.age + 1)
+        age = xp.where(renew, 0, s.age + 1)
         return _Search(
             x, value, gradient, guess, direction, length, goal, factor, age, secants, s.trials + 1, done
         )
 
-    zero, count, still = jnp.zeros(()), jnp.zeros((), int), jnp.zeros_like(start)
+    zero, count, still = xp.zeros(()), xp.zeros((), int), xp.zeros_like(start)
     secants = None if cheap else Secants.empty(len(start), _MEMORY)
     search: Any = _Search(
         start, zero, still, still, still, zero + 1, zero, workspace.factor, count, secants, count, count > 0
     )
-    search = lax.while_loop(lambda s: ~s.done, trial, search)
+    search = while_loop(lambda s: ~s.done, trial, search)
     # A coordinate that has neared its boundary is invisible to an old factor, so none is kept for ever.
-    uses = jnp.where(search.age < search.trials, 1, (workspace.uses + 1) % _M_STEPS_A_FACTOR)
+    uses = xp.where(search.age < search.trials, 1, (workspace.uses + 1) % _M_STEPS_A_FACTOR)
     return search.x, Workspace(search.factor, uses)
 
 
@@ -147,6 +147,8 @@ def differentiable_maximum(
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:
         if len(x) <= DENSE_LIMIT:
             return -solve_positive(-jax.jacfwd(linear)(right), right)
-        return -jax.scipy.sparse.linalg.cg(lambda v: -linear(v), right, tol=by_precision(1e-10, 1e-5))[0]
+        return -solve_by_products(
+            lambda v: -linear(v), right, functools.partial(blocks.solve, workspace.factor)
+        )
 
     return lax.custom_root(lambda x: q.value_and_gradient(x)[1], x, lambda _, x: x, solve), workspace

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import by_precision, epsilon
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.precision import by_precision, epsilon
 
 
 class Face(NamedTuple):

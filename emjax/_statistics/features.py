@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import all_finite, impossible, materialised
+from emjax._jax.control import all_finite, materialised
 from emjax._jax.graph import Graph, Node, Values
+from emjax._jax.precision import impossible
 from emjax._statistics.expansion import Expansion, Source
 from emjax._statistics.polynomial import MAX_FEATURES, NotPolynomial, gathered
 from emjax._statistics.without_nan import without_nan

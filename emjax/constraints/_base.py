@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.trees import as_arrays, is_traced
+from emjax._data.trees import as_arrays
 from emjax._errors import ModelError
-from emjax._jax.control import float_type
+from emjax._jax.control import is_traced
+from emjax._jax.precision import float_type
 from emjax._settings import Settings
 
 Shape = tuple[int, ...]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._jax.control import epsilon, float_type
+from emjax._jax.precision import epsilon, float_type
 from emjax.constraints._base import Constraint, Shape
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.trees import is_traced
 from emjax._errors import ModelError
-from emjax._jax.control import epsilon
+from emjax._jax.control import is_traced
+from emjax._jax.precision import epsilon
 from emjax.constraints._base import (
     VISIBLE,
     Constraint,

@@ -13,9 +13,13 @@ from jax import Array
 from emjax._data.read import read_params
 from emjax._data.trees import index_text, leaf_name, path_name
 from emjax._errors import InputError, ModelError
-from emjax._jax.compiled import compiled
-from emjax._jax.control import epsilon, float_type, is_plain
+from emjax._jax.cache import by_structure
+from emjax._jax.compiled import compiled, compiled_within
+from emjax._jax.control import is_plain
+from emjax._jax.host import host, xp
+from emjax._jax.precision import epsilon, float_type
 from emjax._jax.settings import with_usual_settings
+from emjax._jax.user_functions import wrapped_anew
 from emjax._settings import Settings
 from emjax.constraints._base import Constraint, Edges, Shape
 from emjax.constraints._bounds import Real
@@ -37,6 +41,7 @@ class Coordinates(Settings):
             except ModelError as error:
                 raise ModelError(f"{path_name('params', path)} has shape {shape}, but {error}.") from None
         self._sizes = tuple(len(constraint._entries(shape)) for constraint, shape in self._leaves())
+        self._logs = self._by_coordinate(lambda constraint, shape: constraint._logarithmic(shape)).tobytes()
 
     @property
     def size(self) -> int:
@@ -55,14 +60,14 @@ class Coordinates(Settings):
     @with_usual_settings
     def to_free(self, params: Any) -> Array:
         """Parameters as a vector. Entries on the boundary are moved just inside; outside, they are an error."""
-        return self._placed(self._read(params), start_margin(), "params")
+        return wrapped_anew(self)._placed(self._read(params), start_margin(), "params")
 
     def from_free(self, vector: Any) -> Any:
         """The parameters that a vector stands for."""
-        vector = jnp.asarray(vector, float_type())
+        vector = vector if host() else jnp.asarray(vector, float_type())
         if vector.shape != (self.size,):
             raise InputError(f"Expected a vector of {self.size} free coordinates; got shape {vector.shape}.")
-        return self._tree(c._from_free(free, shape) for c, shape, free in self._split(vector))
+        return _parameters(self, vector)
 
     def __repr__(self) -> str:
         return f"Coordinates(size={self.size})"
@@ -79,7 +84,8 @@ class Coordinates(Settings):
         pairs = zip(self._constraints, jax.tree.leaves(params), strict=True)
         return jnp.concatenate([c._to_free(jnp.asarray(leaf), margin) for c, leaf in pairs])
 
-    def _checked(self, params: Any, margin: float) -> tuple[Array, Any]:
+    @compiled
+    def _checked(self, params: Any, *, margin: float) -> tuple[Array, Any]:
         """The vector, all NaN if some entry breaks its constraint; and which entries do."""
         pairs = zip(self._constraints, jax.tree.leaves(jax.lax.stop_gradient(params)), strict=True)
         outside = [c._outside(jnp.asarray(leaf)) for c, leaf in pairs]
@@ -88,7 +94,7 @@ class Coordinates(Settings):
 
     def _placed(self, params: Any, margin: float, root: str) -> Array:
         """The vector. An entry outside its constraint is an error; under a transform, it gives NaN."""
-        x, outside = _checked(self, params, margin=margin)
+        x, outside = self._checked(params, margin=margin)
         if is_plain():
             self._raise_outside(params, outside, root)
         return x
@@ -122,7 +128,7 @@ class Coordinates(Settings):
         return np.concatenate([fn(constraint, shape) for constraint, shape in self._leaves()])
 
     def _logarithmic(self) -> np.ndarray:
-        return self._by_coordinate(lambda constraint, shape: constraint._logarithmic(shape))
+        return np.frombuffer(self._logs, bool)
 
     def _entries(self) -> np.ndarray:
         """Each coordinate's entry, as an index into the flattened parameters."""
@@ -132,14 +138,16 @@ class Coordinates(Settings):
     def _unravel(self, entries: Array) -> Any:
         """One value for each entry of the parameters, as a tree like them."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1]
-        return self._tree(map(jnp.reshape, jnp.split(entries, ends), self._shapes))
+        return self._tree(map(xp.reshape, xp.split(entries, ends), self._shapes))
 
+    @compiled
     def _edges(self, vector: Array) -> Edges:
         edges = [constraint._edges(free, shape) for constraint, shape, free in self._split(vector)]
         direction = jax.scipy.linalg.block_diag(*(edge.direction for edge in edges))
         _, *flags = zip(*edges, strict=True)
         return Edges(direction, *map(jnp.concatenate, flags))
 
+    @by_structure
     def _edge_counts(self) -> list[int]:
         def count(constraint: Constraint, shape: Shape, size: int) -> int:
             free = jax.ShapeDtypeStruct((size,), float_type())
@@ -147,18 +155,20 @@ class Coordinates(Settings):
 
         return list(map(count, self._constraints, self._shapes, self._sizes))
 
+    @compiled
     def _at_edges(self, active: Array) -> Any:
         pieces = jnp.split(active, list(itertools.accumulate(self._edge_counts()[:-1])))
         return self._tree(c._at_edges(a, shape) for (c, shape), a in zip(self._leaves(), pieces, strict=True))
 
+    @compiled
     def _drawn_in(self, flagged: Any, params: Any) -> Any:
         leaves = zip(self._constraints, *map(jax.tree.leaves, (flagged, params)), strict=True)
         return self._tree(constraint._drawn_in(own, value) for constraint, own, value in leaves)
 
 
-@compiled
-def _checked(coordinates: Coordinates, params: Any, *, margin: float) -> tuple[Array, Any]:
-    return coordinates._checked(params, margin)
+@compiled_within
+def _parameters(coordinates: Coordinates, vector: Array) -> Any:
+    return coordinates._tree(c._from_free(free, shape) for c, shape, free in coordinates._split(vector))
 
 
 def start_margin() -> float:

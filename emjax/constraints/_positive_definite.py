@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.trees import is_traced
 from emjax._errors import ModelError
-from emjax._jax.control import epsilon
+from emjax._jax.control import is_traced
+from emjax._jax.precision import epsilon
 from emjax.constraints._base import Constraint, Shape, check_broadcast, place
 from emjax.constraints._bounds import read_floor
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._jax.control import epsilon
+from emjax._jax.precision import epsilon
 from emjax.constraints._base import VISIBLE, Constraint, Edges, Shape, check_broadcast, place, read_mask
 
 #: A start such as (0.333, 0.333, 0.333) is taken as meant.

@@ -1,6 +1,6 @@
 """Methods: each proposes the next point, and the fit's one loop decides when to stop."""
 
-from emjax._objective.objective import Objective
+from emjax._objective.interface import Objective
 from emjax.methods._aitken import Aitken
 from emjax.methods._anderson import Anderson
 from emjax.methods._auto import Auto

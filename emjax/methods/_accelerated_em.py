@@ -6,13 +6,13 @@ Elsewhere it is one step on a block factor of -d20Q, which is renewed now and th
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from emjax._jax.control import once_if, select
-from emjax._objective.objective import Objective
+from emjax._jax.host import xp
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import Workspace, tamed
 from emjax._solvers.secants import Secants
 from emjax.methods._base import Outcome
@@ -34,18 +34,18 @@ class Course(NamedTuple):
     workspace: Workspace | None
 
 
-def has_cheap_m_step(objective: Objective) -> bool:
-    return objective._problem.fast or objective._model.m_step is not None
+def has_cheap_m_step(objective: LogPosterior) -> bool:
+    return objective.problem.fast or objective.model.m_step is not None
 
 
-def begin(objective: Objective, x: Array, accelerate: bool) -> Course:
-    zero, count = jnp.zeros_like(x), jnp.zeros((), int)
+def begin(objective: LogPosterior, x: Array, accelerate: bool) -> Course:
+    zero, count = xp.zeros_like(x), xp.zeros((), int)
     secants = Secants.empty(len(x), _MEMORY) if accelerate else None
-    return Course(x, zero, zero, jnp.ones(()), count, count, secants, objective._workspace())
+    return Course(x, zero, zero, xp.ones(()), count, count, secants, objective.workspace())
 
 
-def propose(objective: Objective, point: Point, course: Course, outcome: Outcome) -> tuple[Array, Course]:
-    refusals = jnp.where(outcome.accepted, 0, course.refusals + 1)
+def propose(objective: LogPosterior, point: Point, course: Course, outcome: Outcome) -> tuple[Array, Course]:
+    refusals = xp.where(outcome.accepted, 0, course.refusals + 1)
     em_step, workspace, renewed = _em_step(objective, point, course, refusals)
     moved, fall = point.x - course.x, course.score - point.score
     steps, secants = course.steps + outcome.accepted, course.secants
@@ -61,30 +61,30 @@ def propose(objective: Objective, point: Point, course: Course, outcome: Outcome
     uphill = point.score @ direction > 0
     secants, direction = select(uphill, (secants, direction), (secants.forget(~uphill), em_step))
     # Where the likelihood curves upward there is no secant to learn, and EM crawls. Stride out.
-    length = jnp.where(learn & (moved @ fall <= 0), 2 * jnp.maximum(course.length, 1), 1)
-    length = jnp.where(
-        refusals == 1, course.length / 4, jnp.where(refusals > 1, 4.0 ** (2 - refusals), length)
-    )
-    plain = jnp.all(secants.steps == 0) & (length == 1) & has_cheap_m_step(objective)
-    move = jnp.where(plain, em_step, tamed(length * direction, objective.coordinates._logarithmic()))
+    length = xp.where(learn & (moved @ fall <= 0), 2 * xp.maximum(course.length, 1), 1)
+    length = xp.where(refusals == 1, course.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length))
+    plain = xp.all(secants.steps == 0) & (length == 1) & has_cheap_m_step(objective)
+    move = xp.where(plain, em_step, tamed(length * direction, objective.coordinates._logarithmic()))
     return point.x + move, Course(point.x, point.score, em_step, length, refusals, steps, secants, workspace)
 
 
-def _em_step(objective: Objective, point: Point, course: Course, refusals: Array) -> tuple[Array, Any, Array]:
+def _em_step(
+    objective: LogPosterior, point: Point, course: Course, refusals: Array
+) -> tuple[Array, Any, Array]:
     """The step, the workspace, and whether the step's rule has changed, which voids the secants."""
-    q = Surrogate(objective, point)
+    q = QFunction(objective, point)
     if has_cheap_m_step(objective):
 
         def exact() -> Any:
-            x, workspace = q._maximize(course.workspace)
+            x, workspace = q.m_step(course.workspace)
             return x - point.x, workspace
 
-        return *once_if(refusals == 0, exact, (course.em_step, course.workspace)), jnp.array(False)
+        return *once_if(refusals == 0, exact, (course.em_step, course.workspace)), xp.array(False)
 
     assert course.workspace is not None
-    blocks, (factor, uses) = objective._blocks, course.workspace
-    due = (course.steps < WARM_UP) | (uses >= jnp.maximum(course.steps // 2, _MEMORY))
-    renew = jnp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
-    factor = once_if(renew, lambda: blocks.factor(q._curvature, point.x), factor)
-    uses = jnp.where(renew, 0, uses + (refusals == 0))
+    blocks, (factor, uses) = objective.blocks, course.workspace
+    due = (course.steps < WARM_UP) | (uses >= xp.maximum(course.steps // 2, _MEMORY))
+    renew = xp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
+    factor = once_if(renew, lambda: blocks.factor(q.curvature, point.x), factor)
+    uses = xp.where(renew, 0, uses + (refusals == 0))
     return blocks.solve(factor, point.score), Workspace(factor, uses), renew

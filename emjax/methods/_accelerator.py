@@ -14,7 +14,7 @@ from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
 from emjax._jax.control import cast_like, select
 from emjax._model import Model
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.newton import tamed
 from emjax.methods._backtracking import Aim, Backtracking
@@ -43,24 +43,26 @@ class Accelerator(Backtracking):
             )
         return dataclasses.replace(self, base=base)
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
         refuse_draws(objective, self, NOISY_DIFFERENCES)
         return self.base.init(objective, x), self._own_memory(x)
 
     def _own_memory(self, x: Array) -> Any:
         return ()
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         base = self.base._needs(objective)
         return Needs(safeguarded=self.line_search, totals=base.totals, statistics=base.statistics)
 
-    def _tamed(self, objective: Objective, target: Array, fallback: Array) -> Array:
+    def _tamed(self, objective: LogPosterior, target: Array, fallback: Array) -> Array:
         """A long leap in a logarithm would land so near the boundary that the base could hardly return."""
         if not self.line_search:
             return target
         return fallback + tamed(target - fallback, objective.coordinates._logarithmic())
 
-    def _uphill(self, objective: Objective, point: Point, target: Array, fallback: Array, memory: Any) -> Aim:
+    def _uphill(
+        self, objective: LogPosterior, point: Point, target: Array, fallback: Array, memory: Any
+    ) -> Aim:
         """An extrapolation to a fixed point behind, as near a saddle, is not worth a pass to refuse."""
         target = self._tamed(objective, target, fallback)
         usable = jnp.isfinite(target).all()
@@ -70,7 +72,7 @@ class Accelerator(Backtracking):
 
     def _iterates(
         self,
-        objective: Objective,
+        objective: LogPosterior,
         point: Point,
         state: Any,
         count: int,
@@ -87,13 +89,13 @@ class Accelerator(Backtracking):
             leaping = (index == count - 1) & (leap is not None)
             x = rows[index] if leap is None else jnp.where(leaping, leap(rows), rows[index])
             here = renewed(objective, index > 0, x, first)
-            x, new = self.base.step(objective._knowing(here), here.x, state)
+            x, new = self.base.step(objective.knowing(here), here.x, state)
             return (rows.at[index + 1].set(x), select(leaping, state, cast_like(new, state))), None
 
         return lax.scan(step, (rows, cast_like(state, state)), jnp.arange(count))[0]
 
 
-def in_parameters(objective: Objective, x: Array, steps: Array) -> Array:
+def in_parameters(objective: LogPosterior, x: Array, steps: Array) -> Array:
     """Steps from x, one a row, as changes in the user's parameters, where the papers measure lengths.
 
     In free coordinates, an entry on its way to a boundary would never slow down, and would outweigh the rest.

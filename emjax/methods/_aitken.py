@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods._accelerator import Accelerator
 from emjax.methods._backtracking import Aim
@@ -38,7 +38,7 @@ class Aitken(Accelerator):
     def _own_memory(self, x: Array) -> Any:
         return _Memory(x, jnp.zeros_like(x), jnp.zeros_like(x), jnp.eye(len(x)))
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         state, last = memory
         mapped, state = self.base.step(objective, point.x, state)
         residual, step = mapped - point.x, point.x - last.x

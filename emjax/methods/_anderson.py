@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._jax.control import by_precision, same_to_rounding
-from emjax._objective.objective import Objective
+from emjax._jax.precision import by_precision, same_to_rounding
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax.methods._accelerator import Accelerator, in_parameters
@@ -53,7 +53,7 @@ class Anderson(Accelerator):
         rows, count = jnp.zeros((min(self.order, -(-len(x) // 2)), len(x))), jnp.zeros((), int)
         return _Memory(x, jnp.zeros_like(x), rows, rows, count - 1, count)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         state, last = memory
         mapped, state = self.base.step(objective, point.x, state)
         residual, row = mapped - point.x, last.age % len(last.steps)

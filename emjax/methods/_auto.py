@@ -8,11 +8,11 @@ steps from then on. With too many parameters for a matrix, it keeps to accelerat
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from emjax._jax.control import once_if, select
-from emjax._objective.objective import Objective
+from emjax._jax.host import xp
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods import _accelerated_em as accelerated
 from emjax.methods import _trust_region as trust
@@ -34,20 +34,22 @@ class _State(NamedTuple):
 class Auto(Method):
     """The fastest safe route for the model. It never lowers the likelihood, and it leaves a saddle."""
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    _on_host = True
+
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         course = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
         return _State(course, trust.Region.unset(len(x)))
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         """Outside a fit there is no history to learn from, so this is the route's first step."""
-        method = EM() if objective._model.m_step is not None or objective._problem.features else EMGradient()
+        method = EM() if objective.model.m_step is not None or objective.problem.features else EMGradient()
         return method.step(objective, x, method.init(objective, x))[0], state
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         always = _newton_alone(objective)
         return Needs(safeguarded=True, curvature=always or None, totals=not always, escapes=True)
 
-    def _propose(self, objective: Objective, point: Point, state: _State, outcome: Outcome) -> Proposal:
+    def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
         course, local = state.course, point.local
         if course is None:
             x, region = trust.propose(objective, point, state.region, outcome)
@@ -63,7 +65,7 @@ class Auto(Method):
             )
         else:
             second_order = point.curved & local.reading.saddle & (local.reading.distance < 0.1)
-            caution = jnp.where(outcome.accepted, 1, state.region.caution / 4)
+            caution = xp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
         region = select(second_order, region, trust.Region.unset(len(x)))
         x, course = once_if(
@@ -72,9 +74,9 @@ class Auto(Method):
 
         price = _FIRST_STEPS if len(x) <= _FEW else len(x)
         curved = second_order | (course.steps >= price) | (course.refusals > 2)
-        return Proposal(x, _State(course, region), curved & objective._problem.dense)
+        return Proposal(x, _State(course, region), curved & objective.problem.dense)
 
 
-def _newton_alone(objective: Objective) -> bool:
+def _newton_alone(objective: LogPosterior) -> bool:
     few = objective.coordinates.size <= _FEW
-    return objective._problem.sampled or (few and not accelerated.has_cheap_m_step(objective))
+    return objective.problem.sampled or (few and not accelerated.has_cheap_m_step(objective))

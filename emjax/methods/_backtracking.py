@@ -12,7 +12,7 @@ from jax import Array, lax
 from emjax._errors import InputError
 from emjax._jax.control import once_if
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.newton import tamed
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal
@@ -50,44 +50,44 @@ class Backtracking(Method):
     def __post_init__(self) -> None:
         check_switch("line_search", self.line_search)
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         memory = self._memory(objective, x)
         return _Search(Aim(x, x, memory), jnp.zeros((), int)) if self._guarded() else memory
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        point = objective._curved(x) if self._needs(objective).curvature else objective._at(x)
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        point = objective.with_hessian(x) if self._needs(objective).curvature else objective.at(x)
         if not self._guarded():
-            return self._raw(objective._knowing(point), point, state)
-        aim = self._aim(objective._knowing(point), point, state.aim.memory, state.refusals)
+            return self._raw(objective.knowing(point), point, state)
+        aim = self._aim(objective.knowing(point), point, state.aim.memory, state.refusals)
         x, refusals = backtrack(objective, point, aim, self._shares)
         return x, _Search(aim, refusals)
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
         return ()
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         """`refusals` counts the points refused on the way back from the last aim."""
         raise NotImplementedError
 
-    def _toward(self, objective: Objective, point: Point, move: Array) -> Aim:
+    def _toward(self, objective: LogPosterior, point: Point, move: Array) -> Aim:
         """A long move in a logarithm may rise and yet land at a boundary, where the matrix is no guide."""
         if self.line_search:
             safe = jnp.where(move == 0, 1, move)
             move *= jnp.min(tamed(safe, objective.coordinates._logarithmic()) / safe)
         return Aim(point.x + move, point.x + move)
 
-    def _raw(self, objective: Objective, point: Point, memory: Any) -> tuple[Array, Any]:
+    def _raw(self, objective: LogPosterior, point: Point, memory: Any) -> tuple[Array, Any]:
         aim = self._aim(objective, point, memory, jnp.zeros((), int))
         return aim.target, aim.memory
 
     def _guarded(self) -> bool:
         return self.line_search
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(safeguarded=self._guarded())
 
-    def _propose(self, objective: Objective, point: Point, state: Any, outcome: Outcome) -> Proposal:
-        objective = objective._knowing(point)
+    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
+        objective = objective.knowing(point)
         if not self._guarded():
             return Proposal(*self._raw(objective, point, state))
         aim = once_if(
@@ -98,15 +98,15 @@ class Backtracking(Method):
 
 
 def backtrack(
-    objective: Objective, point: Point, aim: Aim, shares: tuple[float, ...] = ()
+    objective: LogPosterior, point: Point, aim: Aim, shares: tuple[float, ...] = ()
 ) -> tuple[Array, Array]:
     """The first point of the retreat at which the likelihood has not fallen, and the number refused."""
 
     def attempt(state: Any) -> Any:
         refusals = state[0] + 1
-        trial = objective._at(aim.retreat(point.x, refusals, shares))
-        finite = objective._finite(trial)
-        gain = objective._gain(point, trial, finite)
+        trial = objective.at(aim.retreat(point.x, refusals, shares))
+        finite = objective.is_finite(trial)
+        gain = objective.gain_between(point, trial, finite)
         return refusals, finite & (gain.value >= -gain.slack)
 
     def search() -> Any:

@@ -1,7 +1,8 @@
 """What a method is, and how the fit's loop talks to one."""
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ from jax import Array, lax
 
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import Problem
+from emjax._jax.compiled import compiled_for_host
 from emjax._jax.control import cast_like
 from emjax._model import Model
-from emjax._objective.objective import Gain, Objective
+from emjax._objective.objective import Gain, LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import Settings, Static
 from emjax._solvers.polytope import Polytope
@@ -36,6 +38,14 @@ class Proposal(NamedTuple):
     curved: Any = False  # whether the method wants second derivatives there
 
 
+class Average(NamedTuple):
+    """An estimate that is pooled over the iterations of a sampled fit."""
+
+    estimate: Array
+    error: Array  # its Monte Carlo error, in standard errors
+    iterations: Array
+
+
 class Needs(NamedTuple):
     """What a method asks of the loop."""
 
@@ -53,11 +63,14 @@ class Method(Settings):
     Both are traced. The state is a pytree of arrays that keeps its structure and shapes.
     """
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    #: Whether `_propose` is written against `xp`, so that a plain call runs it in NumPy and need not trace it.
+    _on_host: ClassVar[bool] = False
+
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         """The state before the first step. By default there is none."""
         return ()
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         """The next point and state."""
         raise NotImplementedError(f"{type(self).__name__} must define step(objective, x, state).")
 
@@ -69,31 +82,54 @@ class Method(Settings):
         """The linear constraints that the method keeps to, and that its maximum is judged by."""
         return None
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs()
+
+    def _average(self, state: Any) -> Average | None:
+        """For a method that averages over iterations, where the loop would otherwise take more draws."""
+        return None
 
     def _name(self) -> str:
         return type(self).__name__
 
-    def _propose(self, objective: Objective, point: Point, state: Any, outcome: Outcome) -> Proposal:
-        return Proposal(*self.step(objective._knowing(point), point.x, state))
+    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
+        return Proposal(*self.step(objective.knowing(point), point.x, state))
 
 
-def equip(objective: Objective, method: Method) -> Needs:
-    """What the method needs, with the objective set to provide it."""
+def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Needs]:
+    """What the method needs, and an objective that provides it."""
     needs = method._needs(objective)
-    objective._totals = needs.statistics or (needs.totals and objective._model.m_step is not None)
-    objective._polytope = method._polytope()
-    return needs
+    totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
+    return dataclasses.replace(objective, totals=totals, polytope=method._polytope()), needs
+
+
+def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:
+    """The method's next candidate. Unless it is written for the host, it is one compiled program."""
+    if method._on_host:
+        return method._propose(objective, point, state, outcome)
+    return _traced_proposal(objective, method, point, state, outcome)
+
+
+@compiled_for_host
+def _traced_proposal(
+    objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome
+) -> Proposal:
+    new, old = method._propose(objective, point, state, outcome), (point.x, state)
+    found, expected = jax.tree.map(jnp.shape, new[:2]), jax.tree.map(jnp.shape, old)
+    if len({jax.tree.structure(new[:2]), jax.tree.structure(old)}) > 1 or found != expected:
+        raise ModelError(
+            f"{method._name()}.step must return (x, state) with the shapes that it was given, {expected}; got {found}."
+        )
+    return cast_like(new, Proposal(*old))
 
 
 def no_outcome() -> Outcome:
     return Outcome(jnp.array(False), jnp.array(True), Gain(jnp.zeros(()), jnp.zeros(())))
 
 
-def refuse_draws(objective: Objective, method: Method, reason: str) -> None:
-    if objective._problem.sampled:
-        name = objective._model.posterior._name()
+def refuse_draws(objective: LogPosterior, method: Method, reason: str) -> None:
+    if objective.problem.sampled:
+        name = objective.model.posterior._name()
         raise ModelError(
             f"{method._name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
         )
@@ -104,9 +140,9 @@ def bare(point: Point) -> Point:
     return point._replace(curved=jnp.array(False), local=None)
 
 
-def renewed(objective: Objective, condition: Array, x: Array, point: Point) -> Point:
+def renewed(objective: LogPosterior, condition: Array, x: Array, point: Point) -> Point:
     """An E-step at x if the condition holds, else `point`. The condition must not differ between starts."""
-    return lax.cond(condition, lambda: cast_like(objective._at(x), point), lambda: point)
+    return lax.cond(condition, lambda: cast_like(objective.at(x), point), lambda: point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +152,10 @@ class _Foreign(Method):
     method: Any
     settings: Any
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         return self.method.init(objective, x)
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return self.method.step(objective, x, state)
 
     def _name(self) -> str:
@@ -132,19 +168,22 @@ class _Overridden(Method):
 
     method: Method
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         return self.method.init(objective, x)
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return self.method.step(objective, x, state)
 
     def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
         return _Overridden(self.method._prepared(model, problem, x))
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         # What the parent promises of its own steps says nothing of these. The parent's `step` has its own safeguard.
         needs = self.method._needs(objective)
         return Needs(curvature=needs.curvature is True, totals=needs.totals, statistics=needs.statistics)
+
+    def _average(self, state: Any) -> Average | None:
+        return self.method._average(state)
 
     def _name(self) -> str:
         return self.method._name()

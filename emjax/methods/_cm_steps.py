@@ -18,9 +18,9 @@ from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
-from emjax._jax.control import by_precision
+from emjax._jax.precision import by_precision
 from emjax._objective.conditional import totals_at
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import Settings
 from emjax._solvers.conditional import tangent_projection
@@ -49,7 +49,7 @@ class Holding(Settings):
 class ClosedForm(Settings):
     update: Callable[[Any, Any], Any]
 
-    def moved(self, objective: Objective, point: Point) -> np.ndarray:
+    def moved(self, objective: LogPosterior, point: Point) -> np.ndarray:
         """The coordinates of the leaves that it does not hand back untouched."""
         coordinates, untouched = objective.coordinates, list[bool]()
 
@@ -96,7 +96,7 @@ def _read(block: Any, name: str) -> Block:
     return Subset(Entries(block, "A block"))
 
 
-def check_covered(objective: Objective, blocks: Sequence[Block], owner: str) -> None:
+def check_covered(objective: LogPosterior, blocks: Sequence[Block], owner: str) -> None:
     """Refuse blocks that leave a coordinate out. It needs no values, so it holds under transforms too."""
     if not any(isinstance(block, Holding) for block in blocks):
         left = ~_moved(objective, blocks)
@@ -122,20 +122,20 @@ def check_spanned(problem: Problem, blocks: tuple[Block, ...], x: Array, owner: 
 @compiled
 def _reach(problem: Problem, blocks: tuple[Block, ...], x: Array) -> Array:
     """The sum of the projections onto each block's directions."""
-    total = jnp.diag(1.0 * _moved(Objective(problem, problem.sample(jax.random.key(0))), blocks))
+    total = jnp.diag(1.0 * _moved(LogPosterior(problem, problem.sample(jax.random.key(0))), blocks))
     for block in blocks:
         if isinstance(block, Holding):
             total += tangent_projection(jax.jacfwd(block._held(problem.coordinates))(x))[0]
     return total
 
 
-def _moved(objective: Objective, blocks: Sequence[Block]) -> np.ndarray:
+def _moved(objective: LogPosterior, blocks: Sequence[Block]) -> np.ndarray:
     moved = np.zeros(objective.coordinates.size, bool)
     for block in blocks:
         if isinstance(block, Subset):
             moved |= block.moved(objective.coordinates)
         elif isinstance(block, ClosedForm):
-            moved |= block.moved(objective, objective._blank(False))
+            moved |= block.moved(objective, objective.blank(False))
     return moved
 
 

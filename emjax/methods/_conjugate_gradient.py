@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods._accelerator import Accelerator
 from emjax.methods._backtracking import Aim
@@ -39,7 +39,7 @@ class ConjugateGradient(Accelerator):
     def _own_memory(self, x: Array) -> Any:
         return _Memory(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((), int), jnp.array(False))
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         state, last = memory
         mapped, state = self.base.step(objective, point.x, state)
         gradient, change = mapped - point.x, point.score - last.score
@@ -55,7 +55,7 @@ class ConjugateGradient(Accelerator):
         return self._uphill(objective, point, point.x + length * direction, mapped, (state, own))
 
 
-def _length(objective: Objective, point: Point, direction: Array, needed: Array) -> Array:
+def _length(objective: LogPosterior, point: Point, direction: Array, needed: Array) -> Array:
     """Where the slope along the line vanishes, by secants. One, unless `needed`."""
     first = point.score @ direction
 

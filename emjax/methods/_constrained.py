@@ -16,8 +16,8 @@ from emjax._errors import ModelError
 from emjax._evaluators.problem import Problem
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
-from emjax._objective.objective import Objective
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.objective import LogPosterior
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.polytope import Polytope
 from emjax.methods._backtracking import check_switch
@@ -71,20 +71,20 @@ class ConstrainedEMGradient(Method):
         """Itself, if it has functions of its own. Otherwise new bounds need no new compilation."""
         return None if type(self) is ConstrainedEMGradient else self
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        if objective._polytope is None:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        if objective.polytope is None:
             raise ModelError(
                 f"Pass {self._name()} to fit or step itself, which must know of its constraints."
             )
-        point, polytope = objective._at(x), objective._polytope
-        inverse = functools.partial(solve_positive, -Surrogate(objective, point).hessian(x))
+        point, polytope = objective.at(x), objective.polytope
+        inverse = functools.partial(solve_positive, -QFunction(objective, point).hessian(x))
         outside = polytope.violated(x)
         y, push = polytope.climb(x, jnp.where(outside, 0, point.score), inverse)
         if not self.line_search:
             return y, state
         # Across the face that x is on, the step is rounding error and the slope is steep. Level it.
         tilt = jnp.where(polytope.slack(x) == 0, push, 0) @ polytope.rows
-        q = Surrogate(objective, point, lambda z: objective._prior(z) + tilt @ (z - x))
+        q = QFunction(objective, point, lambda z: objective.prior(z) + tilt @ (z - x))
         t = halve_until_ascent(q, x, y - x, jnp.where(outside, jnp.nan, (point.score + tilt) @ (y - x)))
         return jnp.where(outside | (t == 1), y, x + t * (y - x)), state
 
@@ -98,10 +98,10 @@ class _Prepared(Method):
     subclassed: ConstrainedEMGradient | None = None
     _arrays = ("polytope",)
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         return self._rule().init(objective, x)
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return self._rule().step(objective, x, state)
 
     def _rule(self) -> ConstrainedEMGradient:

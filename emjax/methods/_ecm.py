@@ -17,9 +17,9 @@ from emjax._evaluators.problem import Problem
 from emjax._jax.control import is_plain
 from emjax._model import Model
 from emjax._objective.conditional import observed_likelihood, totals_at
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.conditional import maximize_holding, maximize_over
 from emjax._solvers.newton import Concave
 from emjax.methods._backtracking import Aim, backtrack, check_switch
@@ -40,7 +40,7 @@ class _Conditional(Method):
     blocks: Any
     _arrays = ("blocks", "direct")
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         check_covered(objective, self._all(), self._name())
         return ()
 
@@ -57,7 +57,7 @@ class _Conditional(Method):
             check_spanned(problem, self._all(), x, self._name())
         return self
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=True, statistics=_closed(self.blocks))
 
 
@@ -78,8 +78,8 @@ class ECM(_Conditional):
         check_switch("multicycle", self.multicycle)
         self._set(blocks=read_blocks(self.blocks, "blocks"))
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        return _cycle(objective, bare(objective._at(x)), self.blocks, self.multicycle), state
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        return _cycle(objective, bare(objective.at(x)), self.blocks, self.multicycle), state
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +104,12 @@ class ECME(_Conditional):
             blocks=tuple(b for b in read_blocks(self.blocks, "blocks") if b not in direct), direct=direct
         )
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         refuse_draws(objective, self, "draws give no likelihood to maximise")
         return super().init(objective, x)
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        point = bare(objective._at(x))
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        point = bare(objective.at(x))
         x = y = _cycle(objective, point, self.blocks, False)
         likelihood = observed_likelihood(objective, point)
         for stage in _stages(objective, self.direct):
@@ -118,7 +118,7 @@ class ECME(_Conditional):
             else:
                 y = lax.scan(lambda y, own: (_maximum(objective, likelihood, y, own), None), y, stage)[0]
         # With no exact values, slopes alone judged those steps, and a long one may have fallen.
-        return y if likelihood.valued else backtrack(objective, objective._at(x), Aim(y, y))[0], state
+        return y if likelihood.valued else backtrack(objective, objective.at(x), Aim(y, y))[0], state
 
     def _all(self) -> tuple[Block, ...]:
         return self.blocks + self.direct
@@ -128,7 +128,7 @@ def _closed(blocks: tuple[Block, ...]) -> bool:
     return any(isinstance(block, ClosedForm) for block in blocks)
 
 
-def _stages(objective: Objective, blocks: tuple[Block, ...]) -> list[Any]:
+def _stages(objective: LogPosterior, blocks: tuple[Block, ...]) -> list[Any]:
     """Subsets in a row become one table of padded indices, so that they are compiled once."""
     stages: list[Any] = []
     for subsets, run in itertools.groupby(blocks, lambda block: isinstance(block, Subset)):
@@ -143,21 +143,21 @@ def _stages(objective: Objective, blocks: tuple[Block, ...]) -> list[Any]:
     return stages
 
 
-def _maximum(objective: Objective, f: Concave, x: Array, block: Holding | Array) -> Array:
+def _maximum(objective: LogPosterior, f: Concave, x: Array, block: Holding | Array) -> Array:
     if isinstance(block, Holding):
-        return maximize_holding(f, block._held(objective.coordinates), x, objective._differentiable)
-    return maximize_over(f, block, x, objective._differentiable)
+        return maximize_holding(f, block._held(objective.coordinates), x, objective.differentiable)
+    return maximize_over(f, block, x, objective.differentiable)
 
 
-def _cycle(objective: Objective, point: Point, blocks: tuple[Block, ...], multicycle: bool) -> Array:
+def _cycle(objective: LogPosterior, point: Point, blocks: tuple[Block, ...], multicycle: bool) -> Array:
     def update(x: Array, task: Any) -> tuple[Array, None]:
         block, later = task
         here = renewed(objective, later, x, point) if multicycle else point
-        q = Surrogate(objective, here)
+        q = QFunction(objective, here)
         if not isinstance(block, ClosedForm):
-            return _maximum(objective, q._concave(), x, block), None
-        totals = totals_at(objective, here, x) if later and not multicycle else q._totals()
-        return q._closed_form(block.update, x, totals, "A closed form"), None
+            return _maximum(objective, q.concave(), x, block), None
+        totals = totals_at(objective, here, x) if later and not multicycle else q.totals()
+        return q.closed_form(block.update, x, totals, "A closed form"), None
 
     x = point.x
     for number, stage in enumerate(_stages(objective, blocks)):

@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax.methods._base import Method, Needs
 
 
@@ -16,11 +16,11 @@ from emjax.methods._base import Method, Needs
 class EM(Method):
     """An exact M-step: the model's `m_step` if it has one, and otherwise Newton's method to convergence."""
 
-    def init(self, objective: Objective, x: Array) -> Any:
-        return objective._workspace()
+    def init(self, objective: LogPosterior, x: Array) -> Any:
+        return objective.workspace()
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        return objective.e_step(x)._maximize(state)
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        return objective.e_step(x).m_step(state)
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=True, totals=True)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._errors import InputError
-from emjax._jax.control import epsilon
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._jax.precision import epsilon
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import resolved_gain
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
@@ -51,12 +51,12 @@ class EMGradient(Backtracking):
             self._set(step_size=float(self.step_size))
         self._set(_inflated=traced or self.step_size > 1)
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
         """The last move, and the slope along it where it began."""
         return (jnp.zeros_like(x), jnp.zeros(())) if self._guarded() else ()
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        q, x = Surrogate(objective, point), point.x
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
+        q, x = QFunction(objective, point), point.x
         newton = q.newton_step(x)
         if not self.line_search:
             return Aim(x + self.step_size * newton, x)
@@ -73,22 +73,22 @@ class EMGradient(Backtracking):
     def _guarded(self) -> bool:
         return self.line_search and vars(self)["_inflated"]
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=self.line_search, safeguarded=self._guarded())
 
 
-def halve_until_ascent(q: Surrogate, x: Array, move: Array, slope: Array | None = None) -> Array:
+def halve_until_ascent(q: QFunction, x: Array, move: Array, slope: Array | None = None) -> Array:
     """The first of 1, 1/2, 1/4, ... at which Q has not fallen; zero if there is none. `slope` is Q's, at x."""
     return _search(q, x, move, q.gradient(x) @ move if slope is None else slope)[0]
 
 
-def _search(q: Surrogate, x: Array, move: Array, slope: Array) -> tuple[Array, Array]:
+def _search(q: QFunction, x: Array, move: Array, slope: Array) -> tuple[Array, Array]:
     """That share of the move, and Q's slope there."""
 
     def attempt(state: Any) -> Any:
         t = state[0] / 2
-        start, value, after = q._apply(lambda f: (f(x), *jax.jvp(f, (x + t * move,), (move,))))
-        rounding = q._point.rounding + 16 * epsilon() * jnp.abs(start)
+        start, value, after = q.apply(lambda f: (f(x), *jax.jvp(f, (x + t * move,), (move,))))
+        rounding = q.point.rounding + 16 * epsilon() * jnp.abs(start)
         gain = resolved_gain(value - start, t * (slope + after) / 2, rounding)
         return t, (gain >= 0) & jnp.isfinite(value) & jnp.isfinite(after), after
 

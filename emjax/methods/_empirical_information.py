@@ -13,7 +13,7 @@ from emjax._errors import ModelError
 from emjax._evaluators.problem import Problem
 from emjax._jax.control import is_plain
 from emjax._model import Model
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
@@ -40,6 +40,6 @@ class EmpiricalInformation(Backtracking):
             )
         return self
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         move = solve_positive(objective.information(point.x, "empirical"), point.score)
         return self._toward(objective, point, move)

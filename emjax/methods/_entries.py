@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._data.trees import as_arrays, is_traced, path_name
+from emjax._data.trees import as_arrays, path_name
 from emjax._errors import InputError
+from emjax._jax.control import is_traced
 from emjax.constraints._coordinates import Coordinates, children, key_of
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax.methods._accelerator import Accelerator, in_parameters
@@ -34,7 +34,7 @@ class Epsilon(Accelerator):
         super().__post_init__()
         self._set(order=whole_number("order", self.order, 1))
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         rows, state = self._iterates(objective, point, memory[0], 2 * min(self.order, len(point.x)))
         before, column = jnp.zeros_like(rows), rows - rows[-1]
         leap, sound = column[-1], jnp.array(True)

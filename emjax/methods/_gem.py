@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from emjax._errors import InputError
 from emjax._jax.control import cast_like
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._settings import whole_number
 from emjax.methods._backtracking import check_switch
 from emjax.methods._base import Method, Needs
@@ -43,17 +43,17 @@ class GEM(Method):
         check_switch("line_search", self.line_search)
         self._set(steps=whole_number("steps", self.steps, 1))
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         return self.optimizer.init(x), jnp.ones(())
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         import optax  # slow to import, and whoever made the optimiser has paid for it
 
         q, optimizer = objective.e_step(x), optax.with_extra_args_support(self.optimizer)
 
         def update(carry: Any, _: Any) -> Any:
             x, (inner, share) = carry
-            value, gradient = q._value_and_gradient(x)
+            value, gradient = q.value_and_gradient(x)
             move, inner = optimizer.update(
                 -gradient, inner, x, value=-value, grad=-gradient, value_fn=lambda x: -q.value(x)
             )
@@ -66,5 +66,5 @@ class GEM(Method):
 
         return lax.scan(update, (x, cast_like(state, state)), length=self.steps)[0]
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=self.line_search)

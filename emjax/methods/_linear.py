@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from emjax._data.trees import index_text, is_traced, leaf_name
+from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
-from emjax._jax.control import epsilon, float_type
+from emjax._jax.control import is_traced
+from emjax._jax.precision import epsilon, float_type
 from emjax._solvers.polytope import Polytope
 from emjax.constraints import Fixed, Real
 from emjax.constraints._coordinates import Coordinates

@@ -8,9 +8,9 @@ from typing import Any
 
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax.methods._backtracking import Aim
 from emjax.methods._base import Needs
 from emjax.methods._newton import Newton
@@ -26,14 +26,14 @@ class LouisAitken(Newton):
 
     _shares = (1.0, 0.5, 0.25, 0.06, 0.015)
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
-        return objective._workspace()
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
+        return objective.workspace()
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return super()._needs(objective)._replace(totals=True)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        em, workspace = Surrogate(objective, point)._maximize(memory)
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
+        em, workspace = QFunction(objective, point).m_step(memory)
         local = self._local(objective, point)
         assert local.complete is not None
         return Aim(point.x + self._solve(local, local.complete @ (em - point.x)), em, workspace)

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax.methods._em import EM
 
 
@@ -14,14 +14,14 @@ from emjax.methods._em import EM
 class MCEM(EM):
     """EM for a `Sampler` or `MCMC`. The draws are held within an M-step, and the fit grows their number."""
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         check_sampled(objective, "MCEM")
         return super().init(objective, x)
 
 
-def check_sampled(objective: Objective, method: str) -> None:
-    if not objective._problem.sampled:
+def check_sampled(objective: LogPosterior, method: str) -> None:
+    if not objective.problem.sampled:
         raise ModelError(
             f"{method} needs a Sampler or MCMC, but this model's posterior is "
-            f"{objective._model.posterior._name()}, which draws nothing. Use EM()."
+            f"{objective.model.posterior._name()}, which draws nothing. Use EM()."
         )

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._jax.control import by_precision
-from emjax._objective.objective import Objective
+from emjax._jax.precision import by_precision
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax.methods._accelerator import Accelerator, in_parameters
@@ -35,7 +35,7 @@ class MinimalPolynomial(Accelerator):
         super().__post_init__()
         self._set(order=whole_number("order", self.order, 1))
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         rows, state = self._iterates(objective, point, memory[0], min(self.order, len(point.x)) + 1)
         steps = jnp.nan_to_num(in_parameters(objective, point.x, jnp.diff(rows, axis=0)))
         a = jnp.linalg.lstsq(steps[:-1].T, steps[-1], rcond=by_precision(1e-8, 1e-4))[0]

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Local, Point
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
@@ -24,15 +24,15 @@ class Newton(Backtracking):
         line_search: Turn the step uphill, and halve it until the likelihood rises.
     """
 
-    def _needs(self, objective: Objective) -> Needs:
-        return Needs(safeguarded=self.line_search, curvature=objective._problem.dense)
+    def _needs(self, objective: LogPosterior) -> Needs:
+        return Needs(safeguarded=self.line_search, curvature=objective.problem.dense)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         x = point.x + self._solve(self._local(objective, point), point.score)
         return Aim(x, x)
 
-    def _local(self, objective: Objective, point: Point) -> Local:
-        local = point.local if objective._problem.dense else objective._curved(point.x).local
+    def _local(self, objective: LogPosterior, point: Point) -> Local:
+        local = point.local if objective.problem.dense else objective.with_hessian(point.x).local
         assert local is not None
         return local
 

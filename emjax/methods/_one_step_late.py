@@ -11,9 +11,9 @@ import jax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import Workspace
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
@@ -30,20 +30,20 @@ class OneStepLate(Backtracking):
 
     _shares = (1.0, 0.25)
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
-        return objective._workspace() if objective._model.log_prior is None else ()
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
+        return objective.workspace() if objective.model.log_prior is None else ()
 
-    def _needs(self, objective: Objective) -> Needs:
-        return EM()._needs(objective) if objective._model.log_prior is None else super()._needs(objective)
+    def _needs(self, objective: LogPosterior) -> Needs:
+        return EM()._needs(objective) if objective.model.log_prior is None else super()._needs(objective)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
-        if objective._model.log_prior is None:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
+        if objective.model.log_prior is None:
             x, memory = EM().step(objective, point.x, memory)
             return Aim(x, x, memory)
         params = objective.coordinates.from_free
         here = ravel_pytree(params(point.x))[0]
-        slope = ravel_pytree(jax.grad(objective._model._prior)(params(point.x)))[0]
-        late = Surrogate(objective, point, lambda x: slope @ (ravel_pytree(params(x))[0] - here))
-        target, _ = late._maximize(Workspace.blank(objective._blocks))
-        safe = point.x + Surrogate(objective, point).newton_step(point.x) if self.line_search else target
+        slope = ravel_pytree(jax.grad(objective.model._prior)(params(point.x)))[0]
+        late = QFunction(objective, point, lambda x: slope @ (ravel_pytree(params(x))[0] - here))
+        target, _ = late.m_step(Workspace.blank(objective.blocks))
+        safe = point.x + QFunction(objective, point).newton_step(point.x) if self.line_search else target
         return Aim(target, safe)

@@ -10,22 +10,23 @@ The fast path's are, and the totals for `m_step` are read off them.
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._evaluators.evaluator import by_statistics
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.units import Units
 from emjax._jax.control import all_finite, cast_like, once_if, select
 from emjax._limits import DENSE_LIMIT
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._settings import whole_number
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.newton import Workspace, tamed
@@ -51,22 +52,22 @@ class Online(Method):
     def __post_init__(self) -> None:
         self._set(batch_size=whole_number("batch_size", self.batch_size, 1))
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         return jnp.zeros((), int), _AUTO.init(objective, x)
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         """One online pass."""
-        problem, sample = objective._problem, objective._generic.sample
+        problem, sample = objective.problem, objective.pointwise.sample
         least = problem.units.total() * min(1, _UNITS_A_PARAMETER * len(x) / problem.units.length)
         tally, _ = online_pass(
             problem, sample, Tally.begin(x, least), Recursion.begin(objective), self.batch_size
         )
         return tally.estimate, state
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return _AUTO._needs(objective)
 
-    def _propose(self, objective: Objective, point: Point, state: Any, outcome: Outcome) -> Proposal:
+    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
         count, inner = state
         proposal = _AUTO._propose(objective, point, inner, select(count <= 1, no_outcome(), outcome))
         x = once_if(count == 0, lambda: self.step(objective, point.x, state)[0], proposal.x)
@@ -114,14 +115,14 @@ class Recursion(NamedTuple):
     workspace: Workspace | None
 
     @classmethod
-    def begin(cls, objective: Objective) -> "Recursion":
-        problem, size = objective._problem, objective.coordinates.size
+    def begin(cls, objective: LogPosterior) -> "Recursion":
+        problem, size = objective.problem, objective.coordinates.size
         if problem.fast:
             return cls(
                 jnp.zeros(()),
-                jnp.zeros(objective._path.shape),
+                jnp.zeros(by_statistics(problem).shape),
                 jnp.zeros(size),
-                Workspace.blank(objective._blocks),
+                Workspace.blank(objective.blocks),
             )
         if not problem.dense:
             raise ModelError(
@@ -139,28 +140,28 @@ def online_pass(
     def update(state: tuple[Tally, Recursion], batch: Units) -> tuple[Tally, Recursion]:
         draws = sample and Sample(jax.random.fold_in(sample.key, state[0].batches), sample.blocks)
         posed = dataclasses.replace(problem, units=batch, n_obs=state[0].seen + batch.total())
-        return select(batch.total() > 0, cast_like(_update(Objective(posed, draws), *state), state), state)
+        return select(batch.total() > 0, cast_like(_update(LogPosterior(posed, draws), *state), state), state)
 
     return problem.units.fold(update, (tally, recursion), batch_size)
 
 
-def _update(objective: Objective, tally: Tally, recursion: Recursion) -> tuple[Tally, Recursion]:
-    problem, x, pool = objective._problem, tally.x, tally.pool
+def _update(objective: LogPosterior, tally: Tally, recursion: Recursion) -> tuple[Tally, Recursion]:
+    problem, x, pool = objective.problem, tally.x, tally.pool
     weight = problem.units.total()
     seen, held = tally.seen + weight, recursion.weight + weight
     span = jnp.minimum(held, jnp.maximum(tally.least, weight ** (1 - _DECAY) * seen**_DECAY))
     span, ready = jnp.maximum(span, weight), held >= 0.999 * tally.least
 
     if pool is not None:
-        sums, matrices = objective._path.curvature(x, False, problem.identity)
+        sums, matrices = objective.evaluator.curvature(x, False, problem.identity)
         pool = _pooled(pool, x, sums, matrices, weight, seen, span)
     else:
-        sums = objective._path.sums(x, False)
-    point = objective._point(x, sums)
+        sums = objective.evaluator.sums(x, False)
+    point = objective.point(x, sums, jax.value_and_grad(objective.prior)(x))
     if problem.fast:
         new = sums.statistics
     else:
-        new = matrices.complete if pool else -Surrogate(objective, point, lambda _: 0.0).hessian(x)  # type: ignore[arg-type, return-value]
+        new = matrices.complete if pool else -QFunction(objective, point, lambda _: 0.0).hessian(x)  # type: ignore[arg-type, return-value]
     mean = recursion.mean + (new - weight * recursion.mean) / span
     score, workspace = recursion.score + sums.score, recursion.workspace
 
@@ -168,7 +169,7 @@ def _update(objective: Objective, tally: Tally, recursion: Recursion) -> tuple[T
         scaled = point._replace(statistics=mean * seen, rounding=point.rounding * seen / weight)
         y, workspace = once_if(ready, lambda: _m_step(objective, scaled, workspace), (x, workspace))
     else:
-        complete, slope = mean - objective._prior_hessian(x) / seen, jax.grad(objective._prior)(x)
+        complete, slope = mean - objective.prior_hessian(x) / seen, jax.grad(objective.prior)(x)
         move = solve_positive(complete, push := (score + slope * weight / seen) / span)
         # No step is longer than one unit's standard error, beyond which Q is not its quadratic.
         y = x + tamed(move / jnp.sqrt(jnp.maximum(move @ push, 1)), objective.coordinates._logarithmic())
@@ -183,19 +184,15 @@ def _update(objective: Objective, tally: Tally, recursion: Recursion) -> tuple[T
     )
 
 
-def _m_step(objective: Objective, point: Point, workspace: Workspace | None) -> tuple[Array, Any]:
+def _m_step(objective: LogPosterior, point: Point, workspace: Workspace | None) -> tuple[Array, Any]:
     """By `m_step`, if its totals follow from the statistics, and otherwise by Newton's method."""
-    path, totals = objective._path, None
-    if objective._model.m_step is not None:
-        params, count = objective.coordinates.from_free(point.x), path._split.count
-        totals = path._totals(params, point.statistics[:, :count])  # type: ignore[index]
+    closed = objective.model.m_step is not None
+    totals = (
+        by_statistics(objective.problem).totals(point.x, cast(Array, point.statistics)) if closed else None
+    )
     if totals is None:
-        return Surrogate(objective, point)._maximize(workspace)
-    if objective._problem.sequential:
-        totals = path._with_totals(
-            point.x, Sums(point.value, point.value, point.score, point.statistics, None), True
-        ).totals
-    return Surrogate(objective, point._replace(totals=totals))._maximize(None)[0], workspace
+        return QFunction(objective, point).m_step(workspace)
+    return QFunction(objective, point._replace(totals=totals)).m_step(None)[0], workspace
 
 
 def _pooled(

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import by_precision
 from emjax._jax.derivatives import derivatives
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._jax.precision import by_precision
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import positive_root, solve_positive
 from emjax._solvers.newton import tamed
 from emjax.methods._backtracking import Aim, Backtracking
@@ -38,12 +38,12 @@ class QuasiNewton(Backtracking):
         line_search: Halve the step until the likelihood rises.
     """
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
         refuse_draws(objective, self, NOISY_DIFFERENCES)
         return _Memory(x, jnp.zeros_like(x), jnp.zeros((len(x), len(x))), jnp.ones_like(x))
 
-    def _aim(self, objective: Objective, point: Point, memory: _Memory, refusals: Array) -> Aim:
-        behind, hessian = Surrogate(objective, point)._apply(
+    def _aim(self, objective: LogPosterior, point: Point, memory: _Memory, refusals: Array) -> Aim:
+        behind, hessian = QFunction(objective, point).apply(
             lambda q: (jax.grad(q)(memory.x), derivatives(jax.grad(q), point.x)[1]), len(point.x)
         )
         root, sizes = without_gradient(positive_root, -hessian)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax.methods._accelerator import Accelerator, in_parameters
@@ -44,7 +44,7 @@ class RankOne(Accelerator):
     def _own_memory(self, x: Array) -> Any:
         return _Memory(x, jnp.zeros((len(x), len(x))), jnp.zeros((), int))
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         state, last = memory
         mapped, state = self.base.step(objective, point.x, state)
         correction, count = (

@@ -15,15 +15,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from emjax._jax.control import same_to_rounding, select
+from emjax._jax.control import select
 from emjax._jax.graph import Graph
 from emjax._jax.jaxprs import without_gradient
-from emjax._objective.objective import Objective
+from emjax._jax.precision import same_to_rounding
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._objective.surrogate import Surrogate
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.newton import tamed
-from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
+from emjax.methods._base import Average, Method, Needs, Outcome, Proposal, no_outcome
 from emjax.methods._em_gradient import halve_until_ascent
 from emjax.methods._mcem import check_sampled
 
@@ -55,19 +56,22 @@ class Averages(NamedTuple):
 class SAEM(Method):
     """For a `Sampler` or `MCMC`. It averages over iterations, where `MCEM` takes more draws in each."""
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, objective: LogPosterior, x: Array) -> Any:
         check_sampled(objective, "SAEM")
         count, matrix = jnp.zeros((), int), jnp.zeros((len(x), len(x)))
         pool = Pool(x, jnp.zeros_like(x), matrix, matrix, matrix)
-        return Averages(count, count, objective._blank(False).totals, pool, x, x, jnp.full((), jnp.inf))
+        return Averages(count, count, objective.blank(False).totals, pool, x, x, jnp.full((), jnp.inf))
 
-    def step(self, objective: Objective, x: Array, state: Any) -> tuple[Array, Any]:
-        return self._propose(objective, objective._curved(x), state, no_outcome())[:2]
+    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
+        return self._propose(objective, objective.with_hessian(x), state, no_outcome())[:2]
 
-    def _needs(self, objective: Objective) -> Needs:
+    def _needs(self, objective: LogPosterior) -> Needs:
         return Needs(curvature=True, totals=True)
 
-    def _propose(self, objective: Objective, point: Point, state: Averages, outcome: Outcome) -> Proposal:
+    def _average(self, state: Averages) -> Average:
+        return Average(state.estimate, state.error, state.pooled)
+
+    def _propose(self, objective: LogPosterior, point: Point, state: Averages, outcome: Outcome) -> Proposal:
         local: Any = point.local
         lost = local.reading.distance**2 <= 4 * local.reading.mc_distance**2
         quiet = state.quiet + lost
@@ -82,13 +86,13 @@ class SAEM(Method):
             move = tamed(
                 gain * solve_positive(pool.complete, point.score), objective.coordinates._logarithmic()
             )
-            q = Surrogate(objective, point)
+            q = QFunction(objective, point)
             x = point.x + move * without_gradient(lambda: halve_until_ascent(q, point.x, move))
         elif _reads_parameters(objective):  # totals about different centres cannot be averaged
-            x = point.x + gain * (Surrogate(objective, point).maximize() - point.x)
+            x = point.x + gain * (QFunction(objective, point).maximize() - point.x)
         else:
             totals = _towards(totals, point.totals, gain)
-            x = Surrogate(objective, point._replace(totals=totals)).maximize()
+            x = QFunction(objective, point._replace(totals=totals)).maximize()
 
         estimate, error, far = without_gradient(lambda: _pooled(objective, point, pool, count))
         # Once the pool is precise enough to show that the mode is still far, the search goes on at γ = 1.
@@ -97,8 +101,8 @@ class SAEM(Method):
         return Proposal(x, Averages(quiet, count, totals, pool, lax.stop_gradient(x), estimate, error))
 
 
-def _reads_parameters(objective: Objective) -> bool:
-    statistics, (params, z, _, obs) = objective._model.statistics, objective._problem.shapes
+def _reads_parameters(objective: LogPosterior) -> bool:
+    statistics, (params, z, _, obs) = objective.model.statistics, objective.problem.shapes
     assert statistics is not None
     return Graph(
         lambda params, own: ravel_pytree(statistics(params, *own))[0], params, (z, obs)
@@ -109,10 +113,10 @@ def _towards(old: Any, new: Any, share: Array) -> Any:
     return select(share == 1, new, jax.tree.map(lambda a, b: a + share * (b - a), old, new))
 
 
-def _pooled(objective: Objective, point: Point, pool: Pool, count: Array) -> tuple[Array, Array, Array]:
+def _pooled(objective: LogPosterior, point: Point, pool: Pool, count: Array) -> tuple[Array, Array, Array]:
     """The mode of the pool's quadratic, its Monte Carlo error, and whether it is too far off to trust."""
     mean = point._replace(x=pool.x, score=pool.score)
-    local: Any = objective._with_information(mean, pool.observed, pool.complete, pool.noise / count).local
+    local: Any = objective.with_information(mean, pool.observed, pool.complete, pool.noise / count).local
     spectrum, reading = local.spectrum, local.reading
     step = spectrum.root() @ (pool.score @ spectrum.root()) + spectrum.boundary.move
     return pool.x + step, reading.mc_error, reading.saddle | ~(reading.distance <= 0.5)

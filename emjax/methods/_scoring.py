@@ -10,7 +10,7 @@ from typing import Any
 from jax import Array
 
 from emjax._objective.expected import given_information
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
@@ -33,6 +33,6 @@ class Scoring(Backtracking):
         super().__post_init__()
         check_function("Scoring", self.information, "information(params, obs)")
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         move = solve_positive(given_information(objective, self.information, point.x), point.score)
         return self._toward(objective, point, move)

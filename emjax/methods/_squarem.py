@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim
@@ -26,7 +26,7 @@ class SQUAREM(Accelerator):
 
     _shares = (1.0,)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         def leap(rows: Array) -> Array:
             r, v = rows[1] - rows[0], rows[2] - 2 * rows[1] + rows[0]
             rr, vv = jnp.sum(in_parameters(objective, point.x, jnp.stack([r, v])) ** 2, axis=1)

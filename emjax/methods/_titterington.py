@@ -17,7 +17,7 @@ from emjax._evaluators.problem import Problem
 from emjax._jax.control import once_if
 from emjax._model import Model
 from emjax._objective.expected import given_information, simulated_information
-from emjax._objective.objective import Objective
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
@@ -49,7 +49,7 @@ class Titterington(Backtracking):
         method._set(_simulate=model.simulate if self.information is None else None)
         return method
 
-    def _memory(self, objective: Objective, x: Array) -> Any:
+    def _memory(self, objective: LogPosterior, x: Array) -> Any:
         if self.information is None and vars(self).get("_simulate") is None:
             raise ModelError(
                 "Titterington needs the complete data's Fisher information: pass information(params, obs), "
@@ -57,13 +57,13 @@ class Titterington(Backtracking):
             )
         return jnp.zeros((len(x), len(x))), jnp.zeros((), int)
 
-    def _aim(self, objective: Objective, point: Point, memory: Any, refusals: Array) -> Aim:
+    def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         information, count = memory
         if self.information is not None:
             information = given_information(objective, self.information, point.x)
         else:
             # Simulating costs many steps, and the information soon stops changing.
-            due = objective._differentiable or (count < _PERIOD) | (count % _PERIOD == 0) | (refusals > 0)
+            due = objective.differentiable or (count < _PERIOD) | (count % _PERIOD == 0) | (refusals > 0)
             estimate = functools.partial(simulated_information, objective, vars(self)["_simulate"], point.x)
             information = once_if(due, estimate, information)
         x = point.x + solve_positive(information, point.score)

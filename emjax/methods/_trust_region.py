@@ -8,11 +8,12 @@ a saddle, the step follows the direction that curves upward.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._objective.objective import Objective
+from emjax._jax.host import xp
+from emjax._jax.precision import smallest_normal
+from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._solvers.newton import tamed
 from emjax.methods._base import Outcome
@@ -37,50 +38,52 @@ class Region(NamedTuple):
 
     @classmethod
     def unset(cls, size: int) -> "Region":
-        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), jnp.zeros(size), jnp.ones(()))
+        return cls(xp.zeros(()), xp.zeros(()), xp.zeros(()), xp.zeros(size), xp.ones(()))
 
 
-def propose(objective: Objective, point: Point, region: Region, outcome: Outcome) -> tuple[Array, Region]:
+def propose(objective: LogPosterior, point: Point, region: Region, outcome: Outcome) -> tuple[Array, Region]:
     assert point.local is not None and point.local.spectrum is not None and point.local.observed is not None
     spectrum, reading = point.local.spectrum, point.local.reading
-    em_length, reach = jnp.linalg.norm(spectrum.slope), jnp.maximum(_REACH * jnp.sqrt(objective.n_obs), 1)
-    radius = _resized(region, outcome, jnp.maximum(em_length, reach))
-    caution = jnp.where(outcome.accepted, 1, region.caution / 4)
+    em_length, reach = xp.linalg.norm(spectrum.slope), xp.maximum(_REACH * xp.sqrt(objective.n_obs), 1)
+    radius = _resized(region, outcome, xp.maximum(em_length, reach))
+    caution = xp.where(outcome.accepted, 1, region.caution / 4)
 
     # On a ridge, the small curvature that is left is an artefact of not being quite on it.
-    least = jnp.maximum(spectrum.floor, jnp.minimum(spectrum.drift / 100, 1e-2))
+    least = xp.maximum(spectrum.floor, xp.minimum(spectrum.drift / 100, 1e-2))
     upward = (spectrum.fraction < -least) & (point.local.noise is None)
-    stretch = _stretches(jnp.where(upward, spectrum.fraction, jnp.maximum(jnp.abs(spectrum.fraction), least)))
+    stretch = _stretches(xp.where(upward, spectrum.fraction, xp.maximum(xp.abs(spectrum.fraction), least)))
     steps = spectrum.slope * stretch
-    lengths = jnp.linalg.norm(steps, axis=1)
+    lengths = xp.linalg.norm(steps, axis=1)
     fits = lengths <= radius
     if point.local.noise is None:
         # The model's error in the score grows as the square of the length.
-        miss = jnp.linalg.norm((point.score - region.foretold) @ spectrum.basis * stretch, axis=1)
+        miss = xp.linalg.norm((point.score - region.foretold) @ spectrum.basis * stretch, axis=1)
         known = outcome.accepted & (region.radius > 0)
-        fits &= ~known | (miss * lengths <= _ERROR * region.length**2) | (lengths <= reach)
-    step = steps[jnp.argmin(jnp.append(fits[1:], False))]
+        fits = fits & (~known | (miss * lengths <= _ERROR * region.length**2) | (lengths <= reach))
+    step = steps[xp.argmin(xp.concatenate([fits[1:], np.array([False])]))]
     leave = spectrum.negative()[0] & (reading.distance < 0.1) & (reading.mc_error < 0.1)
-    step = step.at[0].set(jnp.where(leave, jnp.where(spectrum.slope[0] < 0, -radius, radius), step[0]))
-    step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step), jnp.finfo(step.dtype).tiny))
+    step = xp.where(
+        leave & (np.arange(len(step)) == 0), xp.where(spectrum.slope[0] < 0, -radius, radius), step
+    )
+    step = step * xp.minimum(1, radius / xp.maximum(xp.linalg.norm(step), smallest_normal()))
 
     move = tamed(spectrum.basis @ step, objective.coordinates._logarithmic())
     fall = point.local.observed @ move
     region = Region(
-        radius, jnp.linalg.norm(step), (point.score - fall / 2) @ move, point.score - fall, caution
+        radius, xp.linalg.norm(step), (point.score - fall / 2) @ move, point.score - fall, caution
     )
     return point.x + move + caution * spectrum.boundary.move, region
 
 
 def _stretches(fraction: Array) -> Array:
     """What τ steps of EM make of a unit slope: one row a horizon, one column a direction."""
-    decay = jnp.log1p(-jnp.minimum(fraction, 1))
-    return -jnp.expm1(jnp.minimum(_HORIZONS[:, None] * decay, 12)) / fraction
+    decay = xp.log1p(-xp.minimum(fraction, 1))
+    return -xp.expm1(xp.minimum(_HORIZONS[:, None] * decay, 12)) / fraction
 
 
 def _resized(region: Region, outcome: Outcome, first: Array) -> Array:
     gain, slack = outcome.gain
     poor, good = gain + slack < region.predicted / 4, gain + slack > 0.7 * region.predicted
-    radius = jnp.where(good, jnp.maximum(region.radius, 4 * region.length), region.radius)
-    radius = jnp.where(outcome.accepted, jnp.where(poor, region.length / 2, radius), region.length / 4)
-    return jnp.where((region.radius > 0) & (radius > 0), radius, first)
+    radius = xp.where(good, xp.maximum(region.radius, 4 * region.length), region.radius)
+    radius = xp.where(outcome.accepted, xp.where(poor, region.length / 2, radius), region.length / 4)
+    return xp.where((region.radius > 0) & (radius > 0), radius, first)

@@ -1,7 +1,6 @@
 """Small parts that many models share."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,10 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 
-@functools.cache
-def bind(fn: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
-    """`fn` with its first arguments given. Equal settings give the same function, so models compare equal."""
-    return functools.partial(fn, *settings)
+class bind(functools.partial):
+    """A function with its first arguments given. Equal settings compare equal, and so do the models, pickled or not."""
+
+    def __hash__(self) -> int:
+        return hash((self.func, self.args))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, bind) and (self.func, self.args) == (other.func, other.args)
 
 
 def reordered(params: dict[str, Array], by: Array, shared: tuple[str, ...] = ()) -> dict[str, Array]:

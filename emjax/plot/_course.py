@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._fitting.status import Status
 from emjax._reports.result import Fit
-from emjax._reports.summary import flat
 from emjax.plot._canvas import GREY, axes, label_rows, legend_above, legend_label, read_fit, read_fits
 
 _MOST_MODES = 12

@@ -6,10 +6,11 @@ import numpy as np
 
 from emjax._api.evaluate import infer
 from emjax._api.profile import Profile
+from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._inference.intervals import quantile
 from emjax._model import Model
-from emjax._reports.summary import entry_names, flat
+from emjax._reports.summary import entry_names
 from emjax.plot._canvas import (
     AS_TEXT,
     GREY,

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import all_finite, by_precision
+from emjax._jax.control import all_finite
+from emjax._jax.precision import by_precision
 from emjax.posteriors._base import Posterior
 from emjax.posteriors._mixed import Mixed
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import epsilon, float_type, impossible
+from emjax._jax.precision import epsilon, float_type, impossible
 
 _FEW_STATES = 8
 

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from emjax._jax.control import by_precision, epsilon, take
+from emjax._jax.control import take
+from emjax._jax.precision import by_precision, epsilon
 
 _DENSE = 16  # dimensions up to which the metric holds correlations
 _WINDOW = 4  # moves on one metric

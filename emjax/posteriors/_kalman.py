@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from emjax._data.trees import is_traced
 from emjax._errors import InputError, ModelError
-from emjax._jax.control import float_type, select, take
+from emjax._jax.control import is_traced, select, take
 from emjax._jax.graph import Graph
+from emjax._jax.precision import float_type
 from emjax.posteriors._base import LogJoint
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._jax.control import along_rows, float_type, impossible, once_if, select, take
+from emjax._jax.control import along_rows, once_if, select, take
 from emjax._jax.graph import Graph
 from emjax._jax.logarithm import with_flat_log_of_zero
+from emjax._jax.precision import float_type, impossible
 from emjax.posteriors import _forward_backward as recursions
 from emjax.posteriors._base import LogJoint, totals_by_class
 from emjax.posteriors._forward_backward import Potentials

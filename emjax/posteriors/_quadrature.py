@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._errors import ModelError
-from emjax._jax.control import epsilon, select
+from emjax._jax.control import select
+from emjax._jax.precision import epsilon
 from emjax._settings import whole_number
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision

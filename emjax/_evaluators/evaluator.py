@@ -1,0 +1,40 @@
+"""The one interface to sums over the data, and the one place where its implementation is chosen."""
+
+from typing import Any, Protocol, TypeVar
+
+from jax import Array
+
+from emjax._evaluators.by_statistics import ByStatistics
+from emjax._evaluators.markov import MarkovByStatistics
+from emjax._evaluators.parts import Sample
+from emjax._evaluators.pointwise import Pointwise
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Linear, Matrices, Sums
+
+T = TypeVar("T")
+
+
+class Evaluator(Protocol):
+    """Everything here is traced, and leaves out the prior. x holds free coordinates."""
+
+    def sums(self, x: Array, totals: bool) -> Sums:
+        """One pass: the log-likelihood and the score; with `totals`, those of the model's own `statistics` too."""
+
+    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
+        """The same, with the complete and the missing information, by `"louis"` or `"oakes"`."""
+
+    def over_q(self, at: Array, statistics: Any, linear: Linear[T], tangents: int) -> T:
+        """A linear function of Q(· | at), given the `statistics` that `sums` found there."""
+
+    def score(self, x: Array) -> Array:
+        """The score, with derivatives that pass through the E-step."""
+
+
+def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = False) -> Evaluator:
+    """With `through`, every sum can be differentiated through the E-step."""
+    return by_statistics(problem) if problem.fast else Pointwise(problem, sample, through=through)
+
+
+def by_statistics(problem: Problem) -> ByStatistics:
+    """For a problem on the fast path."""
+    return MarkovByStatistics(problem) if problem.sequential else ByStatistics(problem)

@@ -1,0 +1,69 @@
+"""Data filled up to one of a few lengths, so that one compiled pass serves many lengths.
+
+The rows that are added repeat the last, and have weight zero. Nothing of them reaches a result.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._data.read import count_units
+from emjax._evaluators.units import Units
+from emjax._jax.control import is_traced
+from emjax._jax.keys import is_key
+from emjax._model import Model
+from emjax.posteriors._sequential import Sequential, count_seen
+
+#: Padding copies the data. Above this many numbers, compiling again takes little time beside the fit itself.
+_MOST_NUMBERS = 2**24
+#: From each of these lengths on, there are so many sizes to a doubling. Short data costs little, however it is padded.
+_SIZES_AN_OCTAVE = ((2**15, 32), (2**11, 8), (0, 2))
+
+
+def usual_length(length: int) -> int:
+    """The least of the few lengths that holds this one."""
+    sizes = next(sizes for least, sizes in _SIZES_AN_OCTAVE if length >= least)
+    grain = max(1, 2 ** (length.bit_length() - 1) // sizes)
+    return -(-length // grain) * grain
+
+
+def can_pad(data: Any) -> bool:
+    """It is done on the host, so data on an accelerator is left where it is."""
+    units = Units(data, None, None)
+    return not units.elsewhere and units.size <= _MOST_NUMBERS and jax.default_backend() == "cpu"
+
+
+def with_usual_units(data: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """For a plain call: the data, the weights, and the number of real units."""
+    length = count_units(data)
+    extra = usual_length(length) - length
+    weights = None if weights is None else np.pad(weights, (0, extra))
+    return jax.tree.map(lambda leaf: _extended(leaf, 0, extra), data), weights, np.int32(length)
+
+
+def with_usual_steps(model: Model, data: Any) -> Any:
+    """Sequences that have a mask, with more steps that emit nothing. Any other data, as it is."""
+    masked = isinstance(model.posterior, Sequential) and isinstance(data, dict) and "mask" in data
+    if not masked or model.count is not count_seen or model.log_marginal is not None:
+        return data  # the user's own functions would see the whole sequence
+    steps = {np.shape(leaf)[1:2] for leaf in jax.tree.leaves(data)}
+    if len(steps) > 1 or np.ndim(data["mask"]) != 2 or (0,) in steps:
+        return data  # it is refused later
+    extra = usual_length(data["mask"].shape[1]) - data["mask"].shape[1]
+    mask = (jnp if is_traced(data["mask"]) else np).pad(data["mask"], ((0, 0), (0, extra)))
+    return jax.tree.map(lambda leaf: _extended(leaf, 1, extra), data) | {"mask": mask}
+
+
+def _extended(leaf: Any, axis: int, extra: int) -> Any:
+    if not extra:
+        return leaf
+    library = jnp if is_traced(leaf) or is_key(leaf) else np
+    return library.concatenate(
+        [
+            leaf,
+            library.repeat(library.asarray(leaf)[(slice(None),) * axis + (slice(-1, None),)], extra, axis),
+        ],
+        axis,
+    )

@@ -1,0 +1,46 @@
+"""The loop as a traced program: to the end under a transform, or a block at a time in a plain call."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from emjax._evaluators.problem import Problem
+from emjax._fitting import batch
+from emjax._fitting.devices import over_devices
+from emjax._fitting.loop import Plan
+from emjax._fitting.records import Ended, Starts
+from emjax._jax.compiled import MANY_RUNS, compiled
+from emjax._jax.control import take
+from emjax._jax.pool import pooled_while
+
+
+def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
+    count = len(starts.x)
+    rows = batch.batches(problem, plan, count)
+    finish = functools.partial(over_devices(_finish), problem.with_lanes(rows.shape[1]), plan)
+    if len(rows) == 1:
+        return finish(starts)
+    return jax.tree.map(
+        lambda x: x.reshape(rows.size, *x.shape[2:])[:count], lax.map(finish, take(starts, rows))
+    )
+
+
+def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
+    lanes = max(1, problem.lanes_for(batch.MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
+    step, state = functools.partial(batch.advance, problem, plan), batch.begin(problem, plan, starts)
+    return Ended.of(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
+
+
+@functools.partial(compiled, runs=MANY_RUNS)
+@over_devices
+def run_block(problem: Problem, plan: Plan, state: batch.State, length: Any) -> batch.State:
+    """At most `length` evaluations of each start."""
+
+    def going(carry: Any) -> Array:
+        return ~carry[0][0].done.all() & (carry[1] < length)
+
+    return lax.while_loop(
+        going, lambda carry: (batch.advance(problem, plan, carry[0]), carry[1] + 1), (state, 0)
+    )[0]

@@ -1,0 +1,68 @@
+"""What a traced program costs to compile and to run, reckoned from its operations and their sizes.
+
+No clock is read, so the same calls always make the same choices. The rates are those of one core of an ordinary
+server. Only their ratios matter, and only roughly.
+"""
+
+import math
+import weakref
+from typing import Any, NamedTuple
+
+from jax.extend.core import JaxprEqn
+
+from emjax._jax.jaxprs import inner_jaxprs, opened, shape_of
+from emjax._jax.primitives import called
+
+#: A loop of unknown length, such as a search for a mode, is taken to run so many times.
+_USUAL_TRIPS = 8
+#: These read no entry, or only stand for another layout.
+_FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "stop_gradient", "iota"})
+#: So many multiplications of a matrix product take as long as one entry of any other operation.
+_PRODUCTS_AN_ENTRY = 8
+
+
+class Cost(NamedTuple):
+    size: int  # the operations that are written down
+    steps: float  # those that are carried out, with loops unrolled
+    entries: float  # that they compute
+
+    @property
+    def interpreted(self) -> float:
+        """The seconds of one run in NumPy."""
+        return 1.5e-6 * self.steps + 1.5e-9 * self.entries
+
+    @property
+    def quick(self) -> float:
+        """Those of one run of machine code that has not been optimised."""
+        return 1e-8 * self.steps + 1e-9 * self.entries
+
+    @property
+    def compilation(self) -> float:
+        """The seconds to make that code. Optimised code takes about three times as long to make."""
+        return 0.03 + 3e-4 * self.size
+
+
+_KNOWN: weakref.WeakKeyDictionary[Any, Cost] = weakref.WeakKeyDictionary()
+
+
+def cost_of(closed: Any) -> Cost:
+    jaxpr = opened(closed)[0]
+    if jaxpr not in _KNOWN:
+        _KNOWN[jaxpr] = Cost(*map(sum, zip(Cost(0, 0, 0), *map(_of_equation, jaxpr.eqns), strict=True)))
+    return _KNOWN[jaxpr]
+
+
+def _of_equation(eqn: JaxprEqn) -> Cost:
+    name, only = eqn.primitive.name, called(eqn)[0]
+    if only is not None:
+        return cost_of(only)
+    if inner := [cost_of(jaxpr) for jaxpr in inner_jaxprs(eqn.params) if not name.startswith("scatter")]:
+        sizes, steps, entries = zip(*inner, strict=True)
+        trips = _USUAL_TRIPS if name == "while" else eqn.params.get("length", 1)
+        return Cost(1 + sum(sizes), trips * (2 + max(steps)), trips * max(entries))
+    read = eqn.invars if name.startswith(("reduce", "arg", "scatter")) else []
+    entries = 0 if name in _FREE else max((math.prod(shape_of(v)) for v in (*eqn.outvars, *read)), default=0)
+    if name == "dot_general":
+        summed = math.prod(shape_of(eqn.invars[0])[axis] for axis in eqn.params["dimension_numbers"][0][0])
+        entries += entries * summed // _PRODUCTS_AN_ENTRY
+    return Cost(1, 1, entries)

@@ -1,0 +1,53 @@
+"""Work for other threads. XLA releases Python's lock as it compiles and as it runs."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from emjax._jax.precision import float_type
+
+T = TypeVar("T")
+#: Seconds of work, as `cost.py` reckons them, below which waking a thread takes longer than it saves.
+_WORTH_A_THREAD = 5e-4
+#: A pass soon reads memory as fast as it can be read, and more threads then only get in each other's way.
+_MOST_THREADS = 8
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+
+
+def in_background(fn: Callable[[], T], pool: str = "compile") -> Future[T]:
+    """With the caller's precision, which JAX keeps for each thread."""
+    wide = float_type() == np.float64
+
+    def run() -> T:
+        with jax.enable_x64(wide):
+            return fn()
+
+    return _pool(pool, os.getpid()).submit(run)
+
+
+def map_in_threads(fn: Callable[[Any], T], items: Sequence[Any], seconds_each: float) -> list[T]:
+    """`fn` of each item, in their order."""
+    threads = min(len(items), thread_count()) if len(items) * seconds_each > 2 * _WORTH_A_THREAD else 1
+
+    def run(share: int) -> list[T]:
+        return [
+            fn(item) for item in items[share * len(items) // threads : (share + 1) * len(items) // threads]
+        ]
+
+    others = [in_background(functools.partial(run, share), "run") for share in range(1, threads)]
+    return [*run(0), *(result for future in others for result in future.result())]
+
+
+@functools.cache
+def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, so it gets a pool of its own."""
+    return ThreadPoolExecutor(_MOST_THREADS, f"emjax-{purpose}")
