@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import along_rows
+from emjax._jax.control import along_rows, zeros_for
 from emjax._jax.keys import GENERATOR, is_key
 from emjax._jax.precision import by_precision
 
@@ -70,13 +70,20 @@ class Part(NamedTuple):
         return series(term, chunks * blocks)
 
     def sum_of_share(self, fn: Callable[[Chunk], T], limit: int, index: Array, shares: int) -> T:
-        """The sum over one of so many runs of chunks. Chunks that hold only padding are in none."""
-        chunks, size = self.layout(min(limit, -(-self.length // shares)))
+        """The sum over every `shares`-th chunk, from number `index`. Chunks that hold only padding are skipped."""
+        chunks, size = self.layout(-(-self.length // (shares * -(-self.length // (shares * limit)))))
         if chunks == 1:
             return fn(self.chunk(jnp.zeros((), int), size, None))
-        chunks = chunks if self.filled is None else -(-self.filled // size)
-        first, end = (jnp.asarray((index + i) * chunks // shares, int) for i in (0, 1))
-        return series(lambda i: fn(self.chunk(first + i, size, None)), end - first)
+        term, end = (
+            jax.jit(lambda i: fn(self.chunk(i, size, None))),
+            self.length if self.filled is None else self.filled,
+        )
+        zero = zeros_for(jax.eval_shape(term, index))
+
+        def unless_empty(i: Array) -> T:
+            return lax.cond((i * shares + index) * size < end, term, lambda _: zero, i * shares + index)
+
+        return series(unless_empty, -(-chunks // shares))
 
     def map(self, fn: Callable[[Chunk], T], limit: int, sample: Sample | None) -> T:
         chunks, size = self.layout(limit)

@@ -26,8 +26,9 @@ from emjax._fitting.traced_driver import run_block
 from emjax._jax.cache import by_structure
 from emjax._jax.compiled import NotForNumPy, compiled
 from emjax._jax.control import take
+from emjax._jax.cost import OPTIMISED
 from emjax._jax.keys import is_key
-from emjax._jax.tiers import OPTIMISED, is_steady, pinned
+from emjax._jax.tiers import is_steady, pinned
 from emjax._objective.objective import LogPosterior
 from emjax.methods._base import equipped
 

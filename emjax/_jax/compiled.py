@@ -17,20 +17,20 @@ import numpy as np
 
 from emjax._jax.cache import cached
 from emjax._jax.control import is_plain, is_traced
+from emjax._jax.cost import INTERPRETED
 from emjax._jax.counter import counted
 from emjax._jax.explain import traceable
 from emjax._jax.host import host
 from emjax._jax.jaxprs import is_tracing, tracing
 from emjax._jax.keys import is_key
 from emjax._jax.lanes import Lanes, as_lanes, by_lane
-from emjax._jax.tiers import INTERPRETED, Program
+from emjax._jax.tiers import Program
 from emjax._settings import Constant
 
 F = TypeVar("F", bound=Callable[..., Any])
-#: The runs that a program is expected to make for each start: one of its own, and some for later calls.
-FEW_RUNS = 6
-#: Those of a program that runs in every iteration.
-MANY_RUNS = 100
+#: The runs that a program is expected to make for each start: if it is not in the loop; if it is there for Newton's
+#: steps, or for the first steps; and if it is there in every iteration of a method that takes many.
+FEW_RUNS, SOME_RUNS, MANY_RUNS = 1, 10, 100
 
 
 class NotForNumPy(Exception):

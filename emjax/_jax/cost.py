@@ -13,6 +13,27 @@ from jax.extend.core import JaxprEqn
 from emjax._jax.jaxprs import inner_jaxprs, opened, shape_of
 from emjax._jax.primitives import called
 
+INTERPRETED, QUICK, MODERATE, OPTIMISED = range(4)
+
+
+class _Rate(NamedTuple):
+    """In seconds."""
+
+    compiling: float  # an operation
+    step: float
+    entry: float
+
+
+_RATES = {
+    INTERPRETED: _Rate(0, 1.5e-6, 2e-9),
+    QUICK: _Rate(8e-4, 3e-8, 8e-10),
+    MODERATE: _Rate(1.5e-3, 1e-8, 2e-10),
+    OPTIMISED: _Rate(2.6e-3, 1e-8, 1.6e-10),
+}
+#: Compiling even nothing takes as long as so many operations.
+_LEAST_SIZE = 50
+#: What one entry of these counts as. They are slow at any tier, and in NumPy most of all.
+_SLOW = dict(lgamma=20, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {"scatter-add": 4}
 #: A loop of unknown length, such as a search for a mode, is taken to run so many times.
 _USUAL_TRIPS = 8
 #: These read no entry, or only stand for another layout.
@@ -26,20 +47,12 @@ class Cost(NamedTuple):
     steps: float  # those that are carried out, with loops unrolled
     entries: float  # that they compute
 
-    @property
-    def interpreted(self) -> float:
-        """The seconds of one run in NumPy."""
-        return 1.5e-6 * self.steps + 1.5e-9 * self.entries
+    def of_run(self, tier: int) -> float:
+        """In seconds."""
+        return _RATES[tier].step * self.steps + _RATES[tier].entry * self.entries
 
-    @property
-    def quick(self) -> float:
-        """Those of one run of machine code that has not been optimised."""
-        return 1e-8 * self.steps + 1e-9 * self.entries
-
-    @property
-    def compilation(self) -> float:
-        """The seconds to make that code. Optimised code takes about three times as long to make."""
-        return 0.03 + 3e-4 * self.size
+    def of_compiling(self, tier: int) -> float:
+        return _RATES[tier].compiling * (_LEAST_SIZE + self.size)
 
 
 _KNOWN: weakref.WeakKeyDictionary[Any, Cost] = weakref.WeakKeyDictionary()
@@ -65,4 +78,4 @@ def _of_equation(eqn: JaxprEqn) -> Cost:
     if name == "dot_general":
         summed = math.prod(shape_of(eqn.invars[0])[axis] for axis in eqn.params["dimension_numbers"][0][0])
         entries += entries * summed // _PRODUCTS_AN_ENTRY
-    return Cost(1, 1, entries)
+    return Cost(1, 1, entries * _SLOW.get(name, 1))

@@ -71,8 +71,8 @@ def _of_value(value: Any, orders: int) -> Iterator[Any]:
     elif isinstance(value, np.ndarray | np.generic | float):
         yield of_array(value)
     else:
-        opaque = (callable(value) and not isinstance(value, type)) or hasattr(value, "call_wrapped")
-        yield UNREADABLE if opaque else Static(value)
+        function = callable(value) and not isinstance(value, type | jax.sharding.Mesh)
+        yield UNREADABLE if function or hasattr(value, "call_wrapped") else Static(value)
 
 
 def _of_rule(eqn: JaxprEqn, orders: int) -> tuple[Any, ...]:

@@ -14,10 +14,10 @@ from jax.extend.core import JaxprEqn, Literal
 
 from emjax._jax import numpy_random as random
 from emjax._jax.control import along_rows
-from emjax._jax.cost import cost_of
+from emjax._jax.cost import INTERPRETED, cost_of
 from emjax._jax.jaxprs import opened, shape_of
 from emjax._jax.keys import GENERATOR, is_key, raw
-from emjax._jax.numpy_rules import RULES, numpy_dtype
+from emjax._jax.numpy_rules import RULES, numpy_dtype, own_branch
 from emjax._jax.primitives import called, scan_counts
 
 #: They only pass their inputs on.
@@ -113,13 +113,16 @@ class Interpreter:
         return fn
 
     def _cond(self, eqn: JaxprEqn) -> Callable[..., Any]:
+        if platforms := eqn.params.get("branches_platforms"):  # the others may have operations with no rule
+            own = Interpreter(eqn.params["branches"][own_branch(platforms)], self._meter)
+            return lambda _, *args: own(*args)
         branches = [Interpreter(branch, self._meter) for branch in eqn.params["branches"]]
         return lambda index, *args: branches[min(max(int(index), 0), len(branches) - 1)](*args)
 
     def _while(self, eqn: JaxprEqn) -> Callable[..., Any]:
         test, body = (Interpreter(eqn.params[name], self._meter) for name in ("cond_jaxpr", "body_jaxpr"))
         first, second = itertools.accumulate((eqn.params["cond_nconsts"], eqn.params["body_nconsts"]))
-        seconds, meter = cost_of(eqn.params["body_jaxpr"]).interpreted, self._meter
+        seconds, meter = cost_of(eqn.params["body_jaxpr"]).of_run(INTERPRETED), self._meter
 
         def run(*args: Any) -> Any:
             state = args[second:]

@@ -4,11 +4,11 @@ An operation that has no rule, or whose rule returns None, leaves the whole prog
 """
 
 import functools
-import importlib
 import itertools
 import math
 import operator
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -159,15 +159,23 @@ def _eigh(eqn: JaxprEqn) -> Callable[..., Any] | None:
     return lambda a: numpy_eigh(a if eqn.params["lower"] else a.mT)[::-1]
 
 
+def _each(fn: Callable[[float], float], x: Any) -> Any:
+    """For the standard library's special functions. Importing SciPy's takes as long as a small fit."""
+    return np.asarray(np.frompyfunc(fn, 1, 1)(x), x.dtype)
+
+
 def _log_gamma(x: Any) -> Any:
-    """By the standard library, since importing SciPy's functions takes as long as a small fit."""
-    pole = (x <= 0) & (x == np.floor(x)) | (x > 1e305)
-    values = np.frompyfunc(math.lgamma, 1, 1)(np.where(pole, 1, x))
-    return np.where(pole, np.inf, np.asarray(values, x.dtype))
+    pole = (x <= 0) & (x == np.floor(x)) | (np.abs(x.astype(float)) > 1e305)
+    return np.where(pole, np.inf, _each(math.lgamma, np.where(pole, 1, x)))
 
 
-def _special(name: str) -> Rule:
-    return lambda eqn: getattr(importlib.import_module("scipy.special"), name)
+def _inverse_erf(x: Any) -> Any:
+    size = np.abs(x.astype(float))
+    tail = -_each(NormalDist().inv_cdf, np.where(size < 1, (1 - size) / 2, 0.5)) / math.sqrt(2)
+    tail = np.where(
+        size < 1e-4, math.sqrt(math.pi) / 2 * (size + math.pi / 12 * size**3), tail
+    )  # 1 - size has rounded
+    return np.copysign(np.where(size < 1, tail, np.where(size == 1, np.inf, np.nan)), x).astype(x.dtype)
 
 
 def _fixed(fn: Callable[..., Any]) -> Rule:
@@ -196,6 +204,11 @@ def _bitcast(eqn: JaxprEqn) -> Callable[..., Any] | None:
     return (lambda x: x.view(dtype)) if shape_of(eqn.invars[0]) == shape_of(eqn.outvars[0]) else None
 
 
+def own_branch(platforms: Any) -> np.int32:
+    """Of a choice by platform: the CPU's, or else the default."""
+    return np.int32(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names))
+
+
 def _iota(dtype: Any, shape: Any, dimension: int, **_: Any) -> np.ndarray:
     return np.broadcast_to(np.indices(shape, dtype, sparse=True)[dimension], shape)
 
@@ -216,7 +229,8 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     **dict(
         is_finite=np.isfinite, shift_left=np.left_shift, shift_right_logical=_shift_right, select_n=_select
     ),
-    **dict(lgamma=_log_gamma, random_fold_in=random.folded_in),
+    **dict(lgamma=_log_gamma, erf_inv=_inverse_erf, random_fold_in=random.folded_in),
+    **dict(erf=functools.partial(_each, math.erf), erfc=functools.partial(_each, math.erfc)),
     "pow": lambda x, y: np.power(x, y, dtype=x.dtype),
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
@@ -237,13 +251,16 @@ _SCATTERS = {
 
 RULES: dict[str, Rule] = {
     **{name: _fixed(fn) for name, fn in _ENTRYWISE.items()},
-    **dict(
-        erf=_special("erf"), erfc=_special("erfc"), erf_inv=_special("erfinv"), digamma=_special("digamma")
-    ),
+    "digamma": lambda _: importlib.import_module("scipy.special").digamma,
     "mul": lambda eqn: functools.partial(np.multiply, dtype=_dtype(eqn)),
     "integer_pow": _given(lambda x, y: x * x if y == 2 else x**y),
     "convert_element_type": _converted,
     "bitcast_convert_type": _bitcast,
+    "round": lambda eqn: (
+        np.rint if eqn.params["rounding_method"] else lambda x: np.trunc(x + np.copysign(0.5, x))
+    ),
+    "platform_index": _given(own_branch),
+    **dict.fromkeys(("empty", "empty2"), lambda eqn: lambda: np.zeros(shape_of(eqn.outvars[0]), _dtype(eqn))),
     # Shapes
     **dict(broadcast_in_dim=_broadcast, reshape=_reshape, squeeze=_reshape, slice=_slice, iota=_given(_iota)),
     "transpose": _given(lambda x, permutation: x.transpose(permutation)),

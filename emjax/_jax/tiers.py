@@ -1,10 +1,11 @@
-"""A traced program, and the three ways to run it.
+"""A traced program, and the four ways to run it.
 
 | tier | ready in | suits |
 |---|---|---|
 | interpreted | no time | a program that runs a few times on little data |
 | quick | some tenths of a second | most passes over small data |
-| optimised | about three times that | large data, and long use |
+| moderate | twice that | passes that take milliseconds |
+| optimised | three times that | large data, and long use |
 
 A program begins at the tier that its expected runs call for. It moves up once its runs have cost as much as the next
 tier would. The tiers agree to within rounding.
@@ -22,7 +23,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from emjax._errors import InputError
-from emjax._jax.cost import cost_of
+from emjax._jax.cost import INTERPRETED, MODERATE, OPTIMISED, QUICK, cost_of
 from emjax._jax.counter import fixed_count
 from emjax._jax.guards import guard
 from emjax._jax.interpreter import Interpreter, Meter, Unsuited, from_numpy, to_numpy
@@ -31,10 +32,9 @@ from emjax._jax.keys import is_key
 from emjax._jax.threads import in_background, map_in_threads
 from emjax._jax.tiny import by_inverse, written_out
 
-INTERPRETED, QUICK, OPTIMISED = range(3)
-_PINS = {"interpreted": INTERPRETED, "quick": QUICK, "optimised": OPTIMISED}
-#: Optimised code takes this many times as long to compile as quick code.
-_OPTIMISING = 3
+_PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
+#: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
+_EXPECTED_CALLS = (10, 2, 2)
 _STEADY = contextvars.ContextVar("steady", default=False)
 
 
@@ -68,8 +68,8 @@ class Program:
         self.traced = trace(jax.jit(fn), *leaves)
         self.cost, self._name = cost_of(self.traced.jaxpr), fn.__name__
         self._code: dict[int, Any] = {}
-        self._spent = [0.0, 0.0]  # seconds, as reckoned, at the first two tiers
-        self._meter, self._interpretable = Meter(self.cost.compilation), True
+        self._runs = [0.0] * (OPTIMISED + 1)  # runs at each tier
+        self._meter, self._interpretable = Meter(self.cost.of_compiling(QUICK)), True
 
     @functools.cached_property
     def rewritten(self) -> Traced:
@@ -84,15 +84,21 @@ class Program:
         return fixed_count(self.traced.jaxpr)
 
     def tier(self, runs: float, leaves: Sequence[Any]) -> int:
-        """For so many expected runs."""
-        cost, spent = self.cost, [0.0, 0.0] if is_steady() else self._spent
+        """For so many runs in this call."""
         if jax.default_backend() != "cpu":
             return OPTIMISED
+        cost, fresh = self.cost, is_steady()
+
+        def repays(tier: int) -> bool:
+            """Whether the next tier is worth its compilation, for the runs to come or for those so far."""
+            saved, price = cost.of_run(tier) - cost.of_run(tier + 1), cost.of_compiling(tier + 1)
+            ahead = runs * _EXPECTED_CALLS[tier] * saved > price - cost.of_compiling(tier)
+            return ahead or (not fresh and self._runs[tier] * saved > price)
+
         if (tier := pinned()) is None:
-            small = max(runs * cost.interpreted, spent[INTERPRETED]) <= cost.compilation
-            light = max(runs * cost.quick, spent[QUICK]) <= _OPTIMISING * cost.compilation
-            compiled = max(self._code, default=INTERPRETED) * (not is_steady())
-            tier = max(compiled, INTERPRETED if small else QUICK if light else OPTIMISED)
+            tier = INTERPRETED if fresh else max(self._code, default=INTERPRETED)
+            while tier < OPTIMISED and repays(tier):
+                tier += 1
         return tier if tier or (self._interpretable and all(map(_is_local, leaves))) else QUICK
 
     def prepare(self, tier: int, leaves: Sequence[Any]) -> None:
@@ -106,9 +112,7 @@ class Program:
             flat.__name__ = self._name
             with tracing():
                 lowered = jax.jit(flat).lower(*leaves)
-            self._code[tier] = in_background(
-                lambda: lowered.compile(_quick_options() if tier == QUICK else None)
-            )
+            self._code[tier] = in_background(lambda: lowered.compile(_options(tier)))
 
     def run(self, tier: int, rows: Sequence[Sequence[Any]], *, to_host: bool) -> list[list[Any]]:
         """The outputs for each row of arguments."""
@@ -119,12 +123,14 @@ class Program:
                 self._interpretable, tier = False, QUICK
         self.prepare(tier, rows[0])
         code = self._code[tier].result()
-        self._spent[QUICK] += len(rows) * self.cost.quick
+        self._runs[tier] += len(rows)
         if not to_host:
             return [code(*row) for row in rows]
         # A callback reads its data in order, so its runs must not overlap.
         apart = not self.traced.jaxpr.effects and not any(map(is_spread, rows[0]))
-        return map_in_threads(lambda row: list(map(as_numpy, code(*row))), rows, self.cost.quick * apart)
+        return map_in_threads(
+            lambda row: list(map(as_numpy, code(*row))), rows, self.cost.of_run(tier) * apart
+        )
 
     def _interpret(self, leaves: Sequence[Any]) -> list[Any]:
         jaxpr, self._meter.spent = self.traced.jaxpr, 0.0
@@ -134,7 +140,7 @@ class Program:
             outputs = self._code[INTERPRETED](
                 *(to_numpy(a, v.aval) for a, v in zip(leaves, jaxpr.invars, strict=True))
             )
-        self._spent[INTERPRETED] += max(self.cost.interpreted, self._meter.spent)
+        self._runs[INTERPRETED] += max(1, self._meter.spent / max(self.cost.of_run(INTERPRETED), 1e-6))
         return [from_numpy(value, v.aval) for value, v in zip(outputs, jaxpr.outvars, strict=True)]
 
 
@@ -153,10 +159,13 @@ def _is_local(leaf: Any) -> bool:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
+def _options(tier: int) -> dict[str, Any]:
     """The first set that this XLA accepts, since its options come and go."""
-    lowest = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    for options in ({**lowest, "xla_cpu_use_fusion_emitters": False}, lowest):
+    less = {"xla_backend_optimization_level": tier - QUICK, "xla_llvm_disable_expensive_passes": True}
+    less["xla_cpu_parallel_codegen_split_count"] = (
+        1 if tier == QUICK else 2
+    )  # more parts cost more than they save
+    for options in () if tier == OPTIMISED else ({**less, "xla_cpu_use_fusion_emitters": False}, less):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile(options)
             return options

@@ -6,6 +6,7 @@ traced. The rest is arithmetic of parameter size, which a plain call does in Num
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -23,7 +24,7 @@ from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.totals import totals_shapes
-from emjax._jax.compiled import Shares, begin_compiling, compiled_for_host
+from emjax._jax.compiled import SOME_RUNS, Shares, begin_compiling, compiled_for_host
 from emjax._jax.control import once_if, zeros_for
 from emjax._jax.derivatives import derivatives
 from emjax._jax.host import host, remembered, xp
@@ -149,12 +150,14 @@ class LogPosterior(Objective):
         """The value and the score, in one pass."""
         if self.known is not None and x is self.known.x:
             return self.known
-        found = self._pass(self._shares(), x, identity=self._passing(False))
+        program, static = self._program(None)
+        found = program(self, self._shares(), x, **static)
         return self.point(x, found.sums, found.prior)
 
     def with_hessian(self, x: Array, identity: str | None = None) -> Point:
         """The same with the dense information, and what follows from it."""
-        found = self._pass(self._shares(), x, identity=identity or self.problem.identity)
+        program, static = self._program(identity or self.problem.identity)
+        found = program(self, self._shares(), x, **static)
         complete, missing, noise = cast(Matrices, found.matrices)
         point = self.point(x, found.sums, found.prior)
         return self.with_information(point, complete - missing, complete, noise, found.edges)
@@ -174,7 +177,8 @@ class LogPosterior(Objective):
 
     def begin_compiling(self, starts: int, x: Array, curved: bool) -> None:
         """On the host: have XLA make a pass while Python traces something else."""
-        begin_compiling(LogPosterior._pass, starts, self, self._shares(), x, identity=self._passing(curved))
+        program, static = self._program(self.problem.identity if curved else None)
+        begin_compiling(program, starts, self, self._shares(), x, **static)
 
     def point(self, x: Array, sums: Sums, prior: tuple[Array, Array]) -> Point:
         """`prior` is the log prior and its gradient."""
@@ -282,15 +286,15 @@ class LogPosterior(Objective):
             )
         return kind
 
-    def _passing(self, curved: bool) -> str | None:
+    def _program(self, identity: str | None) -> tuple[Callable[..., _Pass], dict[str, Any]]:
         """A small problem has one pass, which always gives the information too."""
-        return self.problem.identity if curved or self.problem.one_pass else None
+        identity = identity or (self.problem.identity if self.problem.one_pass else None)
+        return _plain_pass if identity is None else _pass_with_hessian, {"identity": identity}
 
     def _shares(self) -> Shares | None:
         count = 0 if host() is None else remembered(Problem.shares, self.problem)
         return Shares(count) if count else None
 
-    @compiled_for_host
     def _pass(self, share: Any, x: Array, *, identity: str | None) -> _Pass:
         """With an `identity`, second derivatives too. A `share` is the number of the part of the data to sum."""
         own = self if share is None else dataclasses.replace(self, problem=self.problem.shared(share))
@@ -355,6 +359,10 @@ class LogPosterior(Objective):
 
         precondition = functools.partial(self.blocks.solve, factor)
         return read_without_matrices(product, precondition, point.score, factor.scale, tol)
+
+
+_plain_pass = compiled_for_host(LogPosterior._pass)
+_pass_with_hessian = compiled_for_host(LogPosterior._pass, runs=SOME_RUNS)
 
 
 def _sample_size(problem: Problem) -> Array:

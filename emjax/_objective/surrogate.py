@@ -12,7 +12,7 @@ from jax import Array
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.sums import Linear
-from emjax._jax.compiled import compiled_for_host
+from emjax._jax.compiled import SOME_RUNS, compiled_for_host
 from emjax._jax.derivatives import TANGENTS, derivatives
 from emjax._jax.host import host
 from emjax._jax.jaxprs import without_gradient
@@ -125,12 +125,12 @@ def _value_and_gradient(objective: "LogPosterior", point: Point, x: Array) -> tu
     return QFunction(objective, point).value_and_gradient(x)
 
 
-@compiled_for_host
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
 def _curvature(objective: "LogPosterior", point: Point, x: Array, directions: Array) -> Array:
     return QFunction(objective, point).curvature(x, directions)
 
 
-@functools.partial(compiled_for_host, runs=20)
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
 def _derivatives(objective: "LogPosterior", point: Point, x: Array) -> tuple[Array, Array, Array]:
     """Q, d10Q and d20Q: on a small problem, one program serves for both of the above."""
 
@@ -141,7 +141,7 @@ def _derivatives(objective: "LogPosterior", point: Point, x: Array) -> tuple[Arr
     return QFunction(objective, point).apply(up_to_second, len(x))
 
 
-@functools.partial(compiled_for_host, runs=20)
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
 def _closed_m_step(objective: "LogPosterior", point: Point) -> Array:
     q = QFunction(objective, point)
     return q.closed_form(cast(Any, objective.model.m_step), point.x, q.totals(), "m_step")
