@@ -122,14 +122,9 @@ class Model(Settings):
             return self.posterior._expected(params, z, obs)
         return self._density(params, z, obs)
 
-    @compiled_within
-    def _density(self, params: Any, z: Any, obs: Any) -> Array:
-        def checked(params: Any, z: Any, obs: Any) -> Array:
-            with explained("log_joint", params=params, z=z, obs=obs):
-                value = self.log_joint(params, z, obs)
-            return _scalar(value, "log_joint", "It sees one unit and one z")
-
-        return with_flat_xlogy(checked, params, z, obs)
+    @property
+    def _density(self) -> "Density":
+        return Density(self.log_joint)
 
     def _prior(self, params: Any) -> Array:
         if self.log_prior is None:
@@ -147,11 +142,27 @@ class Model(Settings):
 
     @compiled_within
     def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
-        return self.posterior._points(self._joint, params, obs, key)
+        return self.posterior._points(self._density, params, obs, key)
 
     @property
     def _has_likelihood(self) -> bool:
         return self.log_marginal is not None or self.posterior._derives_likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Density(Settings):
+    """A user's `log_joint`, checked. It stands apart from the model, so that one trace serves any posterior."""
+
+    log_joint: Callable[[Any, Any, Any], Any]
+
+    @compiled_within
+    def __call__(self, params: Any, z: Any, obs: Any) -> Array:
+        def checked(params: Any, z: Any, obs: Any) -> Array:
+            with explained("log_joint", params=params, z=z, obs=obs):
+                value = self.log_joint(params, z, obs)
+            return _scalar(value, "log_joint", "It sees one unit and one z")
+
+        return with_flat_xlogy(checked, params, z, obs)
 
 
 def _scalar(value: Any, name: str, reason: str) -> Array:

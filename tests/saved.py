@@ -110,7 +110,6 @@ def interrupted(call, path, writes):
     with (
         _stop_after(writes),
         mock.patch("emjax._fitting.checkpoint._RUN_PER_WRITE", 0),
-        mock.patch.multiple("emjax._fitting.driver", _BLOCK_SECONDS=0, _FIRST_BLOCK=0),
     ):
         try:
             call(checkpoint=path)

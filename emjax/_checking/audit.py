@@ -96,10 +96,9 @@ def inspect(
         )
     else:
         points = model._points(params, obs, key)
-    logits = jax.vmap(lambda z: model._joint(params, z, obs))(points.z)
-    value = jnp.sum(jnp.where(points.weight == 0, 0, points.weight * logits))
-    if points.log_likelihood is not None:
-        value = points.log_likelihood
+    value = points.log_likelihood
+    if value is None:
+        value = weighted_sum(points.weight, jax.vmap(lambda z: model._joint(params, z, obs))(points.z))
 
     def joint(shared: Any, obs: Any) -> Array:
         return model._joint(shared[0], shared[1], obs)

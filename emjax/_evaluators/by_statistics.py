@@ -61,15 +61,15 @@ class ByStatistics:
         return self._finished(sums, coefficients, pull(sums.statistics)[0])
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
-        coefficients, jacobian = derivatives(self.coefficients, x)
+        coefficients, jacobian = self._with_jacobian(x)
         quick = (
             by_precision(True, False)
-            and not self.problem.one_pass
+            and not self.problem.brief
             and ByPairs.suits(jacobian, self.problem.units.length)
         )
         form: Any = ByPairs(jacobian, self._split.factors) if quick else ByScores(jacobian)
         sums, moments = self._sweep(x, coefficients, totals, form)
-        score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
+        score, hessian = self._slopes(x, sums.statistics)
         missing = form.missing(moments)
 
         def carefully() -> Array:
@@ -92,7 +92,19 @@ class ByStatistics:
         """The error in a unit's log-joint that the fast path may have."""
         return by_precision(1e-8, 5e-4)
 
+    def _with_jacobian(self, x: Array) -> tuple[Array, Array]:
+        """W, and dW/dx on axes (free, classes, features)."""
+        found = _derivatives(self.problem.without_data(), x, jnp.zeros(self.shape), form=type(self))
+        return found[0][0], found[1][0]
+
+    def _slopes(self, x: Array, statistics: Any) -> tuple[Array, Array]:
+        """d10Q and d20Q."""
+        found = _derivatives(self.problem.without_data(), x, statistics, form=type(self))
+        return found[0][1], found[1][1]
+
     def _derives_totals(self, x: Array) -> bool:
+        if self.problem.brief:  # summing them is sooner traced
+            return False
         return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
 
     def _q(self, statistics: Array | None) -> Callable[[Array], Array]:
@@ -146,6 +158,17 @@ class ByStatistics:
 def _coefficients(problem: Problem, x: Array, *, form: type[ByStatistics]) -> Array:
     """A program of its own, so that W is traced once for all the sites and programs that use it."""
     return form(problem).coefficients_at(problem.coordinates.from_free(x))
+
+
+@compiled
+def _derivatives(problem: Problem, x: Array, statistics: Array, *, form: type[ByStatistics]) -> Any:
+    """W and d10Q, and their derivatives. One trace serves for both, and what a caller leaves unused is never run."""
+
+    def both(x: Array) -> tuple[Array, Array]:
+        coefficients, pull = jax.vjp(form(problem).coefficients, x)
+        return coefficients, pull(statistics)[0]
+
+    return derivatives(both, x)
 
 
 @compiled

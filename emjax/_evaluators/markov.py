@@ -42,7 +42,7 @@ class MarkovByStatistics(ByStatistics):
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         """By Oakes's identity: the missing information is the change in the statistics, seen through dW/dx."""
-        coefficients, jacobian = derivatives(self.coefficients, x)
+        coefficients, jacobian = self._with_jacobian(x)
         flat, tangents = jacobian.reshape(len(x), -1), min(len(x), self.problem.tangents)
 
         def part(chunk: Chunk) -> tuple[Sums, Array]:
@@ -54,7 +54,7 @@ class MarkovByStatistics(ByStatistics):
             return sums, change.reshape(flat.shape) @ flat.T
 
         sums, missing = self.problem.units.sum(part, self._limit(tangents))
-        score, hessian = derivatives(jax.grad(self._q(sums.statistics)), x)
+        score, hessian = self._slopes(x, sums.statistics)
         sums = self._finished(self._with_totals(x, sums, totals), coefficients, score)
         return sums, Matrices(-hessian, missing, None)
 

@@ -59,7 +59,7 @@ class Problem(Constant):
     scaling: Scaling | None = None
     chunk_size: int | None = field(default=None, metadata={"static": True})
     lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
-    one_pass: bool = field(
+    brief: bool = field(
         default=False, metadata={"static": True}
     )  # the pass with the information serves for all
 

@@ -97,7 +97,7 @@ class _Stepper:
 
     def __init__(self, problem: Problem, plan: Plan, state: batch.State) -> None:
         self._problem, self._plan, self._length = problem, plan, 1
-        self._compiled = dataclasses.replace(problem, one_pass=False).with_lanes(len(state[0].done))
+        self._compiled = dataclasses.replace(problem, brief=False).with_lanes(len(state[0].done))
         self._spent = _evaluations_on_host(problem, dataclasses.replace(plan, history=0), state[0].start)
         earned = self._spent[0] >= _HOST_EVALUATIONS and not is_steady()
         hosted = _suits_the_host(problem, plan) and not any(map(is_key, jax.tree.leaves(state)))
@@ -131,11 +131,8 @@ def _suits_the_host(problem: Problem, plan: Plan) -> bool:
 
 
 def _for_the_host(problem: Problem, plan: Plan) -> Problem:
-    def marked(problem: Problem) -> Problem:
-        curves = plan.curvature(problem, plan.method._needs(LogPosterior(problem))) is not False
-        return dataclasses.replace(problem, one_pass=curves and problem.small)
-
-    return marked(problem)
+    curves = plan.curvature(problem, plan.method._needs(LogPosterior(problem))) is not False
+    return dataclasses.replace(problem, brief=curves and problem.small)
 
 
 def _out_of_time(state: batch.State, step: _Stepper) -> batch.State:

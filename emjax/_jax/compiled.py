@@ -59,7 +59,7 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
         return program.traced.result.unflatten(jax.device_put(outputs))
 
     def prepare(starts: int, *args: Any, **static: Any) -> None:
-        _on_host(fn, args, static).prepare(runs * starts, args)
+        _on_host(fn, args, static).prepare(runs * starts)
 
     call.prepare = prepare  # type: ignore[attr-defined]
     return cast(F, call)
@@ -76,7 +76,12 @@ def compiled_for_host(fn: F, *, runs: float = MANY_RUNS) -> F:
 def compiled_within(fn: F) -> F:
     """For what several of emjax's programs trace, so that it is traced once. Outside them it is the function itself."""
     program = compiled(fn)
-    return cast(F, functools.wraps(fn)(lambda *args: (program if host() or is_tracing() else fn)(*args)))
+    return cast(
+        F,
+        functools.wraps(fn)(
+            lambda *args, **static: (program if host() or is_tracing() else fn)(*args, **static)
+        ),
+    )
 
 
 def begin_compiling(fn: Any, starts: int, *args: Any, **static: Any) -> None:
@@ -125,10 +130,11 @@ class _Bound:
         self._passes = self._program.passes
         if self._passes is None:
             self._program = _program(fn, structure, self._leaves, static, count=True)
+        self._shares = max((part.count for part in self._parts if type(part) is Shares), default=1)
         self._tier, self._calls = INTERPRETED, 0
 
-    def prepare(self, runs: float, args: Any) -> None:
-        self._tier = max(self._tier, self._program.tier(runs, self._leaves))
+    def prepare(self, runs: float) -> None:
+        self._tier = max(self._tier, self._program.tier(runs * self._shares, self._leaves))
         self._program.prepare(self._tier, self._leaves)
 
     def run(self, runs: float, args: Any) -> Any:
@@ -136,9 +142,9 @@ class _Bound:
         values = [parts[i] for i in self._varying]
         many = any(type(value) is Lanes for value in values)
         starts = by_lane(values) if many else [values]
-        shares = max((value.count for value in values if type(value) is Shares), default=1)
+        shares = self._shares
         if self._calls % _CALLS_A_REVIEW == 0:
-            self.prepare(runs * len(starts) * shares, args)
+            self.prepare(runs * len(starts))
         self._calls += 1
         rows = [self._row(start, share) for start in starts for share in range(shares)]
         outputs = self._program.run(self._tier, rows, to_host=True)

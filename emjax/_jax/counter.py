@@ -40,7 +40,8 @@ def fixed_count(jaxpr: Any) -> int | None:
     """The count, if no loop or branch has a say in it."""
     total = 0
     for eqn in opened(jaxpr)[0].eqns:
-        inner = [fixed_count(each) for each in inner_jaxprs(eqn.params)]
+        if not (inner := [fixed_count(each) for each in inner_jaxprs(eqn.params)]):
+            continue
         if None in inner or (any(inner) and eqn.primitive.name not in CALLS):
             return None
         total += _is_tick(eqn) + sum(filter(None, inner))

@@ -44,6 +44,9 @@ def index_matters(
     def clamp(eqn: JaxprEqn) -> Replacement | None:
         return functools.partial(_clamped, eqn) if eqn.primitive.name == "gather" and _looks_up(eqn) else None
 
+    if not _has_look_ups(traced.jaxpr):
+        return jnp.array(False)
+
     def run(rule: Callable[[JaxprEqn], Replacement | None]) -> list[Any]:
         edited = traced._replace(jaxpr=substitute(traced.jaxpr, rule))
         return jax.tree.leaves(edited.run(traced.consts, other, data))
@@ -71,6 +74,12 @@ def _looks_up(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name == "gather":
         return beyond_range(eqn.params) is None
     return eqn.primitive.name == "dynamic_slice" and len(eqn.invars) > 1
+
+
+def _has_look_ups(jaxpr: Any) -> bool:
+    return any(
+        _looks_up(eqn) or any(map(_has_look_ups, inner_jaxprs(eqn.params))) for eqn in opened(jaxpr)[0].eqns
+    )
 
 
 def _clamped(eqn: JaxprEqn, *inputs: Array) -> list[Array]:

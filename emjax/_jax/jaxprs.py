@@ -11,10 +11,12 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from emjax._jax.host import host, on_host
+from emjax._settings import Static
 
 Replacement = Callable[..., Sequence[Any]]
 
 
+_HOLDERS = (tuple, Jaxpr, ClosedJaxpr)
 _TRACING = contextvars.ContextVar("tracing", default=False)
 
 
@@ -96,9 +98,8 @@ def inner_jaxprs(value: Any) -> list[Any]:
     """The jaxprs in an equation's parameters."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return [value]
-    if isinstance(value, dict):
-        value = tuple(value.values())
-    return [jaxpr for item in value for jaxpr in inner_jaxprs(item)] if isinstance(value, tuple) else []
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
+    return [jaxpr for item in items if isinstance(item, _HOLDERS) for jaxpr in inner_jaxprs(item)]
 
 
 def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
@@ -109,16 +110,17 @@ def bind(eqn: JaxprEqn, *args: Any) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None]) -> Any:
+def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None], *, by_kind: bool = False) -> Any:
     """Swap each equation for `rule(eqn)`, a function of its inputs, at any depth.
 
     Calls, loops and custom derivatives stay in place around the edit. If nothing matches, the very
-    same object is returned.
+    same object is returned. `by_kind` says that the rule treats equal operations on equal types alike.
     """
     seen: dict[int, Any] = {}
+    calls: dict[Any, JaxprEqn] = {}
 
     def visit(value: Any) -> Any:
-        if isinstance(value, tuple):
+        if isinstance(value, tuple) and value and not isinstance(value[0], int):
             items = [visit(item) for item in value]
             if all(new is old for new, old in zip(items, value, strict=True)):
                 return value
@@ -140,9 +142,12 @@ def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None]) -> An
     def edit(eqn: JaxprEqn) -> JaxprEqn:
         replacement = rule(eqn)
         if replacement is not None:
-            with eqn.ctx.manager:  # it may lie inside a `shard_map`
-                (call,) = jax.make_jaxpr(jax.jit(replacement))(*(v.aval for v in eqn.invars)).eqns
-            return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+            avals = [v.aval for v in eqn.invars]
+            kind = (eqn.primitive, *avals, *map(Static, eqn.params.values())) if by_kind else id(eqn)
+            if kind not in calls:
+                with eqn.ctx.manager:  # it may lie inside a `shard_map`
+                    (calls[kind],) = jax.make_jaxpr(jax.jit(replacement))(*avals).eqns
+            return calls[kind].replace(invars=eqn.invars, outvars=eqn.outvars)
         params = {name: visit(value) for name, value in eqn.params.items()}
         same = all(params[name] is value for name, value in eqn.params.items())
         return eqn if same else eqn.replace(params=params)

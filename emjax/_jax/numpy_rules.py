@@ -4,6 +4,7 @@ An operation that has no rule, or whose rule returns None, leaves the whole prog
 """
 
 import functools
+import importlib
 import itertools
 import math
 import operator

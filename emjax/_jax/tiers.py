@@ -75,8 +75,10 @@ class Program:
     def rewritten(self) -> Traced:
         """For XLA: with tiny factorisations written out, and with the guards of `guards.py`."""
         with tracing():
-            simpler = substitute(self.traced.jaxpr, lambda eqn: written_out(eqn) or by_inverse(eqn))
-            return self.traced._replace(jaxpr=substitute(simpler, guard))
+            simpler = substitute(
+                self.traced.jaxpr, lambda eqn: written_out(eqn) or by_inverse(eqn), by_kind=True
+            )
+            return self.traced._replace(jaxpr=substitute(simpler, guard, by_kind=True))
 
     @functools.cached_property
     def passes(self) -> int | None:

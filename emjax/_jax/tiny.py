@@ -47,10 +47,11 @@ def by_inverse(eqn: JaxprEqn) -> Replacement | None:
 
 def _cholesky(a: Array) -> list[Array]:
     size, zero = a.shape[-1], jnp.zeros(a.shape[:-2], a.dtype)
+    entries = jnp.unstack(a.reshape(*a.shape[:-2], size * size), axis=-1)
     lower, positive = [[zero] * size for _ in range(size)], zero == 0
     for i in range(size):
         for j in range(i + 1):
-            rest = a[..., i, j]
+            rest = entries[i * size + j]
             for k in range(j):
                 rest -= lower[i][k] * lower[j][k]
             lower[i][j] = jnp.sqrt(rest) if i == j else rest / lower[j][j]
@@ -65,10 +66,14 @@ def _solve(
     if transpose_a == left_side:  # x a = b is aᵀ xᵀ = bᵀ
         a, lower = a.mT, not lower
     b, size = b if left_side else b.mT, a.shape[-1]
+    entries, sides = (
+        jnp.split(a.reshape(*a.shape[:-2], size * size), size * size, -1),
+        jnp.unstack(b, axis=-2),
+    )
     rows: dict[int, Array] = {}
     for i in range(size) if lower else reversed(range(size)):
-        rest = b[..., i, :]
+        rest = sides[i]
         for k, known in rows.items():
-            rest -= a[..., i, k, None] * known
-        rows[i] = rest if unit_diagonal else rest / a[..., i, i, None]
+            rest -= entries[i * size + k] * known
+        rows[i] = rest if unit_diagonal else rest / entries[i * size + i]
     return [jnp.stack([rows[i] for i in range(size)], -2 if left_side else -1)]

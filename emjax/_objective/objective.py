@@ -74,7 +74,7 @@ class _Pass(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["problem", "sample", "polytope", "known"],
-    meta_fields=["differentiable", "totals"],
+    meta_fields=["differentiable", "totals", "always_curved"],
 )
 @dataclass(frozen=True, eq=False)
 class LogPosterior(Objective):
@@ -84,6 +84,7 @@ class LogPosterior(Objective):
     known: Point | None = None  # what `at` gives with no pass
     differentiable: bool = False
     totals: bool = False  # whether each pass also sums the model's own statistics
+    always_curved: bool = False  # whether the method takes the information at every point
 
     @property
     def coordinates(self) -> Coordinates:
@@ -287,8 +288,9 @@ class LogPosterior(Objective):
         return kind
 
     def _program(self, identity: str | None) -> tuple[Callable[..., _Pass], dict[str, Any]]:
-        """A small problem has one pass, which always gives the information too."""
-        identity = identity or (self.problem.identity if self.problem.one_pass else None)
+        """Where passes without the information are cheap or rare, the host spares itself a second program."""
+        if host() is not None and (self.problem.brief or (self.always_curved and not self.problem.sampled)):
+            identity = identity or self.problem.identity
         return _plain_pass if identity is None else _pass_with_hessian, {"identity": identity}
 
     def _shares(self) -> Shares | None:

@@ -60,7 +60,7 @@ class QFunction(Surrogate):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if host() is None:
             return self.apply(lambda q: jax.value_and_grad(q)(x))
-        program = _derivatives if self.objective.problem.one_pass else _value_and_gradient
+        program = _derivatives if self.objective.problem.brief else _value_and_gradient
         return program(*self._parts(), x)[:2]
 
     def curvature(self, x: Array, directions: Array) -> Array:
@@ -69,7 +69,7 @@ class QFunction(Surrogate):
         if host() is None:
             limit = TANGENTS if problem.fast else problem.tangents
             return -self.apply(lambda q: derivatives(jax.grad(q), x, directions, limit)[1], len(directions))
-        if problem.one_pass:
+        if problem.brief:
             return -directions @ _derivatives(*self._parts(), x)[2]
         return _curvature(*self._parts(), x, directions)
 

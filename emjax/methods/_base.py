@@ -100,7 +100,8 @@ def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Nee
     """What the method needs, and an objective that provides it."""
     needs = method._needs(objective)
     totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
-    return dataclasses.replace(objective, totals=totals, polytope=method._polytope()), needs
+    provided = {"totals": totals, "polytope": method._polytope(), "always_curved": needs.curvature is True}
+    return dataclasses.replace(objective, **provided), needs
 
 
 def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:

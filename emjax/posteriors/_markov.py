@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._jax.compiled import compiled_within
 from emjax._jax.control import along_rows, once_if, select, take
 from emjax._jax.graph import Graph
 from emjax._jax.logarithm import with_flat_log_of_zero
@@ -36,10 +37,7 @@ class Markov(Sequential):
     _builder = "markov_model"
 
     def _term(self, name: str, params: Any, row: Any) -> Array:
-        value = with_flat_log_of_zero(getattr(self, name), params, row)
-        if not hasattr(value, "shape"):
-            raise ModelError(f"log_{name} must return an array; got {type(value).__name__}.")
-        return jnp.asarray(value, float_type())
+        return _term(self, params, row, name=name)
 
     def _finite(self, name: str, params: Any, row: Any) -> Array:
         value = self._term(name, params, row)
@@ -158,6 +156,14 @@ class Markov(Sequential):
 
         rows = take(steps.emitting, every)
         return jnp.append(jax.vmap(terms)(rows), jax.vmap(moves)(take(rows, slice(None, None, 8))))
+
+
+@compiled_within
+def _term(posterior: Markov, params: Any, row: Any, *, name: str) -> Array:
+    value = with_flat_log_of_zero(getattr(posterior, name), params, row)
+    if not hasattr(value, "shape"):
+        raise ModelError(f"log_{name} must return an array; got {type(value).__name__}.")
+    return jnp.asarray(value, float_type())
 
 
 def _mean(weight: Array, logs: Array) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._errors import ModelError
+from emjax._jax.compiled import compiled_within
 from emjax._jax.control import select
 from emjax._jax.precision import epsilon
-from emjax._settings import whole_number
+from emjax._settings import Settings, whole_number
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 
@@ -74,14 +75,23 @@ class Quadrature(Posterior):
 
     def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
         """The adapted points, and their log weights against the flat measure."""
-        mode = self._mode(log_joint, params, obs).ravel()
-        _, precision = slope_and_precision(self._density(log_joint, params, obs), mode)
-        root, log_volume = covariance_root(precision)
+        adapt = compiled_within(_adapted) if isinstance(log_joint, Settings) else _adapted
+        mode, root, log_volume = adapt(log_joint, params, obs, shape=self.shape)
         standard, log_weight = grid(self._count(), len(mode))
         return (mode + standard @ root).reshape(-1, *self.shape), log_weight + log_volume
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         return self_weighted(log_joint, params, obs, *self._nodes(log_joint, params, obs))
+
+
+def _adapted(log_joint: LogJoint, params: Any, obs: Any, *, shape: Any) -> tuple[Array, Array, Array]:
+    """The mode, the root of the covariance there, and its log determinant. They serve a rule of any size."""
+
+    def density(z: Array) -> Array:
+        return log_joint(params, z.reshape(shape), obs)
+
+    mode = find_mode(density, jnp.zeros(math.prod(shape)))
+    return mode, *covariance_root(slope_and_precision(density, mode)[1])
 
 
 def grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:

@@ -80,8 +80,6 @@ def test_a_fit_resumes_from_any_of_its_records(case, options, tmp_path, monkeypa
     with monkeypatch.context() as patch:
         patch.setattr("emjax._files.archive.write", recording)
         patch.setattr("emjax._fitting.checkpoint._RUN_PER_WRITE", 0)
-        patch.setattr("emjax._fitting.driver._BLOCK_SECONDS", 0)
-        patch.setattr("emjax._fitting.driver._FIRST_BLOCK", 0)
         case.fit(checkpoint=tmp_path / "whole", **options)
     expected = case.fit(**options)
     assert len(records) > 5
