@@ -27,6 +27,7 @@ from emjax._jax.cache import by_structure
 from emjax._jax.compiled import NotForNumPy, compiled
 from emjax._jax.control import take
 from emjax._jax.cost import OPTIMISED
+from emjax._jax.host import host
 from emjax._jax.keys import is_key
 from emjax._jax.tiers import is_steady, pinned
 from emjax._objective.objective import LogPosterior
@@ -35,6 +36,9 @@ from emjax.methods._base import equipped
 #: An evaluation takes about half a millisecond on the host, and the loop about five seconds to compile. So it is
 #: compiled after this many, in one call or in its repeats.
 _HOST_EVALUATIONS = 10_000
+#: Each time that a fit has taken so many more, its programs are expected to run as often again.
+_USUAL_EVALUATIONS = 64
+#: Of a compiled block: short enough for progress and for Ctrl-C.
 _BLOCK_SECONDS = 0.3
 #: Called between evaluations with the runs of one batch.
 Progress = Callable[[Run], None]
@@ -106,9 +110,12 @@ class _Stepper:
         )
 
     def __call__(self, state: batch.State) -> batch.State:
-        if state[0].evaluations.max() < self._limit:
+        if (evaluations := state[0].evaluations.max()) < self._limit:
             self._spent[0] += 1
-            return batch.advance(self._problem, self._plan, state)
+            # The tiers follow from the state alone, so a fit that resumes from a checkpoint has the same.
+            host().effort = len(state[0].done) * (1 + int(evaluations) // _USUAL_EVALUATIONS)
+            state, host().effort = batch.advance(self._problem, self._plan, state), None
+            return state
         began = time.perf_counter()
         state = run_block(self._compiled, self._plan, state, self._length)
         if not self._problem.sampled:  # whose draws may grow sixfold with each evaluation

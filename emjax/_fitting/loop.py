@@ -210,6 +210,9 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
         run.schedule,
     )
     curved = proposal.curved | (rise <= schedule.rise) | (run.iterations >= schedule.due) | still
+    curved = curved | (
+        (run.iterations == 0) & (rise <= plan.goal**2)
+    )  # the start may be an earlier fit's result
     if point.local is not None and needs.ascends:
         # Rounding can keep EM twitching at a fixed point of its own that is far from any maximum.
         distance = point.reading.distance

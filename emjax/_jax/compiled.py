@@ -131,11 +131,12 @@ class _Bound:
         if self._passes is None:
             self._program = _program(fn, structure, self._leaves, static, count=True)
         self._shares = max((part.count for part in self._parts if type(part) is Shares), default=1)
-        self._tier, self._calls = INTERPRETED, 0
+        self._tier, self._runs = INTERPRETED, 0.0
 
     def prepare(self, runs: float) -> None:
-        self._tier = max(self._tier, self._program.tier(runs * self._shares, self._leaves))
-        self._program.prepare(self._tier, self._leaves)
+        if runs != self._runs:
+            self._tier, self._runs = self._program.tier(runs * self._shares, self._leaves), runs
+            self._program.prepare(self._tier, self._leaves)
 
     def run(self, runs: float, args: Any) -> Any:
         parts, here = jax.tree.leaves(args, _is_whole), host()
@@ -143,9 +144,7 @@ class _Bound:
         many = any(type(value) is Lanes for value in values)
         starts = by_lane(values) if many else [values]
         shares = self._shares
-        if self._calls % _CALLS_A_REVIEW == 0:
-            self.prepare(runs * len(starts))
-        self._calls += 1
+        self.prepare(runs * (here.effort or len(starts)))
         rows = [self._row(start, share) for start in starts for share in range(shares)]
         outputs = self._program.run(self._tier, rows, to_host=True)
         if shares > 1:
@@ -167,10 +166,6 @@ class _Bound:
             value = share if type(value) is Shares else value
             row[place] = value if isinstance(value, jax.Array) else np.asarray(value, row[place].dtype)
         return row
-
-
-#: The host asks this often whether a program has earned a higher tier.
-_CALLS_A_REVIEW = 16
 
 
 def _is_whole(node: Any) -> bool:

@@ -44,7 +44,7 @@ def index_matters(
     def clamp(eqn: JaxprEqn) -> Replacement | None:
         return functools.partial(_clamped, eqn) if eqn.primitive.name == "gather" and _looks_up(eqn) else None
 
-    if not _has_look_ups(traced.jaxpr):
+    if not codes and not _has_look_ups(traced.jaxpr):
         return jnp.array(False)
 
     def run(rule: Callable[[JaxprEqn], Replacement | None]) -> list[Any]:

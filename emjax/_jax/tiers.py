@@ -7,8 +7,8 @@
 | moderate | twice that | passes that take milliseconds |
 | optimised | three times that | large data, and long use |
 
-A program begins at the tier that its expected runs call for. It moves up once its runs have cost as much as the next
-tier would. The tiers agree to within rounding.
+A program begins at the tier that its expected runs call for. It moves up as a fit goes on for long, or once many
+calls have lost more time than the next tier would cost. The tiers agree to within rounding.
 """
 
 import contextlib
@@ -35,6 +35,8 @@ from emjax._jax.tiny import by_inverse, written_out
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
 _EXPECTED_CALLS = (10, 2, 2)
+#: Earlier calls move a program up once they have lost this many times the price. Until then a call repeats bit for bit.
+_PATIENCE = 3
 _STEADY = contextvars.ContextVar("steady", default=False)
 
 
@@ -95,10 +97,10 @@ class Program:
             """Whether the next tier is worth its compilation, for the runs to come or for those so far."""
             saved, price = cost.of_run(tier) - cost.of_run(tier + 1), cost.of_compiling(tier + 1)
             ahead = runs * _EXPECTED_CALLS[tier] * saved > price - cost.of_compiling(tier)
-            return ahead or (not fresh and self._runs[tier] * saved > price)
+            return ahead or (not fresh and self._runs[tier] * saved > _PATIENCE * price)
 
         if (tier := pinned()) is None:
-            tier = INTERPRETED if fresh else max(self._code, default=INTERPRETED)
+            tier = INTERPRETED
             while tier < OPTIMISED and repays(tier):
                 tier += 1
         return tier if tier or (self._interpretable and all(map(_is_local, leaves))) else QUICK

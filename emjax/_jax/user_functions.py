@@ -3,7 +3,7 @@
 A notebook's cell that runs again makes new functions which compute the same, and need no new compilation. An old
 function whose global has changed computes something else, and does. So each public call wraps the user's functions
 anew. A wrapper traces its function once for each kind of argument, and every program replays that trace. Two wrappers
-are equal if their traces agree on every kind of argument that either has seen.
+are equal if their traces agree on every kind of argument that either has been called with.
 """
 
 import copy
@@ -34,6 +34,7 @@ class UserFunction:
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.__wrapped__ = fn
         self._recordings: dict[Any, _Recording] = {}
+        self._used: dict[Any, None] = {}  # the kinds of argument whose traces a program may hold
         self._readable = True  # if not, the function's identity counts too
 
     def __call__(self, *args: Any, **options: Any) -> Any:
@@ -42,24 +43,34 @@ class UserFunction:
             self._readable = False  # as for a sampler's kernel, which is given a function
             return self.__wrapped__(*args, **options)
         kinds = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
-        traced, result, untraced, _ = self._recording((structure, kinds, float_type()))
+        traced, result, untraced, _ = self._recording(signature := (structure, kinds, float_type()))
+        self._used[signature] = None
         outputs = iter(traced.run(traced.consts, *leaves))
         return result.unflatten([next(outputs) if leaf is None else leaf for leaf in untraced])
 
-    def __hash__(self) -> int:
-        return 0
+    __hash__ = (
+        object.__hash__
+    )  # emjax's cache never asks for it, and JAX's caches should not compare wrappers
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, UserFunction):
             return self is other
         try:
-            signatures = self._recordings | other._recordings
+            signatures = self._used | other._used
             same = all(self._recording(s).fingerprint == other._recording(s).fingerprint for s in signatures)
         except Exception:  # if that is a fault, it is raised again where the function is really called
             return False
-        return same and (
-            (self._readable and other._readable) or Static(self.__wrapped__) == Static(other.__wrapped__)
+        readable = self._readable and other._readable
+        if not same or not (readable or Static(self.__wrapped__) == Static(other.__wrapped__)):
+            return False
+        # A program that was traced for one may now become a part of a program for the other.
+        self._used, other._used, self._readable, other._readable = (
+            signatures,
+            dict(signatures),
+            readable,
+            readable,
         )
+        return True
 
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
@@ -121,4 +132,5 @@ def wrapped_anew(value: T) -> T:
 
 def is_own(fn: Any) -> bool:
     """Whether emjax itself defines this. Its functions read no global that changes."""
-    return (getattr(getattr(fn, "func", fn), "__module__", None) or "").startswith("emjax.")
+    module = getattr(getattr(fn, "func", fn), "__module__", None) or ""
+    return module.startswith("emjax.") and not isinstance(fn, UserFunction)

@@ -50,6 +50,10 @@ _WITHOUT_MATRICES = "Auto(), EM() and EMGradient() fit without one."
 _SIGN = Accuracy(relative=0.3, absolute=0.0, fewest=1, most=8)
 
 
+#: No guess at rounding may excuse a larger fall in the log-likelihood than this.
+_MOST_ROUNDING = 0.1
+
+
 def check_kind(kind: Any, kinds: tuple[str, ...], argument: str = "kind") -> None:
     if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"{argument} must be one of {', '.join(map(repr, kinds))}; got {kind!r}.")
@@ -185,7 +189,9 @@ class LogPosterior(Objective):
         """`prior` is the log prior and its gradient."""
         magnitude = sums.magnitude + xp.abs(prior[0])
         # A density's own terms may be far larger than their sum, as with large counts. Allow for some of that.
-        rounding = 16 * epsilon() * magnitude + xp.minimum(0.1, by_precision(1e-10, 2e-4) * magnitude)
+        rounding = 16 * epsilon() * magnitude + xp.minimum(
+            _MOST_ROUNDING, by_precision(1e-10, 2e-4) * magnitude
+        )
         value, score = sums.log_likelihood + prior[0], sums.score + prior[1]
         found = sums.statistics, sums.totals, sums.imprecise
         return Point(
@@ -203,7 +209,10 @@ class LogPosterior(Objective):
         if self.polytope is not None:
             reading = reading._replace(distance=xp.where(outside, np.inf, reading.distance))
         local = Local(reading, observed, complete, noise, spectrum, face=face)
-        return point._replace(curved=xp.array(True), local=local)
+        # A location far from zero rounds every residual by its own last bit, and the value with them.
+        blur = 2 * epsilon() * xp.sum(xp.abs(point.x) * xp.sqrt(xp.abs(reading.sharpness)))
+        rounding = xp.fmax(point.rounding, xp.minimum(blur, _MOST_ROUNDING))
+        return point._replace(curved=xp.array(True), local=local, rounding=rounding)
 
     def blank(self, curved: bool) -> Point:
         """Zeros in the shape of a point, made without tracing a pass."""

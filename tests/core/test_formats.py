@@ -14,7 +14,7 @@ import saved
 import emjax as em
 from emjax._api import storage
 from emjax._files import archive, schema
-from emjax._fitting import driver as lanes
+from emjax._fitting import batch
 
 FOLDERS = [cases.DATA / f"format-{version}" for version in range(1, archive.VERSION + 1)]
 each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -61,13 +61,13 @@ ANSWERS = {
 
 @pytest.mark.parametrize("name", saved.CHECKPOINTS)
 def test_a_checkpoint_goes_on_from_where_it_stood(name, tmp_path, monkeypatch):
-    advance, points = lanes._compiled_advance, []
+    advance, points = batch.advance, []
 
-    def watched(problem, plan, state, trips):
-        points.append(np.asarray(state[0].point.x))
-        return advance(problem, plan, state, trips)
+    def watched(problem, plan, state):
+        points.append(np.array(state[0].point.x))
+        return advance(problem, plan, state)
 
-    monkeypatch.setattr(lanes, "_compiled_advance", watched)
+    monkeypatch.setattr(batch, "advance", watched)
     for folder in FOLDERS:
         points.clear()
         before = arrays_in(path := shutil.copy(folder / f"{name}.checkpoint", tmp_path / folder.name))
