@@ -29,6 +29,7 @@ from emjax._jax.control import take
 from emjax._jax.cost import OPTIMISED
 from emjax._jax.host import host
 from emjax._jax.keys import is_key
+from emjax._jax.threads import alone_on_a_core
 from emjax._jax.tiers import is_steady, pinned
 from emjax._objective.objective import LogPosterior
 from emjax.methods._base import equipped
@@ -36,8 +37,8 @@ from emjax.methods._base import equipped
 #: An evaluation takes about half a millisecond on the host, and the loop about five seconds to compile. So it is
 #: compiled after this many, in one call or in its repeats.
 _HOST_EVALUATIONS = 10_000
-#: Each time that a fit has taken so many more, its programs are expected to run as often again.
-_USUAL_EVALUATIONS = 64
+#: After each so many, the tiers of the fit's programs are chosen again.
+_REVIEW = 32
 #: Of a compiled block: short enough for progress and for Ctrl-C.
 _BLOCK_SECONDS = 0.3
 #: Called between evaluations with the runs of one batch.
@@ -57,7 +58,10 @@ def run_plain(problem: Problem, plan: Plan, starts: Starts, supervision: Supervi
     for rows in batch.batches(problem, plan, count):
         late = results and time.monotonic() > supervision.deadline
         own = take(starts, rows)
-        results.append(_not_begun(results[0], own) if late else _run_batch(problem, plan, own, supervision))
+        with alone_on_a_core(problem.coordinates.size):
+            results.append(
+                _not_begun(results[0], own) if late else _run_batch(problem, plan, own, supervision)
+            )
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
@@ -113,8 +117,8 @@ class _Stepper:
         if (evaluations := state[0].evaluations.max()) < self._limit:
             self._spent[0] += 1
             # The tiers follow from the state alone, so a fit that resumes from a checkpoint has the same.
-            host().effort = len(state[0].done) * (1 + int(evaluations) // _USUAL_EVALUATIONS)
-            state, host().effort = batch.advance(self._problem, self._plan, state), None
+            host().stage = len(state[0].done), int(evaluations - evaluations % _REVIEW)
+            state, host().stage = batch.advance(self._problem, self._plan, state), None
             return state
         began = time.perf_counter()
         state = run_block(self._compiled, self._plan, state, self._length)

@@ -59,7 +59,7 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
         return program.traced.result.unflatten(jax.device_put(outputs))
 
     def prepare(starts: int, *args: Any, **static: Any) -> None:
-        _on_host(fn, args, static).prepare(runs * starts)
+        _on_host(fn, args, static).prepare(runs, (starts, 0))
 
     call.prepare = prepare  # type: ignore[attr-defined]
     return cast(F, call)
@@ -131,11 +131,13 @@ class _Bound:
         if self._passes is None:
             self._program = _program(fn, structure, self._leaves, static, count=True)
         self._shares = max((part.count for part in self._parts if type(part) is Shares), default=1)
-        self._tier, self._runs = INTERPRETED, 0.0
+        self._tier, self._stage = INTERPRETED, (0, 0)
 
-    def prepare(self, runs: float) -> None:
-        if runs != self._runs:
-            self._tier, self._runs = self._program.tier(runs * self._shares, self._leaves), runs
+    def prepare(self, runs: float, stage: tuple[int, int]) -> None:
+        if stage != self._stage:
+            (starts, evaluations), self._stage = stage, stage
+            runs *= starts * self._shares
+            self._tier = self._program.tier(runs, self._leaves, so_far=runs * evaluations / MANY_RUNS)
             self._program.prepare(self._tier, self._leaves)
 
     def run(self, runs: float, args: Any) -> Any:
@@ -144,7 +146,7 @@ class _Bound:
         many = any(type(value) is Lanes for value in values)
         starts = by_lane(values) if many else [values]
         shares = self._shares
-        self.prepare(runs * (here.effort or len(starts)))
+        self.prepare(runs, here.stage or (len(starts), 0))
         rows = [self._row(start, share) for start in starts for share in range(shares)]
         outputs = self._program.run(self._tier, rows, to_host=True)
         if shares > 1:

@@ -22,9 +22,8 @@ class Host:
     def __init__(self) -> None:
         self.active: Any = None  # where several starts run at once: those that the present branch is for
         self.passes: Any = 0  # over the data, by start
-        self.effort: int | None = (
-            None  # in the loop: the starts, times a factor that grows as the fit goes on
-        )
+        # In the loop: the starts, and about how many evaluations they have had.
+        self.stage: tuple[int, int] | None = None
         self.known: dict[Any, Any] = {}  # what has been looked up, by the identity of its arguments
 
     def add_passes(self, count: Any) -> None:

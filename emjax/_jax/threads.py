@@ -1,5 +1,6 @@
 """Work for other threads. XLA releases Python's lock as it compiles and as it runs."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -16,6 +17,8 @@ T = TypeVar("T")
 _WORTH_A_THREAD = 5e-4
 #: A pass soon reads memory as fast as it can be read, and more threads then only get in each other's way.
 _MOST_THREADS = 8
+#: NumPy multiplies smaller matrices on one thread anyway.
+_THREADED_SIZE = 48
 
 
 def thread_count() -> int:
@@ -34,17 +37,31 @@ def in_background(fn: Callable[[], T], pool: str = "compile") -> Future[T]:
     return _pool(pool, os.getpid()).submit(run)
 
 
-def map_in_threads(fn: Callable[[Any], T], items: Sequence[Any], seconds_each: float) -> list[T]:
-    """`fn` of each item, in their order."""
-    threads = min(len(items), thread_count()) if len(items) * seconds_each > 2 * _WORTH_A_THREAD else 1
+def in_threads(fn: Callable[[Sequence[Any]], list[T]], items: Sequence[Any], seconds_each: float) -> list[T]:
+    """`fn(items)`, which gives a result for each, with a run of the items on each thread."""
+    count = min(len(items), thread_count()) if len(items) * seconds_each > 2 * _WORTH_A_THREAD else 1
+    first, *rest = (items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count))
+    others = [in_background(functools.partial(fn, own), "run") for own in rest]
+    return [*fn(first), *(result for future in others for result in future.result())]
 
-    def run(share: int) -> list[T]:
-        return [
-            fn(item) for item in items[share * len(items) // threads : (share + 1) * len(items) // threads]
-        ]
 
-    others = [in_background(functools.partial(run, share), "run") for share in range(1, threads)]
-    return [*run(0), *(result for future in others for result in future.result())]
+def alone_on_a_core(size: int) -> Any:
+    """A context for NumPy's work on matrices of this size between passes.
+
+    Its own threads spin while they wait for more, and would take the cores from XLA's.
+    """
+    if size < _THREADED_SIZE:
+        return contextlib.nullcontext()
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _controller() -> Any:
+    from threadpoolctl import (
+        ThreadpoolController,  # it takes some hundredths of a second to find the libraries
+    )
+
+    return ThreadpoolController()
 
 
 @functools.cache

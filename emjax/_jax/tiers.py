@@ -29,7 +29,7 @@ from emjax._jax.guards import guard
 from emjax._jax.interpreter import Interpreter, Meter, Unsuited, from_numpy, to_numpy
 from emjax._jax.jaxprs import Traced, substitute, trace, tracing
 from emjax._jax.keys import is_key
-from emjax._jax.threads import in_background, map_in_threads
+from emjax._jax.threads import in_background, in_threads
 from emjax._jax.tiny import by_inverse, written_out
 
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
@@ -69,6 +69,7 @@ class Program:
         # One call of `jit` holds it all, so that JAX's caches serve every later transform of it.
         self.traced = trace(jax.jit(fn), *leaves)
         self.cost, self._name = cost_of(self.traced.jaxpr), fn.__name__
+        self._returns_keys = any(is_key(variable.aval) for variable in self.traced.jaxpr.outvars)
         self._code: dict[int, Any] = {}
         self._runs = [0.0] * (OPTIMISED + 1)  # runs at each tier
         self._meter, self._interpretable = Meter(self.cost.of_compiling(QUICK)), True
@@ -87,8 +88,8 @@ class Program:
         """Over the data, if every run makes the same number."""
         return fixed_count(self.traced.jaxpr)
 
-    def tier(self, runs: float, leaves: Sequence[Any]) -> int:
-        """For so many runs in this call."""
+    def tier(self, runs: float, leaves: Sequence[Any], so_far: float = 0) -> int:
+        """For so many runs expected in this call, and so many made in it."""
         if jax.default_backend() != "cpu":
             return OPTIMISED
         cost, fresh = self.cost, is_steady()
@@ -97,7 +98,8 @@ class Program:
             """Whether the next tier is worth its compilation, for the runs to come or for those so far."""
             saved, price = cost.of_run(tier) - cost.of_run(tier + 1), cost.of_compiling(tier + 1)
             ahead = runs * _EXPECTED_CALLS[tier] * saved > price - cost.of_compiling(tier)
-            return ahead or (not fresh and self._runs[tier] * saved > _PATIENCE * price)
+            made = max(so_far * _EXPECTED_CALLS[tier], 0 if fresh else self._runs[tier] / _PATIENCE)
+            return ahead or made * saved > price
 
         if (tier := pinned()) is None:
             tier = INTERPRETED
@@ -131,10 +133,14 @@ class Program:
         if not to_host:
             return [code(*row) for row in rows]
         # A callback reads its data in order, so its runs must not overlap.
-        apart = not self.traced.jaxpr.effects and not any(map(is_spread, rows[0]))
-        return map_in_threads(
-            lambda row: list(map(as_numpy, code(*row))), rows, self.cost.of_run(tier) * apart
-        )
+        if self.traced.jaxpr.effects or self._returns_keys or any(map(is_spread, rows[0])):
+            return [list(map(as_numpy, code(*row))) for row in rows]
+
+        def run_all(rows: Sequence[Any]) -> list[Any]:
+            begun = [code(*row) for row in rows]  # XLA runs one while Python hands it the next
+            return [list(map(np.asarray, outputs)) for outputs in begun]
+
+        return in_threads(run_all, rows, self.cost.of_run(tier))
 
     def _interpret(self, leaves: Sequence[Any]) -> list[Any]:
         jaxpr, self._meter.spent = self.traced.jaxpr, 0.0

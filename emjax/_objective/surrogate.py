@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
@@ -34,6 +34,7 @@ class QFunction(Surrogate):
     objective: "LogPosterior"
     point: Point  # where the E-step was taken
     prior: Callable[[Array], Array] | None = None  # in place of the model's
+    _last: dict[str, Any] = field(default_factory=dict)
 
     def value(self, x: Array) -> Array:
         return self.apply(lambda q: q(x))
@@ -60,8 +61,11 @@ class QFunction(Surrogate):
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if host() is None:
             return self.apply(lambda q: jax.value_and_grad(q)(x))
-        program = _derivatives if self.objective.problem.brief else _value_and_gradient
-        return program(*self._parts(), x)[:2]
+        return (
+            self._up_to_second(x)[:2]
+            if self.objective.problem.brief
+            else _value_and_gradient(*self._parts(), x)
+        )
 
     def curvature(self, x: Array, directions: Array) -> Array:
         """The products with -d20Q, one a row."""
@@ -70,7 +74,7 @@ class QFunction(Surrogate):
             limit = TANGENTS if problem.fast else problem.tangents
             return -self.apply(lambda q: derivatives(jax.grad(q), x, directions, limit)[1], len(directions))
         if problem.brief:
-            return -directions @ _derivatives(*self._parts(), x)[2]
+            return -directions @ self._up_to_second(x)[2]
         return _curvature(*self._parts(), x, directions)
 
     def solve(self, x: Array, vector: Array) -> Array:
@@ -114,6 +118,12 @@ class QFunction(Surrogate):
         x = coordinates._free(new, smallest_normal() ** 0.25)
         # A class with no units gives 0 / 0. It keeps its parameters.
         return jnp.where(jnp.isnan(x) & (self.point.score == 0), start, x)
+
+    def _up_to_second(self, x: Array) -> Any:
+        """Newton's method asks for the value and then the Hessian at one x, and one run gives both."""
+        if self._last.get("x") is not x:
+            self._last.update(x=x, found=_derivatives(*self._parts(), x))
+        return self._last["found"]
 
     def _parts(self) -> tuple["LogPosterior", Point]:
         """What a program needs to make this function again."""
