@@ -1,21 +1,11 @@
 """Tests run in float64 unless they ask for `float32`."""
 
 import gc
-import os
-from importlib.metadata import version
 
+import jax
 import pytest
 
-# The suite's time is nearly all compilation, which these cut to a third. Subprocesses that get
-# `user_environment` compile as a user's program does.
-USER_FLAGS = os.environ.setdefault("EMJAX_TEST_USER_FLAGS", os.environ.get("XLA_FLAGS", ""))
-QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-QUICK_FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other cores run other tests
-if version("jaxlib").startswith("0.10."):
-    QUICK_FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = f"{USER_FLAGS} {QUICK_FLAGS}"
-
-import jax  # noqa: E402
+from emjax._jax import cache
 
 jax.config.update("jax_enable_x64", True)
 
@@ -24,11 +14,6 @@ jax.config.update("jax_enable_x64", True)
 def float32():
     with jax.enable_x64(False):
         yield
-
-
-@pytest.fixture
-def user_environment():
-    return {**os.environ, "XLA_FLAGS": USER_FLAGS}
 
 
 @pytest.fixture
@@ -78,5 +63,6 @@ def release_executables():
     yield
     if len(_since_release) > 400:
         _since_release.clear()
+        cache.clear()
         jax.clear_caches()
         gc.collect()

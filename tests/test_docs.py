@@ -17,7 +17,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_s_examples_run_as_pasted_into_a_fresh_process(page, tmp_path, user_environment):
+def test_a_page_s_examples_run_as_pasted_into_a_fresh_process(page, tmp_path):
     text = page.read_text("utf-8")
     (tmp_path / "example.py").write_text("\n".join(BLOCK.findall(text)), "utf-8")
     # An unexpected FitWarning is an error, as in the rest of the suite.
@@ -29,7 +29,6 @@ def test_a_page_s_examples_run_as_pasted_into_a_fresh_process(page, tmp_path, us
         [sys.executable, "-c", program],
         capture_output=True,
         text=True,
-        env=user_environment,
         cwd=tmp_path,
         timeout=900,
     )
@@ -48,9 +47,9 @@ def _words(summary):
     return [float(word) if re.fullmatch(r"-?[\d.]+", word) else word for word in words]
 
 
-def test_the_main_job_prints_both_fits(user_environment):
+def test_the_main_job_prints_both_fits():
     command = [sys.executable, "-m", "emjax"]
-    result = subprocess.run(command, capture_output=True, text=True, env=user_environment, timeout=300)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
     assert result.stdout.count("CONVERGED") == result.stdout.count("fast, on sufficient statistics") == 2
     assert "-1989.9459" in result.stdout and "-1130.2640" in result.stdout

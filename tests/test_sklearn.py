@@ -88,7 +88,7 @@ def test_a_constant_feature_sits_on_the_floor():
     assert np.isnan(fitted.covariances_stderr_[:, 1, 1]).all() and np.isfinite(fitted.means_stderr_).all()
 
 
-def test_the_extras_are_optional_and_say_what_to_install(user_environment):
+def test_the_extras_are_optional_and_say_what_to_install():
     script = """
 import sys
 sys.modules.update({"matplotlib": None, "sklearn": None})
@@ -99,9 +99,7 @@ for call in lambda: emjax.plot.states([[1.0]]), lambda: __import__("emjax.sklear
     except ImportError as error:
         print(error)
 """
-    result = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=user_environment
-    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install matplotlib" in result.stdout and "scikit-learn>=1.6" in result.stdout, result.stderr
 
 

@@ -46,6 +46,7 @@ from emjax._inference.covariance import KINDS
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host, xp
 from emjax._jax.precision import by_precision, float_type
+from emjax._jax.repeats import faster_in_a_loop
 from emjax._jax.settings import with_usual_settings
 from emjax._jax.tiers import steady
 from emjax._jax.user_functions import is_own, wrapped_anew
@@ -61,6 +62,8 @@ from emjax.posteriors._sampler import MonteCarlo
 
 _AUTO = Auto()
 _MAX_ITER = 10_000
+#: With fewer numbers in the data, a repeated call takes some hundredths of a second as it is.
+_WORTH_FULL_SPEED = 2**13
 
 
 @with_usual_settings
@@ -163,6 +166,9 @@ def fit(
         model = with_functions_wrapped(model)
         table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
         order.warn_if_unlike(ColumnOrder.of(init), table.data)
+        if is_plain() and Units(table.data, None, None).size >= _WORTH_FULL_SPEED:
+            call = fit, restarts, inference, bool(history), chunk_size, bool(fast_path), type(method)
+            stack.enter_context(faster_in_a_loop(call, (model, table.data)))
         first, drawn = _candidates(model, table, init, key, restarts)
         own_prior = model.log_prior
         if init is None and own_prior is None and model.default_prior is not None:

@@ -30,13 +30,15 @@ from emjax._jax.cost import OPTIMISED
 from emjax._jax.host import host
 from emjax._jax.keys import is_key
 from emjax._jax.threads import alone_on_a_core
-from emjax._jax.tiers import is_steady, pinned
+from emjax._jax.tiers import is_at_full_speed, is_steady, pinned
 from emjax._objective.objective import LogPosterior
 from emjax.methods._base import equipped
 
-#: An evaluation takes about half a millisecond on the host, and the loop about five seconds to compile. So it is
+#: An evaluation takes about two milliseconds on the host, and the loop about eight seconds to compile. So it is
 #: compiled after this many, in one call or in its repeats.
-_HOST_EVALUATIONS = 10_000
+_HOST_EVALUATIONS = 4_000
+#: From this many numbers in a pass, its threads save more than the host's loop costs.
+_HEAVY_PASS = 2**22
 #: After each so many, the tiers of the fit's programs are chosen again.
 _REVIEW = 32
 #: Of a compiled block: short enough for progress and for Ctrl-C.
@@ -104,10 +106,10 @@ class _Stepper:
     """Advances a batch: by one evaluation on the host, or by a compiled block of them."""
 
     def __init__(self, problem: Problem, plan: Plan, state: batch.State) -> None:
-        self._problem, self._plan, self._length = problem, plan, 1
+        self._problem, self._plan = problem, plan
         self._compiled = dataclasses.replace(problem, brief=False).with_lanes(len(state[0].done))
-        self._spent = _evaluations_on_host(problem, dataclasses.replace(plan, history=0), state[0].start)
-        earned = self._spent[0] >= _HOST_EVALUATIONS and not is_steady()
+        self._pace = _pace(problem, dataclasses.replace(plan, history=0), state[0].start)
+        earned = self._pace.on_host >= _HOST_EVALUATIONS and not is_steady()
         hosted = _suits_the_host(problem, plan) and not any(map(is_key, jax.tree.leaves(state)))
         self._limit = (
             0 if not hosted else math.inf if pinned() is not None else _HOST_EVALUATIONS * (not earned)
@@ -115,30 +117,38 @@ class _Stepper:
 
     def __call__(self, state: batch.State) -> batch.State:
         if (evaluations := state[0].evaluations.max()) < self._limit:
-            self._spent[0] += 1
+            self._pace.on_host += 1
             # The tiers follow from the state alone, so a fit that resumes from a checkpoint has the same.
             host().stage = len(state[0].done), int(evaluations - evaluations % _REVIEW)
             state, host().stage = batch.advance(self._problem, self._plan, state), None
             return state
-        began = time.perf_counter()
-        state = run_block(self._compiled, self._plan, state, self._length)
+        began, length = time.perf_counter(), self._pace.block
+        state = run_block(self._compiled, self._plan, state, length)
         if not self._problem.sampled:  # whose draws may grow sixfold with each evaluation
-            self._length = min(
-                16 * self._length, max(1, int(self._length * _BLOCK_SECONDS / elapsed(began, state)))
-            )
+            made = max(1, int(state[0].evaluations.max() - evaluations))
+            self._pace.block = min(16 * length, max(1, int(made * _BLOCK_SECONDS / elapsed(began, state))))
         return state
 
 
+@dataclasses.dataclass
+class _Pace:
+    """What fits of one structure learn from each other."""
+
+    on_host: int = 0  # evaluations so far
+    block: int = 1  # evaluations that a compiled block may make
+
+
 @by_structure
-def _evaluations_on_host(problem: Problem, plan: Plan, starts: Array) -> list[int]:
-    """A count that fits of one structure share."""
-    return [0]
+def _pace(problem: Problem, plan: Plan, starts: Array) -> _Pace:
+    return _Pace()
 
 
 def _suits_the_host(problem: Problem, plan: Plan) -> bool:
     """Several devices, and an accelerator, would wait for it."""
     alone = plan.place is None and not isinstance(problem.units.data, Spread)
-    return alone and jax.default_backend() == "cpu" and pinned() != OPTIMISED
+    heavy = problem.numbers >= _HEAVY_PASS and problem.shares() > 1
+    wants_the_loop = pinned() == OPTIMISED or (is_at_full_speed() and not heavy)
+    return alone and jax.default_backend() == "cpu" and not wants_the_loop
 
 
 def _for_the_host(problem: Problem, plan: Plan) -> Problem:

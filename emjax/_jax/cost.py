@@ -27,7 +27,7 @@ class _Rate(NamedTuple):
 _RATES = {
     INTERPRETED: _Rate(0, 1.5e-6, 2e-9),
     QUICK: _Rate(8e-4, 3e-8, 8e-10),
-    MODERATE: _Rate(1.5e-3, 1e-8, 2e-10),
+    MODERATE: _Rate(1.5e-3, 1e-8, 2.6e-10),
     OPTIMISED: _Rate(2.6e-3, 1e-8, 1.6e-10),
 }
 #: Compiling even nothing takes as long as so many operations.

@@ -37,17 +37,33 @@ _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "opti
 _EXPECTED_CALLS = (10, 2, 2)
 #: Earlier calls move a program up once they have lost this many times the price. Until then a call repeats bit for bit.
 _PATIENCE = 3
+#: In seconds: about what it takes to call any compiled program.
+_NO_TIME = 3e-5
 _STEADY = contextvars.ContextVar("steady", default=False)
+_FULL_SPEED = contextvars.ContextVar("full_speed", default=False)
+
+
+def steady(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Within the block no tier depends on earlier calls, so another process repeats it bit for bit."""
+    return _raised(_STEADY, wanted)
+
+
+def at_full_speed(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """Within the block every program is compiled, and all that take any time are optimised."""
+    return _raised(_FULL_SPEED, wanted and not is_steady() and pinned() is None)
 
 
 @contextlib.contextmanager
-def steady(wanted: bool = True) -> Iterator[None]:
-    """Within the block no tier depends on earlier calls, so another process repeats it bit for bit."""
-    token = _STEADY.set(wanted or _STEADY.get())
+def _raised(flag: contextvars.ContextVar[bool], wanted: bool) -> Iterator[None]:
+    token = flag.set(wanted or flag.get())
     try:
         yield
     finally:
-        _STEADY.reset(token)
+        flag.reset(token)
+
+
+def is_at_full_speed() -> bool:
+    return _FULL_SPEED.get()
 
 
 def is_steady() -> bool:
@@ -101,6 +117,8 @@ class Program:
             made = max(so_far * _EXPECTED_CALLS[tier], 0 if fresh else self._runs[tier] / _PATIENCE)
             return ahead or made * saved > price
 
+        if is_at_full_speed():
+            return OPTIMISED if cost.of_run(QUICK) > _NO_TIME else QUICK
         if (tier := pinned()) is None:
             tier = INTERPRETED
             while tier < OPTIMISED and repays(tier):

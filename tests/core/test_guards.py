@@ -39,9 +39,9 @@ print(np.isclose(found, np.log((x * x[0]).sum(3)).sum(), rtol=1e-5))
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_a_float32_sum_over_many_axes_does_not_crash(backend, user_environment):
+def test_a_float32_sum_over_many_axes_does_not_crash(backend):
     command = [sys.executable, "-c", MANY_AXES.replace("BACKEND", repr(backend))]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=180, env=user_environment)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=180)
     assert result.stdout.strip() == "True", result.stderr
 
 
@@ -60,7 +60,7 @@ for double in (True, False):
 """
 
 
-def test_a_product_with_a_broadcast_is_right(user_environment):
+def test_a_product_with_a_broadcast_is_right():
     command = [sys.executable, "-c", BROADCAST_PRODUCT]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=180, env=user_environment)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=180)
     assert result.stdout.split() == ["True", "True"], result.stderr
