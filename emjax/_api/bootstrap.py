@@ -186,7 +186,7 @@ def _simulated(model: Model, source: Source, key: Array, indices: Array) -> Any:
 
 
 @functools.partial(compiled, runs=MANY_RUNS)
-def _resampled(model: Model, data: Any, counts: Array, params: Any, key: Array, indices: Array) -> Any:
+def _resampled(model: Model, data: Any, counts: Any, params: Any, key: Array, indices: Array) -> Any:
     total, draws = counts.sum(), jnp.round(counts.sum())
 
     def one(for_data: Array, for_fit: Array) -> Any:

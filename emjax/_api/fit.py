@@ -167,7 +167,7 @@ def fit(
         table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
         order.warn_if_unlike(ColumnOrder.of(init), table.data)
         if is_plain() and Units(table.data, None, None).size >= _WORTH_FULL_SPEED:
-            call = fit, restarts, inference, bool(history), chunk_size, bool(fast_path), type(method)
+            call = "fit", restarts, inference, bool(history), chunk_size, bool(fast_path), method._name()
             stack.enter_context(faster_in_a_loop(call, (model, table.data)))
         first, drawn = _candidates(model, table, init, key, restarts)
         own_prior = model.log_prior

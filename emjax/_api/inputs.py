@@ -70,7 +70,7 @@ def read_key(key: Any) -> Array:
 
 
 @compiled
-def _seeded(seed: Array) -> Array:
+def _seeded(seed: Any) -> Array:
     return jax.random.key(seed)
 
 
@@ -104,7 +104,8 @@ def pose(
     units = Units(table.data, table.weights, None)
     if pad and is_plain() and can_pad(table.data):
         data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
-        units = Units(*jax.device_put((data, weights), _placement(table.data)), None, filled)
+        data, weights = jax.device_put((data, weights), _placement(table.data))
+        units = Units(data, weights, None, filled)
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
     return Problem(model, coordinates, units._replace(stand_in=stand_in), n_obs, scaling, chunk_size)
 

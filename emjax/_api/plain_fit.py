@@ -66,9 +66,8 @@ def fit_plain(
             check_louis(problem, kind, fit.inference.free_information)
         notes = troubles(fit)
         if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
-            notes = notes[
-                int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :
-            ]  # it did as it was asked
+            # It did as it was asked.
+            notes = notes[int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :]
         fit, coarse = against_finer_rule(problem, point, fit)
     for note in notes + coarse:
         warnings.warn(note, FitWarning, stacklevel=6)

@@ -27,7 +27,7 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
     posterior = problem.model.posterior
     # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
     stationary = int(fit.status) in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
-    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.curved):
+    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.second_order):
         return fit, []
     if (finer := posterior._finer()) is None:
         return fit, []
@@ -50,5 +50,5 @@ def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
     assert point.local is not None
     other, spectrum = LogPosterior(problem, None).at(point.x), point.local.spectrum
     push = other.score - point.score
-    shift = push / jnp.sqrt(point.local.reading.sharpness) if spectrum is None else push @ spectrum.root()
+    shift = push / jnp.sqrt(point.local.proximity.sharpness) if spectrum is None else push @ spectrum.root()
     return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood

@@ -84,12 +84,9 @@ def load(path: Any, *, like: Any = None) -> Fit:
                 raise InputError(f"like does not have the structure of the saved parameters, {layout}.")
             layout = jax.tree.structure(like)
         if manifest["version"] < 3:
-            arrays["never"] = np.zeros(
-                arrays[manifest["fit"]["fields"]["restarts"]["fields"]["status"]["array"]].shape, bool
-            )
-            manifest["fit"]["fields"]["_details"]["fields"] |= dict.fromkeys(
-                ("dropped", "out_of_time"), {"array": "never"}
-            )
+            fields, never = manifest["fit"]["fields"], {"array": "never"}
+            arrays["never"] = np.zeros(arrays[fields["restarts"]["fields"]["status"]["array"]].shape, bool)
+            fields["_details"]["fields"] |= {"dropped": never, "out_of_time": never}
         fit = _decoded(manifest, arrays, layout, _on_device)
         remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
     return fit

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.compiled import compiled
 from emjax._jax.control import take
+from emjax._jax.host import Array
 from emjax._objective.objective import LogPosterior
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._sequential import Steps, by_step

@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._evaluators.chains import map_over_draws
@@ -23,6 +23,7 @@ from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import MANY_RUNS, compiled
 from emjax._jax.control import take
+from emjax._jax.host import Array
 from emjax._objective.objective import LogPosterior
 from emjax.posteriors._degree import exceeds
 

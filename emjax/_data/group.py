@@ -58,9 +58,8 @@ def _codes(by: Any, count: int) -> np.ndarray:
     """Each row's group, numbered in order of first appearance."""
     if is_traced(by):
         raise InputError("group needs concrete labels, since they set the shape. Call it outside jit.")
-    labels = np.asanyarray(
-        by, object if isinstance(by, list | tuple) else None
-    )  # a masked label lists as None
+    # A masked label lists as None.
+    labels = np.asanyarray(by, object if isinstance(by, list | tuple) else None)
     if labels.shape != (count,):
         raise InputError(f"by must have one label for each of the {count} rows; got shape {labels.shape}.")
     numbers: dict[Any, int] = {}

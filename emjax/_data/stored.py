@@ -30,9 +30,8 @@ class Stored:
     handle: Any
     form: Form = field(metadata=_STATIC)
     length: int = field(metadata=_STATIC)
-    as_bytes: bool = field(
-        metadata=_STATIC
-    )  # slower, but safe from a callback's thread that has less precision
+    # Slower, but safe from a callback's thread that has less precision.
+    as_bytes: bool = field(metadata=_STATIC)
 
     @property
     def reader(self) -> Reader:

@@ -107,7 +107,7 @@ class ByStatistics:
             return False
         return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
 
-    def _q(self, statistics: Array | None) -> Callable[[Array], Array]:
+    def _q(self, statistics: Array) -> Callable[[Array], Array]:
         return lambda x: jnp.sum(self.coefficients(x) * statistics)
 
     def _sweep(
@@ -141,6 +141,7 @@ class ByStatistics:
         if self.problem.chunk_size is None and jax.default_backend() == "cpu":
             limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
         sums, moments = self.problem.units.sum(part, limit)
+        assert sums.statistics is not None
         return sums._replace(totals=self.totals(x, sums.statistics)) if derived else sums, moments
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:

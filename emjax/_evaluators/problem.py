@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._data.blank import can_be_blank
@@ -20,6 +19,7 @@ from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.cache import by_structure
 from emjax._jax.derivatives import TANGENTS
 from emjax._jax.graph import Graph
+from emjax._jax.host import Array
 from emjax._jax.numpy_rules import numpy_dtype
 from emjax._jax.precision import float_type
 from emjax._jax.threads import thread_count
@@ -59,9 +59,8 @@ class Problem(Constant):
     scaling: Scaling | None = None
     chunk_size: int | None = field(default=None, metadata={"static": True})
     lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
-    brief: bool = field(
-        default=False, metadata={"static": True}
-    )  # the pass with the information serves for all
+    # Whether the pass with the information serves for all, which saves compiling another.
+    brief: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -200,7 +199,7 @@ class Problem(Constant):
         return self._analysed(_features) if isinstance(self.model.posterior, Discrete | Markov) else None
 
     def _analysed(self, analyse: Callable[..., T]) -> T:
-        """Once for all programs; unless the log-joint holds arrays, which belong to the program that is being traced."""
+        """Once for all programs; unless the log-joint holds arrays, which belong to the present trace."""
         (params, z, _, obs), model = self.shapes, self.model
         if jax.tree.leaves(model.log_joint):
             return analyse(model, params, z, obs)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 
 import numpy as np
-from jax import Array
 
 from emjax._evaluators.problem import Problem
 from emjax._fitting import loop
@@ -12,7 +11,7 @@ from emjax._fitting.loop import Plan, Run
 from emjax._fitting.records import DROPPED, Iterates, Starts
 from emjax._fitting.status import RUNNING, Status
 from emjax._jax.control import select, take, vmap
-from emjax._jax.host import host, xp
+from emjax._jax.host import Array, host, xp
 from emjax._jax.pool import put, sweep
 from emjax._jax.precision import float_type
 

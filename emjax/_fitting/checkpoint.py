@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from emjax._data.read import Table
 from emjax._errors import InputError
@@ -24,6 +23,7 @@ from emjax._fitting.devices import in_many_processes
 from emjax._fitting.identity import identity
 from emjax._fitting.loop import Plan
 from emjax._jax.compiled import compiled
+from emjax._jax.host import Array
 from emjax._jax.keys import is_key, raw
 from emjax._jax.precision import by_precision
 from emjax._objective.objective import LogPosterior
@@ -134,7 +134,7 @@ class Checkpoint:
         best = np.argmax(np.where(usable, np.nan_to_num(point.value), -np.inf))
         (found,) = _probe(self._problem, point.x[best, None], self._key)
         # A score is known about as well as the value is, over a step of one standard error.
-        slope = np.sqrt(np.abs(point.local.reading.sharpness[best])) if point.local is not None else 0
+        slope = np.sqrt(np.abs(point.local.proximity.sharpness[best])) if point.local is not None else 0
         blur = by_precision(1e-5, 1e-2) * np.where(
             slope > 0, slope, np.sqrt(np.asarray(self._problem.n_obs)) + np.abs(found[1:])
         )

@@ -7,10 +7,9 @@ involved, until the spread is no more than the rounding error of the location.
 import math
 
 import numpy as np
-from jax import Array
 
 from emjax._jax.control import unless_host_can_skip
-from emjax._jax.host import xp
+from emjax._jax.host import Array, xp
 from emjax._jax.precision import epsilon, float_type
 from emjax._objective.point import Point
 
@@ -40,12 +39,12 @@ def collapsing(
             return suspects & logs
 
         # A covariance that is singular to within rounding lets the fit crawl for ever, far from any maximum.
-        distance, rise = point.local.reading.distance, xp.abs(point.score @ (following - point.x))
-        crawling = point.curved & (distance > 1) & (rise > 0) & (rise < 1e-6 * distance**2)
+        distance, rise = point.local.proximity.distance, xp.abs(point.score @ (following - point.x))
+        crawling = point.second_order & (distance > 1) & (rise > 0) & (rise < 1e-6 * distance**2)
         suspects = suspects | crawling & (fall > 0.4 * digits) & (point.score < -slope)
 
         # The change in log-likelihood, doubled, that the last bit of each location makes.
-        sharpness = xp.where(point.curved, xp.abs(point.local.reading.sharpness), 0)
+        sharpness = xp.where(point.second_order, xp.abs(point.local.proximity.sharpness), 0)
         resolution = xp.where(logs, 0, sharpness * (epsilon() * point.x) ** 2)
         suspects = suspects | (fall > digits / 4) & (sharpness > slope) & (
             xp.max(resolution) > 0.03 * sharpness

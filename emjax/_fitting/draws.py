@@ -20,11 +20,11 @@ def more_draws(blocks: Array, block_size: int, point: Point, tol: Array) -> tupl
 
     Draws grow only once the score is lost in its own noise, since until then few draws lead as well as many.
     """
-    reading, most = point.reading, xp.maximum(MAX_DRAWS // block_size, blocks)
+    proximity, most = point.proximity, xp.maximum(MAX_DRAWS // block_size, blocks)
     short = shortfall(point, tol)
-    grow = (short > 1) & (reading.distance**2 <= tol**2 + 8 * reading.mc_distance**2) | unmixed(point)
+    grow = (short > 1) & (proximity.distance**2 <= tol**2 + 8 * proximity.mc_distance**2) | unmixed(point)
     wanted = xp.ceil(blocks * xp.clip(1.3 * short**2, 1.3, 6))
-    capped = (blocks == most) & (grow | ((short > 1) & (reading.distance < 1)))
+    capped = (blocks == most) & (grow | ((short > 1) & (proximity.distance < 1)))
     return xp.where(grow, xp.minimum(xp.nan_to_num(wanted), most).astype(blocks.dtype), blocks), capped
 
 
@@ -54,5 +54,5 @@ def stuck(point: Point) -> Array:
 
 def shortfall(point: Point, tol: Array) -> Array:
     """The square root of the factor by which the draws are too few."""
-    short = point.reading.mc_error / xp.maximum(MC_TOLERANCE, tol)
+    short = point.proximity.mc_error / xp.maximum(MC_TOLERANCE, tol)
     return short if point.chains is None else xp.maximum(short, xp.sqrt(point.chains.memory / _MEMORY))

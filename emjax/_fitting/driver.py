@@ -165,7 +165,7 @@ def _out_of_time(state: batch.State, step: _Stepper) -> batch.State:
     )
     x = np.where(closing[:, None], runs.point.x, runs.proposal.x)
     ending = np.where(cut, Status.MAX_ITER, runs.ending).astype(runs.ending.dtype)
-    proposal = runs.proposal._replace(x=x, curved=runs.proposal.curved | closing)
+    proposal = runs.proposal._replace(x=x, second_order=runs.proposal.second_order | closing)
     runs = runs._replace(proposal=proposal, ending=ending, done=runs.done | (cut & ~closing))
     while not runs.done.all():
         runs, history = step((runs, history))

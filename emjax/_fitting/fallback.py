@@ -6,22 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from emjax._evaluators.problem import Problem
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
 from emjax._jax.control import once_if, take
-from emjax._jax.host import host
+from emjax._jax.host import Array, host
 from emjax._jax.pool import put
 
 
 def finished_generically(
     problem: Problem, plan: Plan, starts: Starts, ended: Ended, accurate: Array, run: Callable[..., Ended]
 ) -> Ended:
-    """Starts that the fast path could not finish go on from where they ended. If it was not `accurate`, all begin again.
+    """Starts that the fast path could not finish go on from where they ended.
 
-    `run(problem, plan, starts)` is the driver.
+    If it was not `accurate`, all begin again. `run(problem, plan, starts)` is the driver.
     """
     again = ended.doubtful() | (ended.fast & ~accurate)
     generic, starts = problem.generic(), ended.resumed(starts, plan, again & accurate)

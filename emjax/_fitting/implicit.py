@@ -31,7 +31,7 @@ def with_derivatives(objective: LogPosterior, point: Point, converged: Array) ->
     spectrum, coordinates = point.local.spectrum, objective.coordinates
     # In the coordinates y, the information is near the identity, which suits the linear solve.
     if spectrum is None:
-        root, idle = lax.rsqrt(point.local.reading.sharpness), jnp.zeros(len(point.x), bool)
+        root, idle = lax.rsqrt(point.local.proximity.sharpness), jnp.zeros(len(point.x), bool)
     else:
         root, idle = spectrum.root(), ~spectrum.determined()
 

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
@@ -22,7 +21,7 @@ from emjax._fitting.status import RUNNING, Status
 from emjax._jax.compiled import FEW_RUNS, compiled_for_host
 from emjax._jax.control import cast_like, once_if, only_where, select
 from emjax._jax.counter import counted
-from emjax._jax.host import xp
+from emjax._jax.host import Array, xp
 from emjax._jax.keys import GENERATOR
 from emjax._jax.precision import epsilon, rounded
 from emjax._limits import check_state
@@ -118,8 +117,8 @@ def _advance(problem: Problem, plan: Plan, run: Run) -> Run:
     objective, needs = equipped(LogPosterior(problem, sample), plan.method)
     curvature, attempt = plan.curvature(problem, needs), run.proposal.x
     opening, closing = run.evaluations == 0, run.ending != RUNNING
-    curved = run.proposal.curved & ~run.done if curvature is None else curvature
-    trial = objective.evaluate(attempt, curved, plan.goal, run.point)
+    second_order = run.proposal.second_order & ~run.done if curvature is None else curvature
+    trial = objective.evaluate(attempt, second_order, plan.goal, run.point)
     outcome, finite = _judge(objective, needs, run, trial, ~opening & ~closing & ~run.done)
     if trial.imprecise is not None:
         # The fast path ends at its last accurate point, and the generic one goes on from there.
@@ -150,7 +149,9 @@ def _judge(
     """Whether the trial is accepted; and whether it is finite."""
     finite = objective.is_finite(trial)
     if needs.curvature is not False and trial.local is not None:
-        finite = finite & (~(trial.curved & (run.ending == RUNNING)) | xp.isfinite(trial.reading.distance))
+        finite = finite & (
+            ~(trial.second_order & (run.ending == RUNNING)) | xp.isfinite(trial.proximity.distance)
+        )
     gain, fair = Gain(xp.zeros(()), xp.zeros(())), xp.array(True)
     if needs.safeguarded:
         gain = objective.gain_between(run.point, trial, tried & finite)
@@ -177,15 +178,14 @@ def _decide(
         sample = sample._replace(blocks=xp.where(going, blocks, sample.blocks))
     if not plan.fixed:
         status, schedule = only_where(
-            outcome.accepted & point.curved,
+            outcome.accepted & point.second_order,
             lambda: stopping.observe(run.schedule, point, plan.goal, needs.escapes),
             (xp.full((), RUNNING), schedule),
         )
         ending = xp.where(status != RUNNING, status, ending)
     fatal = ~outcome.accepted & (~outcome.tried | (not needs.safeguarded))
-    fatal = fatal | (
-        run.refusals > MAX_REFUSALS + 2
-    )  # even the point itself, as when its curvature is not finite
+    # Even the point itself, as when its curvature is not finite.
+    fatal = fatal | (run.refusals > MAX_REFUSALS + 2)
     ending = xp.where(fatal, xp.where(finite, Status.STALLED, Status.NON_FINITE), ending)
     if point.imprecise is not None:
         ending = xp.where(point.imprecise, Status.STALLED, ending)
@@ -205,20 +205,21 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
         return run
     rise, still = xp.abs(point.score @ (x - point.x)), xp.all(x == point.x)
     schedule = only_where(
-        outcome.accepted & point.curved,
+        outcome.accepted & point.second_order,
         lambda: stopping.postponed(run.schedule, point, rise, plan.goal, run.iterations),
         run.schedule,
     )
-    curved = proposal.curved | (rise <= schedule.rise) | (run.iterations >= schedule.due) | still
-    curved = curved | (
-        (run.iterations == 0) & (rise <= plan.goal**2)
-    )  # the start may be an earlier fit's result
+    second_order = proposal.second_order | (rise <= schedule.rise) | (run.iterations >= schedule.due) | still
+    # The start may be an earlier fit's result.
+    second_order = second_order | ((run.iterations == 0) & (rise <= plan.goal**2))
     if point.local is not None and needs.ascends:
         # Rounding can keep EM twitching at a fixed point of its own that is far from any maximum.
-        distance = point.reading.distance
+        distance = point.proximity.distance
         still = still | ((distance > 1) & (rise <= 100 * epsilon() * distance**2))
-    ending = xp.where(running & still & point.curved & (run.sample is None), Status.STALLED, run.ending)
-    return run._replace(proposal=run.proposal._replace(curved=curved), schedule=schedule, ending=ending)
+    ending = xp.where(running & still & point.second_order & (run.sample is None), Status.STALLED, run.ending)
+    return run._replace(
+        proposal=run.proposal._replace(second_order=second_order), schedule=schedule, ending=ending
+    )
 
 
 def _try_average(problem: Problem, plan: Plan, run: Run, average: Average, before: Array) -> Run:
@@ -254,12 +255,14 @@ def _close(
         if problem.model.relabel is not None and objective.polytope is None:
             wanted = ended & ~closing & run.drawn & usable & ~suspects.any()
             x = once_if(wanted, lambda: relabelled(problem, point.x), x)
-        lacking = ~point.curved & (curves and (plan.inferring or not plan.fixed))
+        lacking = ~point.second_order & (curves and (plan.inferring or not plan.fixed))
         done = closing | ~usable | ~(lacking | xp.any(x != point.x))
         final = run.ending if plan.fixed else stopping.final_status(run.ending, point, plan.goal)
         return x, xp.array(True), xp.where(done & usable, final, run.ending), done
 
-    x, curved, ending, done = only_where(
-        ended, settled, (run.proposal.x, run.proposal.curved, run.ending, ended)
+    x, second_order, ending, done = only_where(
+        ended, settled, (run.proposal.x, run.proposal.second_order, run.ending, ended)
     )
-    return run._replace(proposal=run.proposal._replace(x=x, curved=curved), ending=ending, done=done)
+    return run._replace(
+        proposal=run.proposal._replace(x=x, second_order=second_order), ending=ending, done=done
+    )

@@ -27,9 +27,25 @@ def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:
     )
 
 
+def _check_shapes(problem: Problem, state: batch.State) -> None:
+    """The shapes of the state, which a compiled loop keeps through every iteration."""
+    import chex  # a plain call need not wait for it
+
+    runs, history = state
+    lanes, size = len(runs.done), problem.coordinates.size
+    chex.assert_tree_shape_prefix(runs, (lanes,))
+    chex.assert_shape([runs.start, runs.point.x, runs.point.score, runs.proposal.x], (lanes, size))
+    chex.assert_shape([runs.point.value, runs.point.rounding, runs.ending, runs.passes], (lanes,))
+    if (local := runs.point.local) is not None and local.observed is not None:
+        chex.assert_shape([local.observed, local.complete], (lanes, size, size))
+    if history is not None:
+        chex.assert_shape(history.x, (lanes, None, size))
+
+
 def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
     lanes = max(1, problem.lanes_for(batch.MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
     step, state = functools.partial(batch.advance, problem, plan), batch.begin(problem, plan, starts)
+    _check_shapes(problem, state)
     return Ended.of(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))
 
 
@@ -37,6 +53,7 @@ def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
 @over_devices
 def run_block(problem: Problem, plan: Plan, state: batch.State, length: Any) -> batch.State:
     """At most `length` evaluations of each start."""
+    _check_shapes(problem, state)
 
     def going(carry: Any) -> Array:
         return ~carry[0][0].done.all() & (carry[1] < length)

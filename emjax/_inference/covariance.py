@@ -133,7 +133,7 @@ def conclude(
             widest = xp.max(xp.diagonal(whitened))
             root = root @ axes * xp.where(widest > 0, xp.sqrt(xp.maximum(sizes, 0)), np.nan)
             # A score of zero is found as the distance that is left to the mode, and with some rounding.
-            blur = 3 * point.local.reading.distance + 10 * xp.sqrt(epsilon() * widest)
+            blur = 3 * point.local.proximity.distance + 10 * xp.sqrt(epsilon() * widest)
             least = usual * xp.fmin(xp.sqrt(widest) * by_precision(*_NO_SPREAD), blur)
         else:
             root, information = (

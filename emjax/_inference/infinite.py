@@ -37,7 +37,7 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     local, coordinates = point.local, problem.coordinates
     if local is None or local.spectrum is None or problem.sampled:
         return xp.zeros(coordinates.size, bool)
-    stderr, distance = lengths(local.spectrum.root()), local.reading.distance
+    stderr, distance = lengths(local.spectrum.root()), local.proximity.distance
     # On the way to infinity, an estimate grows as log(1 / distance), and its error as 1 / distance.
     near = xp.maximum(distance, xp.sqrt(epsilon()))
     logs = coordinates._logarithmic()
@@ -57,7 +57,7 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     if point.local is None or point.local.spectrum is None or problem.sampled:
         return inference
     objective, coordinates, spectrum = LogPosterior(problem, None), problem.coordinates, point.local.spectrum
-    root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.reading.distance
+    root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.proximity.distance
     stderr, observed = lengths(root), point.local.observed
     assert observed is not None
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)

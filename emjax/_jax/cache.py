@@ -67,7 +67,9 @@ def by_structure(fn: Callable[..., T]) -> Callable[..., T]:
         def make() -> tuple[T, bool]:
             found = []
             with tracing():
-                traced = trace(lambda *leaves: found.append(fn(*structure.unflatten(leaves))), *leaves)
+                traced = trace(
+                    lambda *leaves: found.append(fn(*jax.tree.unflatten(structure, leaves))), *leaves
+                )
             return found[0], traced.is_closed()
 
         return cached(fn, structure, leaves, make, lambda made: 0 if made[1] else None)[0]

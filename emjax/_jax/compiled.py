@@ -10,7 +10,8 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -37,7 +38,8 @@ class NotForNumPy(Exception):
     """A program that ran for several starts returned a key, which NumPy cannot stack."""
 
 
-class Shares(NamedTuple):
+@dataclass(frozen=True)
+class Shares:
     """As an argument on the host: the program runs for each index up to `count`, and its results are added in order."""
 
     count: int
@@ -125,7 +127,7 @@ class _Bound:
         examples = [part if isinstance(part, Constant) else _example(part) for part in self._parts]
         ends = list(itertools.accumulate(len(jax.tree.leaves(example)) for example in examples))
         self._places = [ends[i] - 1 for i in self._varying]
-        self._leaves, structure = jax.tree.flatten(outer.unflatten(examples))
+        self._leaves, structure = jax.tree.flatten(jax.tree.unflatten(outer, examples))
         self._program = _program(fn, structure, self._leaves, static)
         self._passes = self._program.passes
         if self._passes is None:

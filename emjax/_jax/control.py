@@ -45,7 +45,7 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
     flags = condition.array[here.active]
     if flags.all() or not flags.any():
         return chosen if flags.all() else otherwise
-    return jax.tree.map(lambda a, b: a if a is b else np.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, otherwise)
 
 
 def _alike(a: Any, b: Any) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def once_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the condition holds, else `otherwise`.
 
     Under `vmap` it runs only if some lane needs it. A batched `cond` would run both branches, and XLA
-    lifts the body out of a batched loop of zero or one trips.
+    lifts the body out of a batched loop of zero or one iterations.
     """
     if type(condition) is Lanes:
         if not (wanted := condition.array & host().active).any():

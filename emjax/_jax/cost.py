@@ -35,7 +35,7 @@ _LEAST_SIZE = 50
 #: What one entry of these counts as. They are slow at any tier, and in NumPy most of all.
 _SLOW = dict(lgamma=20, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {"scatter-add": 4}
 #: A loop of unknown length, such as a search for a mode, is taken to run so many times.
-_USUAL_TRIPS = 8
+_USUAL_ITERATIONS = 8
 #: These read no entry, or only stand for another layout.
 _FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "stop_gradient", "iota"})
 #: So many multiplications of a matrix product take as long as one entry of any other operation.
@@ -70,9 +70,9 @@ def _of_equation(eqn: JaxprEqn) -> Cost:
     if only is not None:
         return cost_of(only)
     if inner := [cost_of(jaxpr) for jaxpr in inner_jaxprs(eqn.params) if not name.startswith("scatter")]:
-        sizes, steps, entries = zip(*inner, strict=True)
-        trips = _USUAL_TRIPS if name == "while" else eqn.params.get("length", 1)
-        return Cost(1 + sum(sizes), trips * (2 + max(steps)), trips * max(entries))
+        sizes, steps, each = zip(*inner, strict=True)
+        count = _USUAL_ITERATIONS if name == "while" else eqn.params.get("length", 1)
+        return Cost(1 + sum(sizes), count * (2 + max(steps)), count * max(each))
     read = eqn.invars if name.startswith(("reduce", "arg", "scatter")) else []
     entries = 0 if name in _FREE else max((math.prod(shape_of(v)) for v in (*eqn.outvars, *read)), default=0)
     if name == "dot_general":

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from emjax._jax.host import host
+from emjax._jax.host import Array, host
 from emjax._jax.jaxprs import bind, inner_jaxprs, opened, trace
 from emjax._jax.lanes import Lanes
 from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE, scan_counts

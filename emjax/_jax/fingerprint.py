@@ -40,7 +40,7 @@ def of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()  # equal to no other
     array = np.ascontiguousarray(raw(value))
-    return array.shape, array.dtype.name, hashlib.sha256(array.ravel().view(np.uint8)).digest()
+    return array.shape, array.dtype.name, hashlib.sha256(array.ravel().view(np.uint8).data).digest()
 
 
 def _of_jaxpr(jaxpr: Jaxpr, orders: int) -> Iterator[Any]:

@@ -8,12 +8,14 @@ Such code calls `xp` where it would call `jax.numpy`, and branches and loops thr
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+#: JAX's under a trace, and NumPy's on the host. Code that may meet either annotates with this, not with `jax.Array`.
+Array: TypeAlias = Any
 
 
 class Host:

@@ -81,7 +81,7 @@ def lane_by_lane(fn: Callable[..., Any], *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     if not any(type(leaf) is Lanes for leaf in leaves):
         return fn(*args)
-    results = [fn(*structure.unflatten(row)) for row in by_lane(leaves)]
+    results = [fn(*jax.tree.unflatten(structure, row)) for row in by_lane(leaves)]
     return jax.tree.map(lambda *rows: as_lanes(np.array(rows)), *results)
 
 
@@ -170,7 +170,7 @@ for _name, _ufunc in dict(
 ).items():
     _RULES[getattr(np, _name)] = _reduction(_ufunc)
     setattr(Lanes, _name, _reduction(_ufunc))
-for _name, _ufunc in {
+for _name, _operation in {
     **dict(
         add=np.add, sub=np.subtract, mul=np.multiply, truediv=np.divide, floordiv=np.floor_divide, mod=np.mod
     ),
@@ -183,5 +183,5 @@ for _name, _ufunc in {
         "or": np.bitwise_or,
     },
 }.items():
-    setattr(Lanes, f"__{_name}__", _operator(_ufunc, 1))
-    setattr(Lanes, f"__r{_name}__", _operator(_ufunc, -1))
+    setattr(Lanes, f"__{_name}__", _operator(_operation, 1))
+    setattr(Lanes, f"__r{_name}__", _operator(_operation, -1))

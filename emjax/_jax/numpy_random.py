@@ -17,7 +17,7 @@ def packed(words: np.ndarray) -> np.ndarray:
     return _joined(words[..., 0], words[..., 1])
 
 
-def unpacked(keys: np.ndarray) -> np.ndarray:
+def unpacked(keys: np.ndarray) -> Any:
     return np.stack(_words(keys), -1)
 
 

@@ -173,9 +173,8 @@ def _log_gamma(x: Any) -> Any:
 def _inverse_erf(x: Any) -> Any:
     size = np.abs(x.astype(float))
     tail = -_each(NormalDist().inv_cdf, np.where(size < 1, (1 - size) / 2, 0.5)) / math.sqrt(2)
-    tail = np.where(
-        size < 1e-4, math.sqrt(math.pi) / 2 * (size + math.pi / 12 * size**3), tail
-    )  # 1 - size has rounded
+    # 1 - size has rounded.
+    tail = np.where(size < 1e-4, math.sqrt(math.pi) / 2 * (size + math.pi / 12 * size**3), tail)
     return np.copysign(np.where(size < 1, tail, np.where(size == 1, np.inf, np.nan)), x).astype(x.dtype)
 
 

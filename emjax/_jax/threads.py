@@ -57,9 +57,8 @@ def alone_on_a_core(size: int) -> Any:
 
 @functools.cache
 def _controller() -> Any:
-    from threadpoolctl import (
-        ThreadpoolController,  # it takes some hundredths of a second to find the libraries
-    )
+    """It takes some hundredths of a second to find the libraries."""
+    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 

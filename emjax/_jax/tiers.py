@@ -189,10 +189,12 @@ def _is_local(leaf: Any) -> bool:
 @functools.cache
 def _options(tier: int) -> dict[str, Any]:
     """The first set that this XLA accepts, since its options come and go."""
-    less = {"xla_backend_optimization_level": tier - QUICK, "xla_llvm_disable_expensive_passes": True}
-    less["xla_cpu_parallel_codegen_split_count"] = (
-        1 if tier == QUICK else 2
-    )  # more parts cost more than they save
+    less: dict[str, Any] = {
+        "xla_backend_optimization_level": tier - QUICK,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    # More parts than these cost more than they save.
+    less["xla_cpu_parallel_codegen_split_count"] = 1 if tier == QUICK else 2
     for options in () if tier == OPTIMISED else ({**less, "xla_cpu_use_fusion_emitters": False}, less):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile(options)

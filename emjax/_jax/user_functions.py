@@ -48,9 +48,8 @@ class UserFunction:
         outputs = iter(traced.run(traced.consts, *leaves))
         return result.unflatten([next(outputs) if leaf is None else leaf for leaf in untraced])
 
-    __hash__ = (
-        object.__hash__
-    )  # emjax's cache never asks for it, and JAX's caches should not compare wrappers
+    # Emjax's cache never asks for it, and JAX's caches should not compare wrappers.
+    __hash__ = object.__hash__
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, UserFunction):

@@ -8,10 +8,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from emjax._jax.control import unless_host_can_skip
-from emjax._jax.host import xp
+from emjax._jax.host import Array, xp
 from emjax._jax.precision import by_precision, epsilon, float_type
 from emjax.constraints._base import Edges
 

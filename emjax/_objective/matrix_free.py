@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._objective.point import Local, Reading
+from emjax._objective.point import Local, Proximity
 from emjax._solvers.conjugate_gradients import Operator, Solution, conjugate_gradients
 
 
-def read_without_matrices(
+def proximity_without_matrices(
     product: Operator, precondition: Operator, score: Array, scale: Array, tol: Array
 ) -> Local:
     """The distance to the mode, from products with the observed information.
@@ -39,5 +39,5 @@ def read_without_matrices(
     escape = jnp.where(along_score, upward[0], upward[1])
     escape = jnp.where(escape @ score < 0, -escape, escape)
     zero, no = jnp.zeros(()), jnp.array(False)
-    reading = Reading(jnp.sqrt(gains[0]), jnp.any(escape != 0), ~along_score, no, scale**-2, zero, zero)
-    return Local(reading, escape=escape)
+    proximity = Proximity(jnp.sqrt(gains[0]), jnp.any(escape != 0), ~along_score, no, scale**-2, zero, zero)
+    return Local(proximity, escape=escape)

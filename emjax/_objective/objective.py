@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.chains import Chains
@@ -27,14 +27,14 @@ from emjax._evaluators.totals import totals_shapes
 from emjax._jax.compiled import SOME_RUNS, Shares, begin_compiling, compiled_for_host
 from emjax._jax.control import once_if, zeros_for
 from emjax._jax.derivatives import derivatives
-from emjax._jax.host import host, remembered, xp
+from emjax._jax.host import Array, host, remembered, xp
 from emjax._jax.precision import by_precision, epsilon, float_type
 from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.blocks import blocks_for
 from emjax._objective.interface import Objective
-from emjax._objective.matrix_free import read_without_matrices
-from emjax._objective.point import Local, Point, Reading, read
+from emjax._objective.matrix_free import proximity_without_matrices
+from emjax._objective.point import Local, Point, Proximity, proximity_of
 from emjax._objective.spectrum import Spectrum, decompose
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import Blocks
@@ -78,7 +78,7 @@ class _Pass(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["problem", "sample", "polytope", "known"],
-    meta_fields=["differentiable", "totals", "always_curved"],
+    meta_fields=["differentiable", "totals", "always_second_order"],
 )
 @dataclass(frozen=True, eq=False)
 class LogPosterior(Objective):
@@ -88,7 +88,7 @@ class LogPosterior(Objective):
     known: Point | None = None  # what `at` gives with no pass
     differentiable: bool = False
     totals: bool = False  # whether each pass also sums the model's own statistics
-    always_curved: bool = False  # whether the method takes the information at every point
+    always_second_order: bool = False  # whether the method takes the information at every point
 
     @property
     def coordinates(self) -> Coordinates:
@@ -167,22 +167,22 @@ class LogPosterior(Objective):
         point = self.point(x, found.sums, found.prior)
         return self.with_information(point, complete - missing, complete, noise, found.edges)
 
-    def evaluate(self, x: Array, curved: Any, tol: Array, blank: Point) -> Point:
-        """The point, with second derivatives if `curved`. A Python bool traces only what it needs."""
+    def evaluate(self, x: Array, second_order: Any, tol: Array, blank: Point) -> Point:
+        """The point, with second derivatives if `second_order`. A Python bool traces only what it needs."""
 
         def plain() -> Point:
             return self.at(x)._replace(local=blank.local)
 
         if self.problem.dense:
-            flat = not curved if isinstance(curved, bool) else ~curved
-            return once_if(curved, lambda: self.with_hessian(x), once_if(flat, plain, blank))
+            flat = not second_order if isinstance(second_order, bool) else ~second_order
+            return once_if(second_order, lambda: self.with_hessian(x), once_if(flat, plain, blank))
         point = plain()
-        local = once_if(curved, lambda: self._without_matrices(point, tol), blank.local)
-        return point._replace(curved=point.curved | curved, local=local)
+        local = once_if(second_order, lambda: self._without_matrices(point, tol), blank.local)
+        return point._replace(second_order=point.second_order | second_order, local=local)
 
-    def begin_compiling(self, starts: int, x: Array, curved: bool) -> None:
+    def begin_compiling(self, starts: int, x: Array, second_order: bool) -> None:
         """On the host: have XLA make a pass while Python traces something else."""
-        program, static = self._program(self.problem.identity if curved else None)
+        program, static = self._program(self.problem.identity if second_order else None)
         begin_compiling(program, starts, self, self._shares(), x, **static)
 
     def point(self, x: Array, sums: Sums, prior: tuple[Array, Array]) -> Point:
@@ -205,32 +205,32 @@ class LogPosterior(Objective):
         if self.polytope is not None:
             seen, face, outside = _on_face(self.polytope, point.x, *seen)
         spectrum = decompose(point.x, *seen, edges or self.coordinates._edges(point.x), self.n_obs)
-        reading = read(point.x, seen[1], complete, noise, spectrum)
+        proximity = proximity_of(point.x, seen[1], complete, noise, spectrum)
         if self.polytope is not None:
-            reading = reading._replace(distance=xp.where(outside, np.inf, reading.distance))
-        local = Local(reading, observed, complete, noise, spectrum, face=face)
+            proximity = proximity._replace(distance=xp.where(outside, np.inf, proximity.distance))
+        local = Local(proximity, observed, complete, noise, spectrum, face=face)
         # A location far from zero rounds every residual by its own last bit, and the value with them.
-        blur = 2 * epsilon() * xp.sum(xp.abs(point.x) * xp.sqrt(xp.abs(reading.sharpness)))
+        blur = 2 * epsilon() * xp.sum(xp.abs(point.x) * xp.sqrt(xp.abs(proximity.sharpness)))
         rounding = xp.fmax(point.rounding, xp.minimum(blur, _MOST_ROUNDING))
-        return point._replace(curved=xp.array(True), local=local, rounding=rounding)
+        return point._replace(second_order=xp.array(True), local=local, rounding=rounding)
 
-    def blank(self, curved: bool) -> Point:
+    def blank(self, second_order: bool) -> Point:
         """Zeros in the shape of a point, made without tracing a pass."""
         problem, size = self.problem, self.coordinates.size
         zero, vector, no = np.zeros((), float_type()), np.zeros(size, float_type()), np.array(False)
         statistics = np.zeros(by_statistics(problem).shape, float_type()) if problem.fast else None
         own = zeros_for(totals_shapes(problem)) if self.totals else None
         chains = Chains.blank(problem) if problem.chained else None
-        local = Local(Reading(zero, no, no, no, vector, zero, zero), escape=vector)
-        if problem.dense and curved:
+        local = Local(Proximity(zero, no, no, no, vector, zero, zero), escape=vector)
+        if problem.dense and second_order:
             matrix, flags = jnp.zeros((size, size)), np.zeros(size, bool)
             spectrum = Spectrum.blank(size, sum(self.coordinates._edge_counts()))
             face = self.polytope and Face(flags, flags)
             local = Local(
-                local.reading, matrix, matrix, matrix if problem.sampled else None, spectrum, face=face
+                local.proximity, matrix, matrix, matrix if problem.sampled else None, spectrum, face=face
             )
         found = statistics, own, no if problem.fast else None
-        return Point(vector, zero, zero, zero, vector, *found, no, local if curved else None, chains)
+        return Point(vector, zero, zero, zero, vector, *found, no, local if second_order else None, chains)
 
     def is_finite(self, point: Point) -> Array:
         value = point.value if self.model._has_likelihood else point.rounding
@@ -298,7 +298,9 @@ class LogPosterior(Objective):
 
     def _program(self, identity: str | None) -> tuple[Callable[..., _Pass], dict[str, Any]]:
         """Where passes without the information are cheap or rare, the host spares itself a second program."""
-        if host() is not None and (self.problem.brief or (self.always_curved and not self.problem.sampled)):
+        if host() is not None and (
+            self.problem.brief or (self.always_second_order and not self.problem.sampled)
+        ):
             identity = identity or self.problem.identity
         return _plain_pass if identity is None else _pass_with_hessian, {"identity": identity}
 
@@ -369,7 +371,7 @@ class LogPosterior(Objective):
                 return (point.score - self.score_through(point.x + step * v)) / step
 
         precondition = functools.partial(self.blocks.solve, factor)
-        return read_without_matrices(product, precondition, point.score, factor.scale, tol)
+        return proximity_without_matrices(product, precondition, point.score, factor.scale, tol)
 
 
 _plain_pass = compiled_for_host(LogPosterior._pass)

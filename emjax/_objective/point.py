@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple, cast
 
-from jax import Array
-
-from emjax._jax.host import xp
+from emjax._jax.host import Array, xp
 from emjax._jax.linalg import eigh
 from emjax._jax.precision import epsilon
 from emjax._objective.spectrum import Spectrum
 from emjax._solvers.polytope import Face
 
 
-class Reading(NamedTuple):
+class Proximity(NamedTuple):
     """How far the mode is, from the score and the information. Distances are in standard errors."""
 
     distance: Array
@@ -26,7 +24,7 @@ class Reading(NamedTuple):
 class Local(NamedTuple):
     """Second derivatives. With many parameters there are no matrices, only a way out of a saddle."""
 
-    reading: Reading
+    proximity: Proximity
     observed: Array | None = None
     complete: Array | None = None
     noise: Array | None = None
@@ -44,16 +42,18 @@ class Point(NamedTuple):
     statistics: Array | None
     totals: Any
     imprecise: Array | None
-    curved: Array  # whether `local` was computed here
+    second_order: Array  # whether `local` was computed here
     local: Local | None
     chains: Any = None  # of an MCMC, after the pass
 
     @property
-    def reading(self) -> Reading:
-        return cast(Local, self.local).reading
+    def proximity(self) -> Proximity:
+        return cast(Local, self.local).proximity
 
 
-def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum) -> Reading:
+def proximity_of(
+    x: Array, observed: Array, complete: Array, noise: Array | None, spectrum: Spectrum
+) -> Proximity:
     """The distance is √(2 × the gain of a Newton step), less the part that is finer than the dtype."""
     basis, fraction, slope, floor, drift, stretch, boundary = spectrum
     # Along a stretched direction, the last bit of z shows in the score.
@@ -75,7 +75,7 @@ def read(x: Array, observed: Array, complete: Array, noise: Array | None, spectr
         shares = eigh(whitening.T @ noise @ whitening)[0]
         mc_error, mc_distance = xp.sqrt(xp.abs(shares[-1])), xp.sqrt(xp.abs(shares).sum())
     distance = xp.sqrt(squared + 2 * boundary.gain)
-    return Reading(
+    return Proximity(
         distance,
         negative.any() | retreating,
         balanced,

@@ -50,7 +50,7 @@ def assemble(
     result = None
     if kind is not None:
         measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
-        usable = (status <= Status.MAX_ITER) & measured[0].curved
+        usable = (status <= Status.MAX_ITER) & measured[0].second_order
         result = covariance.conclude(coordinates, *measured, kind, usable)
         point = (
             point if problem.dense and point.local is not None else point._replace(local=measured[0].local)
@@ -64,7 +64,7 @@ def assemble(
         heights=heights,
         unresolved=unresolved,
         distance=xp.where(
-            point.curved, np.nan if point.local is None else point.local.reading.distance, np.nan
+            point.second_order, np.nan if point.local is None else point.local.proximity.distance, np.nan
         ),
         collapsed=coordinates._unravel(
             assigned(
@@ -141,7 +141,9 @@ def _at_fault(point: Point, status: Array, collapsed: Array) -> Array:
     if point.local is not None and (spectrum := point.local.spectrum) is not None:
         step = spectrum.basis @ (spectrum.slope / spectrum.curvature())
         step = xp.where(status == Status.SADDLE, spectrum.basis[:, 0], step)
-        shares = xp.where(point.curved, xp.abs(step) * xp.sqrt(xp.abs(point.local.reading.sharpness)), 0)
+        shares = xp.where(
+            point.second_order, xp.abs(step) * xp.sqrt(xp.abs(point.local.proximity.sharpness)), 0
+        )
     return xp.select(
         [status == Status.CONVERGED, status == Status.DEGENERATE, status == Status.NON_FINITE],
         [False, collapsed, broken & ~broken.all()],

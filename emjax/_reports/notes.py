@@ -21,7 +21,8 @@ def troubles(fit: "Fit") -> list[str]:
         notes += _undetermined(fit.inference.unidentified, fit.inference.at_boundary)
     if fit.status != Status.MAX_ITER and (late := np.sum(fit._details.out_of_time)):
         notes.append(
-            f"max_seconds ended {late} of the {len(fit.restarts.status)} starts, which might have reached a higher mode."
+            f"max_seconds ended {late} of the {len(fit.restarts.status)} starts, "
+            "which might have reached a higher mode."
         )
     if fit._details.unresolved:
         notes.append(

@@ -45,6 +45,6 @@ def _state(runs: Run) -> str:
     best, done = np.fmax.reduce(np.asarray(runs.point.log_likelihood)), np.asarray(runs.done)
     parts = [] if np.isnan(best) else [f"log-likelihood {best:.6f}"]
     if runs.point.local is not None:  # as last read, for the furthest start that goes on
-        distance = np.asarray(runs.point.local.reading.distance)[~done | done.all()]
+        distance = np.asarray(runs.point.local.proximity.distance)[~done | done.all()]
         parts += [f"{distance.max():.2g} standard errors left"] * bool(distance.max() > 0)
     return ", ".join(parts + [f"{done.sum()} of {len(done)} starts done"] * (len(done) > 1))

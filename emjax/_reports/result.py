@@ -157,7 +157,7 @@ class Fit(HoldsParams):
         return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
 
 
-def stalled_if(condition: Array, fit: Fit) -> Fit:
+def stalled_if(condition: Any, fit: Fit) -> Fit:
     """For a fit that converged on a likelihood which then proved too inexact. So did its other starts."""
     status = xp.where(
         condition & (fit.restarts.status == Status.CONVERGED), Status.STALLED, fit.restarts.status

@@ -11,7 +11,7 @@ from emjax._jax.control import once_if, select
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, epsilon
 from emjax._solvers.blocks import Blocks, solve_positive
-from emjax._solvers.newton import Concave, Workspace, differentiable_maximum, maximize, tamed
+from emjax._solvers.newton import Concave, Workspace, differentiable_maximum, maximize, shortened
 
 _MAX_TRIALS = 200
 _MAX_CORRECTIONS = 20
@@ -107,7 +107,7 @@ def _climb(f: Concave, g: Callable[[Array], Array], start: Array) -> Array:
         first = s.trials == 0
         move = s.length * s.direction
         # Shortening it as a whole keeps it along the surface.
-        move *= jnp.min(jnp.where(move == 0, 1, tamed(move, f.logarithmic) / move))
+        move *= jnp.min(jnp.where(move == 0, 1, shortened(move, f.logarithmic) / move))
         x, landed, along = _corrected(g, level, s.x + move, s.scale)
         value, gradient = f.value_and_gradient(x)
         before, after = s.slope @ (x - s.x), along @ (gradient * s.scale) @ ((x - s.x) / s.scale)

@@ -71,7 +71,7 @@ def resolved_gain(difference: Array, trapezoid: Array, rounding: Array) -> Array
     return xp.where(xp.abs(difference - trapezoid) <= rounding, trapezoid, difference)
 
 
-def tamed(step: Array, logarithmic: Any) -> Array:
+def shortened(step: Array, logarithmic: Any) -> Array:
     """Shorten long steps in logarithms: where Newton's method asks for a step s, about log s is right."""
     size = xp.abs(step)
     return xp.where(logarithmic & (size > 2), xp.sign(step) * (2 + xp.log(xp.maximum(size, 2) / 2)), step)
@@ -87,7 +87,7 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
 
     def trial(s: _Search) -> _Search:
         first = s.trials == 0
-        x = rounded(s.x + tamed(s.length * s.direction, q.logarithmic))
+        x = rounded(s.x + shortened(s.length * s.direction, q.logarithmic))
         value, gradient = q.value_and_gradient(x)
         before, after = s.gradient @ (x - s.x), gradient @ (x - s.x)
         rounding = q.rounding + 16 * epsilon() * xp.abs(value)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from emjax._jax.host import Array
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, epsilon
 

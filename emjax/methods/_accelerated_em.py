@@ -13,17 +13,17 @@ from emjax._jax.host import xp
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
-from emjax._solvers.newton import Workspace, tamed
+from emjax._solvers.newton import Workspace, shortened
 from emjax._solvers.secants import Secants
 from emjax.methods._base import Outcome
 
-_MEMORY = 12
+_SECANTS = 12
 
 #: Plain EM steps that come first. They choose the mode, and choose better than long steps do.
 WARM_UP = 4
 
 
-class Course(NamedTuple):
+class Memory(NamedTuple):
     x: Array
     score: Array
     em_step: Array  # from x
@@ -38,52 +38,52 @@ def has_cheap_m_step(objective: LogPosterior) -> bool:
     return objective.problem.fast or objective.model.m_step is not None
 
 
-def begin(objective: LogPosterior, x: Array, accelerate: bool) -> Course:
+def begin(objective: LogPosterior, x: Array, accelerate: bool) -> Memory:
     zero, count = xp.zeros_like(x), xp.zeros((), int)
-    secants = Secants.empty(len(x), _MEMORY) if accelerate else None
-    return Course(x, zero, zero, xp.ones(()), count, count, secants, objective.workspace())
+    secants = Secants.empty(len(x), _SECANTS) if accelerate else None
+    return Memory(x, zero, zero, xp.ones(()), count, count, secants, objective.workspace())
 
 
-def propose(objective: LogPosterior, point: Point, course: Course, outcome: Outcome) -> tuple[Array, Course]:
-    refusals = xp.where(outcome.accepted, 0, course.refusals + 1)
-    em_step, workspace, renewed = _em_step(objective, point, course, refusals)
-    moved, fall = point.x - course.x, course.score - point.score
-    steps, secants = course.steps + outcome.accepted, course.secants
+def propose(objective: LogPosterior, point: Point, memory: Memory, outcome: Outcome) -> tuple[Array, Memory]:
+    refusals = xp.where(outcome.accepted, 0, memory.refusals + 1)
+    em_step, workspace, renewed = _em_step(objective, point, memory, refusals)
+    moved, fall = point.x - memory.x, memory.score - point.score
+    steps, secants = memory.steps + outcome.accepted, memory.secants
     if secants is None:
         length = 4.0**-refusals
-        return point.x + length * em_step, Course(
+        return point.x + length * em_step, Memory(
             point.x, point.score, em_step, length, refusals, steps, None, workspace
         )
 
     learn = outcome.accepted & (steps >= WARM_UP)
-    secants = secants.add(learn, moved, fall, course.em_step - em_step).forget(renewed | (refusals > 1))
+    secants = secants.add(learn, moved, fall, memory.em_step - em_step).forget(renewed | (refusals > 1))
     direction = secants.direction(point.score, em_step)
     uphill = point.score @ direction > 0
     secants, direction = select(uphill, (secants, direction), (secants.forget(~uphill), em_step))
     # Where the likelihood curves upward there is no secant to learn, and EM crawls. Stride out.
-    length = xp.where(learn & (moved @ fall <= 0), 2 * xp.maximum(course.length, 1), 1)
-    length = xp.where(refusals == 1, course.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length))
+    length = xp.where(learn & (moved @ fall <= 0), 2 * xp.maximum(memory.length, 1), 1)
+    length = xp.where(refusals == 1, memory.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length))
     plain = xp.all(secants.steps == 0) & (length == 1) & has_cheap_m_step(objective)
-    move = xp.where(plain, em_step, tamed(length * direction, objective.coordinates._logarithmic()))
-    return point.x + move, Course(point.x, point.score, em_step, length, refusals, steps, secants, workspace)
+    move = xp.where(plain, em_step, shortened(length * direction, objective.coordinates._logarithmic()))
+    return point.x + move, Memory(point.x, point.score, em_step, length, refusals, steps, secants, workspace)
 
 
 def _em_step(
-    objective: LogPosterior, point: Point, course: Course, refusals: Array
+    objective: LogPosterior, point: Point, memory: Memory, refusals: Array
 ) -> tuple[Array, Any, Array]:
     """The step, the workspace, and whether the step's rule has changed, which voids the secants."""
     q = QFunction(objective, point)
     if has_cheap_m_step(objective):
 
         def exact() -> Any:
-            x, workspace = q.m_step(course.workspace)
+            x, workspace = q.m_step(memory.workspace)
             return x - point.x, workspace
 
-        return *once_if(refusals == 0, exact, (course.em_step, course.workspace)), xp.array(False)
+        return *once_if(refusals == 0, exact, (memory.em_step, memory.workspace)), xp.array(False)
 
-    assert course.workspace is not None
-    blocks, (factor, uses) = objective.blocks, course.workspace
-    due = (course.steps < WARM_UP) | (uses >= xp.maximum(course.steps // 2, _MEMORY))
+    assert memory.workspace is not None
+    blocks, (factor, uses) = objective.blocks, memory.workspace
+    due = (memory.steps < WARM_UP) | (uses >= xp.maximum(memory.steps // 2, _SECANTS))
     renew = xp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
     factor = once_if(renew, lambda: blocks.factor(q.curvature, point.x), factor)
     uses = xp.where(renew, 0, uses + (refusals == 0))

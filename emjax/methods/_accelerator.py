@@ -16,7 +16,7 @@ from emjax._jax.control import cast_like, select
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._solvers.newton import tamed
+from emjax._solvers.newton import shortened
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, Method, Needs, as_method, bare, refuse_draws, renewed
 from emjax.methods._em_gradient import EMGradient
@@ -58,7 +58,7 @@ class Accelerator(Backtracking):
         """A long leap in a logarithm would land so near the boundary that the base could hardly return."""
         if not self.line_search:
             return target
-        return fallback + tamed(target - fallback, objective.coordinates._logarithmic())
+        return fallback + shortened(target - fallback, objective.coordinates._logarithmic())
 
     def _uphill(
         self, objective: LogPosterior, point: Point, target: Array, fallback: Array, memory: Any

@@ -65,9 +65,8 @@ class Anderson(Accelerator):
             with_row(last.steps, point.x - last.x),
             with_row(last.changes, residual - last.residual),
         )
-        trust = last.trust - (
-            refusals > 0
-        )  # the last leap was counted when it was made, and was then refused
+        # The last leap was counted when it was made, and was then refused.
+        trust = last.trust - (refusals > 0)
         measured = in_parameters(objective, point.x, jnp.concatenate([changes, residual[None]]))
         gamma = _shrunk(measured[:-1], measured[-1], 1 / (1 + _GROWTH ** (_HALFWAY - 1.0 * trust)))
         aim = self._uphill(objective, point, mapped - gamma @ (steps + changes), mapped, ())

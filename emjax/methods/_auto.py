@@ -26,7 +26,7 @@ _FIRST_STEPS = 3
 
 
 class _State(NamedTuple):
-    course: accelerated.Course | None
+    memory: accelerated.Memory | None
     region: trust.Region
 
 
@@ -37,8 +37,8 @@ class Auto(Method):
     _on_host = True
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
-        course = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
-        return _State(course, trust.Region.unset(len(x)))
+        memory = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
+        return _State(memory, trust.Region.unset(len(x)))
 
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         """Outside a fit there is no history to learn from, so this is the route's first step."""
@@ -50,31 +50,33 @@ class Auto(Method):
         return Needs(safeguarded=True, curvature=always or None, totals=not always, escapes=True)
 
     def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
-        course, local = state.course, point.local
-        if course is None:
+        memory, local = state.memory, point.local
+        if memory is None:
             x, region = trust.propose(objective, point, state.region, outcome)
             return Proposal(x, _State(None, region), True)
 
         assert local is not None
         if local.escape is None:
-            second_order = point.curved
+            second_order = point.second_order
             x, region = once_if(
                 second_order,
                 lambda: trust.propose(objective, point, state.region, outcome),
                 (point.x, state.region),
             )
         else:
-            second_order = point.curved & local.reading.saddle & (local.reading.distance < 0.1)
+            second_order = point.second_order & local.proximity.saddle & (local.proximity.distance < 0.1)
             caution = xp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
         region = select(second_order, region, trust.Region.unset(len(x)))
-        x, course = once_if(
-            ~second_order, lambda: accelerated.propose(objective, point, course, outcome), (x, course)
+        x, memory = once_if(
+            ~second_order,
+            lambda: accelerated.propose(objective, point, memory, outcome),
+            (x, memory),
         )
 
         price = _FIRST_STEPS if len(x) <= _FEW else len(x)
-        curved = second_order | (course.steps >= price) | (course.refusals > 2)
-        return Proposal(x, _State(course, region), curved & objective.problem.dense)
+        wanted = second_order | (memory.steps >= price) | (memory.refusals > 2)
+        return Proposal(x, _State(memory, region), wanted & objective.problem.dense)
 
 
 def _newton_alone(objective: LogPosterior) -> bool:

@@ -14,7 +14,7 @@ from emjax._jax.control import once_if
 from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._solvers.newton import tamed
+from emjax._solvers.newton import shortened
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal
 
 
@@ -73,7 +73,7 @@ class Backtracking(Method):
         """A long move in a logarithm may rise and yet land at a boundary, where the matrix is no guide."""
         if self.line_search:
             safe = jnp.where(move == 0, 1, move)
-            move *= jnp.min(tamed(safe, objective.coordinates._logarithmic()) / safe)
+            move *= jnp.min(shortened(safe, objective.coordinates._logarithmic()) / safe)
         return Aim(point.x + move, point.x + move)
 
     def _raw(self, objective: LogPosterior, point: Point, memory: Any) -> tuple[Array, Any]:

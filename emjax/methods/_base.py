@@ -6,12 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled_for_host
 from emjax._jax.control import cast_like
+from emjax._jax.host import Array
 from emjax._model import Model
 from emjax._objective.objective import Gain, LogPosterior
 from emjax._objective.point import Point
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
 class Proposal(NamedTuple):
     x: Array
     state: Any
-    curved: Any = False  # whether the method wants second derivatives there
+    second_order: Any = False  # whether the method wants second derivatives there
 
 
 class Average(NamedTuple):
@@ -100,8 +101,8 @@ def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Nee
     """What the method needs, and an objective that provides it."""
     needs = method._needs(objective)
     totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
-    provided = {"totals": totals, "polytope": method._polytope(), "always_curved": needs.curvature is True}
-    return dataclasses.replace(objective, **provided), needs
+    polytope, always = method._polytope(), needs.curvature is True
+    return dataclasses.replace(objective, totals=totals, polytope=polytope, always_second_order=always), needs
 
 
 def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:
@@ -138,7 +139,7 @@ def refuse_draws(objective: LogPosterior, method: Method, reason: str) -> None:
 
 def bare(point: Point) -> Point:
     """The point without second derivatives, as an inner loop carries it."""
-    return point._replace(curved=jnp.array(False), local=None)
+    return point._replace(second_order=jnp.array(False), local=None)
 
 
 def renewed(objective: LogPosterior, condition: Array, x: Array, point: Point) -> Point:

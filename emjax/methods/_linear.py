@@ -44,7 +44,7 @@ def read_polytope(
     used = sizes > 0
     rows, offsets, equal = rows[used] / sizes[used, None], offsets[used] / sizes[used], equal[used]
     rank = np.linalg.matrix_rank(rows[equal], rtol=100 * epsilon()) if equal.any() else 0
-    return Polytope(rows.astype(float_type()), offsets.astype(float_type()), equal, np.int32(rank))  # type: ignore[arg-type]
+    return Polytope(rows.astype(float_type()), offsets.astype(float_type()), equal, np.int32(rank))
 
 
 def _affine(coordinates: Coordinates, fn: _Function, name: str) -> np.ndarray:

@@ -29,7 +29,7 @@ from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._settings import whole_number
 from emjax._solvers.blocks import solve_positive
-from emjax._solvers.newton import Workspace, tamed
+from emjax._solvers.newton import Workspace, shortened
 from emjax.methods._auto import Auto
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 
@@ -71,7 +71,7 @@ class Online(Method):
         count, inner = state
         proposal = _AUTO._propose(objective, point, inner, select(count <= 1, no_outcome(), outcome))
         x = once_if(count == 0, lambda: self.step(objective, point.x, state)[0], proposal.x)
-        return Proposal(x, (count + 1, select(count == 0, inner, proposal.state)), proposal.curved)
+        return Proposal(x, (count + 1, select(count == 0, inner, proposal.state)), proposal.second_order)
 
 
 class Pool(NamedTuple):
@@ -158,7 +158,7 @@ def _update(objective: LogPosterior, tally: Tally, recursion: Recursion) -> tupl
     else:
         sums = objective.evaluator.sums(x, False)
     point = objective.point(x, sums, jax.value_and_grad(objective.prior)(x))
-    if problem.fast:
+    if sums.statistics is not None:
         new = sums.statistics
     else:
         new = matrices.complete if pool else -QFunction(objective, point, lambda _: 0.0).hessian(x)  # type: ignore[arg-type, return-value]
@@ -172,7 +172,7 @@ def _update(objective: LogPosterior, tally: Tally, recursion: Recursion) -> tupl
         complete, slope = mean - objective.prior_hessian(x) / seen, jax.grad(objective.prior)(x)
         move = solve_positive(complete, push := (score + slope * weight / seen) / span)
         # No step is longer than one unit's standard error, beyond which Q is not its quadratic.
-        y = x + tamed(move / jnp.sqrt(jnp.maximum(move @ push, 1)), objective.coordinates._logarithmic())
+        y = x + shortened(move / jnp.sqrt(jnp.maximum(move @ push, 1)), objective.coordinates._logarithmic())
     y = jnp.where(ready & all_finite(y), y, x)
 
     share = jnp.where(ready, weight * (seen / tally.least) ** 2, 0)

@@ -18,7 +18,7 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import positive_root, solve_positive
-from emjax._solvers.newton import tamed
+from emjax._solvers.newton import shortened
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, refuse_draws
 
@@ -64,5 +64,5 @@ class QuasiNewton(Backtracking):
         ]
         share = 0.5 ** jnp.maximum(jnp.floor(jnp.log2(jnp.maximum(largest, 0.5))) + 1, 0)
         move = solve_positive(-hessian - share * missing, point.score)
-        x = point.x + (tamed(move, logarithmic) if self.line_search else move)
+        x = point.x + (shortened(move, logarithmic) if self.line_search else move)
         return Aim(x, x, _Memory(point.x, point.score, missing, sizes))

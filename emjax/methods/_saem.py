@@ -23,7 +23,7 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import solve_positive
-from emjax._solvers.newton import tamed
+from emjax._solvers.newton import shortened
 from emjax.methods._base import Average, Method, Needs, Outcome, Proposal, no_outcome
 from emjax.methods._em_gradient import halve_until_ascent
 from emjax.methods._mcem import check_sampled
@@ -73,7 +73,7 @@ class SAEM(Method):
 
     def _propose(self, objective: LogPosterior, point: Point, state: Averages, outcome: Outcome) -> Proposal:
         local: Any = point.local
-        lost = local.reading.distance**2 <= 4 * local.reading.mc_distance**2
+        lost = local.proximity.distance**2 <= 4 * local.proximity.mc_distance**2
         quiet = state.quiet + lost
         # A point that this method did not propose, such as the fit's check, starts the averages again.
         count = jnp.where((quiet >= _QUIET) & same_to_rounding(point.x, state.proposed), state.pooled + 1, 1)
@@ -83,7 +83,7 @@ class SAEM(Method):
 
         totals = state.totals
         if totals is None:
-            move = tamed(
+            move = shortened(
                 gain * solve_positive(pool.complete, point.score), objective.coordinates._logarithmic()
             )
             q = QFunction(objective, point)
@@ -117,6 +117,6 @@ def _pooled(objective: LogPosterior, point: Point, pool: Pool, count: Array) -> 
     """The mode of the pool's quadratic, its Monte Carlo error, and whether it is too far off to trust."""
     mean = point._replace(x=pool.x, score=pool.score)
     local: Any = objective.with_information(mean, pool.observed, pool.complete, pool.noise / count).local
-    spectrum, reading = local.spectrum, local.reading
+    spectrum, proximity = local.spectrum, local.proximity
     step = spectrum.root() @ (pool.score @ spectrum.root()) + spectrum.boundary.move
-    return pool.x + step, reading.mc_error, reading.saddle | ~(reading.distance <= 0.5)
+    return pool.x + step, proximity.mc_error, proximity.saddle | ~(proximity.distance <= 0.5)

@@ -15,7 +15,7 @@ from emjax._jax.host import xp
 from emjax._jax.precision import smallest_normal
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
-from emjax._solvers.newton import tamed
+from emjax._solvers.newton import shortened
 from emjax.methods._base import Outcome
 
 _HORIZONS = np.concatenate([np.geomspace(1, 1e4, 50), np.geomspace(1.5e4, 1e9, 14)])
@@ -43,7 +43,7 @@ class Region(NamedTuple):
 
 def propose(objective: LogPosterior, point: Point, region: Region, outcome: Outcome) -> tuple[Array, Region]:
     assert point.local is not None and point.local.spectrum is not None and point.local.observed is not None
-    spectrum, reading = point.local.spectrum, point.local.reading
+    spectrum, proximity = point.local.spectrum, point.local.proximity
     em_length, reach = xp.linalg.norm(spectrum.slope), xp.maximum(_REACH * xp.sqrt(objective.n_obs), 1)
     radius = _resized(region, outcome, xp.maximum(em_length, reach))
     caution = xp.where(outcome.accepted, 1, region.caution / 4)
@@ -61,13 +61,13 @@ def propose(objective: LogPosterior, point: Point, region: Region, outcome: Outc
         known = outcome.accepted & (region.radius > 0)
         fits = fits & (~known | (miss * lengths <= _ERROR * region.length**2) | (lengths <= reach))
     step = steps[xp.argmin(xp.concatenate([fits[1:], np.array([False])]))]
-    leave = spectrum.negative()[0] & (reading.distance < 0.1) & (reading.mc_error < 0.1)
+    leave = spectrum.negative()[0] & (proximity.distance < 0.1) & (proximity.mc_error < 0.1)
     step = xp.where(
         leave & (np.arange(len(step)) == 0), xp.where(spectrum.slope[0] < 0, -radius, radius), step
     )
     step = step * xp.minimum(1, radius / xp.maximum(xp.linalg.norm(step), smallest_normal()))
 
-    move = tamed(spectrum.basis @ step, objective.coordinates._logarithmic())
+    move = shortened(spectrum.basis @ step, objective.coordinates._logarithmic())
     fall = point.local.observed @ move
     region = Region(
         radius, xp.linalg.norm(step), (point.score - fall / 2) @ move, point.score - fall, caution

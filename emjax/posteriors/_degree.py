@@ -44,15 +44,13 @@ def exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: fl
     random = np.random.default_rng(0)
 
     def lines(z: Array) -> Array:
-        z = jnp.where(
-            jnp.isfinite(z), z, 0
-        )  # where no posterior was found, the test may still name the cause
+        # Where no posterior was found, the test may still name the cause.
+        z = jnp.where(jnp.isfinite(z), z, 0)
         centre = z.mean(0)
         spread = jnp.abs(z - centre).max(0)
         scale = jnp.where(spread > 0, spread, jnp.where(centre != 0, jnp.abs(centre), 1))
-        scale = jnp.maximum(
-            scale, by_precision(1e-6, 1e-2) * jnp.abs(centre)
-        )  # or rounding would bend the line
+        # Or rounding would bend the line.
+        scale = jnp.maximum(scale, by_precision(1e-6, 1e-2) * jnp.abs(centre))
         shape = (len(_SPACINGS), *centre.shape)
         turns = random.uniform(0.5, 1, shape) * random.choice([-1, 1], centre.shape)
         return centre + scale * np.einsum("s,l,l...->ls...", np.arange(degree + 2) - 1.0, _SPACINGS, turns)
