@@ -16,7 +16,7 @@ UNARY = "exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil tanh atan
 
 
 def positive(a):
-    return a @ a.mT + jnp.eye(a.shape[-1])
+    return a @ a.mT + jnp.eye(a.shape[-2])
 
 
 def whole_numbers(a, i, key):
@@ -183,7 +183,7 @@ def test_numpy_gives_what_xla_gives(name, double):
 
 
 def test_an_operation_with_no_rule_is_left_to_xla(compilations):
-    assert compiled(lambda x: jnp.fft.fft(x).real[0])(np.arange(4.0)) == 6
+    assert float(compiled(lambda x: jnp.fft.fft(x).real[0])(np.arange(4.0))) == 6
     assert compilations
 
 
@@ -191,5 +191,5 @@ def test_a_loop_that_runs_long_is_left_to_xla(compilations):
     count = compiled(
         lambda n: lax.while_loop(lambda s: s[0] < n, lambda s: (s[0] + 1, s[1] + s[0]), (0, 0))[1]
     )
-    assert count(np.array(10)) == 45 and not compilations
-    assert count(np.array(10**8)) == 10**8 * (10**8 - 1) // 2 and compilations
+    assert int(count(np.array(10))) == 45 and not compilations
+    assert int(count(np.array(10**8))) == 10**8 * (10**8 - 1) // 2 and compilations
