@@ -91,7 +91,9 @@ def test_an_unrolled_step_is_differentiable():
     )
 
 
-def test_new_values_of_the_same_shape_compile_nothing(compilations):
+def test_new_values_of_the_same_shape_compile_nothing(compilations, monkeypatch):
+    monkeypatch.setenv("EMJAX_TIER", "quick")  # or the first call would compile nothing either
+
     def fit(y, shift, **options):
         constraints = {"weight": Simplex(), "var": Positive(floor=shift / 1000)}
         model = em.Model(log_joint, em.posteriors.Discrete(2), constraints=constraints)
