@@ -132,7 +132,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder, summaries, names = Path(sys.argv[1]), {}, {}
     for name, call in CHECKPOINTS.items():
-        interrupted(call, folder / f"{name}.checkpoint", 4)
+        interrupted(call, folder / f"{name}.checkpoint", 5)
     for name, call in FITS.items():
         em.save(folder / f"{name}.fit", fit := call())
         summaries[name] = str(fit.summary())

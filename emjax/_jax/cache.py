@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 
 from emjax._jax.jaxprs import trace, tracing
+from emjax._jax.user_functions import comparing_programs
 
 T = TypeVar("T")
 #: Compiled code takes about 10 kB and a fifth of a memory map for each operation, and Linux allows 65,530 maps.
@@ -44,7 +45,9 @@ def cached(
     key = name, _settings(), tuple(map(_kind, leaves))
     # Comparing two structures may trace a user's function, which must not be done under the lock.
     for entry in _ENTRIES.get(key, [])[::-1]:
-        if entry.structure == structure:
+        with comparing_programs():
+            same = entry.structure == structure
+        if same:
             entry.used = next(_CLOCK)
             return entry.value
     value = make()

@@ -6,9 +6,11 @@ anew. A wrapper traces its function once for each kind of argument, and every pr
 are equal if their traces agree on every kind of argument that either has been called with.
 """
 
+import contextlib
+import contextvars
 import copy
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -21,6 +23,17 @@ from emjax._jax.precision import float_type
 from emjax._settings import Settings, Static, with_fields
 
 T = TypeVar("T")
+_COMPARING = contextvars.ContextVar("comparing", default=False)
+
+
+@contextlib.contextmanager
+def comparing_programs(wanted: bool = True) -> Iterator[None]:
+    """Only within this block are two wrappers ever equal. JAX's own caches compare them too, and must not trace."""
+    token = _COMPARING.set(wanted)
+    try:
+        yield
+    finally:
+        _COMPARING.reset(token)
 
 
 class _Recording(NamedTuple):
@@ -48,15 +61,17 @@ class UserFunction:
         outputs = iter(traced.run(traced.consts, *leaves))
         return result.unflatten([next(outputs) if leaf is None else leaf for leaf in untraced])
 
-    # Emjax's cache never asks for it, and JAX's caches should not compare wrappers.
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # emjax's cache never asks for it
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, UserFunction):
+        if self is other or not isinstance(other, UserFunction) or not _COMPARING.get():
             return self is other
         try:
             signatures = self._used | other._used
-            same = all(self._recording(s).fingerprint == other._recording(s).fingerprint for s in signatures)
+            with comparing_programs(False):
+                same = all(
+                    self._recording(s).fingerprint == other._recording(s).fingerprint for s in signatures
+                )
         except Exception:  # if that is a fault, it is raised again where the function is really called
             return False
         readable = self._readable and other._readable
