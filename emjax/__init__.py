@@ -11,6 +11,7 @@ from emjax._api.fit import fit
 from emjax._api.predict import decode, expect, log_likelihood
 from emjax._api.profile import profile
 from emjax._api.simulate import simulate
+from emjax._api.standard_errors import standard_errors
 from emjax._api.storage import load, save
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
@@ -63,6 +64,7 @@ __all__ = [
     "save",
     "scores",
     "simulate",
+    "standard_errors",
     "state_space_model",
     "step",
     "validation",

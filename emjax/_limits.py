@@ -64,3 +64,8 @@ def check_padding(units: int, longest: int, rows: int, width: int) -> None:
 
 #: Up to this many free parameters, the information is a dense matrix. Above, only its products are formed.
 DENSE_LIMIT = 200
+#: Up to this many, a pass with the information costs so little that Newton's steps can follow the first EM steps.
+FEW_PARAMETERS = 24
+#: With more than this many, and no standard errors, the default `tol` is this. The distance is one sum over all of
+#: them, so each is then far nearer than that.
+MANY_PARAMETERS, LOOSE_TOL = 1000, 0.1

@@ -17,6 +17,7 @@ from emjax._api.inputs import (
     check_model,
     check_order,
     check_sizes,
+    check_unit,
     free_coordinates,
     pose,
     read_key,
@@ -28,13 +29,14 @@ from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import in_enough_precision, time_of_call, without_repeats
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
+from emjax._checking.buckets import with_buckets
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder, remember
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place
 from emjax._data.read import Table, count_units, read_params
 from emjax._errors import InputError
-from emjax._evaluators.padding import can_pad, usual_length, with_usual_steps, with_usual_units
+from emjax._evaluators.padding import can_pad, lies_on_host, usual_length, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._files.archive import read_path
@@ -48,9 +50,16 @@ from emjax._jax.host import on_host, xp
 from emjax._jax.precision import by_precision, float_type
 from emjax._jax.repeats import faster_in_a_loop
 from emjax._jax.settings import with_usual_settings
-from emjax._jax.tiers import steady
+from emjax._jax.tiers import steady, worth_optimising
 from emjax._jax.user_functions import is_own, wrapped_anew
-from emjax._limits import DENSE_LIMIT, check_history, check_restarts
+from emjax._limits import (
+    DENSE_LIMIT,
+    FEW_PARAMETERS,
+    LOOSE_TOL,
+    MANY_PARAMETERS,
+    check_history,
+    check_restarts,
+)
 from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._reports.result import Fit
@@ -62,6 +71,8 @@ from emjax.posteriors._sampler import MonteCarlo
 
 _AUTO = Auto()
 _MAX_ITER = 10_000
+#: The numbers in a pass from which a fit of many parameters takes seconds anyway, and is better compiled well.
+_LARGE = 2**19
 #: With fewer numbers in the data, a repeated call takes some hundredths of a second as it is.
 _WORTH_FULL_SPEED = 2**13
 
@@ -105,8 +116,9 @@ def fit(
             is one, and are otherwise drawn around `init`.
         key: For the starts and for the draws of a `Sampler` or `MCMC`. None is a fixed seed.
         tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4 in float64
-            and 1e-2 in float32. Zero runs exactly `max_iter` iterations. With no draws, and up to 200 parameters
-            or inference, the fit goes on to 1e-2 at least, so that an infinite estimate can be seen.
+            and 1e-2 in float32; but 0.1 with more than 1,000 free parameters and no inference. Zero runs exactly
+            `max_iter` iterations. With no draws, and up to 200 parameters or inference, the fit goes on
+            to 1e-2 at least, so that an infinite estimate can be seen.
         max_iter: The limit on iterations, 10,000 by default.
         inference: A kind, as for `emjax.infer`; or None to skip it. `"auto"` is `"observed"` up to 200
             free parameters, and None above.
@@ -164,7 +176,10 @@ def fit(
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
         model, init, weights, method, key = others
         model = with_functions_wrapped(model)
-        table = read_table(model, stack.enter_context(opened(model, data, weights, shard, order)), weights)
+        # Draws and online batches depend on how the units are divided, so padding or merging would change them.
+        pad = not isinstance(model.posterior, MonteCarlo) and not isinstance(method, Online)
+        data = stack.enter_context(opened(model, data, weights, shard, order))
+        table = read_table(model, data, weights, shrinking=pad)
         order.warn_if_unlike(ColumnOrder.of(init), table.data)
         if is_plain() and Units(table.data, None, None).size >= _WORTH_FULL_SPEED:
             call = "fit", restarts, inference, bool(history), chunk_size, bool(fast_path), method._name()
@@ -180,9 +195,14 @@ def fit(
             coordinates._read(_first(drawn), "The result of the model's init")
         x = coordinates._placed(first, start_margin(), "init")
 
-        # Draws and online batches depend on how the units are divided, so padding would change them.
-        pad = not isinstance(model.posterior, MonteCarlo) and not isinstance(method, Online)
         problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size, pad=pad)
+        if pad and is_plain() and lies_on_host(table.data):
+            problem = with_buckets(problem, x)
+            if problem.units.compact is None:
+                problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
+        if not problem.sampled:
+            check_unit(problem)
+        stack.enter_context(worth_optimising(problem.numbers >= _LARGE and coordinates.size > FEW_PARAMETERS))
         plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
         warn_if_mask_unread(problem)
         check_history(plan.history, restarts, coordinates.size)
@@ -251,10 +271,10 @@ def _first(stacked: Any) -> Any:
 
 
 def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | None, history: bool) -> Plan:
-    tol, max_iter = (
-        by_precision(1e-4, 1e-2) if tol is None else tol,
-        _MAX_ITER if max_iter is None else max_iter,
-    )
+    if tol is None:
+        loose = problem.coordinates.size > MANY_PARAMETERS and kind is None
+        tol = LOOSE_TOL if loose else by_precision(1e-4, 1e-2)
+    max_iter = _MAX_ITER if max_iter is None else max_iter
     fixed = False
     if not isinstance(tol, jax.core.Tracer):
         number = isinstance(tol, numbers.Real) or getattr(tol, "shape", None) == ()

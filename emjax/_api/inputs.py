@@ -12,14 +12,15 @@ from jax import Array
 from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.padding import can_pad, with_usual_steps, with_usual_units
+from emjax._evaluators.compact import may_shrink, merged
+from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.graph import Graph
 from emjax._jax.user_functions import wrapped_anew
-from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
+from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
@@ -42,15 +43,15 @@ def check_order(model: Model, data: Any, init: Any) -> None:
             )
 
 
-def read_table(model: Model, data: Any, weights: Any) -> Table:
-    """The checked data, moved to the device once."""
+def read_table(model: Model, data: Any, weights: Any, *, shrinking: bool = False) -> Table:
+    """The checked data, moved to the device once; unless a caller that is `shrinking` it may not need all of it."""
     check_model(model)
     if isinstance(data, Table):  # `anywhere` has read it
         return data
     if is_source(data):
         raise InputError("This function needs the data in memory, not a source of chunks. Join the chunks.")
     table = read_data(data, weights, model.prepare)
-    if not is_plain():
+    if not is_plain() or (shrinking and lies_on_host(table.data) and may_shrink(table.data)):
         return table
     return table._replace(data=jax.device_put(table.data), weights=jax.device_put(table.weights))
 
@@ -102,12 +103,15 @@ def pose(
         edge["log_joint"] = PathDensity(posterior)
     model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))
     units = Units(table.data, table.weights, None)
-    if pad and is_plain() and can_pad(table.data):
+    if pad and is_plain() and lies_on_host(table.data) and (compact := merged(table.data, table.weights)):
+        units = units._replace(compact=compact)
+    elif pad and is_plain() and can_pad(table.data):
         data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
         data, weights = jax.device_put((data, weights), _placement(table.data))
         units = Units(data, weights, None, filled)
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
-    return Problem(model, coordinates, units._replace(stand_in=stand_in), n_obs, scaling, chunk_size)
+    units = units._replace(stand_in=stand_in)
+    return Problem(model, coordinates, units, n_obs, scaling, chunk_size, as_written=not fast)
 
 
 def _placement(data: Any) -> Any:
@@ -120,7 +124,11 @@ def _survey(
     model: Model, coordinates: Coordinates, units: Units, *, fast: bool, chunk_size: int | None
 ) -> Any:
     problem = Problem.of(
-        model, coordinates, Units.of(*units[:2], units.filled), chunk_size=chunk_size, fast=fast
+        model,
+        coordinates,
+        Units.of(units.data, units.weights, units.filled)._replace(compact=units.compact),
+        chunk_size=chunk_size,
+        fast=fast,
     )
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
 
@@ -153,6 +161,12 @@ def _reads_mask(problem: Problem) -> Array:
         return problem.model._joint(params, z, {**obs, "mask": mask})
 
     return jnp.array(Graph(joint, (params, z, obs), obs["mask"]).output.on_data)
+
+
+def check_unit(problem: Problem) -> None:
+    """A pass takes the units a chunk at a time, but it cannot split one."""
+    remedy = "Split the largest units, or use fewer classes or nodes."
+    check_numbers(problem.numbers_a_unit, "The log-joint of one unit, at all its points,", remedy)
 
 
 def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from emjax._api.evaluate import check_louis
 from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
 from emjax._api.quadrature_error import against_finer_rule
-from emjax._checking import refusals
+from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
 from emjax._errors import FitWarning
 from emjax._evaluators.problem import Problem
@@ -40,11 +40,8 @@ def fit_plain(
 ) -> Fit:
     with on_host():
         begin_compiling_passes(problem, plan, starts)
-        first, params = refusals.audited_at(problem, starts.x[0], key)
-        refusals.raise_if_unsound(problem, first, params, key)
-        if len(starts.x) == 1 or not starts.drawn[0]:
-            refusals.raise_if_impossible(problem, first, params, "at the start")
-            refusals.raise_if_prior_impossible(first)
+        spared = screen.can_spare_audit(problem) and refusals.plainly_sound_at(problem, starts.x[0])
+        first = Audit.clean() if spared else _audited_start(problem, starts, key)
         # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
         problem = problem if np.isfinite(first.mismatch) else problem.generic()
         checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
@@ -52,9 +49,14 @@ def fit_plain(
         with reporting(progress) as report:
             run = functools.partial(run_plain, supervision=Supervision(report, checkpoint, deadline))
             ended = run(problem, plan, starts)
-            if np.all((ended.status == Status.NON_FINITE) & (ended.iterations == 0)):
-                refusals.raise_if_impossible(problem, first, params, "at any start")
-            ended, last = _verified(problem, plan, starts, ended, key, run)
+            stillborn = (ended.status == Status.NON_FINITE) & (ended.iterations == 0)
+            if spared and stillborn[0]:
+                _audited_start(problem, starts, key)
+            if stillborn.all():
+                refusals.raise_if_impossible(
+                    problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
+                )
+            ended, last = (ended, None) if spared else _verified(problem, plan, starts, ended, key, run)
         posed = problem if np.any(ended.fast) else problem.generic()
         fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
         found = first if last is None else last
@@ -72,6 +74,16 @@ def fit_plain(
     for note in notes + coarse:
         warnings.warn(note, FitWarning, stacklevel=6)
     return jax.device_put(jax.tree.map(np.array, fit))
+
+
+def _audited_start(problem: Problem, starts: Starts, key: Array) -> Audit:
+    """Raises for a fault of the model; and for a start that is impossible, unless it is one of several drawn."""
+    found, params = refusals.audited_at(problem, starts.x[0], key)
+    refusals.raise_if_unsound(problem, found, params, key)
+    if len(starts.x) == 1 or not starts.drawn[0]:
+        refusals.raise_if_impossible(problem, found, params, "at the start")
+        refusals.raise_if_prior_impossible(found)
+    return found
 
 
 def _verified(

@@ -86,7 +86,7 @@ def load(path: Any, *, like: Any = None) -> Fit:
         if manifest["version"] < 3:
             fields, never = manifest["fit"]["fields"], {"array": "never"}
             arrays["never"] = np.zeros(arrays[fields["restarts"]["fields"]["status"]["array"]].shape, bool)
-            fields["_details"]["fields"] |= {"dropped": never, "out_of_time": never}
+            fields["_details"]["fields"] |= {"dropped": never, "out_of_time": never, "m_step": None}
         fit = _decoded(manifest, arrays, layout, _on_device)
         remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
     return fit

@@ -12,7 +12,6 @@ from emjax._evaluators.by_statistics import ByStatistics
 from emjax._evaluators.markov import MarkovByStatistics
 from emjax._evaluators.parts import Chunk
 from emjax._jax.precision import by_precision
-from emjax.posteriors import Discrete
 from emjax.posteriors._sequential import Steps, summed_by_block
 
 #: One row's rounding may be this many times the mean that is allowed. A larger error is no rounding.
@@ -48,14 +47,13 @@ def nudge(params: Any) -> Any:
 
 def comparison(fast: ByStatistics, params: Any) -> tuple[Array, Callable[[Chunk], Errors]]:
     """The fast path's coefficients at these parameters, and a function that finds their errors on a chunk."""
-    direction, posterior = nudge(params), fast.model.posterior
+    direction = nudge(params)
     coefficients, slopes = jax.jvp(fast.coefficients_at, (params,), (direction,))
 
     def plain(params: Any, row: Any) -> Array:
         if isinstance(fast, MarkovByStatistics):
             return fast.posterior._term("emission", params, row)
-        assert isinstance(posterior, Discrete)
-        return jax.vmap(lambda z: fast.model._joint(params, z, row))(posterior._stacked())
+        return jax.vmap(lambda z: fast.model._joint(params, z, row))(fast.support())
 
     def on_rows(rows: Any, weight: Array) -> Errors:
         features = fast.features(rows)

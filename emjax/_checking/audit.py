@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._checking import screen
@@ -36,6 +37,11 @@ class Audit(NamedTuple):
     prior: Array  # whether the log prior is finite
     mismatch: Array  # the fast path's error, as a multiple of what is allowed
     lost: Array  # in float32: about how much of a unit's log-likelihood is lost as its terms cancel
+
+    @classmethod
+    def clean(cls) -> "Audit":
+        zero: Any = np.zeros(())
+        return cls(Faults(-1, -1, -1), zero == 0, zero, zero)
 
     def sound(self) -> Array:
         """Whether the model can be trusted, at these parameters or others."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._checking.audit import Audit, audit, inspect
+from emjax._checking.screen import plainly_sound
 from emjax._data.trees import path_name
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import Problem
@@ -31,6 +32,11 @@ def audited_at(problem: Problem, x: Array, key: Array) -> tuple[Audit, Any]:
     """The audit at free coordinates, and the parameters that they stand for."""
     params = problem.coordinates.from_free(x)
     return audit(problem, params, key), params
+
+
+@compiled
+def plainly_sound_at(problem: Problem, x: Array) -> Array:
+    return plainly_sound(problem, problem.coordinates.from_free(x))
 
 
 def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) -> None:

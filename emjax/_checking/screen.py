@@ -8,22 +8,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._jax.graph import Node, Values
-from emjax._jax.indices import index_matters
-from emjax._jax.precision import impossible
+from emjax._jax.cache import by_structure
+from emjax._jax.graph import Node, Step, Values
+from emjax._jax.indices import has_look_ups, index_matters
+from emjax._jax.jaxprs import inner_jaxprs
+from emjax._jax.precision import by_precision, impossible
 from emjax._statistics import patterns
 from emjax.posteriors import Discrete
 
 _SPOT_CHECKS = 4
+_LOOK_UPS = ("gather", "dynamic_slice")
 
 
 def worth_screening(problem: Problem) -> bool:
     many = problem.units.length > 4 * _SPOT_CHECKS * problem.generic_chunk()
-    return problem.fast and not problem.sequential and many and problem.model.log_marginal is None
+    return (
+        problem.fast
+        and isinstance(problem.model.posterior, Discrete)
+        and many
+        and problem.model.log_marginal is None
+    )
 
 
 def doubtful_parameters(problem: Problem, params: Any, coefficients: Array) -> Array:
@@ -63,3 +72,60 @@ def doubtful_chunk(problem: Problem, chunk: Chunk) -> Array:
 
 def _evaluated(nodes: list[Node], inputs: list[Node], values: Any) -> list[Any]:
     return [jnp.asarray(value) for value in map(Values(inputs, jax.tree.leaves(values)), nodes)]
+
+
+@by_structure
+def can_spare_audit(problem: Problem) -> bool:
+    """Whether `plainly_sound` can speak for the audit. Then its answer holds at any parameters."""
+    model = problem.model
+    if (
+        problem.fast
+        or problem.small
+        or not isinstance(model.posterior, Discrete)
+        or by_precision(False, True)
+    ):
+        return False
+    graph = problem.graph
+    varying = set(graph.params[: len(jax.tree.leaves(problem.shapes[0]))])
+    for step, nodes in graph.steps():
+        # A linear solve looks up only its own pivots.
+        if step.name != "custom_linear_solve" and any(map(has_look_ups, inner_jaxprs(step.params))):
+            return False
+        if step.name in _LOOK_UPS and varying.intersection(step.inputs[1:]):
+            return False
+        varying.update(nodes if varying.intersection(step.inputs) else ())
+    return model.log_marginal is None
+
+
+def plainly_sound(problem: Problem, params: Any) -> Array:
+    """Whether every index is in range, whether or not it matters. It takes a small part of an audit's time."""
+    graph, posterior = problem.graph, problem.model.posterior
+    assert isinstance(posterior, Discrete)
+
+    def odd(z: Any, obs: Any) -> Array:
+        value = Values(graph.params + graph.data, jax.tree.leaves((params, z, obs)))
+        return jnp.array([False, *(jnp.any(_suspect(step, value)) for step, _ in graph.steps())]).any()
+
+    def part(chunk: Chunk) -> Array:
+        return jax.vmap(jax.vmap(odd, (None, 0)), (0, None))(posterior._stacked(), chunk.obs).any()
+
+    return ~problem.units.stack(part, problem.generic_chunk(), None).any()
+
+
+def _suspect(step: Step, value: Values) -> Any:
+    """Where an index is out of range; or is made from a code that is negative or NaN, and so would be in range."""
+    first = step.inputs[0] if step.inputs else None
+    if first is None:
+        return False
+    if step.name in _LOOK_UPS and len(step.inputs) > 1:
+        gathers = step.name == "gather"
+        axes = step.params["dimension_numbers"].start_index_map if gathers else range(len(first.shape))
+        index = value(step.inputs[1]) if gathers else jnp.stack(list(map(value, step.inputs[1:])))
+        return (index < 0) | (
+            index > np.array([first.shape[a] - step.params["slice_sizes"][a] for a in axes], int)
+        )
+    if step.name == "lt" and first.on_data and not first.real:
+        return value(first) < 0
+    if step.name == "convert_element_type" and first.on_data and first.real:
+        return jnp.issubdtype(step.params["new_dtype"], jnp.integer) and jnp.isnan(value(first))
+    return False

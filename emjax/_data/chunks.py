@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from emjax._data.read import count_units, read_data
+from emjax._data.sparse import is_sparse
 from emjax._data.trees import as_arrays, is_frame, path_name
 from emjax._errors import InputError
 
@@ -66,8 +67,8 @@ def is_source(data: Any) -> bool:
     """Whether it gives chunks: a function, or an iterable that is neither an array nor a container."""
     if isinstance(data, jax.Array | Mapping | str | bytes | range | set | frozenset) or is_frame(data):
         return False
-    if isinstance(data, Iterator):
-        return True
+    if isinstance(data, Iterator) or is_sparse(data):
+        return not is_sparse(data)
     if hasattr(data, "__array__") or not jax.tree_util.all_leaves([data]):
         return False
     if isinstance(data, Iterable):

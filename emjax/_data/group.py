@@ -48,10 +48,18 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     sizes = np.bincount(codes)
     width = sum(leaf.size // len(codes) for leaf in jax.tree.leaves(table))
     check_padding(len(sizes), int(sizes.max()), len(codes), width + 1)
-    position = np.arange(sizes.max())
-    mask = position < sizes[:, None]
-    rows = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + position * mask]
-    return {**{key: jax.tree.map(lambda x: x[rows], value) for key, value in table.items()}, "mask": mask}
+    order, firsts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
+    place = codes[order], np.arange(len(codes)) - np.repeat(firsts, sizes)
+
+    def padded(column: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return column[padded(np.arange(len(codes)))]
+        result = np.repeat(column[order[firsts], None], sizes.max(), 1)
+        result[place] = column[order]
+        return result
+
+    mask = np.arange(sizes.max()) < sizes[:, None]
+    return {**{key: jax.tree.map(padded, value) for key, value in table.items()}, "mask": mask}
 
 
 def _codes(by: Any, count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._data.sparse import SparseRows, is_sparse
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 from emjax._jax.precision import float_type
@@ -88,6 +89,8 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
         name = path_name(root, path)
         if is_frame(leaf):
             return as_arrays(columns(leaf), name, floats=floats)
+        if is_sparse(leaf) and root.startswith("data"):
+            return as_arrays(SparseRows.of(leaf, name), name, floats=floats)
         if isinstance(leaf, Mapping):  # one that JAX does not know
             return as_arrays(dict(leaf), name, floats=floats)
         if isinstance(leaf, np.ndarray) and leaf.dtype.names:

@@ -50,10 +50,13 @@ class ByStatistics:
     def features(self, obs: Any) -> Array:
         return self._split(obs, self._scaling)
 
+    def support(self) -> Any:
+        """The values of z at which W is taken."""
+        assert isinstance(self.model.posterior, Discrete)
+        return self.model.posterior._stacked()
+
     def coefficients_at(self, params: Any) -> Array:
-        posterior = self.model.posterior
-        assert isinstance(posterior, Discrete)
-        return jax.vmap(lambda z: self._split.coefficients((params, z), self._scaling))(posterior._stacked())
+        return jax.vmap(lambda z: self._split.coefficients((params, z), self._scaling))(self.support())
 
     def sums(self, x: Array, totals: bool) -> Sums:
         coefficients, pull = jax.vjp(self.coefficients, x)
@@ -132,7 +135,7 @@ class ByStatistics:
                 weighted_sum(chunk.weight, log_likelihood),
                 zero,
                 zero,
-                _weighted_features(weight, features),
+                weighted_features(weight, features),
                 own,
             )
             return sums, form and form.moments(features, mass * (1 / total), chunk.weight)
@@ -146,13 +149,61 @@ class ByStatistics:
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
         assert sums.statistics is not None
-        terms, mass = coefficients * sums.statistics, sums.statistics[:, 0]
-        # The terms of a class cancel if it lies very many of its own standard deviations from the centre.
-        error = epsilon() * (jnp.abs(terms).sum(1) - 30 * jnp.abs(terms.sum(1)))
-        allowed = jnp.minimum(self.tolerance() * mass, by_precision(1e-5, 0.1) * jnp.sqrt(mass))
-        imprecise = jnp.any((error > allowed) & (mass > 1e-2))
+        terms = coefficients * sums.statistics
         magnitude = jnp.abs(terms).sum() + jnp.abs(sums.log_likelihood)
-        return sums._replace(magnitude=magnitude, score=score, imprecise=imprecise)
+        return sums._replace(
+            magnitude=magnitude, score=score, imprecise=self._imprecise(terms, sums.statistics)
+        )
+
+    def _imprecise(self, terms: Array, statistics: Array) -> Array:
+        """The terms of a class cancel if it lies very many of its own standard deviations from the centre."""
+        error, mass = epsilon() * (jnp.abs(terms).sum(1) - 30 * jnp.abs(terms.sum(1))), statistics[:, 0]
+        return jnp.any((error > self._allowed(mass)) & (mass > 1e-2))
+
+    def _allowed(self, mass: Array) -> Array:
+        """The error that a sum over so many units may have."""
+        return jnp.minimum(self.tolerance() * mass, by_precision(1e-5, 0.1) * jnp.sqrt(mass))
+
+
+class ByOakes(ByStatistics):
+    """For a posterior that is no softmax of the logits. A subclass says how a chunk gives its statistics."""
+
+    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
+        """By Oakes's identity: the missing information is the change in the statistics, seen through dW/dx."""
+        coefficients, jacobian = self._with_jacobian(x)
+        flat, tangents = jacobian.reshape(len(x), -1), min(len(x), self.problem.tangents)
+
+        def part(chunk: Chunk) -> tuple[Sums, Array]:
+            def statistics(coefficients: Array) -> tuple[Any, Any]:
+                found = self._part(x, coefficients, totals, chunk)
+                return found.statistics, found
+
+            (_, sums), (change, _) = derivatives(statistics, coefficients, jacobian, tangents)
+            return sums, change.reshape(flat.shape) @ flat.T
+
+        sums, missing = self.problem.units.sum(part, self._limit(tangents))
+        score, hessian = self._slopes(x, sums.statistics)
+        sums = self._finished(self._with_totals(x, sums, totals), coefficients, score)
+        return sums, Matrices(-hessian, missing, None)
+
+    def _sweep(self, x: Array, coefficients: Array, totals: bool, form: Any) -> tuple[Sums, Any]:
+        sums = self.problem.units.sum(
+            lambda chunk: self._part(x, coefficients, totals, chunk), self._limit(1)
+        )
+        return self._with_totals(x, sums, totals), None
+
+    def _with_totals(self, x: Array, sums: Sums, wanted: bool) -> Sums:
+        """The model's own totals, where they follow from the statistics and so were not summed."""
+        if not wanted or sums.totals is not None:
+            return sums
+        return sums._replace(totals=self.totals(x, sums.statistics))
+
+    def _limit(self, tangents: int) -> int:
+        """The most units to take at once."""
+        raise NotImplementedError
+
+    def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Sums:
+        raise NotImplementedError
 
 
 @compiled
@@ -177,7 +228,7 @@ def _totals(problem: Problem, x: Array, statistics: Array) -> Any:
     return totals_from_features(problem, problem.coordinates.from_free(x), statistics)
 
 
-def _weighted_features(weight: Array, features: Array) -> Array:
+def weighted_features(weight: Array, features: Array) -> Array:
     """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
     keep = jax.lax.optimization_barrier
     return keep(features @ keep(weight.T)).T

@@ -4,12 +4,15 @@ from typing import Any, Protocol, TypeVar
 
 from jax import Array
 
+from emjax._evaluators.by_lookups import ByLookups
 from emjax._evaluators.by_statistics import ByStatistics
+from emjax._evaluators.gaussian import GaussianByStatistics
 from emjax._evaluators.markov import MarkovByStatistics
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Matrices, Sums
+from emjax.posteriors import Gaussian
 
 T = TypeVar("T")
 
@@ -30,11 +33,19 @@ class Evaluator(Protocol):
         """The score, with derivatives that pass through the E-step."""
 
 
-def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = False) -> Evaluator:
-    """With `through`, every sum can be differentiated through the E-step."""
-    return by_statistics(problem) if problem.fast else Pointwise(problem, sample, through=through)
+def evaluator_for(
+    problem: Problem, sample: Sample | None, *, through: bool = False, lookups: bool = False
+) -> Evaluator:
+    """With `through`, every sum can be differentiated through the E-step. With `lookups`, Q may lack a constant."""
+    if problem.fast:
+        return by_statistics(problem)
+    if lookups and problem.lookups is not None:
+        return ByLookups(problem)
+    return Pointwise(problem, sample, through=through)
 
 
 def by_statistics(problem: Problem) -> ByStatistics:
     """For a problem on the fast path."""
+    if isinstance(problem.model.posterior, Gaussian):
+        return GaussianByStatistics(problem)
     return MarkovByStatistics(problem) if problem.sequential else ByStatistics(problem)

@@ -4,19 +4,18 @@ The coefficients of a state are its W, its log initial probability and its row o
 side. The statistics are their expected counts, so Q is again a sum of products, free of the data.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._evaluators.by_statistics import ByStatistics
+from emjax._evaluators.by_statistics import ByOakes
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.sums import Matrices, Sums
+from emjax._evaluators.sums import Sums
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.control import once_if, take
-from emjax._jax.derivatives import derivatives
 from emjax.posteriors import _forward_backward as recursions
 from emjax.posteriors._forward_backward import Potentials, Smoothed
 from emjax.posteriors._markov import Marginals, Markov
@@ -26,7 +25,7 @@ from emjax.posteriors._sequential import Steps, total
 _WORTH_SCALING = 2**16
 
 
-class MarkovByStatistics(ByStatistics):
+class MarkovByStatistics(ByOakes):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         assert isinstance(problem.model.posterior, Markov)
@@ -40,33 +39,9 @@ class MarkovByStatistics(ByStatistics):
         )
         return jnp.column_stack([self._split.coefficients(params, self._scaling).T, initial, transition])
 
-    def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
-        """By Oakes's identity: the missing information is the change in the statistics, seen through dW/dx."""
-        coefficients, jacobian = self._with_jacobian(x)
-        flat, tangents = jacobian.reshape(len(x), -1), min(len(x), self.problem.tangents)
-
-        def part(chunk: Chunk) -> tuple[Sums, Array]:
-            def statistics(coefficients: Array) -> tuple[Array, Any]:
-                found = self._part(x, coefficients, totals, chunk)
-                return found.statistics, found
-
-            (_, sums), (change, _) = derivatives(statistics, coefficients, jacobian, tangents)
-            return sums, change.reshape(flat.shape) @ flat.T
-
-        sums, missing = self.problem.units.sum(part, self._limit(tangents))
-        score, hessian = self._slopes(x, sums.statistics)
-        sums = self._finished(self._with_totals(x, sums, totals), coefficients, score)
-        return sums, Matrices(-hessian, missing, None)
-
     def logits(self, coefficients: Array, rows: Any) -> Array:
         """The emissions of rows on one axis, on axes (rows, states)."""
         return (coefficients[:, : self.count] @ self.features(rows)).T
-
-    def _sweep(self, x: Array, coefficients: Array, totals: bool, form: Any) -> tuple[Sums, Any]:
-        sums = self.problem.units.sum(
-            lambda chunk: self._part(x, coefficients, totals, chunk), self._limit(1)
-        )
-        return self._with_totals(x, sums, totals), None
 
     def _limit(self, tangents: int) -> int:
         return self.problem.chunk(6 * self.problem.steps * self.states * tangents)
@@ -102,12 +77,6 @@ class MarkovByStatistics(ByStatistics):
         if jax.eval_shape(super().totals, x, emitted) is None:
             return None
         return {"initial": initial[:, 0], "transition": counts, "emission": super().totals(x, emitted)}
-
-    def _with_totals(self, x: Array, sums: Sums, wanted: bool) -> Sums:
-        """The model's own totals, where they follow from the statistics and so were not summed."""
-        if not wanted or sums.totals is not None:
-            return sums
-        return sums._replace(totals=self.totals(x, cast(Array, sums.statistics)))
 
     def _smooth(self, coefficients: Array, emission: Array, active: Array) -> Smoothed:
         initial, transition = coefficients[:, self.count], coefficients[:, self.count + 1 :]

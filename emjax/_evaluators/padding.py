@@ -29,10 +29,13 @@ def usual_length(length: int) -> int:
     return -(-length // grain) * grain
 
 
+def lies_on_host(data: Any) -> bool:
+    """Whether NumPy can read the data in place. Data on an accelerator is left as it is."""
+    return not Units(data, None, None).elsewhere and jax.default_backend() == "cpu"
+
+
 def can_pad(data: Any) -> bool:
-    """It is done on the host, so data on an accelerator is left where it is."""
-    units = Units(data, None, None)
-    return not units.elsewhere and units.size <= _MOST_NUMBERS and jax.default_backend() == "cpu"
+    return lies_on_host(data) and Units(data, None, None).size <= _MOST_NUMBERS
 
 
 def with_usual_units(data: Any, weights: Any) -> tuple[Any, Any, Any]:

@@ -52,6 +52,7 @@ class Part(NamedTuple):
     first: Array | None = None  # the row at which it begins, unless it is all the data
     chains: Any = None
     filled: Array | None = None  # the rows that are real, if the rest are padding
+    rows: Array | None = None  # each unit's row in the data, if these are a selection
 
     @property
     def length(self) -> int:
@@ -69,16 +70,16 @@ class Part(NamedTuple):
 
         return series(term, chunks * blocks)
 
-    def sum_of_share(self, fn: Callable[[Chunk], T], limit: int, index: Array, shares: int) -> T:
+    def sum_of_share(self, fn: Callable[[Chunk], T], limit: int, index: Any, shares: int) -> T:
         """The sum over every `shares`-th chunk, from number `index`. Chunks that hold only padding are skipped."""
         chunks, size = self.layout(-(-self.length // (shares * -(-self.length // (shares * limit)))))
-        if chunks == 1:
+        if chunks == shares == 1:
             return fn(self.chunk(jnp.zeros((), int), size, None))
         term, end = (
             jax.jit(lambda i: fn(self.chunk(i, size, None))),
             self.length if self.filled is None else self.filled,
         )
-        zero = zeros_for(jax.eval_shape(term, index))
+        zero = zeros_for(jax.eval_shape(term, index + jnp.zeros((), int)))
 
         def unless_empty(i: Array) -> T:
             return lax.cond((i * shares + index) * size < end, term, lambda _: zero, i * shares + index)
@@ -133,6 +134,7 @@ class Part(NamedTuple):
                 lambda own, other: jnp.where(along_rows(used, own), own, other), obs, self.spare
             )
         row = row if self.first is None else row + self.first
+        row = row if self.rows is None else cut(self.rows)
         keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, row)
         return Chunk(obs, weight, row, keys, None, jax.tree.map(cut, self.chains))
 

@@ -17,18 +17,22 @@ from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.cache import by_structure
+from emjax._jax.control import take
 from emjax._jax.derivatives import TANGENTS
 from emjax._jax.graph import Graph
 from emjax._jax.host import Array
+from emjax._jax.jaxprs import tracing
 from emjax._jax.numpy_rules import numpy_dtype
 from emjax._jax.precision import float_type
 from emjax._jax.threads import thread_count
-from emjax._limits import DENSE_LIMIT
+from emjax._limits import DENSE_LIMIT, FEW_PARAMETERS
 from emjax._model import Model
 from emjax._settings import Constant
 from emjax._statistics.features import Features, Scaling
+from emjax._statistics.forms import LeafForm, is_location, terms_in
+from emjax._statistics.lookups import Lookups
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors import MCMC, Discrete
+from emjax.posteriors import MCMC, Discrete, Gaussian
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
 from emjax.posteriors._sequential import BLOCK, Sequential, Steps, count_steps
@@ -45,6 +49,8 @@ _UNIT_NUMBERS = 2**25
 _SMALL = 2**18
 #: The fewest numbers that are worth a thread of their own.
 _NUMBERS_A_THREAD = 2**15
+#: The fast path writes out the inverse of a normal posterior's precision, which suits only so many entries of z.
+_MOST_NORMALS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +67,7 @@ class Problem(Constant):
     lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
     # Whether the pass with the information serves for all, which saves compiling another.
     brief: bool = field(default=False, metadata={"static": True})
+    as_written: bool = field(default=True, metadata={"static": True})  # the log-joint is not to be rewritten
 
     @classmethod
     def of(
@@ -196,13 +203,36 @@ class Problem(Constant):
 
     @functools.cached_property
     def features(self) -> Features | None:
-        return self._analysed(_features) if isinstance(self.model.posterior, Discrete | Markov) else None
+        model, (params, z, _, _) = self.model, self.shapes
+        suited = isinstance(model.posterior, Discrete | Markov)
+        if isinstance(model.posterior, Gaussian) and model.statistics is None and model.log_marginal is None:
+            suited = (
+                z.size <= _MOST_NORMALS
+                and sum(leaf.size for leaf in jax.tree.leaves(params)) > FEW_PARAMETERS
+            )
+        return self._analysed(_features) if suited else None
+
+    @functools.cached_property
+    def lookups(self) -> Lookups | None:
+        suited = isinstance(self.model.posterior, Discrete) and self.model.log_marginal is None
+        return self._analysed(_lookups) if suited and not (self.as_written or self.fast) else None
+
+    @functools.cached_property
+    def forms(self) -> list[LeafForm]:
+        """How Q, with the prior, depends on each leaf of the parameters."""
+        (params, z, _, obs), model = self.shapes, self.model
+        return by_structure(_forms)(model, params, z, obs)
+
+    def on_own_scale(self) -> "Problem":
+        """With the parameters' own entries for coordinates, and no constraint."""
+        return dataclasses.replace(self, coordinates=Coordinates(None, self.shapes[0]))
 
     def _analysed(self, analyse: Callable[..., T]) -> T:
         """Once for all programs; unless the log-joint holds arrays, which belong to the present trace."""
         (params, z, _, obs), model = self.shapes, self.model
         if jax.tree.leaves(model.log_joint):
-            return analyse(model, params, z, obs)
+            with tracing():
+                return analyse(model, params, z, obs)
         return by_structure(analyse)(model, params, z, obs)
 
     def chunk(self, numbers_a_unit: int) -> int:
@@ -215,15 +245,15 @@ class Problem(Constant):
         return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
 
     def generic_chunk(self, tangents: int = 1) -> int:
-        return self.chunk(self._numbers_a_unit * min(tangents, self.tangents))
+        return self.chunk(self.numbers_a_unit * min(tangents, self.tangents))
 
     @property
     def tangents(self) -> int:
         """The most directions to differentiate at once. A unit cannot be split, so a large one takes few."""
-        return max(1, min(TANGENTS, _UNIT_NUMBERS // (self._numbers_a_unit * self.lanes)))
+        return max(1, min(TANGENTS, _UNIT_NUMBERS // (self.numbers_a_unit * self.lanes)))
 
     @functools.cached_property
-    def _numbers_a_unit(self) -> int:
+    def numbers_a_unit(self) -> int:
         if not self.sequential:
             return self.shapes[2] * self.graph.width()
         moments = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
@@ -261,14 +291,39 @@ def _graph(model: Model, *inputs: Any) -> Graph:
         row = _without_first_axis(obs)
         return Graph(lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, row)
     if isinstance(posterior, Discrete):
-        return Graph(lambda shared, obs: model._joint(shared[0], shared[1], obs), (params, z), obs)
+        return _by_class(model, params, z, obs)
     return Graph(lambda params, own: model._joint(params, *own), params, (z, obs))
+
+
+def _by_class(model: Model, params: Any, z: Any, obs: Any) -> Graph:
+    return Graph(lambda shared, obs: model._joint(shared[0], shared[1], obs), (params, z), obs)
+
+
+def _lookups(model: Model, *inputs: Any) -> Lookups | None:
+    return Lookups.find(_by_class(model, *_shapes(inputs)), len(jax.tree.leaves(inputs[0])))
+
+
+def _forms(model: Model, *inputs: Any) -> list[LeafForm]:
+    (params, z, obs), posterior = _shapes(inputs), model.posterior
+
+    def terms(params: Any, own: Any) -> Array:
+        if isinstance(posterior, Markov):
+            names = "initial", "transition", "emission"
+            return sum(
+                (posterior._term(name, params, take(own[1], 0)).sum() for name in names), model._prior(params)
+            )
+        return model._joint(params, *own) + model._prior(params)
+
+    if isinstance(posterior, Sequential) and not isinstance(posterior, Markov):
+        return [LeafForm(None, False)] * len(jax.tree.leaves(params))
+    graph = Graph(terms, params, (z, obs))
+    return [LeafForm(terms_in(graph, leaf), is_location(graph, leaf)) for leaf in graph.params]
 
 
 def _features(model: Model, *inputs: Any) -> Features | None:
     (params, z, obs), posterior = _shapes(inputs), model.posterior
     if not isinstance(posterior, Markov):
-        return Features.find(_graph(model, *inputs), (params, z))
+        return Features.find(_by_class(model, params, z, obs), (params, z))
     varies = any(
         posterior._varies(name, params, _without_first_axis(obs)) for name in ("initial", "transition")
     )

@@ -17,10 +17,11 @@ class Sums(NamedTuple):
     log_likelihood: Array
     magnitude: Array  # of the terms in the log-likelihood, which sets its rounding error
     score: Array
-    statistics: Array | None  # on the fast path: (classes, features)
+    statistics: Any  # on the fast path: (classes, features); for look-ups, an array a table
     totals: Any  # of the model's own `statistics`, if they are wanted
     imprecise: Array | None = None  # on the fast path: whether the generic path must take over
     chains: Any = None  # of an MCMC, after the pass
+    gradient: Array | None = None  # d10Q in the parameters themselves, if a derived M-step needs it
 
 
 class Matrices(NamedTuple):

@@ -4,6 +4,7 @@ The data is a pytree of arrays in memory, or is `Spread` over devices, or is `St
 cut into parts that lie in one device's memory. Nothing above this file needs to know which it is.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,6 +33,9 @@ class Units(NamedTuple):
     stand_in: Array | None
     filled: Array | None = None  # the rows that are real, if the rest are padding
     share: tuple[Array, int] | None = None  # which of how many parts of the rows `sum` covers
+    compact: tuple[Part, ...] | None = (
+        None  # the same units in fewer numbers, for `sum` and `stack`: see `compact.py`
+    )
 
     @classmethod
     def of(cls, data: Any, weights: Array | None, filled: Array | None = None) -> "Units":
@@ -63,7 +67,9 @@ class Units(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The numbers in the data."""
+        """The numbers that a pass reads."""
+        if self.compact is not None:
+            return sum(leaf.size for part in self.compact for leaf in jax.tree.leaves(part.data))
         return self.length * sum(leaf.size for leaf in jax.tree.leaves(self.unit))
 
     def total(self) -> Array:
@@ -103,6 +109,12 @@ class Units(NamedTuple):
         self.count_pass()
         if isinstance(self.data, Stored):
             return series(lambda index: self._window(index, chains).sum(fn, limit, sample), self.data.windows)
+        if self.compact is not None:
+            sums = [
+                part.sum_of_share(fn, self._limit_for(part, limit), *self.share or (0, 1))
+                for part in self.compact
+            ]
+            return jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *sums)
         if (share := self.share) is not None:
             return self.over_parts(lambda part: (part.sum_of_share(fn, limit, *share), None))[0]
         return self.over_parts(lambda part: (part.sum(fn, limit, sample), None), chains)[0]
@@ -116,6 +128,9 @@ class Units(NamedTuple):
 
     def stack(self, fn: Callable[[Chunk], T], limit: int, key: Array | None) -> T:
         """`fn`'s result for each chunk."""
+        if self.compact is not None:
+            each = [part.stack(fn, self._limit_for(part, limit), key) for part in self.compact]
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
         return self.over_parts(lambda part: (None, part.stack(fn, limit, key)), by_unit=False)[1]
 
     def over_parts(self, fn: Callable[[Part], Any], chains: Any = None, *, by_unit: bool = True) -> Any:
@@ -167,6 +182,11 @@ class Units(NamedTuple):
 
     def count_pass(self) -> None:
         tick()
+
+    def _limit_for(self, part: Part, limit: int) -> int:
+        """A chunk of shorter units may have more of them."""
+        own = sum(leaf.size for leaf in jax.tree.leaves(part.data)) // part.length
+        return limit * max(1, sum(leaf.size for leaf in jax.tree.leaves(self.unit)) // max(own, 1))
 
     def _spare(self) -> Any:
         return None if self.weights is None else self.at(self.stand_in)

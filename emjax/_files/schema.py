@@ -8,7 +8,7 @@ field here, give it a value when an older file is read, and write the new versio
 |---|---|
 | 1 | all but the following |
 | 2 | a fit's `"columns"`; and `"method's settings"` in a checkpoint's identity |
-| 3 | `"dropped"` and `"out_of_time"` in `Details`, which are false throughout in older files |
+| 3 | `"dropped"` and `"out_of_time"` in `Details`, false throughout in older files; and `"m_step"`, null in them |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data; and `"fit"`, a record. A record is
@@ -72,6 +72,7 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "out_of_time": ARRAY,  # for each start: whether `max_seconds` ended it
         "method": TEXT,
         "kind": TEXT,  # of standard error
+        "m_step": TEXT,  # which step each leaf got, if one was derived
     },
     "Inference": {
         "stderr": LIKE_PARAMS,

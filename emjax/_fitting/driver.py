@@ -68,10 +68,12 @@ def run_plain(problem: Problem, plan: Plan, starts: Starts, supervision: Supervi
 
 
 def begin_compiling_passes(problem: Problem, plan: Plan, starts: Starts) -> None:
-    """Hands the first pass to XLA, so that the audit can be traced meanwhile."""
+    """Hands the passes to XLA, so that the audit can be traced meanwhile."""
     if _suits_the_host(problem, plan) and not problem.sampled:
         objective, needs = equipped(LogPosterior(_for_the_host(problem, plan)), plan.method)
         objective.begin_compiling(len(starts.x), starts.x[0], plan.curvature(problem, needs) is True)
+        if plan.inferring and needs.derived:
+            objective.begin_compiling(len(starts.x), starts.x[0], True)
 
 
 def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Supervision) -> Ended:
@@ -152,8 +154,9 @@ def _suits_the_host(problem: Problem, plan: Plan) -> bool:
 
 
 def _for_the_host(problem: Problem, plan: Plan) -> Problem:
-    curves = plan.curvature(problem, plan.method._needs(LogPosterior(problem))) is not False
-    return dataclasses.replace(problem, brief=curves and problem.small)
+    needs = plan.method._needs(LogPosterior(problem))
+    curves = plan.curvature(problem, needs) is not False
+    return dataclasses.replace(problem, brief=curves and problem.small and not needs.derived)
 
 
 def _out_of_time(state: batch.State, step: _Stepper) -> batch.State:

@@ -209,7 +209,11 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
         lambda: stopping.postponed(run.schedule, point, rise, plan.goal, run.iterations),
         run.schedule,
     )
-    second_order = proposal.second_order | (rise <= schedule.rise) | (run.iterations >= schedule.due) | still
+    # Derived steps say themselves when they are slow enough for the information to be worth its cost.
+    overdue = (run.iterations >= schedule.due) & (
+        (schedule.idle > 0) | (not (needs.derived and objective.problem.dense))
+    )
+    second_order = proposal.second_order | (rise <= schedule.rise) | overdue | still
     # The start may be an earlier fit's result.
     second_order = second_order | ((run.iterations == 0) & (rise <= plan.goal**2))
     if point.local is not None and needs.ascends:

@@ -41,7 +41,7 @@ class Ended(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, runs: Run, history: Iterates | None) -> "Ended":
-        point = runs.point._replace(statistics=None, totals=None, imprecise=None)
+        point = runs.point._replace(statistics=None, totals=None, imprecise=None, gradient=None)
         dropped, late = runs.ending == DROPPED, runs.ending == OUT_OF_TIME
         status = xp.where(dropped | late, Status.MAX_ITER, runs.ending).astype(runs.ending.dtype)
         blocks, fast = runs.sample and runs.sample.blocks, runs.done & problem.fast

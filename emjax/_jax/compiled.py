@@ -58,7 +58,8 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
             traced = program.traced if is_tracing() else program.rewritten
             return traced.run(traced.consts, *leaves)
         (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
-        return program.traced.result.unflatten(jax.device_put(outputs))
+        placed = outputs if all(isinstance(leaf, jax.Array) for leaf in outputs) else jax.device_put(outputs)
+        return program.traced.result.unflatten(placed)
 
     def prepare(starts: int, *args: Any, **static: Any) -> None:
         _on_host(fn, args, static).prepare(runs, (starts, 0))

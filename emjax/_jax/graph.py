@@ -4,6 +4,7 @@ Calls are inlined and repeated equations are merged. Functions with a custom der
 since their insides may have the wrong one.
 """
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -49,6 +50,11 @@ class Node:
         return self.on_data and self.on_params
 
     @property
+    def real(self) -> bool:
+        """Whether it holds floating-point numbers, and so can have a derivative."""
+        return bool(jax.dtypes.issubdtype(self.dtype, np.floating))
+
+    @property
     def name(self) -> str:
         return self.step.name if self.step else ""
 
@@ -66,6 +72,20 @@ class Graph:
         self.data = [Node(x.shape, x.dtype, on_data=True) for x in jax.tree.leaves(data)]
         self._known: dict[Hashable, list[Node]] = {}
         (self.output,) = self._inline(traced.jaxpr, traced.consts, self.params + self.data)
+
+    def steps(self) -> list[tuple[Step, list[Node]]]:
+        """Each operation with its outputs, in an order in which they can be computed."""
+        return [(nodes[0].step, nodes) for nodes in self._known.values() if nodes[0].step is not None]
+
+    def emptied(self) -> "Graph":
+        """A graph with the same inputs, to which a rewrite can add its own steps."""
+        other = copy.copy(self)
+        other._known = {}
+        return other
+
+    def repeat(self, step: Step, inputs: Sequence[Node], like: Sequence[Any]) -> list[Node]:
+        """The same operation on other inputs. Its outputs have the shapes and types of `like`."""
+        return self._add(Step(step.name, step.params, step.apply, list(inputs)), like)
 
     def width(self) -> int:
         """About how many numbers the function holds for each item of data."""
@@ -116,7 +136,7 @@ def _step(eqn: JaxprEqn, inputs: list[Node]) -> Step:
 
 
 class Values:
-    """Evaluates nodes on demand, from the values of some inputs."""
+    """Evaluates nodes on demand, from the values of some others."""
 
     def __init__(self, inputs: Sequence[Node] = (), values: Sequence[Any] = ()) -> None:
         self._given = dict(zip(inputs, values, strict=True))
@@ -126,15 +146,22 @@ class Values:
         pending = [node]  # no recursion: an unrolled loop makes a deep graph
         while pending:
             step = pending[-1].step
-            if step is None or step in self._results:
+            if step is None or self._knows(pending[-1]):
                 pending.pop()
-            elif unknown := [n for n in step.inputs if n.step and n.step not in self._results]:
+            elif unknown := [n for n in step.inputs if not self._knows(n)]:
                 pending.extend(unknown)
             else:
                 self._results[step] = step.apply(*map(self._read, step.inputs))
         return self._read(node)
 
+    def _knows(self, node: Node) -> bool:
+        return node.step is None or node in self._given or node.step in self._results
+
     def _read(self, node: Node) -> Any:
-        if node.step:
-            return self._results[node.step][node.position]
-        return self._given[node] if node.constant is None else node.constant
+        if node.constant is not None:
+            return node.constant
+        return (
+            self._given[node]
+            if node in self._given or not node.step
+            else self._results[node.step][node.position]
+        )

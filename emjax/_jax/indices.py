@@ -44,7 +44,7 @@ def index_matters(
     def clamp(eqn: JaxprEqn) -> Replacement | None:
         return functools.partial(_clamped, eqn) if eqn.primitive.name == "gather" and _looks_up(eqn) else None
 
-    if not codes and not _has_look_ups(traced.jaxpr):
+    if not codes and not has_look_ups(traced.jaxpr):
         return jnp.array(False)
 
     def run(rule: Callable[[JaxprEqn], Replacement | None]) -> list[Any]:
@@ -76,9 +76,9 @@ def _looks_up(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name == "dynamic_slice" and len(eqn.invars) > 1
 
 
-def _has_look_ups(jaxpr: Any) -> bool:
+def has_look_ups(jaxpr: Any) -> bool:
     return any(
-        _looks_up(eqn) or any(map(_has_look_ups, inner_jaxprs(eqn.params))) for eqn in opened(jaxpr)[0].eqns
+        _looks_up(eqn) or any(map(has_look_ups, inner_jaxprs(eqn.params))) for eqn in opened(jaxpr)[0].eqns
     )
 
 

@@ -16,6 +16,23 @@ CALLS = frozenset(
 )
 CUSTOM_DERIVATIVE = primitives.custom_jvp_call_p.name
 
+#: Operations whose result holds only entries of their floating-point inputs, moved about.
+MOVES = frozenset(
+    {
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "transpose",
+        "slice",
+        "rev",
+        "split",
+        "unstack",
+        "tile",
+        "stack",
+    }
+    | {"gather", "dynamic_slice", "dynamic_update_slice", "concatenate", "pad", "select_n", "copy"}
+    | {"convert_element_type"}
+)
 _ENTRYWISE = frozenset(
     {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "exp", "expm1", "log", "log1p", "logistic"}
     | {"tanh", "sqrt", "rsqrt", "square", "pow", "integer_pow", "polynomial", "lgamma", "erf", "erfc"}
@@ -33,6 +50,13 @@ def name_of(eqn: JaxprEqn) -> str:
         if found := _XLOGY.match(source):
             return found[1]
     return eqn.primitive.name
+
+
+def plain_name(name: str, params: dict[str, Any]) -> str:
+    """For a function with a derivative of its own that is a single operation, such as a guarded `log`: that one's."""
+    if name == CUSTOM_DERIVATIVE and len(body := opened(params["call_jaxpr"])[0].eqns) == 1:
+        return body[0].primitive.name if len(body[0].invars) == 1 else name
+    return name
 
 
 def is_entrywise(name: str, params: dict[str, Any]) -> bool:

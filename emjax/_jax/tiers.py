@@ -41,6 +41,9 @@ _PATIENCE = 3
 _NO_TIME = 3e-5
 _STEADY = contextvars.ContextVar("steady", default=False)
 _FULL_SPEED = contextvars.ContextVar("full_speed", default=False)
+_EAGER = contextvars.ContextVar("eager", default=False)
+#: How many times more, for `worth_optimising`.
+_EAGERNESS = 16
 
 
 def steady(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -51,6 +54,11 @@ def steady(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
 def at_full_speed(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """Within the block every program is compiled, and all that take any time are optimised."""
     return _raised(_FULL_SPEED, wanted and not is_steady() and pinned() is None)
+
+
+def worth_optimising(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """Within the block every program is expected to run many more times."""
+    return _raised(_EAGER, wanted)
 
 
 @contextlib.contextmanager
@@ -108,7 +116,7 @@ class Program:
         """For so many runs expected in this call, and so many made in it."""
         if jax.default_backend() != "cpu":
             return OPTIMISED
-        cost, fresh = self.cost, is_steady()
+        cost, fresh, runs = self.cost, is_steady(), runs * _EAGERNESS if _EAGER.get() else runs
 
         def repays(tier: int) -> bool:
             """Whether the next tier is worth its compilation, for the runs to come or for those so far."""

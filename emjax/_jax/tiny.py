@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from emjax._jax.control import materialised
 from emjax._jax.jaxprs import Replacement, bind
 
 _LARGEST, _LARGEST_INVERTED = 3, 64
@@ -77,3 +78,18 @@ def _solve(
             rest -= entries[i * size + k] * known
         rows[i] = rest if unit_diagonal else rest / entries[i * size + i]
     return [jnp.stack([rows[i] for i in range(size)], -2 if left_side else -1)]
+
+
+def inverse_by_sweeps(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of small positive definite matrices, on axes (rows, columns, batch).
+
+    With the batch last, each step is plain arithmetic on long vectors. A matrix that is not definite gives NaN.
+    """
+    log_determinant = jnp.zeros(matrices.shape[2:], matrices.dtype)
+    for k in range(len(matrices)):
+        pivot, here = matrices[k, k], (jnp.arange(len(matrices)) == k)[:, None]
+        row = jnp.where(here, -1, matrices[k])
+        matrices = jnp.where(here[:, None] | here, 0, matrices) - row[:, None] * (row / pivot)
+        # Otherwise XLA would compute each earlier sweep again for every entry of a later one.
+        matrices, log_determinant = materialised(matrices), log_determinant + jnp.log(pivot)
+    return -matrices, log_determinant

@@ -12,7 +12,12 @@ from emjax.constraints._coordinates import Coordinates
 from emjax.constraints._positive_definite import PositiveDefinite
 
 
-def blocks_for(problem: Problem) -> Blocks:
+def blocks_for(problem: Problem, only: np.ndarray | None = None) -> Blocks:
+    """For all the coordinates, or `only` for some."""
+    if only is not None:
+        owners = _owners(problem)[only]
+        # Where each product with -d20Q is a pass over the data, even a few coordinates are worth keeping apart.
+        return Blocks(len(only), owners, apart=not problem.fast and problem.lookups is None)
     covariances = [] if problem.dense else _large_covariances(problem.coordinates)
     return Blocks(problem.coordinates.size, _owners(problem), covariances)
 

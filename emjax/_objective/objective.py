@@ -6,6 +6,7 @@ traced. The rest is arithmetic of parameter size, which a plain call does in Num
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -14,17 +15,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.by_classes import ByClasses
+from emjax._evaluators.by_lookups import ByLookups
+from emjax._evaluators.by_statistics import ByStatistics
 from emjax._evaluators.chains import Chains
-from emjax._evaluators.evaluator import Evaluator, by_statistics, evaluator_for
+from emjax._evaluators.evaluator import Evaluator, evaluator_for
 from emjax._evaluators.oakes import difference_steps
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.totals import totals_shapes
-from emjax._jax.compiled import SOME_RUNS, Shares, begin_compiling, compiled_for_host
+from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, Shares, begin_compiling, compiled_for_host
 from emjax._jax.control import once_if, zeros_for
 from emjax._jax.derivatives import derivatives
 from emjax._jax.host import Array, host, remembered, xp
@@ -32,8 +37,9 @@ from emjax._jax.precision import by_precision, epsilon, float_type
 from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.blocks import blocks_for
+from emjax._objective.derived import Derivation
 from emjax._objective.interface import Objective
-from emjax._objective.matrix_free import proximity_without_matrices
+from emjax._objective.matrix_free import without_matrices
 from emjax._objective.point import Local, Point, Proximity, proximity_of
 from emjax._objective.spectrum import Spectrum, decompose
 from emjax._objective.surrogate import QFunction
@@ -78,7 +84,7 @@ class _Pass(NamedTuple):
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["problem", "sample", "polytope", "known"],
-    meta_fields=["differentiable", "totals", "always_second_order"],
+    meta_fields=["differentiable", "totals", "always_second_order", "derived", "hopeful"],
 )
 @dataclass(frozen=True, eq=False)
 class LogPosterior(Objective):
@@ -89,6 +95,8 @@ class LogPosterior(Objective):
     differentiable: bool = False
     totals: bool = False  # whether each pass also sums the model's own statistics
     always_second_order: bool = False  # whether the method takes the information at every point
+    derived: bool = False  # whether it takes a derived M-step, which needs `Point.gradient`
+    hopeful: bool = False  # whether a pass for that tries `ByClasses`
 
     @property
     def coordinates(self) -> Coordinates:
@@ -104,7 +112,20 @@ class LogPosterior(Objective):
 
     @property
     def evaluator(self) -> Evaluator:
-        return evaluator_for(self.problem, self.sample and self.sample.typed(), through=self.differentiable)
+        sample = self.sample and self.sample.typed()
+        return evaluator_for(self.problem, sample, through=self.differentiable, lookups=self.derived)
+
+    @property
+    def derivation(self) -> Derivation:
+        return remembered(Derivation, self.problem)
+
+    def on_own_scale(self) -> "LogPosterior":
+        """As a function of the parameters' own entries, in one vector."""
+        return dataclasses.replace(self, problem=self.problem.on_own_scale(), known=None)
+
+    def entries(self, x: Array) -> Array:
+        """The argument of `on_own_scale()` that x stands for."""
+        return ravel_pytree(self.coordinates.from_free(x))[0]
 
     @property
     def pointwise(self) -> Pointwise:
@@ -156,15 +177,23 @@ class LogPosterior(Objective):
         if self.known is not None and x is self.known.x:
             return self.known
         program, static = self._program(None)
-        found = program(self, self._shares(), x, **static)
-        return self.point(x, found.sums, found.prior)
+
+        def one_pass(objective: LogPosterior) -> Point:
+            found = program(objective, self._shares(), x, **static)
+            return self.point(x, found.sums, found.prior)
+
+        point = one_pass(self)
+        if not self.hopeful:
+            return point
+        spoilt = xp.isfinite(point.value) & ~xp.isfinite(point.score).all()
+        return once_if(spoilt, lambda: one_pass(dataclasses.replace(self, hopeful=False)), point)
 
     def with_hessian(self, x: Array, identity: str | None = None) -> Point:
         """The same with the dense information, and what follows from it."""
         program, static = self._program(identity or self.problem.identity)
         found = program(self, self._shares(), x, **static)
         complete, missing, noise = cast(Matrices, found.matrices)
-        point = self.point(x, found.sums, found.prior)
+        point = self.at(x) if self.derived else self.point(x, found.sums, found.prior)
         return self.with_information(point, complete - missing, complete, noise, found.edges)
 
     def evaluate(self, x: Array, second_order: Any, tol: Array, blank: Point) -> Point:
@@ -177,7 +206,9 @@ class LogPosterior(Objective):
             flat = not second_order if isinstance(second_order, bool) else ~second_order
             return once_if(second_order, lambda: self.with_hessian(x), once_if(flat, plain, blank))
         point = plain()
-        local = once_if(second_order, lambda: self._without_matrices(point, tol), blank.local)
+        if self.derived:  # a point that is lower will be refused
+            second_order = second_order & ~(point.value < blank.value - blank.rounding - point.rounding)
+        local = once_if(second_order, lambda: without_matrices(self, point, tol), blank.local)
         return point._replace(second_order=point.second_order | second_order, local=local)
 
     def begin_compiling(self, starts: int, x: Array, second_order: bool) -> None:
@@ -195,7 +226,16 @@ class LogPosterior(Objective):
         value, score = sums.log_likelihood + prior[0], sums.score + prior[1]
         found = sums.statistics, sums.totals, sums.imprecise
         return Point(
-            x, value, sums.log_likelihood, rounding, score, *found, xp.array(False), None, sums.chains
+            x,
+            value,
+            sums.log_likelihood,
+            rounding,
+            score,
+            *found,
+            xp.array(False),
+            None,
+            sums.chains,
+            sums.gradient,
         )
 
     def with_information(
@@ -218,7 +258,7 @@ class LogPosterior(Objective):
         """Zeros in the shape of a point, made without tracing a pass."""
         problem, size = self.problem, self.coordinates.size
         zero, vector, no = np.zeros((), float_type()), np.zeros(size, float_type()), np.array(False)
-        statistics = np.zeros(by_statistics(problem).shape, float_type()) if problem.fast else None
+        statistics, gradient = self._blank_sums()
         own = zeros_for(totals_shapes(problem)) if self.totals else None
         chains = Chains.blank(problem) if problem.chained else None
         local = Local(Proximity(zero, no, no, no, vector, zero, zero), escape=vector)
@@ -230,7 +270,19 @@ class LogPosterior(Objective):
                 local.proximity, matrix, matrix, matrix if problem.sampled else None, spectrum, face=face
             )
         found = statistics, own, no if problem.fast else None
-        return Point(vector, zero, zero, zero, vector, *found, no, local if second_order else None, chains)
+        return Point(
+            vector, zero, zero, zero, vector, *found, no, local if second_order else None, chains, gradient
+        )
+
+    def _blank_sums(self) -> tuple[Any, Array | None]:
+        """Zeros for the statistics and the gradient."""
+        evaluator, entries = self.evaluator, sum(map(math.prod, self.coordinates._shapes))
+        statistics: Any = None
+        if isinstance(evaluator, ByStatistics):
+            statistics = np.zeros(evaluator.shape, float_type())
+        elif isinstance(evaluator, ByLookups):
+            statistics = [np.zeros(shape, float_type()) for shape in evaluator.shapes]
+        return statistics, np.zeros(entries, float_type()) if self.derived else None
 
     def is_finite(self, point: Point) -> Array:
         value = point.value if self.model._has_likelihood else point.rounding
@@ -302,7 +354,8 @@ class LogPosterior(Objective):
             self.problem.brief or (self.always_second_order and not self.problem.sampled)
         ):
             identity = identity or self.problem.identity
-        return _plain_pass if identity is None else _pass_with_hessian, {"identity": identity}
+        with_hessian = _last_pass if self.derived else _pass_with_hessian
+        return _plain_pass if identity is None else with_hessian, {"identity": identity}
 
     def _shares(self) -> Shares | None:
         count = 0 if host() is None else remembered(Problem.shares, self.problem)
@@ -325,6 +378,15 @@ class LogPosterior(Objective):
                 else jax.tree.map(lambda leaf: jnp.where(first, leaf, leaf.dtype.type(0)), tree)
             )
 
+        if identity is None and self.derived:
+            (entries, pull), plain = jax.vjp(self.entries, x), own.on_own_scale()
+            evaluator = ByClasses(plain.problem) if self.hopeful else plain.evaluator
+            sums = evaluator.sums(entries, self.totals)
+            value, slope = once(jax.value_and_grad(plain.prior)(entries))
+            sums = sums._replace(
+                score=pull(sums.score + slope)[0], gradient=jnp.nan_to_num(sums.score + slope)
+            )
+            return _Pass(sums, (value, jnp.zeros(())), None, None)
         if identity is None:
             return _Pass(own.evaluator.sums(x, self.totals), once(prior), None, None)
         sums, matrices = own._curvature(x, identity, first)
@@ -359,23 +421,11 @@ class LogPosterior(Objective):
         rows = (scores[: len(x)] - scores[len(x) :]) / (2 * steps[:, None])
         return (rows + rows.T) / 2
 
-    @compiled_for_host
-    def _without_matrices(self, point: Point, tol: Array) -> Local:
-        factor = self.blocks.factor(QFunction(self, point).curvature, point.x)
-
-        def product(v: Array) -> Array:
-            try:
-                return -jax.jvp(self.score_through, (point.x,), (v,))[1]
-            except (NotImplementedError, ValueError):  # an E-step with no derivative
-                step = jnp.sqrt(epsilon() * self.n_obs / jnp.sum((v / factor.scale) ** 2))
-                return (point.score - self.score_through(point.x + step * v)) / step
-
-        precondition = functools.partial(self.blocks.solve, factor)
-        return proximity_without_matrices(product, precondition, point.score, factor.scale, tol)
-
 
 _plain_pass = compiled_for_host(LogPosterior._pass)
 _pass_with_hessian = compiled_for_host(LogPosterior._pass, runs=SOME_RUNS)
+# Derived steps need it only to see that they have arrived.
+_last_pass = compiled_for_host(LogPosterior._pass, runs=2 * FEW_RUNS)
 
 
 def _sample_size(problem: Problem) -> Array:

@@ -39,12 +39,13 @@ class Point(NamedTuple):
     log_likelihood: Array
     rounding: Array  # the error that `value` may have
     score: Array
-    statistics: Array | None
+    statistics: Any
     totals: Any
     imprecise: Array | None
     second_order: Array  # whether `local` was computed here
     local: Local | None
     chains: Any = None  # of an MCMC, after the pass
+    gradient: Array | None = None  # the score in the parameters' own entries, if a derived M-step needs it
 
     @property
     def proximity(self) -> Proximity:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from emjax._data.read import read_params
@@ -17,6 +18,7 @@ from emjax._jax.derivatives import TANGENTS, derivatives
 from emjax._jax.host import host
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import smallest_normal
+from emjax._objective.derived import Metric
 from emjax._objective.interface import Surrogate
 from emjax._objective.point import Point
 from emjax._solvers.blocks import solve_positive
@@ -94,6 +96,18 @@ class QFunction(Surrogate):
         solver = differentiable_maximum if self.objective.differentiable else maximize
         return solver(self.concave(), self.objective.blocks, self.point.x, workspace)
 
+    def metric(self) -> Metric:
+        """What a derived M-step needs besides the slope."""
+        derivation, x = self.objective.derivation, self.point.x
+        counts = _counts(*self._parts()) if derivation.needs_counts else derivation.blank().counts
+        if derivation.blocks is None:
+            return Metric(counts, None)
+
+        def curvature(_: Array, directions: Array) -> Array:
+            return _curvature_of_rest(*self._parts(), directions)
+
+        return Metric(counts, derivation.blocks.factor(curvature, x[derivation.rest]))
+
     def concave(self) -> Concave:
         count, logarithmic = self.objective.n_obs, self.objective.coordinates._logarithmic()
         return Concave(self.value_and_gradient, self.curvature, self.point.rounding, count, logarithmic)
@@ -149,6 +163,34 @@ def _derivatives(objective: "LogPosterior", point: Point, x: Array) -> tuple[Arr
         return *first, second[1]
 
     return QFunction(objective, point).apply(up_to_second, len(x))
+
+
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
+def _counts(objective: "LogPosterior", point: Point) -> list[Any]:
+    q = QFunction(objective.on_own_scale(), point._replace(x=objective.entries(point.x)))
+    return objective.derivation.counted(
+        point, lambda rows: q.apply(lambda q: jax.vmap(jax.grad(q))(rows), len(rows))
+    )
+
+
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
+def _curvature_of_rest(objective: "LogPosterior", point: Point, directions: Array) -> Array:
+    """The products with -d20Q in the coordinates that have no derived step. The others are held, and cost nothing."""
+    problem, rest = objective.problem, objective.derivation.rest
+    moved = np.isin(np.cumsum([0, *problem.coordinates._sizes[:-1]]), rest)
+    plain, held = objective.on_own_scale(), jax.tree.leaves(problem.coordinates.from_free(point.x))
+
+    def entries(own: Array) -> Array:
+        leaves = jax.tree.leaves(problem.coordinates.from_free(point.x.at[rest].set(own)))
+        return jnp.concatenate(
+            [(new if flag else old).ravel() for flag, new, old in zip(moved, leaves, held, strict=True)]
+        )
+
+    def products(q: Callable[[Array], Array]) -> Array:
+        limit = TANGENTS if problem.fast else problem.tangents
+        return -derivatives(jax.grad(lambda own: q(entries(own))), point.x[rest], directions, limit)[1]
+
+    return QFunction(plain, point._replace(x=objective.entries(point.x))).apply(products, len(directions))
 
 
 @functools.partial(compiled_for_host, runs=SOME_RUNS)

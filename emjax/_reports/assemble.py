@@ -35,6 +35,7 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Details, Fit, History, Restarts
 from emjax.constraints._coordinates import Coordinates
+from emjax.methods._base import equipped
 
 
 def assemble(
@@ -78,6 +79,7 @@ def assemble(
         out_of_time=ended.out_of_time,
         method=plan.method._name(),
         kind=kind,
+        m_step=_m_step(problem, plan),
     )
     every, polytope = _stacked(coordinates, ended.point.x), plan.method._polytope()
     fit = Fit(
@@ -102,6 +104,11 @@ def assemble(
         _details=details,
     )
     return _unless_infinite(fit), point
+
+
+def _m_step(problem: Problem, plan: Plan) -> str | None:
+    objective, needs = equipped(LogPosterior(problem), plan.method)
+    return objective.derivation.describe() if needs.derived and problem.model.m_step is None else None
 
 
 def _unless_infinite(fit: Fit) -> Fit:

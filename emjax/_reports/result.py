@@ -57,6 +57,8 @@ class Details:
     out_of_time: Array  # each start: `max_seconds` ended it
     method: str = field(metadata={"static": True})
     kind: str | None = field(metadata={"static": True})
+    # Which step each leaf got, if one was derived.
+    m_step: str | None = field(default=None, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ import numpy as np
 from emjax._data.trees import flat, index_text, leaf_name
 from emjax._errors import InputError
 from emjax._fitting.status import Status
-from emjax._limits import DENSE_LIMIT
+from emjax._limits import DENSE_LIMIT, MANY_PARAMETERS
 from emjax._reports.display import Parts, Summary
 from emjax._reports.notes import flagged, troubles
 
@@ -45,6 +45,13 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
     yield "size", f"{fit.n_obs:.10g} observations, {fit.n_free} free parameter{'s' * (int(fit.n_free) != 1)}"
     why = " (the fast one was not accurate enough here)" if details.declined else ""
     yield "path", "fast, on sufficient statistics" if fit.fast_path else f"generic{why}"
+    if details.m_step:
+        yield "M-step", details.m_step
+    if fit.converged and fit.n_free > MANY_PARAMETERS:
+        yield (
+            "distance",
+            f"{details.distance:.2g} standard errors from the mode, over all the parameters together",
+        )
     if details.draws:
         yield "draws", f"{details.draws} a unit"
     if len(fit.restarts.status) > 1:
@@ -104,6 +111,8 @@ def _remarks(fit: "Fit") -> Iterator[str]:
             else "Standard errors"
         )
         yield f'{why} were not computed. Ask with fit(..., inference="observed"), or call emjax.infer.'
+        if fit.n_free > DENSE_LIMIT:
+            yield "For a few leaves or functions of them, emjax.standard_errors needs no dense matrix."
     elif entries := flagged(jax.tree.map(np.greater, fit.inference.at_boundary, fit.inference.unidentified)):
         yield f"On the boundary: {entries}. The other standard errors are conditional on that."
 

@@ -38,10 +38,14 @@ class Blocks:
     """Coordinates with the same `owners` entry share a block, and -1 marks the shared. Those in none get a diagonal."""
 
     def __init__(
-        self, size: int, owners: np.ndarray | None = None, covariances: Sequence[Covariances] = ()
+        self,
+        size: int,
+        owners: np.ndarray | None = None,
+        covariances: Sequence[Covariances] = (),
+        apart: bool = False,
     ) -> None:
         self.size, self.covariances = size, covariances
-        owner = np.full(size, -1) if owners is None or size <= _ONE_BLOCK else owners.copy()
+        owner = np.full(size, -1) if owners is None or (size <= _ONE_BLOCK and not apart) else owners.copy()
         for each in self.covariances:
             owner[each.span] = _APART
         candidates = [

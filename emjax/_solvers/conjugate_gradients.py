@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._jax.control import while_loop
+from emjax._jax.host import xp
 from emjax._jax.precision import by_precision
 
 Operator = Callable[[Array], Array]
@@ -16,6 +18,9 @@ Operator = Callable[[Array], Array]
 _RESIDUAL, _ACCEPTED = (1e-18, 1e-9), (1e-10, 1e-5)
 #: For a step of a search, and for a derivative.
 _MOST_STEPS = (200, 2000)
+#: In float64 and float32: the share of the preconditioner's curvature by which a direction must curve upward to count.
+#: On a ridge, less than that comes of not being quite on it.
+_UPWARD = (1e-2, 5e-2)
 
 
 class Solution(NamedTuple):
@@ -38,12 +43,12 @@ def conjugate_gradients(
         image = product(direction)
         curvature = direction @ image
         concave = curvature > by_precision(1e-7, 3e-5) * norm
-        length = jnp.where(concave, size / curvature, 0)
-        residual -= length * image
+        length = xp.where(concave, size / curvature, 0)
+        residual = residual - length * image
         guess = precondition(residual)
         new_size = residual @ guess
-        upward = jnp.where(curvature < -1e-3 * norm, direction / jnp.sqrt(norm), 0)
-        gain += jnp.where(concave, length, 1) * size
+        upward = xp.where(curvature < -by_precision(*_UPWARD) * norm, direction / xp.sqrt(norm), 0)
+        gain = gain + xp.where(concave, length, 1) * size
         ratio = new_size / size
         done = ~concave | enough(gain, new_size) | ~(new_size > 0)
         solution = Solution(step + length * direction, gain, upward)
@@ -57,10 +62,10 @@ def conjugate_gradients(
             done,
         )
 
-    guess, zero = precondition(right), jnp.zeros_like(right)
+    guess, zero = precondition(right), xp.zeros_like(right)
     size = right @ guess
-    start = (Solution(zero, 0 * size, zero), right, guess, size, size, 0, ~(size > 0))
-    return lax.while_loop(lambda state: ~state[-1] & (state[-2] < limit), iterate, start)[0]
+    start = (Solution(zero, 0 * size, zero), right, guess, size, size, xp.zeros((), int), ~(size > 0))
+    return while_loop(lambda state: ~state[-1] & (state[-2] < limit), iterate, start)[0]
 
 
 def solve_by_products(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import select
+from emjax._jax.control import only_where
 from emjax._jax.host import xp
 from emjax._jax.linalg import solve_triangular
 
@@ -27,11 +27,14 @@ class Secants(NamedTuple):
     def add(self, condition: Array, step: Array, fall: Array, guessed: Array) -> "Secants":
         """Remember a step, if the condition holds and the function curved downward along it."""
         rows = zip(self, (step, fall, guessed), strict=True)
-        longer = Secants(*(xp.concatenate([old[1:], new[None]]) for old, new in rows))
-        return select(condition & (step @ fall > 0) & xp.isfinite(guessed).all(), longer, self)
+
+        def longer() -> Secants:
+            return Secants(*(xp.concatenate([old[1:], new[None]]) for old, new in rows))
+
+        return only_where(condition & (step @ fall > 0) & xp.isfinite(guessed).all(), longer, self)
 
     def forget(self, condition: Array) -> "Secants":
-        return Secants(*(xp.where(condition, 0, rows) for rows in self))
+        return only_where(condition, lambda: Secants(*map(xp.zeros_like, self)), self)
 
     def direction(self, gradient: Array, guess: Array) -> Array:
         """The quasi-Newton step. The two loops of the usual recursion are two triangular solves."""

@@ -4,7 +4,6 @@ A density that masks missing values may be no polynomial, as when it factors a c
 yet be one for complete data. Under `jit` nobody knows which data will come, so the fast path assumes the best.
 """
 
-import copy
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,8 +28,7 @@ class Complete(NamedTuple):
 
 
 def without_nan(graph: Graph) -> Complete:
-    new, tested = copy.copy(graph), []
-    new._known = {}
+    new, tested = graph.emptied(), []
     twins: dict[Node, Node] = {}
     truths: dict[Node, bool] = {}  # for masks that are now the same throughout
 
@@ -43,15 +41,14 @@ def without_nan(graph: Graph) -> Complete:
             return [mask]
         if step.name == "select_n" and inputs[0] in truths:
             return [inputs[1 + truths[inputs[0]]]]
-        made = new._add(Step(step.name, step.params, step.apply, inputs), nodes)
+        made = new.repeat(step, inputs, nodes)
         if step.name in _LOGIC and all(node in truths for node in inputs):
             truths[made[0]] = _LOGIC[step.name](*(truths[node] for node in inputs))
         elif inputs and inputs[0] in truths and rearranges(made[0]):
             truths.update(dict.fromkeys(made, truths[inputs[0]]))
         return made
 
-    for nodes in graph._known.values():  # in the order in which they were made
-        if nodes[0].step is not None:
-            twins.update(zip(nodes, rebuilt(nodes[0].step, nodes), strict=True))
+    for step, nodes in graph.steps():
+        twins.update(zip(nodes, rebuilt(step, nodes), strict=True))
     new.output = twins.get(graph.output, graph.output)
     return Complete(new, tested)

@@ -51,7 +51,9 @@ class Simplex(Constraint):
         return f"a probability, with the last axis summing to one{zeros}"
 
     def _entries(self, shape: Shape) -> np.ndarray:
-        return np.setdiff1d(np.flatnonzero(self._mask(shape)), self._references(shape))
+        free = self._mask(shape).flatten()
+        free[self._references(shape)] = False
+        return np.flatnonzero(free)
 
     def _logarithmic(self, shape: Shape) -> np.ndarray:
         return np.ones(len(self._entries(shape)), bool)

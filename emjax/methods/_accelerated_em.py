@@ -17,7 +17,8 @@ from emjax._solvers.newton import Workspace, shortened
 from emjax._solvers.secants import Secants
 from emjax.methods._base import Outcome
 
-_SECANTS = 12
+#: Past steps that are remembered.
+SECANTS = 12
 
 #: Plain EM steps that come first. They choose the mode, and choose better than long steps do.
 WARM_UP = 4
@@ -40,32 +41,51 @@ def has_cheap_m_step(objective: LogPosterior) -> bool:
 
 def begin(objective: LogPosterior, x: Array, accelerate: bool) -> Memory:
     zero, count = xp.zeros_like(x), xp.zeros((), int)
-    secants = Secants.empty(len(x), _SECANTS) if accelerate else None
+    secants = Secants.empty(len(x), SECANTS) if accelerate else None
     return Memory(x, zero, zero, xp.ones(()), count, count, secants, objective.workspace())
 
 
 def propose(objective: LogPosterior, point: Point, memory: Memory, outcome: Outcome) -> tuple[Array, Memory]:
     refusals = xp.where(outcome.accepted, 0, memory.refusals + 1)
     em_step, workspace, renewed = _em_step(objective, point, memory, refusals)
-    moved, fall = point.x - memory.x, memory.score - point.score
-    steps, secants = memory.steps + outcome.accepted, memory.secants
-    if secants is None:
-        length = 4.0**-refusals
-        return point.x + length * em_step, Memory(
-            point.x, point.score, em_step, length, refusals, steps, None, workspace
-        )
+    move, plain, memory = extrapolated(point.x, point.score, em_step, memory, outcome, renewed)
+    if memory.secants is not None:
+        exact = plain & has_cheap_m_step(objective)
+        move = xp.where(exact, em_step, shortened(move, objective.coordinates._logarithmic()))
+    return point.x + move, memory._replace(workspace=workspace)
 
-    learn = outcome.accepted & (steps >= WARM_UP)
-    secants = secants.add(learn, moved, fall, memory.em_step - em_step).forget(renewed | (refusals > 1))
-    direction = secants.direction(point.score, em_step)
-    uphill = point.score @ direction > 0
-    secants, direction = select(uphill, (secants, direction), (secants.forget(~uphill), em_step))
-    # Where the likelihood curves upward there is no secant to learn, and EM crawls. Stride out.
-    length = xp.where(learn & (moved @ fall <= 0), 2 * xp.maximum(memory.length, 1), 1)
-    length = xp.where(refusals == 1, memory.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length))
-    plain = xp.all(secants.steps == 0) & (length == 1) & has_cheap_m_step(objective)
-    move = xp.where(plain, em_step, shortened(length * direction, objective.coordinates._logarithmic()))
-    return point.x + move, Memory(point.x, point.score, em_step, length, refusals, steps, secants, workspace)
+
+def extrapolated(
+    x: Array, score: Array, em_step: Array, memory: Memory, outcome: Outcome, renewed: Array
+) -> tuple[Array, Array, Memory]:
+    """The next move, and whether it is EM's own. `renewed` says that the rule for the EM step has changed."""
+    refusals = xp.where(outcome.accepted, 0, memory.refusals + 1)
+    moved, fall = x - memory.x, memory.score - score
+    steps, secants, direction = memory.steps + outcome.accepted, memory.secants, em_step
+    length, plain = 4.0**-refusals, refusals == 0
+    if secants is not None:
+        learn = outcome.accepted & (steps >= WARM_UP)
+        secants = secants.add(learn, moved, fall, memory.em_step - em_step).forget(renewed | (refusals > 1))
+        direction = secants.direction(score, em_step)
+        uphill = score @ direction > 0
+        secants, direction = secants.forget(~uphill), select(uphill, direction, em_step)
+        # Where the likelihood curves upward there is no secant to learn, and EM crawls. Stride out.
+        length = xp.where(learn & (moved @ fall <= 0), 2 * xp.maximum(memory.length, 1), 1)
+        length = xp.where(
+            refusals == 1, memory.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length)
+        )
+        plain = xp.all(secants.steps == 0) & (length == 1)
+    return (
+        length * direction,
+        plain,
+        Memory(x, score, em_step, length, refusals, steps, secants, memory.workspace),
+    )
+
+
+def is_stale(memory: Memory, uses: Array, refusals: Array) -> Array:
+    """Whether a measure of Q's curvature that has served so many steps should be taken again."""
+    due = (memory.steps < WARM_UP) | (uses >= xp.maximum(memory.steps // 2, SECANTS))
+    return xp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
 
 
 def _em_step(
@@ -83,8 +103,7 @@ def _em_step(
 
     assert memory.workspace is not None
     blocks, (factor, uses) = objective.blocks, memory.workspace
-    due = (memory.steps < WARM_UP) | (uses >= xp.maximum(memory.steps // 2, _SECANTS))
-    renew = xp.where(refusals == 0, due, (refusals > 1) & (uses > 0))
+    renew = is_stale(memory, uses, refusals)
     factor = once_if(renew, lambda: blocks.factor(q.curvature, point.x), factor)
     uses = xp.where(renew, 0, uses + (refusals == 0))
     return blocks.solve(factor, point.score), Workspace(factor, uses), renew

@@ -12,21 +12,28 @@ from jax import Array
 
 from emjax._jax.control import once_if, select
 from emjax._jax.host import xp
+from emjax._limits import FEW_PARAMETERS
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods import _accelerated_em as accelerated
+from emjax.methods import _derived_em as derived
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Method, Needs, Outcome, Proposal
 from emjax.methods._em import EM
 from emjax.methods._em_gradient import EMGradient
 
-#: Up to this many parameters, Newton steps are cheap enough to follow the first EM steps at once.
-_FEW = 24
+#: The EM steps that come first, if there are few parameters.
 _FIRST_STEPS = 3
+#: Derived steps seldom crawl, so they go on until they have cost as much as this many of Newton's.
+_NEWTON_STEPS = 8
+#: The second of these is a plain M-step, and the others are ever shorter. If all are refused, the form does not hold.
+_DERIVED_REFUSALS = 4
+#: In standard errors. Farther from a saddle than this, the score itself leads past it.
+_AT_SADDLE = 0.1
 
 
 class _State(NamedTuple):
-    memory: accelerated.Memory | None
+    memory: Any  # of the first-order steps, if there are any
     region: trust.Region
 
 
@@ -37,7 +44,11 @@ class Auto(Method):
     _on_host = True
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
-        memory = None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > _FEW)
+        if objective.derived:
+            return _State(derived.begin(objective, x), trust.Region.unset(len(x)))
+        memory = (
+            None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
+        )
         return _State(memory, trust.Region.unset(len(x)))
 
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
@@ -47,7 +58,13 @@ class Auto(Method):
 
     def _needs(self, objective: LogPosterior) -> Needs:
         always = _newton_alone(objective)
-        return Needs(safeguarded=True, curvature=always or None, totals=not always, escapes=True)
+        return Needs(
+            safeguarded=True,
+            curvature=always or None,
+            totals=not always,
+            escapes=True,
+            derived=derived.suits(objective),
+        )
 
     def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
         memory, local = state.memory, point.local
@@ -56,29 +73,42 @@ class Auto(Method):
             return Proposal(x, _State(None, region), True)
 
         assert local is not None
+        near_saddle = point.second_order & local.proximity.saddle & (local.proximity.distance < _AT_SADDLE)
         if local.escape is None:
-            second_order = point.second_order
+            newton = point.second_order
+            if objective.derived:
+                # Newton's steps in logarithms cannot bring an entry back from zero, and these can.
+                assert local.spectrum is not None
+                newton = (
+                    newton
+                    & (near_saddle | _slow(objective, memory))
+                    & ~local.spectrum.boundary.retreating.any()
+                )
+                newton = newton | (point.second_order & (memory.memory.refusals > _DERIVED_REFUSALS))
             x, region = once_if(
-                second_order,
+                newton,
                 lambda: trust.propose(objective, point, state.region, outcome),
                 (point.x, state.region),
             )
         else:
-            second_order = point.second_order & local.proximity.saddle & (local.proximity.distance < 0.1)
-            caution = xp.where(outcome.accepted, 1, state.region.caution / 4)
+            newton, caution = near_saddle, xp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
-        region = select(second_order, region, trust.Region.unset(len(x)))
-        x, memory = once_if(
-            ~second_order,
-            lambda: accelerated.propose(objective, point, memory, outcome),
-            (x, memory),
+        region = select(newton, region, trust.Region.unset(len(x)))
+        route: Any = derived if objective.derived else accelerated
+        x, memory = once_if(~newton, lambda: route.propose(objective, point, memory, outcome), (x, memory))
+        return Proposal(
+            x, _State(memory, region), (newton | _slow(objective, memory)) & objective.problem.dense
         )
 
-        price = _FIRST_STEPS if len(x) <= _FEW else len(x)
-        wanted = second_order | (memory.steps >= price) | (memory.refusals > 2)
-        return Proposal(x, _State(memory, region), wanted & objective.problem.dense)
+
+def _slow(objective: LogPosterior, memory: Any) -> Array:
+    """Whether the first-order steps have had their turn."""
+    size = objective.coordinates.size
+    if objective.derived:
+        return (memory.memory.steps >= _NEWTON_STEPS * size) | (memory.memory.refusals > _DERIVED_REFUSALS)
+    return (memory.steps >= (_FIRST_STEPS if size <= FEW_PARAMETERS else size)) | (memory.refusals > 2)
 
 
 def _newton_alone(objective: LogPosterior) -> bool:
-    few = objective.coordinates.size <= _FEW
+    few = objective.coordinates.size <= FEW_PARAMETERS
     return objective.problem.sampled or (few and not accelerated.has_cheap_m_step(objective))

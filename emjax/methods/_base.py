@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.by_classes import ByClasses
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled_for_host
 from emjax._jax.control import cast_like
@@ -56,6 +57,7 @@ class Needs(NamedTuple):
     totals: bool = False  # of the model's own `statistics`
     escapes: bool = False  # it leaves a saddle by itself
     statistics: bool = False  # their totals, even if the model has no `m_step`
+    derived: bool = False  # it takes the M-step of `_objective/derived.py`
 
 
 class Method(Settings):
@@ -102,7 +104,11 @@ def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Nee
     needs = method._needs(objective)
     totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
     polytope, always = method._polytope(), needs.curvature is True
-    return dataclasses.replace(objective, totals=totals, polytope=polytope, always_second_order=always), needs
+    if needs.derived:
+        objective = dataclasses.replace(objective, hopeful=ByClasses.suits(objective.problem))
+    return dataclasses.replace(
+        objective, totals=totals, polytope=polytope, always_second_order=always, derived=needs.derived
+    ), needs
 
 
 def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:

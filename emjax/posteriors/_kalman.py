@@ -67,7 +67,8 @@ class Kalman(Sequential):
             return self
         missing = np.isnan(np.asarray(y)).reshape(*y.shape[:2], -1)
         whole = missing.shape[2] > 1 and np.array_equal(missing.any(2), missing.all(2))
-        return WholeSteps(self.initial, self.transition, self.emission) if whole else self
+        kind = WholeSteps if missing.any() else NoGaps
+        return kind(self.initial, self.transition, self.emission) if whole else self
 
     def _emitted(self, params: Any, row: Any, n: int) -> tuple[Array, Array, Array, Array]:
         """y, C, c, and the covariance of v."""
@@ -140,25 +141,34 @@ class Kalman(Sequential):
         start = self._start(params, steps)
         n = len(start.mean)
 
-        def terms(pair: Normal, row: Any, seen: Array, following: Any, moves: Array) -> Array:
-            y, matrix, noise, cells = self._observe(params, row, seen, n)
-            mean, cov = _state(pair)
-            emitted = _mean_log_density(y - matrix @ mean, matrix @ cov @ matrix.T, noise, cells)
-            (old, shift, _), (new, offset, noise) = (
-                self._move(p, following, n, moves) for p in (z.params, params)
-            )
-            link = jnp.concatenate([old - new, jnp.eye(n)], axis=1)
-            moved = _mean_log_density(link @ pair.mean + (shift - offset), link @ pair.cov @ link.T, noise, n)
-            return jnp.where(cells > 0, emitted, 0) + jnp.where(moves, moved, 0)
-
         first = _state(take(z.pair, 0))
-        value = jnp.where(
-            steps.active[0], _mean_log_density(first.mean - start.mean, first.cov, start.cov, n), 0
-        )
-        moves = jnp.append(steps.active[1:], False)
+        value = _mean_log_density(first.mean - start.mean, first.cov, start.cov, n)
         return (
-            value + by_step(terms, z.pair, steps.emitting, steps.seen, _following(steps.moving), moves).sum()
+            jnp.where(steps.active[0], value, 0)
+            + self._emissions(params, z, steps)
+            + self._moves(params, z, steps)
         )
+
+    def _emissions(self, params: Any, z: Moments, steps: Steps) -> Array:
+        def term(state: Normal, row: Any, seen: Array) -> Array:
+            y, matrix, noise, cells = self._observe(params, row, seen, len(state.mean))
+            value = _mean_log_density(y - matrix @ state.mean, matrix @ state.cov @ matrix.T, noise, cells)
+            return jnp.where(cells > 0, value, 0)
+
+        return by_step(term, _state(z.pair), steps.emitting, steps.seen).sum()
+
+    def _moves(self, params: Any, z: Moments, steps: Steps) -> Array:
+        def term(pair: Normal, row: Any, moves: Array) -> Array:
+            n = len(pair.mean) // 2
+            (old, shift, _), (new, offset, noise) = (self._move(p, row, n, moves) for p in (z.params, params))
+            link = jnp.concatenate([old - new, jnp.eye(n)], axis=1)
+            value = _mean_log_density(link @ pair.mean + (shift - offset), link @ pair.cov @ link.T, noise, n)
+            return jnp.where(moves, value, 0)
+
+        moves, first = jnp.append(steps.active[1:], False), take(steps.moving, 0)
+        if _reads_row(self.transition, params, first):
+            return by_step(term, z.pair, _following(steps.moving), moves).sum()
+        return moves.sum() * term(_pooled(z.pair, moves), first, moves.any())
 
     def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
         def pair(state: Array, after: Array, row: Any) -> Normal:
@@ -211,8 +221,31 @@ class WholeSteps(Kalman):
         if self._varies(params, row, n):  # and may be NaN at a missing step
             return super()._observe(params, row, seen, n)
         y, matrix, offset, cov = self._emitted(params, row, n)
-        known = seen & ~jnp.isnan(y[0])
+        known = self._known(y, seen)
         return jnp.where(known, y - offset, 0), matrix, cov, known * len(y)
+
+    def _known(self, y: Array, seen: Array) -> Array:
+        return seen & ~jnp.isnan(y[0])
+
+    def _emissions(self, params: Any, z: Moments, steps: Steps) -> Array:
+        """An emission that ignores the row needs only the pooled moments of the state and of its residual."""
+        first, (means, covs) = take(steps.emitting, 0), _state(z.pair)
+        if _reads_row(self.emission, params, first):
+            return super()._emissions(params, z, steps)
+        n = means.shape[1]
+        (_, old, shift, _), (_, new, offset, noise) = (self._emitted(p, first, n) for p in (z.params, params))
+        ys, cells = by_step(
+            lambda row, seen: self._observe(z.params, row, seen, n)[::3], steps.emitting, steps.seen
+        )
+        known, lift = cells > 0, jnp.concatenate([jnp.eye(n), -old])
+        mean, cov = _pooled(
+            Normal(jnp.concatenate([means, ys - means @ old.T], 1), jnp.zeros((len(ys), 1, 1))), known
+        )
+        cov += lift @ _pooled(Normal(0 * means, covs), known).cov @ lift.T
+        link = jnp.concatenate([old - new, jnp.eye(len(noise))], axis=1)
+        return known.sum() * _mean_log_density(
+            link @ mean + (shift - offset), link @ cov @ link.T, noise, len(noise)
+        )
 
     def _updates(self, params: Any, steps: Steps, n: int) -> tuple[Update, Any]:
         """With more channels than states: in the state's own dimension, on y and C whitened by the noise."""
@@ -238,6 +271,26 @@ class WholeSteps(Kalman):
             return select(cells > 0, (own, increment), (predicted, jnp.zeros(())))
 
         return update, (ys @ root.T, cells)
+
+
+class NoGaps(WholeSteps):
+    """For data with no NaN. Unless there is a mask, all the sequences then share each step's covariances."""
+
+    def _known(self, y: Array, seen: Array) -> Array:
+        return seen
+
+
+def _reads_row(fn: Callable[[Any, Any], Any], params: Any, row: Any) -> bool:
+    return Graph(lambda params, row: ravel_pytree(fn(params, row))[0], params, row).output.on_data
+
+
+def _pooled(each: Normal, counts: Array) -> Normal:
+    """The mean and the covariance of a step that is drawn at random from those that count."""
+    share = counts / jnp.maximum(counts.sum(), 1)
+    means = jnp.where(counts[:, None], each.mean, 0)
+    centred = means - share @ means
+    within = jnp.tensordot(share, jnp.where(counts[:, None, None], each.cov, 0), 1)
+    return Normal(share @ means, within + (centred.T * share) @ centred)
 
 
 def _checked(name: str, parts: Any, **shapes: Any) -> list[Array]:

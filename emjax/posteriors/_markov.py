@@ -1,5 +1,6 @@
 """A hidden Markov chain with finitely many states."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,14 +21,17 @@ from emjax.posteriors._forward_backward import Potentials
 from emjax.posteriors._sequential import BLOCK, Sequential, Steps, by_step, summed_by_block, total
 
 _TYPICAL_STEPS = 256
+#: With up to so many states, transitions that vary are computed once for all steps, and stored. Their function may be
+#: as long as a matrix exponential, and the recursions would compile and run it again at each use.
+_STORED_STATES = 5
 
 
 class Marginals(NamedTuple):
-    """If transitions vary by step, their pairs are not stored, but made again from `params` and `filtered`."""
+    """If transitions vary by step, their pairs are not stored, but made again from `source` and `filtered`."""
 
     states: Array
     counts: Array
-    params: Any = None
+    source: Any = None  # the parameters; or, with few states, each step's matrix
     filtered: Array | None = None
 
 
@@ -72,9 +76,12 @@ class Markov(Sequential):
         # Row 0 has no transition, and may lack what one needs, such as a lagged covariate.
         rows = jax.tree.map(lambda leaf: leaf.at[0].set(leaf[min(1, len(leaf) - 1)]), steps.moving)
         rows = select(steps.active[1:].any(), rows, jax.tree.map(jnp.nan_to_num, rows))
-        return Potentials(
-            initial, lambda row: self._finite("transition", params, row), rows, emission, steps.active
-        )
+        transition = functools.partial(self._finite, "transition", params)
+        if len(initial) <= _STORED_STATES:
+            return Potentials(
+                initial, lambda matrix: matrix, by_step(transition, rows), emission, steps.active
+            )
+        return Potentials(initial, transition, rows, emission, steps.active)
 
     def _increments(self, params: Any, obs: Any) -> Array:
         return recursions.forward(self._chain(params, Steps.of(obs)))[1]
@@ -91,7 +98,8 @@ class Markov(Sequential):
         filtered, increments = recursions.forward(chain)
         states, counts = recursions.backward(chain, filtered)
         states += jnp.where(jnp.isfinite(total(increments)), 0, jnp.nan)
-        return Marginals(states, counts, *(() if chain.rows is None else (params, filtered))), increments
+        source = chain.rows if len(counts) <= _STORED_STATES else params
+        return Marginals(states, counts, *(() if chain.rows is None else (source, filtered))), increments
 
     def _expected(self, params: Any, z: Marginals, obs: Any) -> Array:
         steps = Steps.of(obs)
@@ -101,13 +109,14 @@ class Markov(Sequential):
         if z.filtered is None:
             return value + _mean(z.counts, chain.transition(None))
 
-        def moved(before: Array, after: Array, row: Any) -> Array:
-            pairs = recursions.reversed_chain(before, self._finite("transition", z.params, row)) * after
-            return _mean(pairs, chain.transition(row))
+        def moved(before: Array, after: Array, row: Any, held: Any) -> Array:
+            held = self._finite("transition", z.source, row) if held is None else held
+            return _mean(recursions.reversed_chain(before, held) * after, chain.transition(row))
 
         after = z.states * (steps.active & (jnp.arange(len(steps.active)) > 0))[:, None]
         block = int(np.clip(2**18 // z.counts.size, 16, BLOCK))
-        return value + by_step(moved, jnp.roll(z.filtered, 1, 0), after, chain.rows, block=block).sum()
+        held = z.source if len(z.counts) <= _STORED_STATES else None
+        return value + by_step(moved, jnp.roll(z.filtered, 1, 0), after, chain.rows, held, block=block).sum()
 
     def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
         steps = Steps.of(obs)

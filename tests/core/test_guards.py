@@ -55,7 +55,7 @@ def total(a, x, shift):
 a, x, shift = (np.random.default_rng(0).uniform(1, 2, (4, 5, last)) for last in (5, 1042, 1))
 for double in (True, False):
     with jax.enable_x64(double):
-        found = compiled(total, heavy=True)(a.copy(), x.copy(), shift.copy())
+        found = compiled(total, runs=1e9)(a.copy(), x.copy(), shift.copy())
         print(np.allclose(found, ((a @ x + 2 * a @ shift) * x).sum(1)))
 """
 

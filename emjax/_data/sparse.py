@@ -1,0 +1,84 @@
+"""A `scipy.sparse` matrix as data: each row's stored entries, padded with zeros to those of the fullest row."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from emjax._errors import InputError
+from emjax._limits import check_padding
+
+
+def is_sparse(value: Any) -> bool:
+    """Recognised without importing SciPy's module."""
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SparseRows:
+    """What `log_joint` sees of one row. Its own methods cost only the stored entries; JAX's functions make it dense."""
+
+    indices: Any
+    data: Any
+    width: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Any, name: str) -> "SparseRows":
+        if len(matrix.shape) != 2:
+            raise InputError(
+                f"{name} is sparse, so it needs two axes, with a row for each unit; got {matrix.shape}."
+            )
+        rows = matrix.tocsr(copy=True)
+        rows.sum_duplicates()
+        sizes = np.diff(rows.indptr)
+        longest = int(sizes.max(initial=1))
+        check_padding(len(sizes), longest, rows.nnz, 2)
+        stored = np.arange(longest) < sizes[:, None]
+        indices, data = np.zeros(stored.shape, int), np.zeros(stored.shape, rows.dtype)
+        indices[stored], data[stored] = rows.indices, rows.data
+        return cls(indices, data, rows.shape[1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.data.shape[:-1], self.width)
+
+    def toarray(self) -> Any:
+        def dense(indices: Any, data: Any) -> Any:
+            return jnp.zeros(self.width, data.dtype).at[indices].add(data)
+
+        return jnp.vectorize(dense, signature="(m),(m)->(n)")(self.indices, self.data)
+
+    __jax_array__ = toarray
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.toarray(), dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.toarray()[index]
+
+    def sum(self) -> Any:
+        return self.data.sum()
+
+    def __mul__(self, other: Any) -> "SparseRows":
+        """By a number, or by a vector with an entry for each column. Zero times anything is zero."""
+        factor = jnp.asarray(other) if jnp.ndim(other) == 0 else self._matching(other, 1)[self.indices]
+        return dataclasses.replace(self, data=self.data * jnp.where(self.data == 0, 0, factor))
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> Any:
+        if jnp.ndim(other) == 1:
+            return (self * other).data.sum(-1)
+        found = self._matching(other, 2)[self.indices]
+        return jnp.sum(self.data[..., None] * jnp.where(self.data[..., None] == 0, 0, found), -2)
+
+    def _matching(self, other: Any, rank: int) -> Any:
+        if jnp.ndim(other) != rank or len(other) != self.width:
+            raise TypeError(
+                f"A sparse row of {self.width} columns cannot be multiplied by shape {jnp.shape(other)}."
+            )
+        return jnp.asarray(other)

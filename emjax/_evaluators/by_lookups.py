@@ -1,0 +1,102 @@
+"""Passes for a log-joint that is linear in tables of the parameters: see `_statistics/lookups.py`.
+
+A pass looks the logits up, and adds each unit's responsibilities back into the entries that it read. Those sums
+are the statistics: `Q = Σ tables · statistics` but for a constant, so its derivatives need no further pass.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.points import user_totals
+from emjax._evaluators.pointwise import Pointwise
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.sums import Linear, Sums
+from emjax._evaluators.units import weighted_sum
+from emjax._jax.control import take
+from emjax._jax.logarithm import quick_log
+from emjax._jax.precision import impossible
+from emjax.posteriors import Discrete
+
+T = TypeVar("T")
+#: Each chunk clears and adds up whole tables. It should read at least this many times as many entries.
+_READS_AN_ENTRY = 8
+
+
+class ByLookups(Pointwise):
+    """The information is still found point by point."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, None)
+        assert problem.lookups is not None and isinstance(problem.model.posterior, Discrete)
+        self._lookups, self._support = problem.lookups, problem.model.posterior._stacked()
+        #: The shapes of the tables and of their statistics. With the classes last, one look-up reads them all.
+        self.shapes = [
+            (read.size, problem.classes if read.table_by_class else 1) for read in self._lookups.reads
+        ]
+
+    def sums(self, x: Array, totals: bool) -> Sums:
+        tables, pull = jax.vjp(self._tables, x)
+
+        def part(chunk: Chunk) -> Sums:
+            logits, back = jax.vjp(lambda tables: self._logits(tables, chunk.obs), tables)
+            top = jax.lax.stop_gradient(logits.max(1, keepdims=True))
+            mass = jnp.exp(logits - top)
+            total = mass.sum(1)
+            weight, each = mass * (chunk.weight / total)[:, None], top[:, 0] + quick_log(total)
+            each = jnp.where(each < impossible() / 1e3, -jnp.inf, each)
+            own = user_totals(self.model, None, weight.T, chunk, self.params(x)) if totals else None
+            value, size = (weighted_sum(chunk.weight, terms) for terms in (each, jnp.abs(each)))
+            return Sums(value, size, jnp.zeros(()), back(weight)[0], own)
+
+        sums = self.problem.units.sum(part, self._limit())
+        return sums._replace(score=pull(sums.statistics)[0])
+
+    def over_q(self, at: Array, statistics: Any, linear: Linear[T], tangents: int) -> T:
+        def q(x: Array) -> Array:
+            return sum(map(weighted_sum, statistics, self._tables(x)), jnp.zeros(()))
+
+        return linear(q)
+
+    def score(self, x: Array) -> Array:
+        return self.sums(x, False).score
+
+    def _tables(self, x: Array) -> list[Array]:
+        axes = [1 if read.table_by_class else None for read in self._lookups.reads]
+        tables = jax.vmap(self._lookups.tables, (None, 0), axes)(self.params(x), self._support)
+        # An entry of -inf may have the coefficient zero, as under a mask.
+        return [
+            jnp.where(t == -jnp.inf, impossible(), t).reshape(shape)
+            for t, shape in zip(tables, self.shapes, strict=True)
+        ]
+
+    def _logits(self, tables: list[Array], obs: Any) -> Array:
+        """On axes (units, classes)."""
+        lookups, classes = self._lookups, jnp.arange(self.problem.classes)
+        logits, *by_class = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
+        common = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
+        for i, (read, table) in enumerate(zip(lookups.reads, tables, strict=True)):
+            shared = lookups.coefficients_shared and not read.positions_by_class
+            coefficients, positions = (part[i] for part in (common if shared else by_class))
+            if shared and read.sparse:
+                logits += jnp.einsum("nm,nmk->nk", coefficients, _rows(table, positions))
+            elif read.sparse:
+                flat = positions * table.shape[1] + classes[:, None] * read.table_by_class
+                logits += jnp.sum(coefficients * _rows(table.ravel(), flat), 2)
+            else:
+                logits += coefficients @ table if shared else jnp.sum(coefficients * table.T, 2)
+        return logits
+
+    def _limit(self) -> int:
+        problem = self.problem
+        reads = problem.classes * sum(leaf.size for leaf in jax.tree.leaves(problem.units.unit))
+        enough = _READS_AN_ENTRY * sum(map(math.prod, self.shapes)) // reads
+        return max(problem.chunk(2 * reads), 0 if problem.chunk_size else enough)
+
+
+def _rows(table: Array, positions: Array) -> Array:
+    return table.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
