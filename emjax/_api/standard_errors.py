@@ -75,7 +75,7 @@ def standard_errors(
 
     model = with_functions_wrapped(model)
     coordinates = free_coordinates(model, params)
-    x = np.asarray(coordinates._placed(params, smallest_normal() ** 0.25, "params"))
+    x: Any = np.asarray(coordinates._placed(params, smallest_normal() ** 0.25, "params"))
     problem = pose(model, coordinates, table, fast=True, pad=True)
     with on_host():
         found, own = refusals.audited_at(problem, x, key)

@@ -81,7 +81,8 @@ class ByLookups(Pointwise):
         common = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
         for i, (read, table) in enumerate(zip(lookups.reads, tables, strict=True)):
             shared = lookups.coefficients_shared and not read.positions_by_class
-            coefficients, positions = (part[i] for part in (common if shared else by_class))
+            parts: Any = common if shared else by_class
+            coefficients, positions = parts[0][i], parts[1][i]
             if shared and read.sparse:
                 logits += jnp.einsum("nm,nmk->nk", coefficients, _rows(table, positions))
             elif read.sparse:

@@ -28,7 +28,7 @@ _WORTH_BUCKETS = 0.25
 def may_shrink(data: Any) -> bool:
     """A quick guess. Such data is not worth copying to the device."""
     mask = _mask(data)
-    return _repeats(data) or (mask is not None and np.count_nonzero(mask) < _WORTH_BUCKETS * mask.size)
+    return _repeats(data) or (mask is not None and bool(np.count_nonzero(mask) < _WORTH_BUCKETS * mask.size))
 
 
 def merged(data: Any, weights: Any) -> tuple[Part] | None:
@@ -69,12 +69,11 @@ def _repeats(data: Any) -> bool:
 
 def _mask(data: Any) -> np.ndarray | None:
     """If the data has one that is large, and that covers the second axis of every leaf."""
-    mask = data.get("mask") if isinstance(data, dict) else None
-    if getattr(mask, "ndim", 0) != 2 or (mask := np.asarray(mask, bool)).size < _FEWEST_PADDED:
+    mask: Any = data.get("mask") if isinstance(data, dict) else None
+    if getattr(mask, "ndim", 0) != 2 or mask.size < _FEWEST_PADDED:
         return None
-    return (
-        None if any(leaf.shape[1:2] not in ((), mask.shape[1:]) for leaf in jax.tree.leaves(data)) else mask
-    )
+    covered = all(leaf.shape[1:2] in ((), mask.shape[1:]) for leaf in jax.tree.leaves(data))
+    return np.asarray(mask, bool) if covered else None
 
 
 def _bucket_ends(lengths: np.ndarray) -> list[int]:
@@ -99,7 +98,8 @@ def _part(data: Any, rows: np.ndarray, weights: np.ndarray, length: int | None) 
     own = jax.tree.map(
         lambda leaf: np.asarray(leaf)[rows, :length] if leaf.ndim > 1 else np.asarray(leaf)[rows], data
     )
-    return jax.device_put(Part(own, weights, rows=rows))
+    own, counts, places = jax.device_put((own, weights, rows))
+    return Part(own, counts, rows=places)
 
 
 def _codes(data: Any, rows: Any) -> np.ndarray | None:

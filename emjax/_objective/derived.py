@@ -83,9 +83,8 @@ class Derivation:
             shape = (*shape[:-2], 1, 1) if issubclass(choice.rule, rules.Covariance) else shape
             return None if choice.rule.probes is Rule.probes else np.zeros(shape, float_type())
 
-        return Metric(
-            list(map(count, self.choices, self.coordinates._shapes)), self.blocks and self.blocks.blank()
-        )
+        factor = None if self.blocks is None else self.blocks.blank()
+        return Metric(list(map(count, self.choices, self.coordinates._shapes)), factor)
 
     def rules_at(self, point: Point, counts: list[Any]) -> list[Any]:
         coordinates = self.coordinates
@@ -96,7 +95,7 @@ class Derivation:
         for choice, (constraint, _, free), *parts in zip(
             self.choices, coordinates._split(point.x), values, slopes, counts, strict=True
         ):
-            options = {} if choice.power is None else {"power": choice.power}
+            options: dict[str, Any] = {} if choice.power is None else {"power": choice.power}
             made.append(choice.rule(constraint, free, *parts, **options))
         for rule, choice, form in zip(made, self.choices, self._forms, strict=True):
             if choice.covariance is not None:

@@ -1,16 +1,15 @@
 """The distance to the mode when there are too many parameters to form the information."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, compiled_for_host
 from emjax._jax.control import once_if, select, while_loop
-from emjax._jax.host import xp
+from emjax._jax.host import Array, xp
 from emjax._jax.precision import by_precision, epsilon
 from emjax._objective.derived import Chart, Metric
 from emjax._objective.point import Local, Point, Proximity
@@ -81,7 +80,9 @@ class InformationInChart:
         found = _measured(self.product, self.precondition, self._score, self.scale, tol, self._gap)
 
         def away() -> Array:
-            return _free(*self._place, self._here + found.escape) - _free(*self._place, self._here)
+            return _free(*self._place, self._here + cast(Array, found.escape)) - _free(
+                *self._place, self._here
+            )
 
         escape = once_if(found.proximity.saddle, away, self._zero)
         return Local(found.proximity._replace(sharpness=self._zero), escape=escape)

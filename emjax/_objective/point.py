@@ -45,7 +45,7 @@ class Point(NamedTuple):
     second_order: Array  # whether `local` was computed here
     local: Local | None
     chains: Any = None  # of an MCMC, after the pass
-    gradient: Array | None = None  # the score in the parameters' own entries, if a derived M-step needs it
+    gradient: Any = None  # the score in the parameters' own entries, if a derived M-step needs it
 
     @property
     def proximity(self) -> Proximity:
