@@ -6,6 +6,7 @@ next instead, as shares of the first call.
 """
 
 import argparse
+import compileall
 import io
 import json
 import os
@@ -52,6 +53,7 @@ def measure(name, edits):
 
 
 def in_fresh_process(name, source, edits=False):
+    compileall.compile_dir(Path(source) / "emjax", quiet=1)  # as pip does when it installs
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     command = [sys.executable, __file__, "--here", name, *["--edits"] * edits]
     done = subprocess.run(

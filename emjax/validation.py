@@ -8,10 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._data.sparse import is_sparse
 from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame
 from emjax._errors import InputError
 from emjax._jax.control import is_plain, is_traced
-from emjax._limits import check_padding
+from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
 
 __all__ = ["as_array", "as_columns", "padded", "require", "whole_number"]
@@ -21,9 +22,14 @@ def as_array(value: Any, name: str = "data") -> Any:
     """One float array: NumPy's if its values are known, and otherwise traced.
 
     A DataFrame is a matrix, and its gaps are NaN. So is a dict of columns whose keys are in sorted order,
-    the only one that JAX keeps.
+    the only one that JAX keeps. A sparse matrix is made dense.
     """
-    if is_frame(value):
+    if is_sparse(value):
+        check_numbers(
+            math.prod(value.shape), f"{name}, made dense,", "Write a log_joint that reads sparse rows."
+        )
+        value = value.toarray()
+    elif is_frame(value):
         series = [value.iloc[:, i] for i in range(value.shape[1])] if hasattr(value, "iloc") else list(value)
         if not series:
             raise InputError(f"{name} is a DataFrame with no columns.")
