@@ -13,12 +13,14 @@ from emjax._data.chunks import is_source
 from emjax._data.read import Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.compact import may_shrink, merged
+from emjax._evaluators.distinct_moves import with_distinct_moves
 from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.graph import Graph
+from emjax._jax.precision import float_type
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
@@ -97,8 +99,10 @@ def pose(
     edge: dict[str, Any] = dict.fromkeys(
         ("init", "simulate", "prepare", "check_data", "default_prior", "constraints")
     )
-    params = coordinates._tree(jax.ShapeDtypeStruct(shape, float) for shape in coordinates._shapes)
+    params = coordinates._tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates._shapes)
     posterior = model.posterior._sized(params)._suited(table.data)
+    if pad and is_plain() and lies_on_host(table.data):
+        posterior = with_distinct_moves(posterior, params, table.data, table.weights)
     if isinstance(posterior, Sequential):
         edge["log_joint"] = PathDensity(posterior)
     model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))

@@ -18,8 +18,9 @@ from emjax._data.spread import Spread
 from emjax._evaluators.problem import Problem
 from emjax._fitting import batch
 from emjax._fitting.checkpoint import Checkpoint
-from emjax._fitting.devices import elapsed
+from emjax._fitting.devices import elapsed, in_many_processes
 from emjax._fitting.loop import Plan, Run
+from emjax._fitting.mirror import Mirror
 from emjax._fitting.records import OUT_OF_TIME, Ended, Starts
 from emjax._fitting.status import RUNNING, Status
 from emjax._fitting.traced_driver import run_block
@@ -32,6 +33,7 @@ from emjax._jax.keys import is_key
 from emjax._jax.threads import alone_on_a_core
 from emjax._jax.tiers import is_at_full_speed, is_steady, pinned
 from emjax._objective.objective import LogPosterior
+from emjax.methods._auto import Auto
 from emjax.methods._base import equipped
 
 #: An evaluation takes about two milliseconds on the host, and the loop about eight seconds to compile. So it is
@@ -81,8 +83,13 @@ def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Superv
     begin = functools.partial(_begin, hosted, plan)
     state = begin(starts) if checkpoint is None else checkpoint.resume(begin, starts)
     step = _Stepper(hosted, plan, state)
+    alone = len(starts.x) == 1 and checkpoint is None and _may_begin_again(problem, plan)
+    mirror = Mirror(
+        lambda x: begin(starts._replace(x=x[None], earlier=None)), step, ~problem.coordinates._logarithmic()
+    )
     while not state[0].done.all():
         state = step(state)
+        state = mirror.better(state, lambda: time.monotonic() > deadline) if alone else state
         late = time.monotonic() > deadline
         if progress is not None:
             progress(state[0])
@@ -91,6 +98,17 @@ def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Superv
         if late:
             state = _out_of_time(state, step)
     return Ended.of(problem, *state)
+
+
+def _may_begin_again(problem: Problem, plan: Plan) -> bool:
+    """Only the default method is free to choose its route, and only a known likelihood can judge between two."""
+    known = problem.model._has_likelihood and not problem.sampled
+    return (
+        known
+        and isinstance(plan.method, Auto)
+        and not plan.fixed
+        and not in_many_processes((problem, plan.place))
+    )
 
 
 def _begin(problem: Problem, plan: Plan, starts: Starts) -> batch.State:

@@ -73,15 +73,21 @@ class Markov(Sequential):
         if not self._varies("transition", params, first):
             matrix = self._finite("transition", params, first)
             return Potentials(initial, lambda _: matrix, None, emission, steps.active)
-        # Row 0 has no transition, and may lack what one needs, such as a lagged covariate.
-        rows = jax.tree.map(lambda leaf: leaf.at[0].set(leaf[min(1, len(leaf) - 1)]), steps.moving)
-        rows = select(steps.active[1:].any(), rows, jax.tree.map(jnp.nan_to_num, rows))
-        transition = functools.partial(self._finite, "transition", params)
+        rows = moving_rows(steps)
         if len(initial) <= _STORED_STATES:
             return Potentials(
-                initial, lambda matrix: matrix, by_step(transition, rows), emission, steps.active
+                initial, lambda matrix: matrix, self._matrices(params, rows), emission, steps.active
             )
-        return Potentials(initial, transition, rows, emission, steps.active)
+        return Potentials(
+            initial, functools.partial(self._finite, "transition", params), rows, emission, steps.active
+        )
+
+    def _stores_transitions(self, params: Any, row: Any) -> bool:
+        """Whether they vary by step, and `_matrices` gives them all at once."""
+        return self._states(params, row) <= _STORED_STATES and self._varies("transition", params, row)
+
+    def _matrices(self, params: Any, rows: Any) -> Array:
+        return by_step(functools.partial(self._finite, "transition", params), rows)
 
     def _increments(self, params: Any, obs: Any) -> Array:
         return recursions.forward(self._chain(params, Steps.of(obs)))[1]
@@ -165,6 +171,12 @@ class Markov(Sequential):
 
         rows = take(steps.emitting, every)
         return jnp.append(jax.vmap(terms)(rows), jax.vmap(moves)(take(rows, slice(None, None, 8))))
+
+
+def moving_rows(steps: Steps) -> Any:
+    """The row of each step's transition. Row 0 has none, and may lack what one needs, such as a lagged covariate."""
+    rows = jax.tree.map(lambda leaf: leaf.at[0].set(leaf[min(1, len(leaf) - 1)]), steps.moving)
+    return select(steps.active[1:].any(), rows, jax.tree.map(jnp.nan_to_num, rows))
 
 
 @compiled_within

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 import emjax as em
 from emjax._evaluators import compact
+from emjax._evaluators.distinct_moves import with_distinct_moves
 from emjax.constraints import Positive, Simplex
 from emjax.posteriors import Discrete, Gaussian
 
@@ -175,3 +176,34 @@ def test_a_ready_made_model_reads_a_sparse_matrix_as_dense():
     assert_same(
         em.fit(model, scipy.sparse.csr_array(np.c_[y > 0, y > 2] * 1)), em.fit(model, np.c_[y > 0, y > 2] * 1)
     )
+
+
+def test_costly_transitions_that_repeat_give_the_same_pass():
+    """Row 0, the padding and a sequence of weight zero all hold NaN, which must stay out of the table."""
+    random, shape = np.random.default_rng(0), (150, 30)
+    mask = np.arange(shape[1]) < random.integers(1, shape[1] + 1, (shape[0], 1))
+    gap = np.where(mask & (np.arange(shape[1]) > 0), random.integers(1, 6, shape), np.nan)
+    gap[3], weights = np.nan, np.arange(shape[0]) != 3
+    data = {"gap": gap, "y": random.normal(size=shape), "mask": mask}
+
+    def log_transition(p, row):
+        rates = jnp.exp(p["log_rate"] + (row["y"] > 1)) * (1 - jnp.eye(3))
+        move = jnp.eye(3) + (rates - jnp.diag(rates.sum(1))) * row["gap"] / 2**12
+        return jnp.log(jax.lax.fori_loop(0, 12, lambda _, m: m @ m + 0 * jnp.exp(m) * m, move))
+
+    model = em.markov_model(
+        lambda p, row: jnp.log(jnp.ones(3) / 3),
+        log_transition,
+        lambda p, row: norm.logpdf(row["y"], p["mean"]),
+    )
+    params = {"log_rate": np.array([-1.0, -2, -3]), "mean": np.array([-1.0, 0, 1])}
+    shapes = jax.eval_shape(lambda: params)
+    assert len(with_distinct_moves(model.posterior, shapes, data, weights).distinct["gap"]) < 40
+
+    options = {"weights": weights, "method": em.methods.EMGradient()}
+    fit = em.fit(model, data, params, tol=0, max_iter=1, inference=None, **options)
+    expected = em.step(model, data, params, **options)
+    for name in params:
+        np.testing.assert_allclose(fit.params[name], expected[name], rtol=1e-8)
+    expected = em.log_likelihood(model, data, fit.params, weights=weights)
+    assert fit.log_likelihood == pytest.approx(float(expected), abs=1e-8)
