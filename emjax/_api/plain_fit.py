@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -56,7 +55,9 @@ def fit_plain(
                 refusals.raise_if_impossible(
                     problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
                 )
-            ended, last = (ended, None) if spared else _verified(problem, plan, starts, ended, key, run)
+            last = None if spared else _audited_answer(problem, ended, key)
+            accurate = np.bool_(last is None or last.mismatch <= 1)
+            ended = finished_generically(problem, plan, starts, ended, accurate, run)
         posed = problem if np.any(ended.fast) else problem.generic()
         fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
         found = first if last is None else last
@@ -86,15 +87,12 @@ def _audited_start(problem: Problem, starts: Starts, key: Array) -> Audit:
     return found
 
 
-def _verified(
-    problem: Problem, plan: Plan, starts: Starts, ended: Ended, key: Array, run: Callable[..., Ended]
-) -> tuple[Ended, Audit | None]:
-    """Audit the answer, if there is one, and finish on the generic path whatever the fast one did not settle."""
+def _audited_answer(problem: Problem, ended: Ended, key: Array) -> Audit | None:
+    """None if no start has settled."""
     settled, found = ~ended.doubtful() & (ended.status <= Status.SADDLE) & (ended.passes > 0), None
     if settled.any():
         best = np.argmax(np.where(settled, np.nan_to_num(ended.point.value), -np.inf))
         found, params = refusals.audited_at(problem, ended.point.x[best], key)
         if ended.status[best] == Status.CONVERGED:
             refusals.raise_if_unsound(problem, found, params, key)
-    accurate = np.bool_(found is None or found.mismatch <= 1)
-    return finished_generically(problem, plan, starts, ended, accurate, run), found
+    return found

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -15,7 +16,7 @@ from emjax._data.read import read_params
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
-from emjax._jax.precision import by_precision, smallest_normal
+from emjax._jax.precision import float_type, smallest_normal
 from emjax._model import Model
 from emjax._objective.matrix_free import InformationInChart
 from emjax._objective.objective import LogPosterior
@@ -25,10 +26,10 @@ from emjax.posteriors._sampler import MonteCarlo
 #: Each takes some tens of passes. With more, a dense matrix or a bootstrap is the better way.
 _MOST_ENTRIES = 1000
 _MOST_PRODUCTS = 1000
-#: In float64 and float32: the squared residual, as a share of the first, at which a solve has succeeded.
-_RESIDUAL = (1e-8, 1e-4)
+#: The squared residual, as a share of the first, at which a solve has succeeded.
+_RESIDUAL = 1e-8
 #: A variance this many times that of the complete data is not determined, to within the error of the products.
-_UNDETERMINED = 1e4
+_UNDETERMINED = 1e6
 #: In standard errors: from farther than this from the mode, the information says nothing of the estimate.
 _FARTHEST = 1.0
 
@@ -40,8 +41,9 @@ def standard_errors(
     """`(value, stderr)` of one leaf or of a function of the parameters, with no dense matrix.
 
     They come from the observed information, as those of `Inference.delta` do. Each entry takes one linear solve,
-    of some tens of passes. Entries on the boundary are held. An error is NaN if the function is not determined,
-    or depends only on such entries. It needs a plain call, and a posterior that takes no draws.
+    of some tens of passes in float64. Entries on the boundary are held. An error is NaN, with a warning, if the
+    function is not determined, or depends only on such entries. It needs a plain call, and a posterior that takes
+    no draws.
 
     Args:
         params: A maximum, or a fit.
@@ -57,6 +59,13 @@ def standard_errors(
     """
     if not is_plain():
         raise InputError("standard_errors needs a plain call. Under a transform, use emjax.infer.")
+    precision = float_type()
+    with jax.enable_x64(True):  # differences of scores need it
+        found = _value_and_errors(model, data, params, of, weights)
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf), precision), found)
+
+
+def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: Any) -> tuple[Any, Any]:
     table, params, key = read_table(model, data, weights), read_params(params), read_key(None)
     if isinstance(model.posterior, MonteCarlo):
         raise ModelError(f"standard_errors is not defined for {model.posterior._name()}. Use emjax.infer.")
@@ -88,13 +97,20 @@ def standard_errors(
         place = information.measured(np.asarray(_FARTHEST)).proximity
         if place.saddle or not place.distance <= _FARTHEST:
             warnings.warn(
-                "These parameters are not a maximum, so they have no standard errors.", FitWarning, 4
+                "These parameters are not a maximum, so they have no standard errors.", FitWarning, 7
             )
             return restore(value), restore(value * np.nan)
         slopes = (
             information.pulled(np.asarray(pull(row)[0])) for row in np.eye(len(value), dtype=value.dtype)
         )
         variances = [_variance(information, slope) for slope in slopes]
+    if lacking := np.flatnonzero(np.isnan(variances)).tolist():
+        warnings.warn(
+            f"{len(lacking)} of the {len(value)} errors are NaN, the first at entry {lacking[0]}: the data do not "
+            "determine those entries, or they lie on the boundary.",
+            FitWarning,
+            7,
+        )
     return restore(value), restore(np.sqrt(np.array(variances, value.dtype)))
 
 
@@ -102,14 +118,14 @@ def _variance(information: InformationInChart, slope: Any) -> float:
     if not slope.any():  # it is fixed
         return 0.0
     complete, residuals = slope @ information.precondition(slope), [np.inf]
-    if not complete > by_precision(*_RESIDUAL) * np.sum((slope * information.scale) ** 2):  # on the boundary
+    if not complete > _RESIDUAL * np.sum((slope * information.scale) ** 2):  # on the boundary
         return np.nan
 
     def enough(gain: Any, residual: Any) -> Any:
         residuals.append(residual)
-        return residual <= by_precision(*_RESIDUAL) * complete
+        return residual <= _RESIDUAL * complete
 
     gain = conjugate_gradients(
-        information.product, information.precondition, slope, _MOST_PRODUCTS, enough
+        information.precise_product, information.precondition, slope, _MOST_PRODUCTS, enough
     ).gain
     return float(gain) if enough(gain, residuals[-1]) and gain < _UNDETERMINED * complete else np.nan

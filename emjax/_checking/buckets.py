@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from emjax._evaluators.compact import in_buckets
+from emjax._evaluators.parts import Part
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
@@ -17,6 +18,8 @@ from emjax._jax.precision import by_precision
 
 #: Of each bucket, the units that are tried both ways; and how far from the start, so that no term vanishes there.
 _TRIED, _AWAY = 4, 0.1
+#: The numbers that are compared at once, which stay in the cache.
+_BLOCK = 2**16
 
 
 def with_buckets(problem: Problem, x: Array) -> Problem:
@@ -30,24 +33,40 @@ def with_buckets(problem: Problem, x: Array) -> Problem:
     parts = in_buckets(units.data, real * (1.0 if units.weights is None else np.asarray(units.weights)))
     if parts is None:
         return problem
-    if not problem.sequential:
-        data = jax.device_get(units.data)
-        for part in jax.device_get(parts):
-            rows = np.linspace(0, part.length - 1, _TRIED).astype(int)
-            if part.data["mask"].shape[1] == data["mask"].shape[1]:
-                continue
-            try:
-                short = _sums(_on(problem, take(part.data, rows)), x)
-            except (
-                TypeError,
-                ValueError,
-                IndexError,
-            ):  # the model holds an array with an entry for each padded row
-                return problem
-            whole = _sums(_on(problem, take(data, part.rows[rows])), x)
-            if not np.allclose(short, whole, by_precision(1e-8, 1e-3), by_precision(1e-10, 1e-5)):
-                return problem
+    if not (problem.sequential or all(_is_whole(problem, part, x) for part in jax.device_get(parts))):
+        return problem
     return dataclasses.replace(problem, units=units._replace(compact=parts))
+
+
+def _is_whole(problem: Problem, part: Part, x: Array) -> bool:
+    """Whether all that was cut from a bucket is padding, and some trial units give the same sums without it."""
+    data, rows = jax.device_get(problem.units.data), np.asarray(part.rows)
+    if (end := part.data["mask"].shape[1]) == data["mask"].shape[1]:
+        return True
+    if not all(_only_padding(leaf, np.unique(rows), end) for leaf in jax.tree.leaves(data) if leaf.ndim > 1):
+        return False
+    tried = np.linspace(0, part.length - 1, _TRIED).astype(int)
+    try:
+        short = _sums(_on(problem, take(part.data, tried)), x)
+    except (TypeError, ValueError, IndexError):  # the model holds an array with an entry for each padded row
+        return False
+    whole = _sums(_on(problem, take(data, rows[tried])), x)
+    return np.allclose(short, whole, by_precision(1e-8, 1e-3), by_precision(1e-10, 1e-5))
+
+
+def _only_padding(leaf: np.ndarray, units: np.ndarray, end: int) -> bool:
+    """Whether these units hold, from row `end` on, only copies of their first rows, or only one value."""
+
+    def filled(block: np.ndarray, filler: np.ndarray) -> bool:
+        tail = leaf[block, end:]
+        return bool(
+            np.all(tail == filler) or np.all((tail == filler) | ((tail != tail) & (filler != filler)))
+        )
+
+    blocks = np.array_split(units, min(len(units), 1 + len(units) * leaf[0].size // _BLOCK))
+    return all(filled(block, leaf[block, :1]) for block in blocks) or all(
+        filled(block, leaf[units[0], end]) for block in blocks
+    )
 
 
 def _on(problem: Problem, data: object) -> Problem:

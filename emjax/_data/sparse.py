@@ -20,11 +20,12 @@ def is_sparse(value: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SparseRows:
-    """What `log_joint` sees of one row. Its own methods cost only the stored entries; JAX's functions make it dense."""
+    """What `log_joint` sees of one row. Products and sums cost only its stored entries; others make it dense."""
 
     indices: Any
     data: Any
     width: int = field(metadata={"static": True})
+    __array_ufunc__ = None  # so that NumPy leaves `array * row` to this class
 
     @classmethod
     def of(cls, matrix: Any, name: str) -> "SparseRows":
@@ -46,11 +47,19 @@ class SparseRows:
     def shape(self) -> tuple[int, ...]:
         return (*self.data.shape[:-1], self.width)
 
+    @property
+    def _columns(self) -> Any:
+        if (
+            self.indices.dtype == jax.dtypes.float0
+        ):  # a function with its own derivative took the row for a pytree
+            raise TypeError("This function cannot take a sparse row. Pass row.toarray().")
+        return self.indices
+
     def toarray(self) -> Any:
         def dense(indices: Any, data: Any) -> Any:
             return jnp.zeros(self.width, data.dtype).at[indices].add(data)
 
-        return jnp.vectorize(dense, signature="(m),(m)->(n)")(self.indices, self.data)
+        return jnp.vectorize(dense, signature="(m),(m)->(n)")(self._columns, self.data)
 
     __jax_array__ = toarray
 
@@ -60,12 +69,24 @@ class SparseRows:
     def __getitem__(self, index: Any) -> Any:
         return self.toarray()[index]
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Any:
+        return iter(self.toarray())
+
+    def __bool__(self) -> bool:
+        raise TypeError("A sparse row is neither true nor false.")
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"A sparse row has no {name}. Use row.toarray().{name}.")
+
     def sum(self) -> Any:
         return self.data.sum()
 
     def __mul__(self, other: Any) -> "SparseRows":
         """By a number, or by a vector with an entry for each column. Zero times anything is zero."""
-        factor = jnp.asarray(other) if jnp.ndim(other) == 0 else self._matching(other, 1)[self.indices]
+        factor = jnp.asarray(other) if jnp.ndim(other) == 0 else self._matching(other, 1)[self._columns]
         return dataclasses.replace(self, data=self.data * jnp.where(self.data == 0, 0, factor))
 
     __rmul__ = __mul__
@@ -73,7 +94,7 @@ class SparseRows:
     def __matmul__(self, other: Any) -> Any:
         if jnp.ndim(other) == 1:
             return (self * other).data.sum(-1)
-        found = self._matching(other, 2)[self.indices]
+        found = self._matching(other, 2)[self._columns]
         return jnp.sum(self.data[..., None] * jnp.where(self.data[..., None] == 0, 0, found), -2)
 
     def _matching(self, other: Any, rank: int) -> Any:
@@ -82,3 +103,12 @@ class SparseRows:
                 f"A sparse row of {self.width} columns cannot be multiplied by shape {jnp.shape(other)}."
             )
         return jnp.asarray(other)
+
+
+def _on_dense(name: str) -> Any:
+    return lambda self, *other: getattr(jnp.asarray(self.toarray()), name)(*other)
+
+
+# Python would otherwise answer `row == 1` by identity, with a silent False.
+for _name in "eq ne lt le gt ge neg abs add radd sub rsub truediv rtruediv pow rpow rmatmul".split():  # noqa: SIM905
+    setattr(SparseRows, f"__{_name}__", _on_dense(f"__{_name}__"))

@@ -68,6 +68,7 @@ class Problem(Constant):
     # Whether the pass with the information serves for all, which saves compiling another.
     brief: bool = field(default=False, metadata={"static": True})
     as_written: bool = field(default=True, metadata={"static": True})  # the log-joint is not to be rewritten
+    derivable: bool = field(default=True, metadata={"static": True})  # its M-step may be derived
 
     @classmethod
     def of(

@@ -16,7 +16,7 @@ from jax import Array
 
 from emjax._data.spread import Spread
 from emjax._evaluators.problem import Problem
-from emjax._fitting import batch
+from emjax._fitting import batch, fallback
 from emjax._fitting.checkpoint import Checkpoint
 from emjax._fitting.devices import elapsed, in_many_processes
 from emjax._fitting.loop import Plan, Run
@@ -87,8 +87,11 @@ def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Superv
     mirror = Mirror(
         lambda x: begin(starts._replace(x=x[None], earlier=None)), step, ~problem.coordinates._logarithmic()
     )
+    patience = fallback.patience(problem, plan)
     while not state[0].done.all():
         state = step(state)
+        if state[0].iterations.max() >= patience:
+            state = fallback.given_up(state[0], patience), state[1]
         state = mirror.better(state, lambda: time.monotonic() > deadline) if alone else state
         late = time.monotonic() > deadline
         if progress is not None:

@@ -26,6 +26,8 @@ _FLATTEST = 1e-3
 _MOST_PRODUCTS, _SEARCH = 200, 8
 #: In float64 and float32: the standard errors that a difference of scores moves any one coordinate.
 _DIFFERENCE = (1e-5, 2e-2)
+#: The same for a central difference, in float64.
+_CENTRAL = 2e-4
 
 
 def without_matrices(objective: "LogPosterior", point: Point, tol: Array) -> Local:
@@ -64,9 +66,16 @@ class InformationInChart:
 
     def product(self, vector: Array) -> Array:
         step = by_precision(*_DIFFERENCE) / xp.max(xp.abs(vector) / self.scale)
-        there = self._here + step * vector
-        gradient = self._objective.at(_free(*self._place, there)).gradient
-        return (self._score - _score_at(*self._place, there, gradient)) / step
+        return (self._score - self._score_after(step * vector)) / step
+
+    def precise_product(self, vector: Array) -> Array:
+        """By a central difference, which takes two passes."""
+        step = _CENTRAL / xp.max(xp.abs(vector) / self.scale)
+        return (self._score_after(-step * vector) - self._score_after(step * vector)) / (2 * step)
+
+    def _score_after(self, move: Array) -> Array:
+        there = self._here + move
+        return _score_at(*self._place, there, self._objective.at(_free(*self._place, there)).gradient)
 
     def precondition(self, vector: Array) -> Array:
         return _preconditioned(*self._place, vector)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._jax.control import once_if
 from emjax._jax.precision import by_precision, epsilon, smallest_normal
 
 #: An entry with a smaller expected count is judged by the sign of its slope, as one on the boundary is.
@@ -150,7 +151,7 @@ class Table(_Roots):
 
     def precondition(self, vector: Array) -> Array:
         total, shares = self._counts[1], self._shares(self.value)
-        inside = total * shares >= _SMALL_COUNT
+        inside = (total * shares >= _SMALL_COUNT) & ~self._pinned
         roots, vector = (jnp.where(inside, part.reshape(shares.shape), 0) for part in (self.here, vector))
         along = jnp.sum(roots * vector, -1, keepdims=True) / jnp.maximum(
             (roots**2).sum(-1, keepdims=True), _tiny()
@@ -163,7 +164,18 @@ class Table(_Roots):
 
     def gap(self) -> Array:
         counts, total = self._counts
-        return _gap(total * self._shares(self.value), counts, total)
+        return _gap(
+            *(jnp.where(self._pinned, 0, part) for part in (total * self._shares(self.value), counts)), total
+        )
+
+    @functools.cached_property
+    def _pinned(self) -> Array:
+        """The entries that would be smaller if the precision allowed."""
+        (counts, total), shares = self._counts, self._shares(self.value)
+        return (shares <= 2 * self._least()) & (counts <= total * shares)
+
+    def _least(self) -> Any:
+        return _tiny()
 
     @functools.cached_property
     def _counts(self) -> tuple[Array, Array]:
@@ -200,9 +212,12 @@ class Chance(Table):
         return self._at(self._normalised(y.reshape(self._both.shape) ** 2)[..., 0])
 
     def free_of(self, y: Array) -> Array:
-        # The second column is 1 - p, which the user's own arithmetic cannot tell from zero any nearer than this.
-        first, second = jnp.maximum(y.reshape(-1, 2) ** 2, jnp.array([_tiny(), 64 * epsilon()])).T
+        first, second = jnp.maximum(y.reshape(-1, 2) ** 2, self._least()).T
         return jnp.log(first / second)
+
+    def _least(self) -> Any:
+        """The second column is 1 - p, which the user's own arithmetic cannot tell from zero any nearer than this."""
+        return jnp.array([_tiny(), by_precision(64, 2) * epsilon()])
 
     def maximum(self) -> Array:
         return self._at(super().maximum()[..., 0])
@@ -319,11 +334,19 @@ class Spread(Rule):
 
 
 class Covariance(Rule):
-    """Q = -(n log det Σ + tr S Σ⁻¹) / 2. With G for its slope, S / n = Σ + (2 / n) Σ G Σ. The count is n."""
+    """Q = -(n log det Σ + tr S Σ⁻¹) / 2. With G for its slope, S / n = Σ + (2 / n) Σ G Σ. The count is n.
+
+    A precision matrix, Σ⁻¹, is marked by a negative count. It gets the natural-gradient step.
+    """
 
     name = "a residual covariance"
     #: How far the mean moves in the same M-step, if the residuals are known to be about a mean.
     shift: Any = None
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        if self.count is not None:
+            self.inverted, self.count = self.count < 0, jnp.abs(self.count)
 
     def probes(self) -> list[Array]:
         return [2 * self.value, _far() * self.value]
@@ -336,11 +359,23 @@ class Covariance(Rule):
             for g, v in zip([self.slope, *slopes], values, strict=True)
         )
         precision = ~(jnp.abs(far) < math.sqrt(_far()) * (jnp.abs(here) + jnp.abs(near)))
-        return jnp.maximum(jnp.abs(jnp.where(precision, 2 * here - near, far)), _tiny())[..., None, None]
+        count = jnp.maximum(jnp.abs(jnp.where(precision, 2 * here - near, far)), _tiny())
+        return jnp.where(precision, -count, count)[..., None, None]
+
+    @functools.cached_property
+    def spread(self) -> Array:
+        """Σ, whichever of the two the leaf is."""
+        return once_if(
+            self.inverted.any(),
+            lambda: jnp.where(self.inverted, jnp.linalg.inv(self.value), self.value),
+            self.value,
+        )
 
     def maximum(self) -> Array:
         new = self.value + self._natural(self.slope)
-        return new if self.shift is None else new - self.shift[..., None] * self.shift[..., None, :]
+        if self.shift is None:
+            return new
+        return new - jnp.where(self.inverted, 0, self.shift[..., None] * self.shift[..., None, :])
 
     def step_to(self, value: Array) -> Array:
         """Where Q has another form, the step may not be positive definite. A curved one always is."""
@@ -426,8 +461,8 @@ class Mean(Rule):
 
     def scale(self) -> Array:
         return jnp.sqrt(
-            jnp.diagonal(self.covariance.value / self.covariance.count, axis1=-2, axis2=-1)
+            jnp.diagonal(self.covariance.spread / self.covariance.count, axis1=-2, axis2=-1)
         ).ravel()
 
     def _natural(self, slope: Array) -> Array:
-        return jnp.sum(self.covariance.value / self.covariance.count * slope[..., None, :], -1)
+        return jnp.sum(self.covariance.spread / self.covariance.count * slope[..., None, :], -1)

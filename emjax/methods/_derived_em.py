@@ -36,7 +36,7 @@ class State(NamedTuple):
 def suits(objective: LogPosterior) -> bool:
     """A model's own M-step needs no help while the information can be a dense matrix."""
     problem = objective.problem
-    if problem.sampled or problem.coordinates.size <= FEW_PARAMETERS:
+    if problem.sampled or not problem.derivable or problem.coordinates.size <= FEW_PARAMETERS:
         return False
     return not (problem.dense and problem.model.m_step is not None) and objective.derivation.any
 

@@ -96,7 +96,9 @@ def test_a_better_default_start_does_not_orphan_a_checkpoint(tmp_path):
 def test_every_method_keeps_its_name_in_a_checkpoint(tmp_path):
     public = {name for name in em.methods.__all__ if name not in ("Holding", "Method", "Objective")}
     assert {type(method).__name__ for method in saved.METHODS} == public
+    # The oldest format that knows a method has its name.
+    names = {key: text for folder in FOLDERS[::-1] for key, text in expected(folder)["methods"].items()}
     for method in saved.METHODS:
         name = type(method).__name__
         found = saved.first_record(method, tmp_path / name)["identity"]["method"]
-        assert found == expected(FOLDERS[0])["methods"][name]
+        assert found == names.get(name)

@@ -30,10 +30,12 @@ def every_method(keys, information=None):
         "ECM": methods.ECM(keys),
         "multicycle": methods.ECM(keys, multicycle=True),
         "ECME": methods.ECME(keys[:-1], direct=keys[-1:]),
+        # From here on, a method must be much quicker than EM.
         "Newton": methods.Newton(),
         "LouisAitken": methods.LouisAitken(),
         "Scoring": information and methods.Scoring(information),
         "EmpiricalInformation": methods.EmpiricalInformation(),
+        # From here on, it must also refuse a posterior that takes draws.
         "QuasiNewton": methods.QuasiNewton(),
         "ConjugateGradient": methods.ConjugateGradient(),
         "Aitken": methods.Aitken(),

@@ -115,6 +115,20 @@ def test_unequal_groups_give_the_exact_likelihood(reads_padding):
             assert intercept_likelihood({**params, name: params[name] + move}, site, y) < fit.log_likelihood
 
 
+def test_rows_beyond_the_mask_are_not_cut_if_a_few_groups_hold_data_there():
+    site, y = sites()
+    data = em.group({"y": y}, site)
+    data = {**data, "extra": np.zeros(data["y"].shape)}
+    data["extra"][17, 50:60] = 3.0
+
+    def log_joint(p, z, obs):
+        rows = jnp.where(obs["mask"], norm.logpdf(obs["y"], p["mean"] + z), 0)
+        return rows.sum() + norm.logpdf(z) + norm.logpdf(obs["extra"].sum(), p["extra"])
+
+    fit = em.fit(em.Model(log_joint, Gaussian()), data, {"mean": 0.0, "extra": 1.0})
+    assert fit.params["extra"] == pytest.approx(30 / 201, abs=1e-5)
+
+
 def documents():
     random = np.random.default_rng(0)
     topics = random.dirichlet([0.3] * 40, 2)
@@ -157,6 +171,29 @@ def test_every_sparse_format_reads_as_the_dense_matrix(kind):
     expected = logsumexp(np.log(p["weight"]) + counts @ np.log(p["word"]).T, 1).sum()
     matrix = getattr(scipy.sparse, kind)(counts)
     assert em.log_likelihood(model, matrix, p) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda row: jnp.sum(row == 1),
+        lambda row: jnp.sum(row != 0),
+        lambda row: jnp.sum(row < 2) + jnp.sum(1 - row) + jnp.sum(row**2 / 3),
+        lambda row: np.arange(40.0) @ row + (np.arange(40.0) * row).sum(),
+        lambda row: sum(row) / len(row),
+    ],
+)
+def test_a_sparse_row_means_what_a_dense_one_does(fn):
+    counts, model = documents()[0], em.Model(lambda p, z, row: p * fn(row), Discrete(1))
+    expected = sum(map(fn, counts))
+    assert em.log_likelihood(model, scipy.sparse.csr_array(counts), 1.0) == pytest.approx(float(expected))
+
+
+def test_a_function_that_needs_a_dense_row_says_so():
+    counts, p = documents()
+    model = topic_model(lambda row, logs: jax.scipy.special.xlogy(row, jnp.exp(logs)).sum())
+    with pytest.raises(TypeError, match="toarray"):
+        em.fit(model, scipy.sparse.csr_array(counts), p)
 
 
 def test_a_sparse_matrix_may_stand_beside_other_leaves():

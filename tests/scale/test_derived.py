@@ -231,6 +231,52 @@ def test_single_precision_reaches_the_same_maximum(float32):
     assert fit.log_likelihood == pytest.approx(logsumexp(table_logits(by_hand, y), 1).sum(), abs=0.01)
 
 
+def test_chances_of_one_converge_in_single_precision(float32):
+    random = np.random.default_rng(0)
+    truth, label = random.beta(0.2, 0.2, (CLASSES, 80)), random.integers(CLASSES, size=20_000)
+    y = 1.0 * (random.random((len(label), 80)) < truth[label])
+    model = mixture(lambda p, z, y: stats.bernoulli.logpmf(y, p["t"][z]).sum(), {"t": Interval(0, 1)})
+    fit = em.fit(model, y, {"weight": np.ones(CLASSES) / CLASSES, "t": 0.25 + truth / 2})
+    assert fit.converged  # and the classes are so far apart that each gets its own rows' means
+    np.testing.assert_allclose(fit.params["t"], [y[label == k].mean(0) for k in range(CLASSES)], atol=1e-4)
+
+
+def separated_normals():
+    random = np.random.default_rng(0)
+    label, centre = np.arange(600) % CLASSES, 10 * random.normal(size=(CLASSES, 11))
+    y = centre[label] + random.normal(size=(600, 11)) * random.uniform(0.2, 3, 11)
+    start = {"weight": np.ones(CLASSES) / CLASSES, "mean": y[:3], "matrix": np.stack([np.eye(11)] * CLASSES)}
+    return y, start, np.array([np.cov(y[label == k].T, bias=True) for k in range(CLASSES)])
+
+
+def by_precision(p, z, y):
+    residual = y - p["mean"][z]
+    return (jnp.linalg.slogdet(p["matrix"][z])[1] - residual @ p["matrix"][z] @ residual) / 2
+
+
+def test_a_precision_matrix_is_not_taken_for_a_covariance():
+    y, start, cov = separated_normals()
+    fit = em.fit(mixture(by_precision, {"matrix": PositiveDefinite()}), y, start)
+    assert fit.converged and fit.iterations < 100
+    np.testing.assert_allclose(np.linalg.inv(fit.params["matrix"]), cov, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("methods._derived_em._placed", lambda objective, point, *_: point.x - point.score),
+        ("_fitting.fallback._DERIVED_ITERATIONS", 0.01),
+    ],
+    ids=["stall", "crawl"],
+)
+def test_a_fit_whose_derived_steps_fail_is_finished_without_them(name, fault, monkeypatch):
+    monkeypatch.setattr(f"emjax.{name}", fault)
+    y, start, cov = separated_normals()
+    fit = em.fit(mixture(by_precision, {"matrix": PositiveDefinite()}), y, start)
+    assert fit.converged and not fit.fast_path
+    np.testing.assert_allclose(np.linalg.inv(fit.params["matrix"]), cov, atol=1e-3)
+
+
 def test_a_factor_model_with_gaps_reaches_the_maximum_of_its_marginal_density():
     random, items = np.random.default_rng(0), 10
     y = random.normal(size=(ROWS, 1)) * random.uniform(0.5, 2, items) + random.normal(size=(ROWS, items))
@@ -265,7 +311,7 @@ class TestStandardErrors:
 
     model = mixture(lambda p, z, y: stats.poisson.logpmf(y, p["rate"][z]).sum(), {"rate": Positive()})
 
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def fitted(self):
         random = np.random.default_rng(0)
         rate = 3 * np.exp(0.12 * random.normal(size=(CLASSES, 100)))
@@ -314,9 +360,11 @@ def test_an_entry_on_the_boundary_or_not_determined_has_no_error():
     model = em.Model(lambda p, z, own: jnp.log(p[own[z]]), Discrete(2), constraints=Simplex())
     fit = em.fit(model, fits, np.ones(300) / 300, weights=reads)
     share = reads[:2] / reads.sum()
-    value, error = em.standard_errors(
-        model, fits, fit, lambda p: jnp.array([p[0] + p[1], p[2], p[0], p[-1]]), weights=reads
-    )
+    with pytest.warns(em.FitWarning, match="2 of the 4 errors are NaN") as caught:
+        value, error = em.standard_errors(
+            model, fits, fit, lambda p: jnp.array([p[0] + p[1], p[2], p[0], p[-1]]), weights=reads
+        )
+    assert caught[0].filename == __file__
     np.testing.assert_allclose(value[:2], share, rtol=1e-4)
     np.testing.assert_allclose(
         error, [*np.sqrt(share * (1 - share) / reads.sum()), np.nan, np.nan], rtol=1e-3
