@@ -12,10 +12,16 @@ from jax.scipy import stats
 from jax.scipy.special import digamma, gammaln
 
 import emjax as em
+from emjax._jax import tiers
 from emjax.constraints import Positive, PositiveDefinite, Simplex
 from emjax.posteriors import Discrete, Expectation, Gaussian, Quadrature, Sampler
 
 DATA = Path(__file__).parent / "data"
+
+
+def quick_jit(fn):
+    """`jax.jit` with little optimisation, for a test of the loop's logic. A whole fit compiles four times sooner."""
+    return jax.jit(fn, compiler_options=tiers.options_for(tiers.QUICK))
 
 
 class Case(NamedTuple):

@@ -84,7 +84,7 @@ class ByLookups(Pointwise):
             parts: Any = common if shared else by_class
             coefficients, positions = parts[0][i], parts[1][i]
             if shared and read.sparse:
-                logits += jnp.einsum("nm,nmk->nk", coefficients, _rows(table, positions))
+                logits += _combined(coefficients, _rows(table, positions))
             elif read.sparse:
                 flat = positions * table.shape[1] + classes[:, None] * read.table_by_class
                 logits += jnp.sum(coefficients * _rows(table.ravel(), flat), 2)
@@ -101,3 +101,15 @@ class ByLookups(Pointwise):
 
 def _rows(table: Array, positions: Array) -> Array:
     return table.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_jvp
+def _combined(coefficients: Array, rows: Array) -> Array:
+    return jnp.einsum("nm,nmk->nk", coefficients, rows)
+
+
+# The transpose of the product itself would come out with its axes swapped, and copying it takes a third of a pass.
+_combined.defjvps(
+    lambda tangent, _, coefficients, rows: _combined(tangent, rows),
+    lambda tangent, _, coefficients, rows: jnp.sum(coefficients[..., None] * tangent, 1),
+)

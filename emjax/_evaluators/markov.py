@@ -12,7 +12,7 @@ from jax import Array
 
 from emjax._evaluators.by_statistics import ByOakes
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
+from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.sums import Sums
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.control import once_if, take
@@ -23,6 +23,9 @@ from emjax.posteriors._sequential import Steps, total
 
 #: Steps × states² below which the scaled recursion would not repay its compilation.
 _WORTH_SCALING = 2**16
+#: A step of a recursion should serve this many sequences at least. Beyond that, a chunk is slower if it fills the
+#: cache more than so many times.
+_FEWEST_SEQUENCES, _CACHES = 8, 3
 
 
 class MarkovByStatistics(ByOakes):
@@ -44,7 +47,8 @@ class MarkovByStatistics(ByOakes):
         return (coefficients[:, : self.count] @ self.features(rows)).T
 
     def _limit(self, tangents: int) -> int:
-        return self.problem.chunk(6 * self.problem.steps * self.states * tangents)
+        numbers = 6 * self.problem.steps * self.states * tangents
+        return min(self.problem.chunk(numbers), max(_FEWEST_SEQUENCES, _CACHES * chunk_numbers() // numbers))
 
     def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Any:
         steps, params = jax.vmap(Steps.of)(chunk.obs), self.problem.coordinates.from_free(x)

@@ -6,6 +6,7 @@ estimates keep growing tries its start again with those signs reversed, and goes
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Mirror:
     """`begin(x)` gives the state of a new run, `step` advances one, and `signed` marks the coordinates with a sign."""
 
     def __init__(
-        self, begin: Callable[[np.ndarray], State], step: Callable[[State], State], signed: np.ndarray
+        self, begin: Callable[[Any], State], step: Callable[[State], State], signed: np.ndarray
     ) -> None:
         self._begin, self._step, self._signed = begin, step, signed
         self._due, self._first = _FIRST_MARK, np.nan

@@ -144,7 +144,7 @@ class Program:
             flat.__name__ = self._name
             with tracing():
                 lowered = jax.jit(flat).lower(*leaves)
-            self._code[tier] = in_background(lambda: lowered.compile(_options(tier)))
+            self._code[tier] = in_background(lambda: lowered.compile(options_for(tier)))
 
     def run(self, tier: int, rows: Sequence[Sequence[Any]], *, to_host: bool) -> list[list[Any]]:
         """The outputs for each row of arguments."""
@@ -195,7 +195,7 @@ def _is_local(leaf: Any) -> bool:
 
 
 @functools.cache
-def _options(tier: int) -> dict[str, Any]:
+def options_for(tier: int) -> dict[str, Any]:
     """The first set that this XLA accepts, since its options come and go."""
     less: dict[str, Any] = {
         "xla_backend_optimization_level": tier - QUICK,

@@ -164,9 +164,8 @@ class Table(_Roots):
 
     def gap(self) -> Array:
         counts, total = self._counts
-        return _gap(
-            *(jnp.where(self._pinned, 0, part) for part in (total * self._shares(self.value), counts)), total
-        )
+        free = ~self._pinned
+        return _gap(free * total * self._shares(self.value), free * counts, total)
 
     @functools.cached_property
     def _pinned(self) -> Array:

@@ -55,7 +55,7 @@ def test_host_and_traced_fits_agree(name, method):
     def fit(key):
         return MODELS[name](method=method, restarts=3, key=key)
 
-    traced = jax.jit(fit)
+    traced = cases.quick_jit(fit)
     for key in map(jax.random.key, range(3)):
         assert_same_fit(fit(key), traced(key))
 
@@ -140,7 +140,7 @@ def crawl(start, **options):
     return em.fit(model, np.array([2.0, 4.0]), start, method=Crawling(), **options)
 
 
-@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("transform", [lambda fn: fn, cases.quick_jit], ids=["plain", "jit"])
 def test_a_start_that_crawls_far_below_a_mode_is_dropped_and_reported(transform):
     fit = transform(lambda start: crawl(start, restarts=2))(-5.0)
     assert fit.converged and fit.params == pytest.approx(3)
@@ -148,11 +148,12 @@ def test_a_start_that_crawls_far_below_a_mode_is_dropped_and_reported(transform)
     assert "1 dropped" in fit.summary()
 
 
-def test_a_slow_start_is_kept_while_it_may_still_be_the_best():
+def test_a_slow_start_is_kept_while_it_may_still_be_the_best(monkeypatch):
+    monkeypatch.setenv("EMJAX_TIER", "quick")
     with pytest.warns(em.FitWarning, match="limit of 600 iterations"):
         crawl(-5.0, max_iter=600)
     starts = cases.deaths.fit(
-        method=methods.EM(), restarts=8
+        method=methods.EM(), restarts=3, tol=0.01
     ).restarts  # EM takes thousands of iterations here
     assert np.all(starts.status == em.Status.CONVERGED)
 

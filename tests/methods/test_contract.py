@@ -97,7 +97,7 @@ def test_posterior_mode_under_constraints_jit_and_vmap(name):
     def fit(start):
         return em.fit(MIXTURE, np.arange(len(COUNTS)), start, weights=COUNTS, **options)
 
-    fits = jax.device_get(jax.jit(jax.vmap(fit))(starts))
+    fits = jax.device_get(cases.quick_jit(jax.vmap(fit))(starts))
     assert np.all(fits.converged)
     for lane, count in enumerate(fits.iterations):
         weights, rates = (fits.history.params[key][lane, : count + 1] for key in ("weights", "rates"))
