@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from emjax._evaluators.problem import Problem
+from emjax._fitting.implicit import with_sharpness
 from emjax._fitting.status import Status
 from emjax._jax.compiled import compiled
 from emjax._objective.objective import LogPosterior
@@ -32,7 +33,8 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
     if (finer := posterior._finer()) is None:
         return fit, []
     model = dataclasses.replace(problem.model, posterior=finer)
-    shift, change = _moved_by(dataclasses.replace(problem, model=model), point)
+    unscaled = not np.any(point.proximity.sharpness)
+    shift, change = _moved_by(dataclasses.replace(problem, model=model), point, unscaled=unscaled)
     if shift <= _NOTABLE_SHIFT and abs(change) <= _NOTABLE_CHANGE:
         return fit, []
     note = (
@@ -46,7 +48,8 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
 
 
 @compiled
-def _moved_by(problem: Problem, point: Point) -> tuple[Array, Array]:
+def _moved_by(problem: Problem, point: Point, *, unscaled: bool) -> tuple[Array, Array]:
+    point = with_sharpness(LogPosterior(problem), point) if unscaled else point
     assert point.local is not None
     other, spectrum = LogPosterior(problem, None).at(point.x), point.local.spectrum
     push = other.score - point.score

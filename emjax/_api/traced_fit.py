@@ -10,7 +10,7 @@ from emjax._api.precision import with_its_rounding
 from emjax._checking.audit import audit
 from emjax._evaluators.problem import Problem
 from emjax._fitting.fallback import finished_generically
-from emjax._fitting.implicit import refusing_derivatives, with_derivatives
+from emjax._fitting.implicit import refusing_derivatives, with_derivatives, with_sharpness
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Starts
 from emjax._fitting.traced_driver import run_traced
@@ -57,4 +57,6 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         accurate = (found.mismatch <= 1) & found.sound()
         ended = finished_generically(problem, plan, spoiled(found.sound()), ended, accurate, run_traced)
     fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
+    if not (problem.dense or plan.fixed) and plan.method._needs(LogPosterior(problem)).derived:
+        point = with_sharpness(LogPosterior(problem.generic()), point)
     return with_its_rounding(problem, found, fit) if by_precision(False, True) else fit, point

@@ -19,6 +19,7 @@ from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import Traced, trace
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
+from emjax._objective.surrogate import QFunction
 from emjax._solvers.conjugate_gradients import solve_by_products
 
 #: (traced, consts, value, tangent of the traced function) -> tangent of the value
@@ -32,6 +33,7 @@ def with_derivatives(objective: LogPosterior, point: Point, converged: Array) ->
     # In the coordinates y, the information is near the identity, which suits the linear solve.
     if spectrum is None:
         root, idle = lax.rsqrt(point.local.proximity.sharpness), jnp.zeros(len(point.x), bool)
+        root = jnp.where(jnp.isfinite(root), root, 1)  # it multiplies zero, and must not spoil the value
     else:
         root, idle = spectrum.root(), ~spectrum.determined()
 
@@ -59,6 +61,13 @@ def with_derivatives(objective: LogPosterior, point: Point, converged: Array) ->
         lambda _: objective.pointwise.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
     )
     return params, point.log_likelihood + change
+
+
+def with_sharpness(objective: LogPosterior, point: Point) -> Point:
+    """With the scale of each free coordinate, which derived steps do not measure and the linear solve needs."""
+    assert point.local is not None
+    scale = objective.blocks.factor(QFunction(objective, point).curvature, point.x).scale
+    return point._replace(local=point.local._replace(proximity=point.proximity._replace(sharpness=scale**-2)))
 
 
 def refusing_derivatives(objective: LogPosterior, point: Point, start: Any) -> tuple[Any, Array]:

@@ -1,5 +1,6 @@
 """The M-step that the default method derives, against closed forms in NumPy and a numerical maximum of Q."""
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -239,6 +240,35 @@ def test_chances_of_one_converge_in_single_precision(float32):
     fit = em.fit(model, y, {"weight": np.ones(CLASSES) / CLASSES, "t": 0.25 + truth / 2})
     assert fit.converged  # and the classes are so far apart that each gets its own rows' means
     np.testing.assert_allclose(fit.params["t"], [y[label == k].mean(0) for k in range(CLASSES)], atol=1e-4)
+
+
+def test_a_large_table_has_its_value_and_derivative_under_a_transform():
+    """The estimate is n / Σ n, for 250 cells."""
+    model = em.Model(lambda p, z, cell: jnp.log(p[cell]), Discrete(1), constraints=Simplex())
+    n = 1.0 + np.random.default_rng(0).poisson(np.geomspace(1, 1000, 250))
+
+    def first_share(n):
+        return em.fit(model, np.arange(250), np.ones(250) / 250, weights=n).params[0]
+
+    value, slope = cases.quick_jit(jax.value_and_grad(first_share))(n)
+    assert value == pytest.approx(n[0] / n.sum(), rel=1e-6)
+    np.testing.assert_allclose(slope, (np.eye(250)[0] - n[0] / n.sum()) / n.sum(), rtol=1e-4)
+
+
+def test_a_rule_that_is_exact_is_not_called_too_coarse():
+    """Adaptive quadrature is exact for a normal random intercept. There are 221 parameters."""
+    random = np.random.default_rng(0)
+    y = random.normal(size=(60, 1)) + random.normal(size=(60, 110))
+    model = em.Model(
+        lambda p, z, y: (
+            stats.norm.logpdf(y, p["mean"] + z, p["sd"]).sum() + stats.norm.logpdf(z, 0, p["spread"])
+        ),
+        em.posteriors.Quadrature(),
+        constraints={"sd": Positive(), "spread": Positive()},
+    )
+    fit = em.fit(model, y, {"mean": np.zeros(110), "sd": np.ones(110), "spread": 1.0})
+    assert fit.converged
+    np.testing.assert_allclose(fit.params["mean"], y.mean(0), atol=1e-4)
 
 
 def separated_normals():

@@ -30,7 +30,7 @@ def test_a_reconstruction_is_the_fixed_point_of_the_classical_update():
     tubes, image = {"pixel": pixel, "chance": chance, "count": count}, np.full(PIXELS, 100.0)
     model = em.Model(emitted, em.posteriors.Expectation(shared_out), constraints=em.constraints.Positive())
 
-    program = jax.jit(lambda tubes: em.fit(model, tubes, image)).lower(tubes).compile()
+    program = jax.jit(lambda tubes: em.fit(model, tubes, image, tol=1e-4)).lower(tubes).compile()
     fit = program(tubes)
     for _ in range(500):
         ratio = count / (chance * image[pixel]).sum(1)
