@@ -23,7 +23,6 @@ Y = np.r_[_random.normal(0, 1, 60), _random.normal(5, 1, 60)]
 WEIGHTS = _random.integers(0, 5, 120)
 
 
-@pytest.mark.thorough
 def test_weights_are_copies_and_weight_zero_hides_anything():
     copies = em.fit(MODEL, {"y": np.repeat(Y, WEIGHTS)}, START)
     for hidden in (np.nan, np.inf, 1e300):

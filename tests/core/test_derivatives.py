@@ -167,7 +167,6 @@ def test_an_impossible_point_adds_nothing_to_any_derivative():
     np.testing.assert_allclose(found, -jax.hessian(direct)(jnp.array([0.3, 2.0])), rtol=1e-9)
 
 
-@pytest.mark.thorough
 def test_infer_agrees_with_r_and_delta_with_the_chain_rule():
     result, stderr = cases.cbpp.call(em.infer), cases.cbpp.expected("stderr")
     np.testing.assert_allclose(result.stderr["beta"], stderr["beta"], rtol=1e-5)
@@ -184,7 +183,6 @@ def test_the_sandwich_of_a_mean_is_its_sample_error_whatever_the_model_s_varianc
     assert em.infer(model, y, y.mean(), kind="sandwich").stderr == pytest.approx(y.std() / 50**0.5)
 
 
-@pytest.mark.thorough
 def test_too_few_nodes_warn():
     case = cases.cbpp._replace(model=cases.cbpp.model.replace(posterior=Quadrature(nodes=3)))
     with pytest.warns(em.FitWarning, match="3 nodes are too few"):

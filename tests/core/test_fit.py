@@ -52,7 +52,6 @@ def test_history_holds_the_textbook_iterates():
     assert fit.iterations == 4
 
 
-@pytest.mark.thorough
 def test_history_rises_and_is_nan_after_the_end():
     fit = cases.deaths.fit(history=True, max_iter=100)
     values, end = fit.history.log_likelihood, int(fit.iterations)
@@ -83,7 +82,6 @@ def test_a_collapse_is_degenerate_and_never_beats_a_regular_start():
     assert fit.log_likelihood == pytest.approx(-411.395166, abs=1e-6)
 
 
-@pytest.mark.thorough
 def test_an_m_step_that_lowers_the_likelihood_stalls():
     model = cases.deaths.model.replace(
         statistics=lambda params, z, y: y,
@@ -110,7 +108,6 @@ def test_a_nan_gradient_is_a_status():
         assert em.fit(model, [-5.0, 2.0], 1.0).status == em.Status.NON_FINITE
 
 
-@pytest.mark.thorough
 def test_a_prior_gives_the_mode_in_the_user_s_own_parameters():
     model = em.Model(
         lambda rate, z, y: stats.poisson.logpmf(y, rate),
@@ -123,7 +120,6 @@ def test_a_prior_gives_the_mode_in_the_user_s_own_parameters():
     assert fit.log_likelihood == pytest.approx(stats.poisson.logpmf(jnp.array([1, 2, 6]), 2.6).sum())
 
 
-@pytest.mark.thorough
 def test_restarts_are_ranked_with_no_likelihood():
     y, df = np.array([-20.0, 1, 2, 3]), 0.05  # a Student location with a mode near every point
     model = em.Model(
@@ -166,7 +162,6 @@ def test_a_variance_of_zero_is_a_converged_boundary():
     assert fit.stderr["mean"] == pytest.approx(0.1237901, rel=1e-4)
 
 
-@pytest.mark.thorough
 def test_many_parameters_need_no_matrix_and_the_summary_says_how_to_ask():
     y = np.random.default_rng(0).poisson(5, (20, 250))
     model = em.Model(
@@ -177,7 +172,6 @@ def test_many_parameters_need_no_matrix_and_the_summary_says_how_to_ask():
     assert fit.converged and fit.inference is None and 'inference="observed"' in fit.summary()
 
 
-@pytest.mark.thorough
 def test_the_summary_takes_names():
     fit = cases.stackloss.fit()
     (line,) = (

@@ -202,7 +202,6 @@ def test_a_support_check_is_not_compiled_into_the_fast_path():
     assert good.fast_path and bad.status == em.Status.NON_FINITE
 
 
-@pytest.mark.thorough
 def test_the_chunk_size_changes_nothing():
     cases.faithful.assert_agrees(cases.faithful.fit(chunk_size=7))
 

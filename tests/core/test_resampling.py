@@ -43,14 +43,12 @@ def squared_sd(params):
     return params["sd"] ** 2
 
 
-@pytest.mark.thorough
 def test_a_profile_from_a_boundary():
     model = em.Model(lambda p, z, y: stats.bernoulli.logpmf(y, p), Discrete(1), constraints=Interval(0, 1))
     found = em.profile(model, np.zeros(20), 0.1, "params")
     assert (found.low, found.high) == pytest.approx((0, -np.expm1(-chi2.ppf(0.95, 1) / 40)), abs=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_profile_that_never_falls_has_an_infinite_end():
     model = em.Model(lambda a, z, y: stats.norm.logpdf(y, a / (1 + jnp.abs(a))), Discrete(1))
     found = em.profile(model, np.full(4, 0.5), 1.0, "params")

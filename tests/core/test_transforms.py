@@ -107,7 +107,6 @@ def test_new_values_of_the_same_shape_compile_nothing(compilations, monkeypatch)
     assert compilations == []
 
 
-@pytest.mark.thorough
 def test_values_in_a_partial_compile_nothing(compilations):
     def prior(centre, params):
         return -1e8 * jnp.sum((params["mean"] - centre) ** 2)

@@ -95,7 +95,6 @@ def test_boyles_sequence_is_never_converged():
     assert fit.iterations == 10_000 and gains.min() > 0 and gains[-1] < 1e-7
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("optimizer", [optax.sgd(5.0), optax.lbfgs()], ids=["too bold", "with a line search"])
 def test_gem_with_other_optimisers(optimizer):
     y = np.random.default_rng(0).normal(size=(7, 2))

@@ -77,7 +77,6 @@ def test_multivariate_regression():
     assert_allclose(np.linalg.cholesky(fit.params["cov"])[np.tril_indices(2)], best[2:], atol=2e-5)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("multicycle", [False, True])
 def test_closed_forms_take_the_steps_that_keys_do(multicycle):
     closed, numeric = (

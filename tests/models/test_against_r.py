@@ -129,7 +129,6 @@ def test_every_kind_of_censoring_agrees_with_scipy(shape):
     assert_maximises(case.make(), case.fit({"low": low, "high": high}), log_likelihood)
 
 
-@pytest.mark.thorough
 def test_a_row_of_weight_zero_may_hold_anything():
     case = REFERENCE["deaths"]
     weights = np.where(np.arange(10) == 9, 0, case.weights)

@@ -34,7 +34,6 @@ def test_gaussian_mixture(covariance, gaps):
     assert_maximises(model, fit, log_likelihood)
 
 
-@pytest.mark.thorough
 def test_multivariate_regression():
     random = np.random.default_rng(2)
     x = random.normal(size=(80, 3, 2))
@@ -44,7 +43,6 @@ def test_multivariate_regression():
     assert_maximises(model, fit, lambda p: seen_density(y - x @ p["coef"], p["cov"]).sum())
 
 
-@pytest.mark.thorough
 def test_log_linear_with_unclassified_units():
     random = np.random.default_rng(3)
     cells = np.indices((2, 3, 2)).reshape(3, -1).T
@@ -74,7 +72,6 @@ def test_two_factors():
     assert_maximises(model, fit, log_likelihood)
 
 
-@pytest.mark.thorough
 def test_poisson_glmm_with_an_offset_and_nan_in_the_padding():
     random = np.random.default_rng(4)
     x, offset = np.stack([np.ones((25, 4)), random.normal(size=(25, 4))], -1), random.normal(size=(25, 4)) / 2
@@ -93,7 +90,6 @@ def test_poisson_glmm_with_an_offset_and_nan_in_the_padding():
     assert_maximises(model, fit, log_likelihood)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("covariance", ["full", "diag", "tied", "spherical"])
 def test_the_closed_form_step_is_exact_under_an_offset(covariance):
     y, mean = np.round(cases.faithful.data * [64, 8]) / 64, np.array([[2.0, 7.0], [4.0, 9.0]])

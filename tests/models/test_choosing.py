@@ -77,7 +77,6 @@ def test_simulated_vector_regression():
     assert_mean(np.c_[residual, residual**2, residual.prod(1)], [0, 0, 2, 3, 1])
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("elapsed", [1e-3, 1.0, 300.0])
 def test_panel_transitions_match_the_matrix_exponential(elapsed):
     rate, coef = np.array([[0, 2, 0], [1, 0, 0.004], [0, 0, 0]]), np.full((3, 3, 1), 0.5)

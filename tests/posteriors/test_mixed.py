@@ -102,7 +102,6 @@ def test_every_function_matches_the_closed_form(model, information):
     np.testing.assert_allclose(effects(mode), means[np.arange(len(means)), mode["class"]], atol=1e-8)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("real", [Gaussian(), Quadrature(nodes=3)], ids=["gaussian", "quadrature"])
 def test_an_impossible_class_adds_nothing(real):
     def log_joint(mean, z, y):

@@ -63,7 +63,6 @@ def test_a_stochastic_method_needs_draws(method):
         em.step(model(Gaussian()), Y, START, method=method)
 
 
-@pytest.mark.thorough
 def test_saem_takes_statistics_about_the_present_mean():
     def m_step(params, totals):
         _, shift, square = totals / totals[0]

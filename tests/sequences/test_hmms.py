@@ -126,7 +126,6 @@ def test_ragged():
         )
 
 
-@pytest.mark.thorough
 def test_gaps():
     y = [0.2, np.nan, np.nan, 2.5, 3.1, np.nan]
     assert em.log_likelihood(GaussianHMM(2), y, GIVEN) == pytest.approx(-4.7758336)

@@ -39,7 +39,6 @@ def dense(params):
     return value, mean + gain @ (Y.ravel()[SEEN] - look @ mean), cov - gain @ look @ cov
 
 
-@pytest.mark.thorough
 def test_the_filter_and_the_smoother():
     model, (value, mean, cov) = LinearGaussianSSM(2), jax.jit(dense)(PARAMS)
     assert em.log_likelihood(model, [Y], PARAMS) == pytest.approx(float(value))
@@ -77,7 +76,6 @@ def test_nile():
         assert fit.stderr[ours].item() == pytest.approx(error, rel=0.002)
 
 
-@pytest.mark.thorough
 def test_a_level_that_does_not_move_leaves_least_squares():
     one = np.eye(1)
     model = em.state_space_model(

@@ -132,7 +132,6 @@ def test_the_fit_is_a_maximum_of_the_direct_likelihood(example):
     np.testing.assert_allclose(fit.inference.free_information, -hessian, atol=1e-6)
 
 
-@pytest.mark.thorough
 def test_the_transition_into_row_0_is_not_read_through_padding():
     model = em.markov_model(
         log_initial,

@@ -45,7 +45,6 @@ def test_complete_separation_leaves_no_errors(y):
     assert not fit.converged and np.isnan(fit.stderr).all() and "No finite estimate" in text
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", [em.methods.Auto(), em.methods.EM()], ids=["Auto", "EM"])
 def test_a_level_with_no_events_spoils_only_its_own_coefficient(method):
     fit, text = noted(logistic, U, RARE, Y * (1 - RARE), method=method)
@@ -174,7 +173,6 @@ def _centred(params, b, y):
     return rows.sum() + stats.norm.logpdf(b, params["mean"], jnp.sqrt(params["between"]))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0, 1e3, 1e8, 2.0**30])
 def test_the_mean_of_effects_that_do_not_vary_has_its_usual_error(shift):
     model = em.Model(_centred, Gaussian(), constraints={"noise": Positive(), "between": Positive()})

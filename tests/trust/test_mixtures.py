@@ -74,7 +74,6 @@ def test_an_outlier_is_absorbed_or_takes_a_class_that_collapses(way):
         assert flat(fit.params["cov"])[1] == pytest.approx(y[150:].var(), rel=0.01)
 
 
-@pytest.mark.thorough
 @ways("user-Auto-plain")
 def test_more_classes_than_values(way):
     assert mixture(way, np.repeat([1.0, 2.0], 30), [1, 1.5, 2]).status == em.Status.DEGENERATE
@@ -146,7 +145,6 @@ def test_two_classes_on_two_items_are_not_identified():
     assert (share, error) == pytest.approx((0.5, np.sqrt(0.25 / 200)), rel=1e-4)
 
 
-@pytest.mark.thorough
 def test_memory_holds_no_array_of_units_by_classes_by_columns(float32):
     start = {
         "weight": np.full(16, 1 / 16),
