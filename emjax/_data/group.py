@@ -70,6 +70,9 @@ def _codes(by: Any, count: int) -> np.ndarray:
     labels = np.asanyarray(by, object if isinstance(by, list | tuple) else None)
     if labels.shape != (count,):
         raise InputError(f"by must have one label for each of the {count} rows; got shape {labels.shape}.")
+    if type(labels) is np.ndarray and labels.dtype.kind in "iu":  # none can be missing
+        _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts))[codes]
     numbers: dict[Any, int] = {}
     listed = (None if label is np.ma.masked else label for label in labels.tolist())
     codes = np.array([numbers.setdefault(label, len(numbers)) for label in listed])

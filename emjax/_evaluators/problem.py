@@ -17,7 +17,7 @@ from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.cache import by_structure
-from emjax._jax.control import take
+from emjax._jax.control import is_plain, take
 from emjax._jax.derivatives import TANGENTS
 from emjax._jax.graph import Graph
 from emjax._jax.host import Array
@@ -229,9 +229,10 @@ class Problem(Constant):
         return dataclasses.replace(self, coordinates=Coordinates(None, self.shapes[0]))
 
     def _analysed(self, analyse: Callable[..., T]) -> T:
-        """Once for all programs; unless the log-joint holds arrays, which belong to the present trace."""
+        """Once for all calls; unless the log-joint may hold arrays that belong to the present trace."""
         (params, z, _, obs), model = self.shapes, self.model
-        if jax.tree.leaves(model.log_joint):
+        parts = jax.tree.leaves(model.log_joint)
+        if parts and not (is_plain() and all(map(callable, parts))):
             with tracing():
                 return analyse(model, params, z, obs)
         return by_structure(analyse)(model, params, z, obs)

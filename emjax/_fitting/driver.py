@@ -84,9 +84,7 @@ def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Superv
     state = begin(starts) if checkpoint is None else checkpoint.resume(begin, starts)
     step = _Stepper(hosted, plan, state)
     alone = len(starts.x) == 1 and checkpoint is None and _may_begin_again(problem, plan)
-    mirror = Mirror(
-        lambda x: begin(starts._replace(x=x[None], earlier=None)), step, ~problem.coordinates._logarithmic()
-    )
+    mirror = Mirror(lambda x: begin(starts._replace(x=x[None], earlier=None)), step, problem.coordinates)
     patience = fallback.patience(problem, plan)
     while not state[0].done.all():
         state = step(state)

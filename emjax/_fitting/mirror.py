@@ -12,11 +12,13 @@ import numpy as np
 
 from emjax._fitting.batch import State
 from emjax._fitting.status import Status
+from emjax.constraints._coordinates import Coordinates
 
 #: The first look comes after twice this many evaluations, and each later one after twice as many again. A trial takes
 #: at most as many as the fit has had, so all the trials together no more than treble its time.
 _FIRST_MARK = 32
-#: An estimate is running away if it is this many times its start, and grew by this factor since the last look.
+#: An estimate is running away if it is this many times the largest start in its leaf, and has grown by this factor
+#: since the last look.
 _GROWN, _GROWING = 10, 1.2
 #: And if the log-likelihood meanwhile rose by less than this share of its whole rise.
 _LEVEL = 0.01
@@ -25,12 +27,12 @@ _BETTER = 1.0
 
 
 class Mirror:
-    """`begin(x)` gives the state of a new run, `step` advances one, and `signed` marks the coordinates with a sign."""
+    """`begin(x)` gives the state of a new run, and `step` advances one."""
 
     def __init__(
-        self, begin: Callable[[Any], State], step: Callable[[State], State], signed: np.ndarray
+        self, begin: Callable[[Any], State], step: Callable[[State], State], coordinates: Coordinates
     ) -> None:
-        self._begin, self._step, self._signed = begin, step, signed
+        self._begin, self._step, self._coordinates = begin, step, coordinates
         self._due, self._first = _FIRST_MARK, np.nan
         self._mark: tuple[np.ndarray, float] | None = None
 
@@ -46,11 +48,11 @@ class Mirror:
         before, self._mark, self._due = self._mark, (x, float(value)), 2 * int(count)
         if before is None or not value - before[1] < _LEVEL * (value - self._first):
             return state
-        away = (
-            self._signed
-            & (start != 0)
-            & (abs(x) > np.maximum(_GROWN * abs(start), _GROWING * abs(before[0])))
+        sizes, signed = self._coordinates._sizes, ~self._coordinates._logarithmic()
+        usual = np.repeat(
+            [abs(own).max(initial=0) for own in np.split(start * signed, np.cumsum(sizes)[:-1])], sizes
         )
+        away = signed & (start != 0) & (abs(x) > np.maximum(_GROWN * usual, _GROWING * abs(before[0])))
         mirrored = np.where(away, -np.sign(x) * abs(start), start)
         if np.array_equal(mirrored, start):
             return state
