@@ -29,7 +29,8 @@ import emjax as em
 from emjax import methods, models
 from emjax._api.fit import _plan
 from emjax._api.inputs import pose, read_table
-from emjax._fitting.driver import Starts, run_traced
+from emjax._fitting.records import Starts
+from emjax._fitting.traced_driver import run_traced
 from emjax._jax.compiled import compiled
 
 jax.config.update("jax_enable_x64", True)

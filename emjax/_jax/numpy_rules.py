@@ -5,6 +5,7 @@ An operation that has no rule, or whose rule returns None, leaves the whole prog
 
 import functools
 import importlib
+import inspect
 import itertools
 import math
 import operator
@@ -182,9 +183,28 @@ def _fixed(fn: Callable[..., Any]) -> Rule:
     return lambda eqn: fn
 
 
+def _random_bits(eqn: JaxprEqn) -> Any:
+    plain = eqn.params.get("num_streams", 1) == 1 and eqn.params.get("order") is None
+    shape, width = eqn.params["shape"], eqn.params["bit_width"]
+    if not plain:
+        return None
+    if eqn.primitive.multiple_results:
+        return lambda keys: [random.bits(keys, shape, width)]
+    return lambda keys: random.bits(keys, shape, width)
+
+
 def _given(fn: Callable[..., Any]) -> Rule:
     """For a function that takes the equation's parameters by name."""
-    return lambda eqn: functools.partial(fn, **eqn.params)
+    known = inspect.signature(fn).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        return lambda eqn: functools.partial(fn, **eqn.params)
+
+    def rule(eqn: JaxprEqn) -> Any:
+        # A later release of JAX may add a parameter. Unless that is None, XLA takes the program.
+        params = {name: value for name, value in eqn.params.items() if name in known or value is not None}
+        return functools.partial(fn, **params) if params.keys() <= known.keys() else None
+
+    return rule
 
 
 def _slice(eqn: JaxprEqn) -> Callable[..., Any]:
@@ -287,5 +307,5 @@ RULES: dict[str, Rule] = {
     # Random numbers
     **dict(random_seed=_fixed(random.seeded), random_wrap=_fixed(random.packed)),
     **dict(random_unwrap=_fixed(random.unpacked), random_split=_given(random.split)),
-    "random_bits": _given(lambda keys, bit_width, shape: random.bits(keys, shape, bit_width)),
+    "random_bits": _random_bits,
 }
