@@ -101,15 +101,16 @@ def pose(
     )
     params = coordinates._tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates._shapes)
     posterior = model.posterior._sized(params)._suited(table.data)
-    if pad and is_plain() and lies_on_host(table.data):
+    reshaping = pad and is_plain() and lies_on_host(table.data)
+    if reshaping:
         posterior = with_distinct_moves(posterior, params, table.data, table.weights)
     if isinstance(posterior, Sequential):
         edge["log_joint"] = PathDensity(posterior)
     model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))
     units = Units(table.data, table.weights, None)
-    if pad and is_plain() and lies_on_host(table.data) and (compact := merged(table.data, table.weights)):
+    if reshaping and (compact := merged(table.data, table.weights)):
         units = units._replace(compact=compact)
-    elif pad and is_plain() and can_pad(table.data):
+    elif reshaping and can_pad(table.data):
         data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
         data, weights = jax.device_put((data, weights), _placement(table.data))
         units = Units(data, weights, None, filled)

@@ -57,6 +57,6 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
         accurate = (found.mismatch <= 1) & found.sound()
         ended = finished_generically(problem, plan, spoiled(found.sound()), ended, accurate, run_traced)
     fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
-    if not (problem.dense or plan.fixed) and plan.method._needs(LogPosterior(problem)).derived:
+    if not (problem.dense or plan.fixed) and plan.derives(problem):
         point = with_sharpness(LogPosterior(problem.generic()), point)
     return with_its_rounding(problem, found, fit) if by_precision(False, True) else fit, point

@@ -67,9 +67,9 @@ def is_source(data: Any) -> bool:
     """Whether it gives chunks: a function, or an iterable that is neither an array nor a container."""
     if isinstance(data, jax.Array | Mapping | str | bytes | range | set | frozenset) or is_frame(data):
         return False
-    if isinstance(data, Iterator) or is_sparse(data):
-        return not is_sparse(data)
-    if hasattr(data, "__array__") or not jax.tree_util.all_leaves([data]):
+    if isinstance(data, Iterator):
+        return True
+    if hasattr(data, "__array__") or is_sparse(data) or not jax.tree_util.all_leaves([data]):
         return False
     if isinstance(data, Iterable):
         with contextlib.suppress(TypeError):

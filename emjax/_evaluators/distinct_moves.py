@@ -73,11 +73,8 @@ def _all_inputs(posterior: Markov, params: Any, data: Any) -> tuple[Any, Array]:
 
 def _reader(posterior: Markov, params: Any, row: Any) -> Callable[[Any], Array]:
     """From a row to all that its transition depends on: the values of the data where it meets the parameters."""
-    graph, inputs = Graph(functools.partial(posterior._term, "transition"), params, row), []
-    for node in graph.frontier():
-        while node.name == "broadcast_in_dim":
-            node = node.inputs[0]
-        inputs += [node] * (node.on_data and node not in inputs)
+    graph = Graph(functools.partial(posterior._term, "transition"), params, row)
+    inputs = list(dict.fromkeys(node.before_broadcast for node in graph.frontier() if node.on_data))
 
     def read(row: Any) -> Array:
         found = map(Values(graph.data, jax.tree.leaves(jax.lax.stop_gradient(row))), inputs)

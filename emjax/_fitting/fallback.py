@@ -17,7 +17,6 @@ from emjax._fitting.status import RUNNING, Status
 from emjax._jax.control import once_if, take
 from emjax._jax.host import Array, host
 from emjax._jax.pool import put
-from emjax._objective.objective import LogPosterior
 
 #: Derived steps that take more iterations than this for each parameter have misread the form of Q.
 _DERIVED_ITERATIONS = 8
@@ -25,7 +24,7 @@ _DERIVED_ITERATIONS = 8
 
 def patience(problem: Problem, plan: Plan) -> float:
     """The iterations after which a plain call gives up a derived M-step. With a dense matrix, the method does."""
-    derived = not (plan.fixed or problem.dense) and plan.method._needs(LogPosterior(problem)).derived
+    derived = not (plan.fixed or problem.dense) and plan.derives(problem)
     return _DERIVED_ITERATIONS * problem.coordinates.size if derived else math.inf
 
 
@@ -45,7 +44,7 @@ def finished_generically(
     """
     again, generic = ended.doubtful() | (ended.fast & ~accurate), problem.generic()
     stalled = ended.status == Status.STALLED
-    if host() is not None and stalled.any() and plan.method._needs(LogPosterior(problem)).derived:
+    if host() is not None and stalled.any() and plan.derives(problem):
         again, generic = again | stalled, dataclasses.replace(generic, derivable=False)
     starts = ended.resumed(starts, plan, again & (accurate | ~ended.fast))
     if host() is not None:

@@ -50,6 +50,10 @@ class Plan(Constant):
         """The distance to the mode at which to stop."""
         return xp.minimum(self.tol, stopping.LOOSEST) if self.flagging else self.tol
 
+    def derives(self, problem: Problem) -> bool:
+        """Whether the method takes a derived M-step on this problem."""
+        return self.method._needs(LogPosterior(problem)).derived
+
     def curvature(self, problem: Problem, needs: Needs) -> bool | None:
         """Whether second derivatives are taken at every point or at none; None if at some."""
         if needs.curvature or problem.sampled:

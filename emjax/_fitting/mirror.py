@@ -39,13 +39,12 @@ class Mirror:
     def better(self, state: State, late: Callable[[], bool]) -> State:
         """This run, or one from its mirrored start."""
         run = state[0]
-        x, start, value, count = (
-            np.array(part[0]) for part in (run.point.x, run.start, run.point.value, run.evaluations)
-        )
+        value, count = np.array(run.point.value[0]), int(run.evaluations[0])
         self._first = np.fmin(self._first, value)
         if count < self._due or run.done[0]:
             return state
-        before, self._mark, self._due = self._mark, (x, float(value)), 2 * int(count)
+        x, start = np.array(run.point.x[0]), np.array(run.start[0])
+        before, self._mark, self._due = self._mark, (x, float(value)), 2 * count
         if before is None or not value - before[1] < _LEVEL * (value - self._first):
             return state
         sizes, signed = self._coordinates._sizes, ~self._coordinates._logarithmic()

@@ -59,6 +59,10 @@ class Node:
         return self.step.name if self.step else ""
 
     @property
+    def before_broadcast(self) -> "Node":
+        return self.inputs[0].before_broadcast if self.name == "broadcast_in_dim" else self
+
+    @property
     def inputs(self) -> list["Node"]:
         return self.step.inputs if self.step else []
 

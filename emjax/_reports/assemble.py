@@ -35,7 +35,6 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Details, Fit, History, Restarts
 from emjax.constraints._coordinates import Coordinates
-from emjax.methods._base import equipped
 
 
 def assemble(
@@ -107,8 +106,8 @@ def assemble(
 
 
 def _m_step(problem: Problem, plan: Plan) -> str | None:
-    objective, needs = equipped(LogPosterior(problem), plan.method)
-    return objective.derivation.describe() if needs.derived and problem.model.m_step is None else None
+    derived = plan.derives(problem) and problem.model.m_step is None
+    return LogPosterior(problem).derivation.describe() if derived else None
 
 
 def _unless_infinite(fit: Fit) -> Fit:

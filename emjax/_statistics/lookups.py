@@ -154,7 +154,7 @@ class Lookups:
 
     def _through(self, name: str, fn: Callable[..., Array], node: Node, numbers: list[Node]) -> Node:
         """The same, where the node is itself a function of entries that were looked up, as `1 - p[y]` is."""
-        step, parts = node.step, [_without_broadcast(part) for part in node.inputs]
+        step, parts = node.step, [part.before_broadcast for part in node.inputs]
         looked_up = [i for i, part in enumerate(parts) if part.on_data or part.shape]
         if step is None or step.name not in _SAFE or len(looked_up) != 1:
             raise NotLinear
@@ -214,12 +214,6 @@ def _ancestors(output: Node, reads: list[Node]) -> set[Node]:
             seen.add(node)
             pending += node.inputs if node not in reads else node.inputs[1:] if node.on_data else []
     return seen
-
-
-def _without_broadcast(node: Node) -> Node:
-    while node.name == "broadcast_in_dim":
-        node = node.inputs[0]
-    return node
 
 
 def _is_uniform(node: Node) -> bool:
