@@ -6,6 +6,7 @@ Each side runs in a fresh process, whose peak memory is reported. It needs the `
 """
 
 import argparse
+import inspect
 import json
 import resource
 import statistics
@@ -22,6 +23,9 @@ JOBS = [
     *("crowd", "documents", "transcripts", "linkage", "digits"),
     *("heavy_tails", "missing_pca", "dynamics", "many_states", "unequal_groups"),
 ]
+#: The argument that sets a job's rows, where more rows leave the parameters as they are.
+ROWS = dict(crowd="items", documents="count", linkage="pairs", heavy_tails="n", missing_pca="n")
+ROWS |= dict(dynamics="series", many_states="series", unequal_groups="small")
 SETTLED, SLACK = 1e-4, 0.1
 #: A fit that has not ended by then is reported as such.
 PATIENCE = 120
@@ -46,8 +50,8 @@ def by_emjax(job):
     return {"first": first, "seconds": warm, "reached": reached, "passes": int(fit.passes)}
 
 
-def in_fresh_process(side, name, seed):
-    command = [sys.executable, __file__, name, "--seed", str(seed), "--side", side]
+def in_fresh_process(side, name, seed, times=1):
+    command = [sys.executable, __file__, name, "--seed", str(seed), "--side", side, "--times", str(times)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=PATIENCE).stdout)
 
 
@@ -81,18 +85,40 @@ def table(names, seed):
     return len(ratios) == len(names)
 
 
+def growth(names, seed, times):
+    print(
+        f"| job | warm | with {times} times the rows | passes | time a pass, as a multiple |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for name in filter(ROWS.get, names):
+        few, many = (in_fresh_process("by_emjax", name, seed, n) for n in (1, times))
+        each = many["seconds"] / many["passes"] / (few["seconds"] / few["passes"])
+        took = seconds(many["seconds"]) if many["reached"] > -np.inf else "not converged"
+        print(
+            f"| {name} | {seconds(few['seconds'])} | {took} | {few['passes']}, {many['passes']} | {each:.2g} |"
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
     parser.add_argument("--seed", type=int, default=0, help="of the simulated data")
+    parser.add_argument(
+        "--times", type=int, default=1, help="compare emjax with itself on so many times the rows"
+    )
     parser.add_argument("--side", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"unknown jobs: {', '.join(unknown)}")
+    if arguments.side is None and arguments.times > 1:
+        raise SystemExit(growth(arguments.jobs or JOBS, arguments.seed, arguments.times))
     if arguments.side is None:
         raise SystemExit(not table(arguments.jobs or JOBS, arguments.seed))
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    job = getattr(large_jobs, arguments.jobs[0])(np.random.default_rng(arguments.seed))
+    make, rows = getattr(large_jobs, arguments.jobs[0]), ROWS.get(arguments.jobs[0])
+    size = {rows: arguments.times * inspect.signature(make).parameters[rows].default} if rows else {}
+    job = make(np.random.default_rng(arguments.seed), **size)
     result = {"by_hand": by_hand, "by_emjax": by_emjax}[arguments.side](job)
     print(json.dumps(result | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}))

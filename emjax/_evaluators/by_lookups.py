@@ -5,7 +5,7 @@ are the statistics: `Q = Σ tables · statistics` but for a constant, so its der
 """
 
 import math
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ T = TypeVar("T")
 _READS_AN_ENTRY = 8
 
 
+class Terms(NamedTuple):
+    """What units read from each table: on axes (units, reads) if the classes share it, else (units, classes, reads)."""
+
+    offset: Any  # (units, classes)
+    coefficients: list[Any]
+    positions: list[Any]  # rows of the table if the classes share them, else entries of the flattened table
+
+
 class ByLookups(Pointwise):
     """The information is still found point by point."""
 
@@ -38,9 +46,13 @@ class ByLookups(Pointwise):
         self.shapes = [
             (read.size, problem.classes if read.table_by_class else 1) for read in self._lookups.reads
         ]
+        #: Whether all the classes read the same places, with the same coefficients.
+        self.shared = self._lookups.coefficients_shared and not any(
+            read.positions_by_class for read in self._lookups.reads
+        )
 
     def sums(self, x: Array, totals: bool) -> Sums:
-        tables, pull = jax.vjp(self._tables, x)
+        tables, pull = jax.vjp(self.tables, x)
 
         def part(chunk: Chunk) -> Sums:
             logits, back = jax.vjp(lambda tables: self._logits(tables, chunk.obs), tables)
@@ -58,14 +70,14 @@ class ByLookups(Pointwise):
 
     def over_q(self, at: Array, statistics: Any, linear: Linear[T], tangents: int) -> T:
         def q(x: Array) -> Array:
-            return sum(map(weighted_sum, statistics, self._tables(x)), jnp.zeros(()))
+            return sum(map(weighted_sum, statistics, self.tables(x)), jnp.zeros(()))
 
         return linear(q)
 
     def score(self, x: Array) -> Array:
         return self.sums(x, False).score
 
-    def _tables(self, x: Array) -> list[Array]:
+    def tables(self, x: Array) -> list[Array]:
         axes = [1 if read.table_by_class else None for read in self._lookups.reads]
         tables = jax.vmap(self._lookups.tables, (None, 0), axes)(self.params(x), self._support)
         # An entry of -inf may have the coefficient zero, as under a mask.
@@ -73,6 +85,18 @@ class ByLookups(Pointwise):
             jnp.where(t == -jnp.inf, impossible(), t).reshape(shape)
             for t, shape in zip(tables, self.shapes, strict=True)
         ]
+
+    def terms(self, obs: Any) -> Terms:
+        lookups, classes = self._lookups, jnp.arange(self.problem.classes, dtype=jnp.int32)
+        offset, *found = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
+        if self.shared:
+            found = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
+        positions = []
+        for read, shape, coefficients, places in zip(lookups.reads, self.shapes, *found, strict=True):
+            places = jnp.arange(read.size, dtype=jnp.int32) if places is None else places
+            places = places if self.shared else places * shape[1] + classes[:, None] * read.table_by_class
+            positions.append(jnp.broadcast_to(places, coefficients.shape))
+        return Terms(offset, found[0], positions)
 
     def _logits(self, tables: list[Array], obs: Any) -> Array:
         """On axes (units, classes)."""

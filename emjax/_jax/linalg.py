@@ -51,6 +51,10 @@ def numpy_cholesky(matrices: np.ndarray) -> np.ndarray:
 
 def numpy_solve_triangular(matrices: np.ndarray, right: np.ndarray, *, lower: bool) -> np.ndarray:
     """By substitution, a row at a time for all the matrices."""
+    if matrices.ndim == 2 and np.isfinite(matrices).all() and np.diagonal(matrices).all():
+        # An upper triangle needs no pivots, so LAPACK's general solver substitutes too.
+        order = slice(None, None, -1 if lower else 1)
+        return np.linalg.solve(np.triu(matrices[order, order]), right[order])[order]
     size, result = matrices.shape[-1], np.empty(right.shape, np.result_type(matrices, right))
     for i in range(size) if lower else reversed(range(size)):
         known = slice(0, i) if lower else slice(i + 1, size)

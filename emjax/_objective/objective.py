@@ -27,12 +27,14 @@ from emjax._evaluators.oakes import difference_steps
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.sparse_design import SparseDesign
 from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.totals import totals_shapes
 from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, Shares, begin_compiling, compiled_for_host
 from emjax._jax.control import once_if, zeros_for
 from emjax._jax.derivatives import derivatives
 from emjax._jax.host import Array, host, remembered, xp
+from emjax._jax.lanes import lane_by_lane
 from emjax._jax.precision import by_precision, epsilon, float_type
 from emjax._limits import check_dense
 from emjax._model import Model
@@ -119,6 +121,12 @@ class LogPosterior(Objective):
     def derivation(self) -> Derivation:
         return remembered(Derivation, self.problem)
 
+    @property
+    def by_design(self) -> bool:
+        """Whether the host takes the passes itself, by sparse products."""
+        wanted = host() is not None and self.derived and not self.totals
+        return wanted and remembered(SparseDesign.suits, self.problem)
+
     def on_own_scale(self) -> "LogPosterior":
         """As a function of the parameters' own entries, in one vector."""
         return dataclasses.replace(self, problem=self.problem.on_own_scale(), known=None)
@@ -176,6 +184,10 @@ class LogPosterior(Objective):
         """The value and the score, in one pass."""
         if self.known is not None and x is self.known.x:
             return self.known
+        if self.by_design:
+            found = lane_by_lane(remembered(SparseDesign, self.problem).sums, _tables(self, x))
+            host().add_passes(1)
+            return self.point(x, *_from_statistics(self, x, *found)[:2])
         program, static = self._program(None)
 
         def one_pass(objective: LogPosterior) -> Point:
@@ -213,6 +225,8 @@ class LogPosterior(Objective):
 
     def begin_compiling(self, starts: int, x: Array, second_order: bool) -> None:
         """On the host: have XLA make a pass while Python traces something else."""
+        if self.by_design and not second_order:
+            return
         program, static = self._program(self.problem.identity if second_order else None)
         begin_compiling(program, starts, self, self._shares(), x, **static)
 
@@ -379,18 +393,20 @@ class LogPosterior(Objective):
             )
 
         if identity is None and self.derived:
-            (entries, pull), plain = jax.vjp(self.entries, x), own.on_own_scale()
+            plain = own.on_own_scale()
             evaluator = ByClasses(plain.problem) if self.hopeful else plain.evaluator
-            sums = evaluator.sums(entries, self.totals)
-            value, slope = once(jax.value_and_grad(plain.prior)(entries))
-            sums = sums._replace(
-                score=pull(sums.score + slope)[0], gradient=jnp.nan_to_num(sums.score + slope)
-            )
-            return _Pass(sums, (value, jnp.zeros(())), None, None)
+            return self.with_gradient(x, evaluator.sums(self.entries(x), self.totals), once)
         if identity is None:
             return _Pass(own.evaluator.sums(x, self.totals), once(prior), None, None)
         sums, matrices = own._curvature(x, identity, first)
         return _Pass(sums, once(prior), matrices, once(self.coordinates._edges(x)))
+
+    def with_gradient(self, x: Array, sums: Sums, once: Callable[[Any], Any] = lambda prior: prior) -> _Pass:
+        """From sums whose score is in the parameters' own entries, and has no prior."""
+        entries, pull = jax.vjp(self.entries, x)
+        value, slope = once(jax.value_and_grad(self.on_own_scale().prior)(entries))
+        sums = sums._replace(score=pull(sums.score + slope)[0], gradient=jnp.nan_to_num(sums.score + slope))
+        return _Pass(sums, (value, jnp.zeros(())), None, None)
 
     def _curvature(self, x: Array, identity: str, with_prior: Any = True) -> tuple[Sums, Matrices]:
         check_dense(len(x), "The information", _WITHOUT_MATRICES)
@@ -426,6 +442,17 @@ _plain_pass = compiled_for_host(LogPosterior._pass)
 _pass_with_hessian = compiled_for_host(LogPosterior._pass, runs=SOME_RUNS)
 # Derived steps need it only to see that they have arrived.
 _last_pass = compiled_for_host(LogPosterior._pass, runs=2 * FEW_RUNS)
+
+
+@compiled_for_host
+def _tables(objective: LogPosterior, x: Array) -> list[Array]:
+    return ByLookups(objective.problem).tables(x)
+
+
+@compiled_for_host
+def _from_statistics(objective: LogPosterior, x: Array, value: Array, size: Array, statistics: Any) -> _Pass:
+    pull = jax.vjp(ByLookups(objective.problem.on_own_scale()).tables, objective.entries(x))[1]
+    return objective.with_gradient(x, Sums(value, size, pull(statistics)[0], statistics, None))
 
 
 def _sample_size(problem: Problem) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from emjax._jax.control import once_if, select, while_loop
+from emjax._jax.control import once_if, select, unless_host_can_skip, while_loop
 from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, epsilon, rounded
@@ -74,7 +74,10 @@ def resolved_gain(difference: Array, trapezoid: Array, rounding: Array) -> Array
 def shortened(step: Array, logarithmic: Any) -> Array:
     """Shorten long steps in logarithms: where Newton's method asks for a step s, about log s is right."""
     size = xp.abs(step)
-    return xp.where(logarithmic & (size > 2), xp.sign(step) * (2 + xp.log(xp.maximum(size, 2) / 2)), step)
+    long = logarithmic & (size > 2)
+    return unless_host_can_skip(
+        long.any(), lambda: xp.where(long, xp.sign(step) * (2 + xp.log(xp.maximum(size, 2) / 2)), step), step
+    )
 
 
 def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> tuple[Array, Workspace]:

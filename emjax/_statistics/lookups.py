@@ -37,6 +37,7 @@ class Read(NamedTuple):
     table_by_class: bool
     sparse: bool  # only some entries are read
     positions_by_class: bool
+    count: int  # of the entries that are read
 
 
 class Lookups:
@@ -59,6 +60,7 @@ class Lookups:
                 table in self._by_class,
                 read.on_data,
                 any(i in self._by_class for i in read.inputs[1:] if read.on_data),
+                read.size,
             )
             for read, table in zip(self._reads, self._tables, strict=True)
         ]

@@ -74,7 +74,7 @@ def extrapolated(
         length = xp.where(
             refusals == 1, memory.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length)
         )
-        plain = xp.all(secants.steps == 0) & (length == 1)
+        plain = xp.all(secants.steps[-1] == 0) & (length == 1)
     return (
         length * direction,
         plain,

@@ -11,6 +11,7 @@ from scipy import stats as scipy_stats
 from scipy.special import logsumexp, softmax
 
 import emjax as em
+from emjax._evaluators import sparse_design
 from emjax.constraints import Interval, Positive, PositiveDefinite, Simplex
 from emjax.posteriors import Discrete, Gaussian
 
@@ -79,6 +80,36 @@ def test_a_table_gets_its_normalised_counts(spelling):
     assert "prob, weight by normalised counts" in str(fit.summary())
 
 
+@pytest.mark.parametrize("by_class", [False, True])
+def test_sparse_products_give_the_same_counts(by_class, monkeypatch):
+    """With weights, a mask over codes that are out of range, two starts; and look-ups that differ by class."""
+    monkeypatch.setattr(sparse_design, "_FEWEST_NUMBERS", 0)
+    monkeypatch.setattr(sparse_design, "_LOGITS", 64)
+    passes, sums = [], sparse_design.SparseDesign.sums
+    monkeypatch.setattr(sparse_design.SparseDesign, "sums", lambda *args: passes.append(1) or sums(*args))
+    random, words = np.random.default_rng(0), 5000
+    word, n = random.integers(words, size=(ROWS, 6)), random.integers(1, 4, (ROWS, 6))
+    mask, weights = random.random((ROWS, 6)) < 0.8, random.integers(0, 3, ROWS)
+    start = {"weight": np.ones(CLASSES) / CLASSES, "prob": random.dirichlet([5] * words, CLASSES)}
+
+    def density(p, z, y):
+        found = p["prob"][z, y["word"] // (z + 1) if by_class else y["word"]]
+        return jnp.where(y["mask"], y["n"] * jnp.log(found), 0).sum()
+
+    data = {"word": np.where(mask | by_class, word, 10**6), "n": n, "mask": mask}
+    model = mixture(density, {"prob": Simplex()}, log_prior=lambda p: jnp.log(p["prob"]).sum())
+    fit = em.fit(model, data, start, weights=weights, tol=0, max_iter=1, restarts=2, inference=None)
+    read = [word // (z + 1) if by_class else word for z in range(CLASSES)]
+    logits = np.stack([(mask * n * np.log(start["prob"][z, read[z]])).sum(1) for z in range(CLASSES)])
+    r = softmax(logits, 0) * weights
+    counts = np.stack(
+        [np.bincount(read[z].ravel(), (r[z, :, None] * mask * n).ravel(), words) for z in range(CLASSES)]
+    )
+    assert passes
+    first = jax.tree.map(lambda leaf: leaf[0], fit.restarts.params)
+    assert_close(first, {"weight": shares(r.sum(1)), "prob": shares(counts + 1)})
+
+
 def test_a_dirichlet_prior_adds_to_the_counts():
     model = mixture(TABLES["xlogy"], {"prob": Simplex()}, log_prior=lambda p: 2.5 * jnp.log(p["prob"]).sum())
     y, start = answers(0)
@@ -139,6 +170,39 @@ def test_a_chance_a_rate_or_a_spread_gets_its_ratio_of_totals(spelling):
         r = softmax(np.log(weight) + reference(y[:, None], t).sum(-1), 1)
         fit = first_step(model, y, {"weight": weight, "t": t})
         assert_close(fit.params, {"weight": r.mean(0), "t": maximum(shares(r.T) @ y, shares(r.T) @ y**2)})
+    assert "Newton" not in str(fit.summary())
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(i, marks=pytest.mark.thorough) for i in range(2, 12))])
+def test_a_random_log_joint_gets_the_maximum_of_its_q(seed):
+    """A table and two other leaves, each in a random spelling, with a random positive multiple of its density."""
+    random = np.random.default_rng(seed)
+    table, spellings = (
+        TABLES[random.choice(list(TABLES))],
+        random.choice(list(LEAVES), 2, replace=False).tolist(),
+    )
+    (y, start), multiple = (
+        answers(seed),
+        dict(zip(["prob", *spellings], random.uniform(0.3, 2, 3), strict=True)),
+    )
+    data, constraints = {"prob": y}, {"prob": Simplex()}
+    for name in spellings:
+        (data[name], start[name]), constraints[name] = LEAVES[name][0](random), LEAVES[name][1]
+
+    def density(p, z, y):
+        others = (multiple[name] * LEAVES[name][2](y[name], p[name][z]).sum() for name in spellings)
+        return multiple["prob"] * table(p, z, y["prob"]) + sum(others)
+
+    model = mixture(density, constraints)
+    logits = jax.vmap(jax.vmap(model.log_joint, (None, 0, None)), (None, None, 0))
+    space, classes = em.coordinates(model, start), jnp.arange(CLASSES)
+    r = softmax(logits(jax.tree.map(jnp.asarray, start), classes, data), 1)
+    loss = jax.jit(jax.value_and_grad(lambda x: -jnp.sum(r * logits(space.from_free(x), classes, data))))
+    best = optimize.minimize(loss, space.to_free(start), jac=True, method="L-BFGS-B", tol=1e-15)
+    fit = em.fit(model, data, start, tol=0, max_iter=8, inference=None, history=True)
+    step = jax.tree.map(lambda leaf: leaf[1], fit.history.params)
+    assert float(loss(space.to_free(step))[0]) == pytest.approx(best.fun, abs=1e-4)
+    assert (np.diff(fit.history.log_likelihood) > -1e-8).all()
     assert "Newton" not in str(fit.summary())
 
 
