@@ -12,17 +12,19 @@ from emjax._data.sparse import is_sparse
 from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame
 from emjax._errors import InputError
 from emjax._jax.control import is_plain, is_traced
+from emjax._jax.platform import is_on_accelerator
 from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
 
-__all__ = ["as_array", "as_columns", "padded", "require", "whole_number"]
+__all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "whole_number"]
 
 
-def as_array(value: Any, name: str = "data") -> Any:
+def as_array(value: Any, name: str = "data", *, on_device: bool = False) -> Any:
     """One float array: NumPy's if its values are known, and otherwise traced.
 
     A DataFrame is a matrix, and its gaps are NaN. So is a dict of columns whose keys are in sorted order,
-    the only one that JAX keeps. A sparse matrix is made dense.
+    the only one that JAX keeps. A sparse matrix is made dense. With `on_device`, an array that lies on an
+    accelerator stays there.
     """
     if is_sparse(value):
         check_numbers(
@@ -54,10 +56,12 @@ def as_array(value: Any, name: str = "data") -> Any:
         array = (jnp if is_traced(rows) else np).stack(rows)
     if not getattr(array, "ndim", 0) or not len(array):
         raise InputError(f"{name} must be an array with one row a unit, and at least one row; got {value!r}.")
-    return array if is_traced(array) else np.asarray(array)
+    return array if is_traced(array) or (on_device and is_on_accelerator(array)) else np.asarray(array)
 
 
-def as_columns(data: Any, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Any]:
+def as_columns(
+    data: Any, required: tuple[str, ...], optional: tuple[str, ...] = (), *, on_device: bool = False
+) -> dict[str, Any]:
     """These entries of a dict or a DataFrame, each through `as_array`. Any other is dropped, with a warning."""
     table = columns(data) if is_frame(data) else data
     if not isinstance(table, Mapping) or any(name not in table for name in required):
@@ -71,16 +75,21 @@ def as_columns(data: Any, required: tuple[str, ...], optional: tuple[str, ...] =
             stacklevel=2,
         )
     names = (*required, *(name for name in optional if table.get(name) is not None))
-    arrays = {name: as_array(table[name], f"data[{name!r}]") for name in names}
+    arrays = {name: as_array(table[name], f"data[{name!r}]", on_device=on_device) for name in names}
     if len({len(array) for array in arrays.values()}) > 1:
         listing = ", ".join(f"{name!r} has {len(array)}" for name, array in arrays.items())
         raise InputError(f"The entries of the data differ in length: {listing}. Each needs one row a unit.")
     return arrays
 
 
+def holds_nowhere(flags: Any) -> bool:
+    """Whether every flag is known to be false, as for `isnan` of complete data. Under a transform none is known."""
+    return not is_traced(flags) and not flags.any()
+
+
 def padded(parts: Sequence[Any]) -> Any:
     """Float arrays that differ only in length, stacked, with NaN after the end of each."""
-    xp, longest = jnp if is_traced(parts) else np, max(map(len, parts))
+    xp, longest = jnp if is_traced(parts) or any(map(is_on_accelerator, parts)) else np, max(map(len, parts))
     check_padding(len(parts), longest, sum(map(len, parts)), math.prod(parts[0].shape[1:]))
     rest = [(0, 0)] * (parts[0].ndim - 1)
     return xp.stack(

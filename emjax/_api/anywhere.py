@@ -23,6 +23,7 @@ from emjax._errors import InputError
 from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
+from emjax._jax.platform import is_on_accelerator
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 
@@ -67,6 +68,16 @@ def is_small(table: Table) -> bool:
     """Whether `in_memory` gives every unit."""
     units = Units(table.data, None, None)
     return not units.elsewhere or units.length <= _most(units)
+
+
+def is_worth_copying(table: Table) -> bool:
+    """Whether the host may have all the data, to check it as a whole."""
+    units = Units(table.data, None, None)
+    return (
+        units.length <= _most(units)
+        if any(map(is_on_accelerator, jax.tree.leaves(table.data)))
+        else is_small(table)
+    )
 
 
 def in_memory(table: Table) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._api.anywhere import in_memory, is_small, opened
+from emjax._api.anywhere import in_memory, is_worth_copying, opened
 from emjax._api.inputs import (
     check_model,
     check_order,
@@ -229,7 +229,7 @@ def fit(
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:
     """The first start, and all those that a function drew, once the data as a whole has been checked."""
     function, init = (init, None) if callable(init) else (model.init, init)
-    if model.check_data is not None and is_plain() and is_small(table):
+    if model.check_data is not None and is_plain() and is_worth_copying(table):
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
         return read_params(init, "init"), None

@@ -16,6 +16,7 @@ from emjax._evaluators.problem import Problem
 from emjax._inference.covariance import Inference
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host, xp
+from emjax._jax.platform import platform
 from emjax._jax.precision import by_precision
 from emjax._objective.spectrum import FLOAT32_FRACTION
 from emjax._reports.result import Fit, stalled_if
@@ -49,7 +50,7 @@ def in_enough_precision(fn: F) -> F:
             finally:
                 _CAN_REPEAT.reset(token)
 
-        can_repeat = by_precision(False, True) and is_plain() and jax.default_backend() in ("cpu", "gpu")
+        can_repeat = by_precision(False, True) and is_plain() and platform() != "tpu"
         try:
             return attempt(can_repeat, *args, **options)
         except _TooCoarse:

@@ -16,8 +16,10 @@ from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays
 from emjax._errors import FitWarning, InputError, ModelError
+from emjax._evaluators.problem import chunk_numbers, most_lanes
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_traced, take
+from emjax._jax.platform import for_accelerator
 from emjax._jax.settings import with_usual_settings
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
@@ -25,7 +27,7 @@ from emjax._model import Model
 from emjax._settings import Settings
 from emjax.constraints._coordinates import Coordinates, start_margin
 
-_MOST_AT_ONCE = 32  # a batch runs until its slowest fit ends, so a large one gains little
+_MOST_AT_ONCE = 32  # on a CPU: a batch runs until its slowest fit ends, so a large one gains little
 _BATCH_NUMBERS = 2**16  # of data, which are fitted in some tenths of a second
 _FAILED_SHARE = 0.1
 
@@ -91,7 +93,10 @@ def replicated(batch: Callable[[np.ndarray], Any], data: Any, count: int, lanes:
     Each batch is waited for before the next begins, so Ctrl-C leaves no more than one running.
     """
     numbers = sum(leaf.size for leaf in jax.tree.leaves(data))
-    batches = -(-count // max(1, min(_MOST_AT_ONCE, _BATCH_NUMBERS // numbers) // lanes))
+    most, budget = (
+        (most_lanes(), chunk_numbers() // 4) if for_accelerator() else (_MOST_AT_ONCE, _BATCH_NUMBERS)
+    )
+    batches = -(-count // max(1, min(most, budget // numbers) // lanes))
     size = -(-count // batches)
     results = [
         jax.device_get(batch(np.minimum(i * size + np.arange(size), count - 1))) for i in range(batches)

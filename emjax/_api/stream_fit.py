@@ -98,8 +98,9 @@ def fit_stream(
         if not _audited(problem, tally.x, key, window) and problem.fast:
             problem, scaling, recursion, fast = problem.generic(), None, None, False
         recursion = _begin(problem) if recursion is None else recursion
-        tally, recursion = _advance(problem, tally, recursion, key, batch_size=method.batch_size)
         count += float(problem.n_obs)
+        # Nothing waits for this, so the next window is read and copied while it runs.
+        tally, recursion = _advance(problem, tally, recursion, key, batch_size=method.batch_size)
 
     problem = dataclasses.replace(problem, n_obs=jnp.asarray(count, float))
     fit, settled = _concluded(

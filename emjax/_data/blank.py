@@ -1,5 +1,7 @@
 """Units that hold nothing but NaN, such as a spreadsheet's blank rows. They are no observations."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._jax.control import is_plain, take
+from emjax._jax.platform import is_on_accelerator
 
 
 def can_be_blank(data: Any) -> bool:
@@ -23,10 +26,11 @@ def without_blank_units(data: Any, weights: Any) -> tuple[Any, Any]:
     """For drawing a start, which they would pull to the centre. Under a transform they cannot be left out."""
     if not (is_plain() and can_be_blank(data)):
         return data, weights
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(data)]
-    kept = np.flatnonzero(
-        ~np.all([np.isnan(leaf).all(tuple(range(1, leaf.ndim))) for leaf in leaves], axis=0)
+    leaves = [leaf if is_on_accelerator(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(data)]
+    blank = functools.reduce(
+        operator.and_, [(leaf != leaf).all(tuple(range(1, leaf.ndim))) for leaf in leaves]
     )
-    if not 0 < len(kept) < len(leaves[0]):
+    if blank.all() or not blank.any():
         return data, weights
-    return take(jax.device_get((data, weights)), kept)
+    rows = jax.tree.unflatten(jax.tree.structure(data), leaves), jax.device_get(weights)
+    return take(rows, np.flatnonzero(~blank))

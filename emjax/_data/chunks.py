@@ -14,10 +14,12 @@ from emjax._data.read import count_units, read_data
 from emjax._data.sparse import is_sparse
 from emjax._data.trees import as_arrays, is_frame, path_name
 from emjax._errors import InputError
+from emjax._jax.platform import for_accelerator
 
 Prepare = Callable[[Any], Any] | None
 
-_WINDOW_NUMBERS = 2**18
+#: A window fills a CPU's cache; or is large enough that an accelerator does not wait on the copy's overhead.
+_CPU_WINDOW, _ACCELERATOR_WINDOW = 2**18, 2**23
 _SAMPLE_UNITS, _SAMPLE_NUMBERS = 2**14, 2**22
 _PROBE_ROWS = 64
 
@@ -41,7 +43,7 @@ class Form(NamedTuple):
 
     def window(self) -> int:
         """The most units to read at once."""
-        return max(1, _WINDOW_NUMBERS // self._numbers())
+        return max(1, (_ACCELERATOR_WINDOW if for_accelerator() else _CPU_WINDOW) // self._numbers())
 
     def sample(self) -> int:
         """The most units that are brought together in memory, to find a start."""

@@ -4,6 +4,7 @@ import contextlib
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -28,6 +29,9 @@ class Reader:
         self._x64, self._lock = bool(jax.config.jax_enable_x64), threading.Lock()  # type: ignore[attr-defined]
         self._passes: list[tuple[int, Iterator[Leaves]]] = []
         self._found: dict[bytes, Leaves] = {}
+        # After the scan, one thread does all the reading, so that no two parts of a user's source ever run at once.
+        self._worker = ThreadPoolExecutor(1, "emjax-read")
+        self._ahead: dict[tuple[int, int], Future[Leaves]] = {}
         self.error: Exception | None = None
         self.checksum: list[int] | None = None
         if (conflict := self._scan()) and prepare is not None:
@@ -39,7 +43,7 @@ class Reader:
     @contextlib.contextmanager
     def serving(self) -> Iterator[None]:
         """For a call from compiled code, which comes on any thread, and cannot pass an error on."""
-        with self._lock, jax.enable_x64(self._x64):
+        with self._lock:
             try:
                 yield
             except Exception as error:
@@ -47,7 +51,27 @@ class Reader:
                 raise
 
     def window(self, start: int, size: int) -> Leaves:
-        """`size` units from `start`, a multiple of it."""
+        """`size` units from `start`, a multiple of it. The next window is read while these are in use."""
+        leaves = (self._ahead.pop((start, size), None) or self._begin(self._window, start, size)).result()
+        if start + size < self.length and (following := (start + size, size)) not in self._ahead:
+            self._ahead = dict([*self._ahead.items()][1 - _KEPT :])
+            self._ahead[following] = self._begin(self._window, *following)
+        return leaves
+
+    def rows(self, index: np.ndarray) -> Leaves:
+        return self._begin(self._rows, index).result()
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+
+    def _begin(self, read: Callable[..., Leaves], *args: Any) -> Future[Leaves]:
+        def run() -> Leaves:
+            with jax.enable_x64(self._x64):
+                return read(*args)
+
+        return self._worker.submit(run)
+
+    def _window(self, start: int, size: int) -> Leaves:
         waiting = [item for item in self._passes if item[0] == start]
         if waiting:
             self._passes.remove(waiting[-1])
@@ -60,7 +84,7 @@ class Reader:
             next(windows, None)  # to the end, where the pass is compared with the first
         return filled(leaves, size)
 
-    def rows(self, index: np.ndarray) -> Leaves:
+    def _rows(self, index: np.ndarray) -> Leaves:
         if (key := index.tobytes()) not in self._found:
             result, first = self.form.zeros(len(index)), 0
             for leaves in self._pieces():

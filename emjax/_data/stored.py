@@ -94,6 +94,6 @@ def stored(reader: Reader) -> Iterator[Stored]:
         if reader.error is None:
             raise
     finally:
-        del _READERS[handle]
+        _READERS.pop(handle).close()
     if reader.error is not None:
         raise reader.error

@@ -23,6 +23,7 @@ from emjax._jax.compiled import compiled
 from emjax._jax.control import once_if
 from emjax._jax.derivatives import derivatives
 from emjax._jax.logarithm import quick_log
+from emjax._jax.platform import for_accelerator
 from emjax._jax.precision import by_precision, epsilon
 from emjax.posteriors import Discrete
 
@@ -141,7 +142,7 @@ class ByStatistics:
             return sums, form and form.moments(features, mass * (1 / total), chunk.weight)
 
         limit = self.problem.chunk(2 * sum(self.shape) + (form.numbers_a_unit if form else 0))
-        if self.problem.chunk_size is None and jax.default_backend() == "cpu":
+        if self.problem.chunk_size is None and not for_accelerator():
             limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
         sums, moments = self.problem.units.sum(part, limit)
         assert sums.statistics is not None

@@ -16,6 +16,8 @@ from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.sums import Sums
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.control import once_if, take
+from emjax._jax.platform import for_accelerator
+from emjax._jax.recursion import is_parallel
 from emjax.posteriors import _forward_backward as recursions
 from emjax.posteriors._forward_backward import Potentials, Smoothed
 from emjax.posteriors._markov import Marginals, Markov
@@ -53,7 +55,8 @@ class MarkovByStatistics(ByOakes):
     def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Any:
         steps, params = jax.vmap(Steps.of)(chunk.obs), self.problem.coordinates.from_free(x)
         rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
-        limit = int(max(64, min(4096, 2**17 // (self.count + self.states))))
+        width = self.count + self.states
+        limit = chunk_numbers() // width if for_accelerator() else max(64, min(4096, 2**17 // width))
         emission = Units.of(rows, None).map(lambda block: self.logits(coefficients, block.obs), limit)
         emission = jnp.where(steps.seen[..., None], emission.reshape(*steps.seen.shape, -1), 0)
         states, counts, increments = self._smooth(coefficients, emission, steps.active)
@@ -89,7 +92,8 @@ class MarkovByStatistics(ByOakes):
             each = jax.vmap(lambda *own: recursion(Potentials(initial, lambda _: transition, None, *own)))
             return lambda: each(emission, active)
 
-        if self.problem.units.length * self.problem.steps * self.states**2 < _WORTH_SCALING:
+        steps = self.problem.steps
+        if self.problem.units.length * steps * self.states**2 < _WORTH_SCALING or is_parallel(steps):
             return by(recursions.smooth)()
         scaled = recursions.can_scale(transition)
         blank = Smoothed(emission, jnp.zeros((len(active), *transition.shape)), take(emission, (..., 0)))

@@ -13,6 +13,7 @@ from emjax._data.read import count_units
 from emjax._evaluators.units import Units
 from emjax._jax.control import is_traced
 from emjax._jax.keys import is_key
+from emjax._jax.platform import for_accelerator
 from emjax._model import Model
 from emjax.posteriors._sequential import Sequential, count_seen
 
@@ -31,7 +32,7 @@ def usual_length(length: int) -> int:
 
 def lies_on_host(data: Any) -> bool:
     """Whether NumPy can read the data in place. Data on an accelerator is left as it is."""
-    return not Units(data, None, None).elsewhere and jax.default_backend() == "cpu"
+    return not Units(data, None, None).elsewhere and not for_accelerator()
 
 
 def can_pad(data: Any) -> bool:

@@ -23,6 +23,7 @@ from emjax._jax.graph import Graph
 from emjax._jax.host import Array
 from emjax._jax.jaxprs import tracing
 from emjax._jax.numpy_rules import numpy_dtype
+from emjax._jax.platform import for_accelerator, working_bytes
 from emjax._jax.precision import float_type
 from emjax._jax.threads import thread_count
 from emjax._limits import DENSE_LIMIT, FEW_PARAMETERS
@@ -35,12 +36,15 @@ from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import MCMC, Discrete, Gaussian
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
-from emjax.posteriors._sequential import BLOCK, Sequential, Steps, count_steps
+from emjax.posteriors._sequential import Sequential, Steps, count_steps, steps_at_once
 
 T = TypeVar("T")
 #: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
-_CHUNK_NUMBERS = {"cpu": 2**19}
-_ACCELERATOR_NUMBERS = 2**26
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**19, 2**26
+#: The fits that run at once. On an accelerator, more would gain nothing, and would all wait for the slowest.
+_CPU_LANES, _ACCELERATOR_LANES = 128, 2**15
+#: Once XLA has fused them, the values of a log-joint and their derivatives take about so many bytes each.
+_FUSED_BYTES = 2
 #: Numbers that one unit may hold, with all its tangents.
 _UNIT_NUMBERS = 2**25
 
@@ -142,6 +146,10 @@ class Problem(Constant):
 
     def lanes_for(self, jobs: int) -> int:
         """How many fits to run at once. On the fast path they share the features, so several always gain."""
+        if for_accelerator():
+            tangents = min(self.coordinates.size, TANGENTS) if self.dense else 1
+            each = self.units.length * self.numbers_a_unit * tangents
+            return max(1, min(jobs, working_bytes() // (_FUSED_BYTES * min(each, chunk_numbers()))))
         return min(
             jobs, max(chunk_numbers() // (16 * self.numbers), 8 if self.fast and not self.sequential else 1)
         )
@@ -244,7 +252,8 @@ class Problem(Constant):
         budget = chunk_numbers()
         # A very small chunk would spend its time on work that depends on the parameters alone.
         fewest = min(256, math.ceil(12 * budget / numbers_a_unit))
-        return min(max(budget // (numbers_a_unit * self.lanes), fewest), budget // 128)
+        most = budget if for_accelerator() else budget // 128
+        return min(max(budget // (numbers_a_unit * self.lanes), fewest), most)
 
     def generic_chunk(self, tangents: int = 1) -> int:
         return self.chunk(self.numbers_a_unit * min(tangents, self.tangents))
@@ -259,7 +268,7 @@ class Problem(Constant):
         if not self.sequential:
             return self.shapes[2] * self.graph.width()
         moments = sum(leaf.size for leaf in jax.tree.leaves(self.shapes[1]))
-        return 6 * moments + min(self.steps, BLOCK) * self.graph.width()
+        return 6 * moments + min(self.steps, steps_at_once()) * self.graph.width()
 
     def _typical(self) -> Any:
         """Some units, or some steps of sequences, evenly spaced by weight."""
@@ -333,8 +342,13 @@ def _features(model: Model, *inputs: Any) -> Features | None:
 
 
 def chunk_numbers() -> int:
-    """The numbers that a chunk may hold at once on this backend."""
-    return _CHUNK_NUMBERS.get(jax.default_backend(), _ACCELERATOR_NUMBERS)
+    """The numbers that a chunk may hold at once on this platform."""
+    return _ACCELERATOR_NUMBERS if for_accelerator() else _CPU_NUMBERS
+
+
+def most_lanes() -> int:
+    """The most fits to run at once on this platform, however small they are."""
+    return _ACCELERATOR_LANES if for_accelerator() else _CPU_LANES
 
 
 def _without_first_axis(tree: Any) -> Any:

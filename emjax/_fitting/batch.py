@@ -5,18 +5,19 @@ import functools
 
 import numpy as np
 
-from emjax._evaluators.problem import Problem
+from emjax._evaluators.problem import Problem, most_lanes
 from emjax._fitting import loop
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.records import DROPPED, Iterates, Starts
 from emjax._fitting.status import RUNNING, Status
 from emjax._jax.control import select, take, vmap
 from emjax._jax.host import Array, host, xp
+from emjax._jax.platform import for_accelerator, working_bytes
 from emjax._jax.pool import put, sweep
 from emjax._jax.precision import float_type
 
 State = tuple[Run, Iterates | None]
-MOST_LANES = 128
+#: The numbers that the starts of one batch may hold on a CPU.
 _BATCH_NUMBERS = 2**26
 #: A start may be dropped once it has taken this many iterations, and this many times those of any that converged.
 #: Until then it may only be crossing a plateau.
@@ -31,7 +32,8 @@ def batches(problem: Problem, plan: Plan, count: int) -> np.ndarray:
     """Rows of starts that fit memory, the last padded with repeats so that every batch has one shape."""
     size = problem.coordinates.size
     numbers = 2**17 + size * (32 * min(size, 640) + plan.history)
-    rows = -(-count // min(MOST_LANES, max(1, _BATCH_NUMBERS // numbers)))
+    budget = working_bytes() // 8 if for_accelerator() else _BATCH_NUMBERS
+    rows = -(-count // min(most_lanes(), max(1, budget // numbers)))
     return np.minimum(np.arange(rows * -(-count // rows)), count - 1).reshape(rows, -1)
 
 

@@ -16,6 +16,7 @@ from jax import Array
 
 from emjax._data.spread import Spread
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.sparse_design import SparseDesign
 from emjax._fitting import batch, fallback
 from emjax._fitting.checkpoint import Checkpoint
 from emjax._fitting.devices import elapsed, in_many_processes
@@ -30,6 +31,7 @@ from emjax._jax.control import take
 from emjax._jax.cost import OPTIMISED
 from emjax._jax.host import host
 from emjax._jax.keys import is_key
+from emjax._jax.platform import for_accelerator
 from emjax._jax.threads import alone_on_a_core
 from emjax._jax.tiers import is_at_full_speed, is_steady, pinned
 from emjax._objective.objective import LogPosterior
@@ -168,8 +170,9 @@ def _suits_the_host(problem: Problem, plan: Plan) -> bool:
     """Several devices, and an accelerator, would wait for it."""
     alone = plan.place is None and not isinstance(problem.units.data, Spread)
     heavy = problem.numbers >= _HEAVY_PASS and problem.shares() > 1
+    heavy = heavy or (plan.derives(problem) and SparseDesign.suits(problem))
     wants_the_loop = pinned() == OPTIMISED or (is_at_full_speed() and not heavy)
-    return alone and jax.default_backend() == "cpu" and not wants_the_loop
+    return alone and not for_accelerator() and not wants_the_loop
 
 
 def _for_the_host(problem: Problem, plan: Plan) -> Problem:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from emjax._evaluators.problem import Problem
+from emjax._evaluators.problem import Problem, most_lanes
 from emjax._fitting import batch
 from emjax._fitting.devices import over_devices
 from emjax._fitting.loop import Plan
@@ -43,7 +43,7 @@ def _check_shapes(problem: Problem, state: batch.State) -> None:
 
 
 def _finish(problem: Problem, plan: Plan, starts: Starts) -> Ended:
-    lanes = max(1, problem.lanes_for(batch.MOST_LANES) // problem.lanes)  # of a caller's own `vmap`
+    lanes = max(1, problem.lanes_for(most_lanes()) // problem.lanes)  # of a caller's own `vmap`
     step, state = functools.partial(batch.advance, problem, plan), batch.begin(problem, plan, starts)
     _check_shapes(problem, state)
     return Ended.of(problem, *pooled_while(lambda state: ~state[0].done.all(), step, state, lanes))

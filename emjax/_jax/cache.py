@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 
 from emjax._jax.jaxprs import trace, tracing
+from emjax._jax.platform import for_accelerator, platform
 from emjax._jax.user_functions import comparing_programs
 
 T = TypeVar("T")
@@ -106,4 +107,5 @@ def _kind(leaf: Any) -> Hashable:
 def _settings() -> Hashable:
     """Those of JAX that change what is traced, or where it runs."""
     names = "enable_x64", "default_prng_impl", "threefry_partitionable", "default_device", "custom_jvp3"
-    return *(getattr(jax.config, f"jax_{name}", None) for name in names), jax.sharding.get_abstract_mesh()
+    place = jax.sharding.get_abstract_mesh(), platform(), for_accelerator()
+    return *(getattr(jax.config, f"jax_{name}", None) for name in names), *place

@@ -4,7 +4,7 @@
 |---|---|
 | in a plain call | is traced once for each structure, and runs at the tier that suits it |
 | on the host | likewise, once for each start that is active, and returns NumPy arrays |
-| under a trace | becomes a part of the program that is being traced |
+| under a trace | becomes a part of the program that is being traced, as `deferred.py` describes |
 """
 
 import functools
@@ -20,6 +20,7 @@ from emjax._jax.cache import cached
 from emjax._jax.control import is_plain, is_traced
 from emjax._jax.cost import INTERPRETED
 from emjax._jax.counter import counted
+from emjax._jax.deferred import deferred
 from emjax._jax.explain import traceable
 from emjax._jax.host import host
 from emjax._jax.jaxprs import is_tracing, tracing
@@ -55,8 +56,9 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
         leaves, structure = jax.tree.flatten(args)
         program = _program(fn, structure, leaves, static)
         if not is_plain() or is_traced(leaves) or not program.traced.is_closed():
-            traced = program.traced if is_tracing() else program.rewritten
-            return traced.run(traced.consts, *leaves)
+            if is_tracing():
+                return program.traced.run(program.traced.consts, *leaves)
+            return deferred(program.rewritten, functools.partial(_anew, fn, structure, static), leaves)
         (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
         placed = outputs if all(isinstance(leaf, jax.Array) for leaf in outputs) else jax.device_put(outputs)
         return program.traced.result.unflatten(placed)
@@ -108,6 +110,11 @@ def _program(
     return cached(
         name, structure, leaves, make, lambda made: made.cost.size if made.traced.is_closed() else None
     )
+
+
+def _anew(fn: Any, structure: Any, static: dict[str, Any], *leaves: Any) -> list[Any]:
+    traced = _program(fn, structure, leaves, static).rewritten
+    return jax.tree.leaves(traced.run(traced.consts, *leaves))
 
 
 def _on_host(fn: Any, args: Any, static: dict[str, Any]) -> "_Bound":

@@ -17,6 +17,7 @@ from jax.extend.core import get_opaque_trace_state
 from emjax._jax.host import host, on_host, xp
 from emjax._jax.keys import is_key
 from emjax._jax.lanes import Lanes, lane_by_lane, vmap_on_host
+from emjax._jax.platform import platform
 from emjax._jax.precision import float_type
 
 T = TypeVar("T")
@@ -164,6 +165,8 @@ _in_any_lane.def_vmap(lambda size, batched, flags: (_in_any_lane(flags.any()), F
 
 def materialised(array: Array) -> Array:
     """The array, stored before it is used. On a CPU, XLA fuses across a barrier, but not across a branch."""
+    if platform() != "cpu":
+        return lax.optimization_barrier(array)
     return lax.cond(lax.optimization_barrier(jnp.array(True)), lambda: array, lambda: jnp.zeros_like(array))
 
 

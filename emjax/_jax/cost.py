@@ -79,3 +79,19 @@ def _of_equation(eqn: JaxprEqn) -> Cost:
         summed = math.prod(shape_of(eqn.invars[0])[axis] for axis in eqn.params["dimension_numbers"][0][0])
         entries += entries * summed // _PRODUCTS_AN_ENTRY
     return Cost(1, 1, entries * _SLOW.get(name, 1))
+
+
+def peak_bytes(closed: Any) -> int:
+    """The most that a program's own values hold at once. XLA fuses many of them away, so this errs high."""
+    jaxpr = opened(closed)[0]
+    last = {id(v): i for i, eqn in enumerate(jaxpr.eqns) for v in eqn.invars}
+    last |= {id(v): len(jaxpr.eqns) for v in jaxpr.outvars}
+    freed, live, peak = [0] * (len(jaxpr.eqns) + 1), 0, 0
+    for i, eqn in enumerate(jaxpr.eqns):
+        peak = max(peak, live + max(map(peak_bytes, inner_jaxprs(eqn.params)), default=0))
+        for variable in () if eqn.primitive.name in _FREE else eqn.outvars:
+            size = math.prod(shape_of(variable)) * variable.aval.dtype.itemsize
+            live += size
+            freed[last.get(id(variable), i)] += size
+        peak, live = max(peak, live), live - freed[i]
+    return peak

@@ -14,6 +14,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._jax.deadlock import in_safe_batches
 from emjax._jax.jaxprs import Replacement, bind, substitute, trace
+from emjax._jax.platform import is_certain, on_platform, platform
 from emjax._jax.ynnpack import product_apart, with_few_axes
 
 _AFFECTED = jax.__version_info__ < (0, 11, 1)
@@ -24,7 +25,7 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
     With `batched_later`, a caller's own `vmap` is guarded too, but the result has no derivative.
     """
-    if not _AFFECTED:
+    if not _needed():
         return fn(*args)
     traced = trace(fn, *args)
     jaxpr = substitute(traced.jaxpr, functools.partial(guard, batched_later=batched_later))
@@ -33,12 +34,16 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
 def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
     """A rule for `substitute`."""
-    safe = (
-        (with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later))
-        if _AFFECTED
-        else None
-    )
-    if safe is None or jax.default_backend() == "cpu":
+    if not _needed():
+        return None
+    safe = with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later)
+    if safe is None or platform() == "cpu":
         return safe
     # A machine with an accelerator may still be asked to run this program on its CPU.
-    return lambda *args: lax.platform_dependent(*args, cpu=safe, default=functools.partial(bind, eqn))
+    return lambda *args: lax.platform_dependent(
+        *args, cpu=on_platform("cpu")(safe), default=functools.partial(bind, eqn)
+    )
+
+
+def _needed() -> bool:
+    return _AFFECTED and (platform() == "cpu" or not is_certain())

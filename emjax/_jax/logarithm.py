@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from emjax._jax.jaxprs import Replacement, bind, substitute, trace
+from emjax._jax.platform import for_accelerator
 from emjax._jax.primitives import name_of
 
 
@@ -71,7 +72,7 @@ def quick_log(x: Array) -> Array:
 
     A CPU takes float64's logarithm one number at a time. Correcting float32's takes a quarter as long.
     """
-    if x.dtype == jnp.float32 or jax.default_backend() != "cpu":
+    if x.dtype == jnp.float32 or for_accelerator():
         return lax.log(x)
     rough = lax.log(x.astype(jnp.float32)).astype(x.dtype)
     rest = x * jnp.exp(-rough) - 1

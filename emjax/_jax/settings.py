@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from emjax._jax.host import on_host
+from emjax._jax.platform import on_platform, platform_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,6 +19,10 @@ def with_usual_settings(fn: F) -> F:
     def call(*args: Any, **options: Any) -> Any:
         with (
             on_host(False),  # as when a user's function calls emjax in the middle of a fit
+            on_platform(
+                platform_of(args[1:2] or options.get("data"))
+            ),  # a public function takes the data second
+            jax.default_matmul_precision("highest"),  # an accelerator would round a product's factors
             jax.disable_jit(False),  # traced programs are read and rewritten, so they must be traced
             jax.debug_nans(False),  # NaN and infinity are results here, as for a withheld standard error
             jax.debug_infs(False),

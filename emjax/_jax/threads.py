@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from emjax._jax.platform import for_accelerator
 from emjax._jax.precision import float_type
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ _THREADED_SIZE = 48
 
 def thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+    return 1 if for_accelerator() else min(cores or 1, _MOST_THREADS)
 
 
 def in_background(fn: Callable[[], T], pool: str = "compile") -> Future[T]:

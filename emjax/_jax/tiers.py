@@ -29,6 +29,7 @@ from emjax._jax.guards import guard
 from emjax._jax.interpreter import Interpreter, Meter, Unsuited, from_numpy, to_numpy
 from emjax._jax.jaxprs import Traced, substitute, trace, tracing
 from emjax._jax.keys import is_key
+from emjax._jax.platform import platform
 from emjax._jax.threads import in_background, in_threads
 from emjax._jax.tiny import by_inverse, written_out
 
@@ -114,7 +115,7 @@ class Program:
 
     def tier(self, runs: float, leaves: Sequence[Any], so_far: float = 0) -> int:
         """For so many runs expected in this call, and so many made in it."""
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return OPTIMISED
         cost, fresh, runs = self.cost, is_steady(), runs * _EAGERNESS if _EAGER.get() else runs
 

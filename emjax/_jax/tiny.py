@@ -5,6 +5,8 @@ work fuses with what is around it, and is vectorised over a batch.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,9 +14,10 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from emjax._jax.control import materialised
-from emjax._jax.jaxprs import Replacement, bind
+from emjax._jax.jaxprs import Replacement, bind, shape_of, substitute, trace
 
-_LARGEST, _LARGEST_INVERTED = 3, 64
+#: The sides up to which a factorisation is written out, a triangle is inverted, and a product is written out.
+_LARGEST, _LARGEST_INVERTED, _LARGEST_PRODUCT = 3, 64, 6
 
 
 def written_out(eqn: JaxprEqn) -> Replacement | None:
@@ -25,6 +28,31 @@ def written_out(eqn: JaxprEqn) -> Replacement | None:
     matrix: Any = eqn.invars[0].aval
     tiny = 0 < matrix.shape[-1] <= _LARGEST and jnp.issubdtype(matrix.dtype, jnp.floating)
     return functools.partial(fn, **eqn.params) if tiny else None
+
+
+def with_products_written_out(step: Callable[..., Any]) -> Callable[..., Any]:
+    """For the step of a recursion, in which calling a library for each tiny product would take most of the time."""
+
+    def rule(eqn: JaxprEqn) -> Replacement | None:
+        if eqn.primitive.name != "dot_general" or math.prod(shape_of(eqn.outvars[0])) > _LARGEST_PRODUCT**2:
+            return None
+        (left, right), (batch, _) = eqn.params["dimension_numbers"]
+        if batch or len(left) != 1 or not 0 < shape_of(eqn.invars[0])[left[0]] <= 2 * _LARGEST_PRODUCT:
+            return None
+        return lambda a, b: [_product(a, b, *left, *right).astype(eqn.outvars[0].aval.dtype)]
+
+    def run(*args: Any) -> Any:
+        traced = trace(step, *args)
+        return traced._replace(jaxpr=substitute(traced.jaxpr, rule)).run(traced.consts, *args)
+
+    return run
+
+
+def _product(a: Array, b: Array, left: int, right: int) -> Array:
+    a, b = jnp.moveaxis(a, left, 0), jnp.moveaxis(b, right, 0)
+    return jnp.sum(
+        a.reshape(*a.shape, *[1] * (b.ndim - 1)) * b.reshape(len(b), *[1] * (a.ndim - 1), *b.shape[1:]), 0
+    )
 
 
 def by_inverse(eqn: JaxprEqn) -> Replacement | None:

@@ -11,6 +11,7 @@ from jax import Array
 
 from emjax._jax.control import all_finite, materialised
 from emjax._jax.graph import Graph, Node, Values
+from emjax._jax.platform import for_accelerator
 from emjax._jax.precision import impossible
 from emjax._statistics.expansion import Expansion, Source
 from emjax._statistics.polynomial import MAX_FEATURES, NotPolynomial, gathered
@@ -140,7 +141,7 @@ class Features:
 
 def _units_last(leaf: Array) -> Array:
     moved = jnp.moveaxis(leaf, 0, -1)
-    worthwhile = jax.default_backend() == "cpu" and moved.size >= _WORTH_COPYING * len(leaf)
+    worthwhile = not for_accelerator() and moved.size >= _WORTH_COPYING * len(leaf)
     return materialised(moved) if worthwhile else moved
 
 

@@ -15,11 +15,11 @@ from jax.scipy.special import gammaln, logsumexp
 
 from emjax import InputError, Model
 from emjax.constraints import Positive
-from emjax.models._checks import check_shapes, finite, vector
+from emjax.models._checks import as_columns, check_shapes, finite, vector
 from emjax.models._parts import unchanged
 from emjax.models._starts import random_weights
 from emjax.posteriors import Expectation
-from emjax.validation import as_columns, require
+from emjax.validation import require
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _DEPTH = 36.0  # the fall in log density at which a tail is cut off

@@ -1,12 +1,17 @@
 """Checks on data that many models share. Their operators work on NumPy's arrays and on traced ones."""
 
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
-from emjax import InputError
-from emjax.validation import as_array, require
+from emjax import InputError, validation
+from emjax.validation import require
+
+# The ready-made models can read data where it lies.
+as_array = functools.partial(validation.as_array, on_device=True)
+as_columns = functools.partial(validation.as_columns, on_device=True)
 
 #: What surveys and instruments write for a missing value.
 _MISSING_CODES = [sign * (10**digits - 1) for digits in range(2, 8) for sign in (-1, 1)]

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from emjax import Model
@@ -16,7 +15,7 @@ from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_mar
 from emjax.models._checks import check_shapes, finite
 from emjax.models._parts import bind
 from emjax.models._series import observed, read_series, some_steps, with_gaps
-from emjax.validation import whole_number
+from emjax.validation import holds_nowhere, whole_number
 
 
 def GaussianHMM(k: int, *, floor: float = 0) -> Model:
@@ -79,7 +78,7 @@ def _prepare(data: Any) -> Any:
     """A step with only some cells missing needs its own factorisation, so such data is marked."""
     series = read_series(data, functools.partial(finite, missing=True), vector=True, derived=("partial",))
     partial = series["mask"] & (series["y"] != series["y"]).any(2)
-    complete = series["y"].shape[2] == 1 or (isinstance(partial, np.ndarray) and not partial.any())
+    complete = series["y"].shape[2] == 1 or holds_nowhere(partial)
     return series if complete else {**series, "partial": partial}
 
 

@@ -9,9 +9,8 @@ from jax import Array
 from jax.scipy.stats import multivariate_normal
 
 from emjax import InputError
-from emjax.models._checks import check_shapes, codes, finite
+from emjax.models._checks import as_columns, check_shapes, codes, finite
 from emjax.models._starts import least_squares, random_weights
-from emjax.validation import as_columns
 
 
 def read_groups(data: Any, *optional: str) -> dict[str, Any]:

@@ -13,11 +13,10 @@ from jax import Array
 from emjax import InputError, Model
 from emjax.constraints import PositiveDefinite
 from emjax.models import _normal as normal
-from emjax.models._checks import check_observed, check_shapes, finite, matrix
+from emjax.models._checks import as_columns, check_observed, check_shapes, finite, matrix
 from emjax.models._parts import unchanged
 from emjax.models._starts import least_squares, random_weights, start_cov
 from emjax.posteriors import Weighted
-from emjax.validation import as_columns
 
 
 def MultivariateRegression() -> Model:

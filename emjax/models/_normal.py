@@ -13,12 +13,13 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from emjax.models._checks import finite, matrix
+from emjax.validation import holds_nowhere
 
 
 def read_cells(data: Any) -> Any:
     """A `prepare` for a matrix. Under a transform its values are not known, so some may be missing."""
     y = finite(matrix(data), missing=True)
-    return y if isinstance(y, np.ndarray) and not np.isnan(y).any() else {"y": y}
+    return y if holds_nowhere(y != y) else {"y": y}
 
 
 def cells(data: Any) -> Any:

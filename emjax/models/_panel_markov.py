@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from emjax import InputError, Model
 from emjax.constraints import Fixed, Positive
-from emjax.models._checks import check_shapes, codes, finite, matrix, vector
+from emjax.models._checks import as_columns, check_shapes, codes, finite, matrix, vector
 from emjax.models._parts import bind, draw_class, unchanged
 from emjax.models._starts import random_weights
 from emjax.posteriors import Expectation
-from emjax.validation import as_columns, require
+from emjax.validation import require
 
 Mask = tuple[tuple[bool, ...], ...]
 

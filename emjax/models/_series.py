@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError
-from emjax.validation import as_array, as_columns, padded
+from emjax.models._checks import as_array, as_columns
+from emjax.validation import padded
 
 _MOST_STEPS = 8192
 

@@ -14,11 +14,10 @@ from jax.scipy.special import digamma, gammaln
 
 from emjax import InputError, Model
 from emjax.constraints import Fixed, Interval, Positive
-from emjax.models._checks import check_shapes, finite, matrix, vector
+from emjax.models._checks import as_columns, check_shapes, finite, matrix, vector
 from emjax.models._parts import bind, unchanged
 from emjax.models._starts import least_squares, random_weights
 from emjax.posteriors import Expectation
-from emjax.validation import as_columns
 
 #: Normal errors would draw `df` to infinity. It stops here instead, and shows as `at_boundary`.
 _MOST_DF = 1000.0

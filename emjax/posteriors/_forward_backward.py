@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._jax.precision import epsilon, float_type, impossible
+from emjax._jax.recursion import Maps, recursion
 
 _FEW_STATES = 8
 
@@ -36,34 +37,60 @@ class Smoothed(NamedTuple):
     increments: Array
 
 
+class _Transfer(NamedTuple):
+    """What some steps make of each state before them, in logarithms: the filter after them, and their likelihood."""
+
+    filters: Array  # (before, after)
+    likelihoods: Array  # up to a factor that all share
+
+    def after(self, before: Array) -> tuple[Array, Array]:
+        """The filter after these steps, and their log-likelihood."""
+        weights, likelihood = _normalised(before + self.likelihoods)
+        return _normalised(_log_sum(weights[:, None] + self.filters))[0], likelihood
+
+    def then(self, later: "_Transfer") -> "_Transfer":
+        filters, likelihoods = jax.vmap(later.after)(self.filters)
+        return _Transfer(filters, _normalised(self.likelihoods + likelihoods)[0])
+
+
 def forward(chain: Potentials) -> tuple[Array, Array]:
     """The log of the filter, and the increments of the log-likelihood."""
 
-    def step(before: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+    def step(before: Array, inputs: Any) -> tuple[Array, tuple[Array, Array], tuple[()]]:
         first, row, emission = inputs
         predicted = jnp.where(first, chain.initial, _log_sum(before[:, None] + chain.transition(row)))
-        increment = _log_sum(predicted + emission)
-        filtered = jnp.maximum(predicted + emission - increment, impossible())
-        return filtered, (filtered, increment)
+        filtered, increment = _normalised(predicted + emission)
+        return filtered, (filtered, increment), ()
+
+    def transfer(inputs: Any) -> _Transfer:
+        first, row, emission = inputs
+        moves = jnp.where(first, chain.initial, chain.transition(row))
+        return _Transfer(*jax.vmap(_normalised)(moves + emission))
 
     inputs = (jnp.arange(len(chain.active)) == 0, chain.rows, chain.emission)
-    filtered, increments = lax.scan(jax.checkpoint(step, prevent_cse=False), chain.initial, inputs)[1]
+    maps = Maps(transfer, _Transfer.then, lambda before, own: own.after(before)[0], len(chain.initial) ** 3)
+    filtered, increments = recursion(jax.checkpoint(step, prevent_cse=False), chain.initial, inputs, maps)[0]
     return filtered, _finished(increments, chain.active)
 
 
 def backward(chain: Potentials, filtered: Array) -> tuple[Array, Array]:
     """The smoothed probabilities, and the expected counts of transitions."""
 
-    def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
-        (after, counts), (own, row, active) = carry, inputs
+    def step(after: Array, inputs: Any) -> tuple[Array, Array, Array]:
+        own, row, active = inputs
         pairs = jnp.where(active, reversed_chain(own, chain.transition(row)) * after, 0)
         states = jnp.where(active, pairs.sum(1) / jnp.where(active, pairs.sum(), 1), jnp.exp(own))
-        return (states, counts + pairs), states
+        return states, states, pairs
+
+    def matrix(inputs: Any) -> Array:
+        own, row, active = inputs
+        return jnp.where(active, reversed_chain(own, chain.transition(row)), jnp.exp(own)[:, None])
 
     size = filtered.shape[1]
-    start = (jnp.zeros(size), jnp.zeros((size, size)))
+    maps = Maps(matrix, lambda later, earlier: earlier @ later, lambda after, own: own @ after, size**2)
     inputs = (filtered, jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), chain.rows), _next(chain.active))
-    (_, counts), states = lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, reverse=True)
+    step_again = jax.checkpoint(step, prevent_cse=False)
+    states, counts = recursion(step_again, jnp.full(size, 1 / size), inputs, maps, reverse=True)
     if epsilon() > 1e-10:  # a long sum in single precision drifts, but its margin is known
         margin = jnp.where(_next(chain.active)[:, None], states, 0).sum(0)
         counts *= (margin / jnp.where(counts.sum(1) > 0, counts.sum(1), 1))[:, None]
@@ -150,6 +177,12 @@ def _log_sum(logs: Array) -> Array:
     """Over the first axis, of finite terms."""
     top = lax.stop_gradient(logs.max(0))
     return top + jnp.log(jnp.exp(logs - top).sum(0))
+
+
+def _normalised(logs: Array) -> tuple[Array, Array]:
+    """As the logarithms of probabilities; and the logarithm of their sum."""
+    total = _log_sum(logs)
+    return jnp.maximum(logs - total, impossible()), total
 
 
 def _next(active: Array) -> Array:

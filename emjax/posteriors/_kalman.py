@@ -18,18 +18,19 @@ from jax.scipy.linalg import block_diag
 from emjax._errors import InputError, ModelError
 from emjax._jax.control import is_traced, select, take
 from emjax._jax.graph import Graph
+from emjax._jax.platform import is_on_accelerator
 from emjax._jax.precision import float_type
+from emjax._jax.recursion import Maps, recursion
+from emjax._jax.tiny import with_products_written_out
 from emjax.posteriors._base import LogJoint
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root
+from emjax.posteriors._normal_maps import Filtering, Normal, Smoothing
 from emjax.posteriors._sequential import Sequential, Steps, by_step
 
 _TYPICAL_STEPS = 256
-
-
-class Normal(NamedTuple):
-    mean: Array
-    cov: Array
+#: About so many matrices of the state's size are held as two runs of steps are composed.
+_MAP_MATRICES = 16
 
 
 Update = Callable[[Normal, Any], tuple[Normal, Array]]
@@ -65,9 +66,11 @@ class Kalman(Sequential):
         y = data.get("y") if isinstance(data, dict) else data
         if not isinstance(y, np.ndarray | Array) or is_traced(y) or y.ndim < 3:
             return self
-        missing = np.isnan(np.asarray(y)).reshape(*y.shape[:2], -1)
-        whole = missing.shape[2] > 1 and np.array_equal(missing.any(2), missing.all(2))
-        kind = WholeSteps if missing.any() else NoGaps
+        with jax.core.eval_context():
+            y = y if is_on_accelerator(y) else np.asarray(y)
+            missing = (y != y).reshape(*y.shape[:2], -1)
+            whole, gaps = missing.shape[2] > 1 and (missing.any(2) == missing.all(2)).all(), missing.any()
+        kind = WholeSteps if gaps else NoGaps
         return kind(self.initial, self.transition, self.emission) if whole else self
 
     def _emitted(self, params: Any, row: Any, n: int) -> tuple[Array, Array, Array, Array]:
@@ -106,13 +109,29 @@ class Kalman(Sequential):
         start = self._start(params, steps)
         update, observed = self._updates(params, steps, len(start.mean))
 
-        def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array]]:
-            here, following, moves = inputs
-            own, increment = update(predicted, here)
-            return _ahead(own, *self._move(params, following, len(own.mean), moves)), (own, increment)
+        n = len(start.mean)
 
-        inputs = (observed, _following(steps.moving), jnp.append(steps.advancing[1:], False))
-        filtered, increments = lax.scan(step, start, inputs)[1]
+        def step(predicted: Normal, inputs: Any) -> tuple[Normal, tuple[Normal, Array], tuple[()]]:
+            here, _, following, moves = inputs
+            own, increment = update(predicted, here)
+            return own.moved(*self._move(params, following, n, moves)), (own, increment), ()
+
+        def filtering(inputs: Any) -> Filtering:
+            _, (row, seen), following, moves = inputs
+            y, matrix, noise, cells = self._observe(params, row, seen, n)
+            root = covariance_root(noise)[0]
+            loading, (move, *rest) = (
+                jnp.where(cells > 0, root @ matrix, 0),
+                self._move(params, following, n, moves),
+            )
+            return Filtering(
+                root @ y @ loading, loading.T @ loading, move, Normal(rest[0] + jnp.zeros(n), rest[1])
+            )
+
+        moves = jnp.append(steps.advancing[1:], False)
+        inputs = (observed, (steps.emitting, steps.seen), _following(steps.moving), moves)
+        maps = Maps(filtering, Filtering.then, lambda state, own: own.after(state), _MAP_MATRICES * n**2)
+        filtered, increments = recursion(with_products_written_out(step), start, inputs, maps)[0]
         return filtered, jnp.where(steps.seen, increments, 0)
 
     def _increments(self, params: Any, obs: Any) -> Array:
@@ -122,19 +141,28 @@ class Kalman(Sequential):
         filtered, increments = self._filter(params, steps)
         n = filtered.mean.shape[1]
 
-        def step(after: Normal, inputs: Any) -> tuple[Normal, Normal]:
-            own, row, active = inputs
+        def to_pair(own: Normal, row: Any, active: Array) -> Smoothing:
             matrix, offset, noise = self._move(params, row, n, active)
-            predicted = _ahead(own, matrix, offset, noise)
-            after, root = select(active, after, predicted), covariance_root(predicted.cov)[0]
-            gain = jnp.concatenate([own.cov @ matrix.T, noise]) @ root.T @ root
-            mean = jnp.append(own.mean, jnp.zeros(n)) + gain @ (after.mean - predicted.mean)
-            cov = block_diag(own.cov, noise) + gain @ (after.cov - predicted.cov) @ gain.T
-            pair = Normal(mean, (cov + cov.T) / 2)
-            return select(active, _state(pair), own), pair
+            predicted = own.moved(matrix, offset, noise)
+            root = covariance_root(predicted.cov)[0]
+            gain = jnp.where(active, jnp.concatenate([own.cov @ matrix.T, noise]) @ root.T @ root, 0)
+            return Smoothing(
+                gain, predicted, Normal(jnp.append(own.mean, jnp.zeros(n)), block_diag(own.cov, noise))
+            )
 
-        inputs = (filtered, _following(steps.moving), jnp.append(steps.active[1:], False))
-        return Moments(lax.scan(step, take(filtered, -1), inputs, reverse=True)[1], params), increments
+        def step(after: Normal, own: Smoothing) -> tuple[Normal, Normal, tuple[()]]:
+            return own.before(after), after, ()
+
+        # Only the states themselves need a recursion. The gains, and then the pairs, are found for all steps at once.
+        each = by_step(to_pair, filtered, _following(steps.moving), jnp.append(steps.active[1:], False))
+        inputs = Smoothing(each.gain[:, :n], each.predicted, filtered)
+        maps = Maps(
+            lambda own: own, Smoothing.then, lambda after, own: own.before(after), _MAP_MATRICES * n**2
+        )
+        after = recursion(
+            with_products_written_out(step), take(each.predicted, -1), inputs, maps, reverse=True
+        )[0]
+        return Moments(by_step(Smoothing.before, each, after), params), increments
 
     def _expected(self, params: Any, z: Moments, obs: Any) -> Array:
         steps = Steps.of(obs)
@@ -303,11 +331,6 @@ def _checked(name: str, parts: Any, **shapes: Any) -> list[Array]:
             f"A state-space model's {name} must return a tuple with the shapes {listing}; got {found}."
         )
     return [jnp.asarray(part, float_type()) for part in parts]
-
-
-def _ahead(state: Normal, matrix: Array, offset: Array, noise: Array) -> Normal:
-    cov = matrix @ state.cov @ matrix.T + noise
-    return Normal(matrix @ state.mean + offset, (cov + cov.T) / 2)
 
 
 def _state(pair: Normal) -> Normal:

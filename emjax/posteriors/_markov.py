@@ -18,7 +18,7 @@ from emjax._jax.precision import float_type, impossible
 from emjax.posteriors import _forward_backward as recursions
 from emjax.posteriors._base import LogJoint, totals_by_class
 from emjax.posteriors._forward_backward import Potentials
-from emjax.posteriors._sequential import BLOCK, Sequential, Steps, by_step, summed_by_block, total
+from emjax.posteriors._sequential import Sequential, Steps, by_step, steps_at_once, summed_by_block, total
 
 _TYPICAL_STEPS = 256
 #: With up to so many states, transitions that vary are computed once for all steps, and stored. Their function may be
@@ -120,7 +120,7 @@ class Markov(Sequential):
             return _mean(recursions.reversed_chain(before, held) * after, chain.transition(row))
 
         after = z.states * (steps.active & (jnp.arange(len(steps.active)) > 0))[:, None]
-        block = int(np.clip(2**18 // z.counts.size, 16, BLOCK))
+        block = int(np.clip(128 * steps_at_once() // z.counts.size, 16, steps_at_once()))
         held = z.source if len(z.counts) <= _STORED_STATES else None
         return value + by_step(moved, jnp.roll(z.filtered, 1, 0), after, chain.rows, held, block=block).sum()
 

@@ -16,11 +16,12 @@ from emjax._data.trees import path_name
 from emjax._errors import InputError
 from emjax._jax.control import along_rows, map_in_batches, take
 from emjax._jax.indices import Report, index_matters
+from emjax._jax.platform import for_accelerator
 from emjax._settings import Settings
 from emjax.posteriors._base import LogJoint, Points, Posterior
 
 #: Steps whose terms are evaluated at once, so that memory does not grow with what a term holds.
-BLOCK = 2048
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**17
 
 
 class Steps(NamedTuple):
@@ -144,8 +145,13 @@ def total(increments: Array) -> Array:
     return jnp.where(increments[jnp.argmin(jnp.isfinite(increments))] == -jnp.inf, -jnp.inf, increments.sum())
 
 
-def by_step(fn: Callable[..., Any], *rows: Any, block: int = BLOCK) -> Any:
+def steps_at_once() -> int:
+    return _ACCELERATOR_BLOCK if for_accelerator() else _CPU_BLOCK
+
+
+def by_step(fn: Callable[..., Any], *rows: Any, block: int | None = None) -> Any:
     """`vmap(fn)(*rows)` in blocks. A derivative recomputes a block, and does not store it."""
+    block = block or steps_at_once()
     long = len(jax.tree.leaves(rows)[0]) > block
     each = jax.checkpoint(fn, prevent_cse=False) if long else fn
     return map_in_batches(lambda row: each(*row), rows, block)
@@ -154,9 +160,9 @@ def by_step(fn: Callable[..., Any], *rows: Any, block: int = BLOCK) -> Any:
 def summed_by_block(fn: Callable[[Any, Array], Any], rows: Any, weight: Array) -> Any:
     """The sum of `fn(rows, weight)` over blocks of steps. It must be linear in the weight."""
     length = len(weight)
-    if length <= BLOCK:
+    if length <= steps_at_once():
         return fn(rows, weight)
-    blocks = -(-length // BLOCK)
+    blocks = -(-length // steps_at_once())
     size = -(-length // blocks)
 
     def block(index: Array) -> Any:

@@ -68,6 +68,7 @@ def assert_lowers(model, data, start, **options):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
+@pytest.mark.thorough
 def test_discrete_on_both_paths():
     assert_lowers(cases.faithful.model, cases.faithful.data, cases.faithful.start)
 

@@ -24,7 +24,7 @@ MODEL, START = cases.deaths.model, cases.deaths.start
 @pytest.fixture(autouse=True, scope="module")
 def short_windows():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunks, "_WINDOW_NUMBERS", 500)
+        patch.setattr(chunks, "_CPU_WINDOW", 500)
         yield
 
 
@@ -58,7 +58,7 @@ def test_every_kind_of_source_agrees_with_r_and_shares_one_compilation(tmp_path,
 def test_memory_does_not_grow_with_the_data(monkeypatch, request):
     request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
     gc.set_threshold(700, 10, 10)  # the suite puts off collections, and garbage would count
-    monkeypatch.setattr(chunks, "_WINDOW_NUMBERS", 2**14)
+    monkeypatch.setattr(chunks, "_CPU_WINDOW", 2**14)
     params, copies = cases.deaths.expected("params"), 4000
 
     def many():
