@@ -8,11 +8,15 @@ from emjax._api.compare import Comparison, compare
 from emjax._api.convergence import Convergence, convergence, scores
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
-from emjax._api.predict import decode, expect, log_likelihood
+from emjax._api.forecast import forecast
+from emjax._api.latents import latents
+from emjax._api.predict import decode, draw, expect, log_likelihood
 from emjax._api.profile import profile
+from emjax._api.select import select
 from emjax._api.simulate import simulate
 from emjax._api.standard_errors import standard_errors
 from emjax._api.storage import load, save
+from emjax._data.design import design
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.status import Status
@@ -48,11 +52,15 @@ __all__ = [
     "d20Q",
     "datasets",
     "decode",
+    "design",
+    "draw",
     "expect",
     "fit",
+    "forecast",
     "group",
     "infer",
     "information",
+    "latents",
     "load",
     "log_likelihood",
     "markov_model",
@@ -63,6 +71,7 @@ __all__ = [
     "profile",
     "save",
     "scores",
+    "select",
     "simulate",
     "standard_errors",
     "state_space_model",

@@ -51,6 +51,12 @@ class Model(Settings):
             parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
         default_prior: `default_prior(model, data)` returns a `log_prior` that keeps the likelihood of this prepared
             data bounded, or None. `fit` uses it if it is given no start, and the model has no `log_prior`.
+        names: `names(design)` gives labels for the parameters, as `Fit.summary` takes them, from what `emjax.design`
+            returned. A leaf that multiplies a matrix of the design is named without it.
+        adapt: `adapt(model, data, params)` returns the model to use, for one whose form follows its input. It sees
+            the data as it was passed; the data or the parameters may be None.
+        moments: For a Markov model: `moments(params, row)` gives the mean and the covariance of a step's observation
+            in each state, for `emjax.forecast`.
 
     Examples:
         >>> import jax.numpy as jnp, emjax as em
@@ -78,6 +84,9 @@ class Model(Settings):
     count: Callable[[Any], Any] | None = None
     check_data: Callable[[Any], None] | None = None
     default_prior: Callable[["Model", Any], Any] | None = None
+    names: Callable[[Any], Any] | None = None
+    adapt: Callable[["Model", Any, Any], "Model"] | None = None
+    moments: Callable[[Any, Any], Any] | None = None
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:

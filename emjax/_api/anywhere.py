@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._api.inputs import check_model
+from emjax._api.inputs import adapted
 from emjax._api.precision import in_enough_precision
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
@@ -37,8 +37,9 @@ def anywhere(fn: F) -> F:
     @with_usual_settings
     @in_enough_precision
     def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
-        check_model(model)
-        order = ColumnOrder.of(args[0] if args else options.get("params"))
+        given = args[0] if args else options.get("params")
+        model = adapted(model, data, given)
+        order = ColumnOrder.of(given)
         with (
             automatic(data, (model, args, options)) as (data, (model, args, options), back),
             opened(model, data, options.get("weights"), None, order) as found,

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
-from emjax._api.inputs import check_model, read_key, read_table, with_functions_wrapped
+from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
 from emjax._api.precision import in_enough_precision
 from emjax._api.predict import log_likelihood
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
@@ -103,7 +103,7 @@ def bootstrap(
     replicates, key = whole_number("replicates", replicates, 2), read_key(key)
     if not is_plain():
         raise InputError("bootstrap is already compiled and vmapped. Call it outside any transform.")
-    check_model(model)
+    model = adapted(model, data, params)
     data = ColumnOrder.of(params).applied(data, model.prepare)
     table = read_table(model, data, weights)
     original, params = params, read_params(params)
@@ -174,7 +174,7 @@ def _refit(
         infinite = (
             ravel_pytree(result.inference.at_boundary)[0] & ravel_pytree(result.inference.unidentified)[0]
         )
-    return result.params, result.status, infinite
+    return result._estimates, result.status, infinite
 
 
 @functools.partial(compiled, runs=MANY_RUNS)

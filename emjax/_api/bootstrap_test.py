@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api.fit import fit
-from emjax._api.inputs import check_model, read_key, read_table, with_functions_wrapped
+from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
 from emjax._api.precision import in_enough_precision
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
@@ -80,8 +80,8 @@ def bootstrap_test(
     check_numbers(replicates, "The replicates", "Ask for fewer.")
     if not is_plain():
         raise InputError("bootstrap_test is already compiled and vmapped. Call it outside any transform.")
+    null, alternative = adapted(null, data, None), adapted(alternative, data, None)
     for name, model in (("null", null), ("alternative", alternative)):
-        check_model(model)
         if model.init is None or not model._has_likelihood:
             raise ModelError(
                 f"The {name} model needs an init, and a log_marginal unless its posterior derives one."
@@ -95,7 +95,7 @@ def bootstrap_test(
 
     for_fits, for_replicates = jax.random.split(read_key(key))
     small = fit(null, data, weights=weights, restarts=restarts, key=for_fits)
-    source = Source.of(null, table, small.params)
+    source = Source.of(null, table, small._estimates)
     large = fit(alternative, data, weights=weights, restarts=restarts, key=for_fits)
     if large.n_free <= small.n_free:
         raise InputError(

@@ -14,6 +14,8 @@ from emjax._errors import FitWarning, InputError
 from emjax._fitting.status import Status
 from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
+from emjax._reports.display import pandas
+from emjax._reports.latex import tabular
 from emjax._reports.notes import flagged
 from emjax._reports.result import Fit
 
@@ -43,8 +45,27 @@ class Comparison:
 
     @property
     def best(self) -> Any:
-        """The name of the fit with the least BIC, or None if no fit has one."""
-        return None if np.isnan(self.bic).all() else self.names[np.nanargmin(self.bic)]
+        """The name of the fit with the least BIC, or the criterion that `select` was given; None if no fit has one."""
+        values = getattr(self, self._criterion())
+        return None if np.isnan(values).all() else self.names[np.nanargmin(values)]
+
+    def to_frame(self) -> Any:
+        """The table as a pandas DataFrame."""
+        return pandas().DataFrame({title: own[0] for title, own in self._columns().items()}, list(self.names))
+
+    def to_latex(self, *, digits: int = 2) -> str:
+        """The table as a `tabular`, for the package booktabs."""
+        return tabular(self.to_frame(), digits)
+
+    def _criterion(self) -> str:
+        return "bic"
+
+    def _columns(self) -> dict[str, tuple[np.ndarray, str]]:
+        """With the format of each."""
+        columns = {"free": (self.n_free, "d"), "log-likelihood": (self.log_likelihood, ".3f")}
+        columns |= {"AIC": (self.aic, ".2f"), "BIC": (self.bic, ".2f")}
+        tests = {"statistic": (self.statistic, ".3f"), "p": (self.p_value, ".3g")}
+        return columns if np.isnan(self.statistic).all() else columns | tests
 
     def __repr__(self) -> str:
         def column(title: str, values: np.ndarray, form: str) -> list[str]:
@@ -52,12 +73,11 @@ class Comparison:
             return [text.rjust(max(map(len, texts))) for text in texts]
 
         names = ["", *map(str, self.names)]
-        table = [[name.ljust(max(map(len, names))) for name in names], column("free", self.n_free, "d")]
-        table += [column("log-likelihood", self.log_likelihood, ".3f")]
-        table += [column("AIC", self.aic, ".2f"), column("BIC", self.bic, ".2f")]
-        if not np.isnan(self.statistic).all():
-            table += [column("statistic", self.statistic, ".3f"), column("p", self.p_value, ".3g")]
-        table += [["", *("least BIC" if name == self.best else "" for name in self.names)]]
+        table = [[name.ljust(max(map(len, names))) for name in names]]
+        table += [column(title, *rest) for title, rest in self._columns().items()]
+        table += [
+            ["", *(f"least {self._criterion().upper()}" if name == self.best else "" for name in self.names)]
+        ]
         rows = "\n".join("  ".join(row).rstrip() for row in zip(*table, strict=True))
         return "\n\n".join([rows, *(textwrap.fill(note, 88) for note in self.notes)])
 
@@ -135,9 +155,11 @@ def _irregularities(small: Fit, large: Fit) -> Iterator[str]:
     if small.inference is None or large.inference is None:
         yield "a fit has no inference, so boundaries could not be checked"
         return
-    before = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(small.params)}
+    before = {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(small._estimates)}
     limits, grown = large.inference._limits, []
-    for (path, leaf), (low, high, table) in zip(jax.tree.leaves_with_path(large.params), limits, strict=True):
+    for (path, leaf), (low, high, table) in zip(
+        jax.tree.leaves_with_path(large._estimates), limits, strict=True
+    ):
         name = leaf_name(path)
         old = before.get(name)
         if old is not None and old.shape == leaf.shape:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api.anywhere import anywhere
-from emjax._api.inputs import check_model, free_coordinates, pose, read_key, read_table
+from emjax._api.inputs import adapted, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix
 from emjax._api.precision import ask_for_float64
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
@@ -51,7 +51,7 @@ def coordinates(model: Model, params: Any) -> Coordinates:
 
     With no constraints they are the parameters themselves, in `ravel_pytree` order.
     """
-    check_model(model)
+    model = adapted(model, None, params)
     return Coordinates(model.constraints, read_params(params))
 
 

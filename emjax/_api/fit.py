@@ -14,7 +14,7 @@ from jax import Array
 
 from emjax._api.anywhere import in_memory, is_worth_copying, opened
 from emjax._api.inputs import (
-    check_model,
+    adapted,
     check_order,
     check_sizes,
     check_unit,
@@ -25,6 +25,7 @@ from emjax._api.inputs import (
     warn_if_mask_unread,
     with_functions_wrapped,
 )
+from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import in_enough_precision, time_of_call, without_repeats
 from emjax._api.stream_fit import check_stream_options, fit_stream
@@ -46,6 +47,7 @@ from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, all_starts, drawn_by
 from emjax._inference.covariance import KINDS
 from emjax._jax.control import is_plain
+from emjax._jax.held import draws_starts
 from emjax._jax.host import on_host, xp
 from emjax._jax.precision import by_precision, float_type
 from emjax._jax.repeats import faster_in_a_loop
@@ -62,7 +64,7 @@ from emjax._limits import (
 )
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._reports.result import Fit
+from emjax._reports.result import Fit, shown
 from emjax._settings import whole_number
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
@@ -109,7 +111,7 @@ def fit(
         data: A pytree of arrays whose first axis runs over independent units, or a DataFrame. The arrays
             may be memory-mapped, or sharded on that axis. Or a source of such chunks: a function that
             returns an iterator, or an iterable. An iterator itself is read once, by `methods.Online`.
-        init: The start; or `fn(key, data)`, which draws one. By default, the model's `init`.
+        init: The start, which may be any pytree; or `fn(key, data)`, which draws one. By default, the model's `init`.
         weights: One frequency a unit. Weight 0 leaves the unit out, whatever it holds.
         method: One of `emjax.methods`.
         restarts: The number of starts. The first is `init`. The others come from the function if there
@@ -143,7 +145,7 @@ def fit(
         True -1989.95 [1.26 2.66]
     """
     deadline = _deadline(max_seconds)
-    check_model(model)
+    model = adapted(model, data, init)
     check_order(model, data, init)
     key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)
     check_restarts(restarts)
@@ -168,9 +170,10 @@ def fit(
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
         head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
         result = fit_stream(model, order.each(data, model.prepare), weights, method, head, key, **options)
-        remember(result, order.names)
+        remember(result := shown(result), order.names)
         return result
 
+    design = data
     with contextlib.ExitStack() as stack:
         stack.enter_context(steady(path is not None))
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
@@ -212,23 +215,26 @@ def fit(
             )
         if shard == "restarts":
             plan = dataclasses.replace(plan, place=Place.everywhere((table, x)))
-        given = init is not None and not callable(init)
+        given = init is not None and not draws_starts(init)
         if max_seconds is not None and in_many_processes((table, plan.place)):
             raise InputError("max_seconds needs one process, since the clocks of several would not agree.")
         with on_host(is_plain()):
             starts, key = all_starts(problem, xp.asarray(x), drawn, key, restarts, given)
         if not is_plain():
-            return back(fit_traced(problem, plan, starts, key, kind=kind))
-        own_starts = callable(init) or (drawn is not None and not is_own(model.init))
+            return shown(
+                with_names(back(fit_traced(problem, plan, starts, key, kind=kind)), model, problem, design)
+            )
+        own_starts = draws_starts(init) or (drawn is not None and not is_own(model.init))
         record = None if path is None else Record(path, own_starts, own_prior, table)
         result = back(fit_plain(problem, plan, starts, key, kind, progress, record, deadline))
+        result = shown(with_names(result, model, problem, design))
         remember(result, order.names)
         return result
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:
     """The first start, and all those that a function drew, once the data as a whole has been checked."""
-    function, init = (init, None) if callable(init) else (model.init, init)
+    function, init = (init, None) if draws_starts(init) else (model.init, init)
     if model.check_data is not None and is_plain() and is_worth_copying(table):
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
@@ -287,4 +293,5 @@ def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | No
         raise InputError("With history=True, max_iter sets a shape, so it must be a Python integer.")
     inferring = kind == "observed" and problem.dense
     flagging = not problem.sampled and (problem.dense or kind is not None)
+    method = method._for_fixed_iterations() if fixed else method
     return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0, flagging)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from emjax._data.chunks import is_source
-from emjax._data.read import Table, read_data
+from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.compact import may_shrink, merged
 from emjax._evaluators.distinct_moves import with_distinct_moves
@@ -20,6 +20,7 @@ from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.graph import Graph
+from emjax._jax.held import draws_starts
 from emjax._jax.precision import float_type
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
@@ -32,6 +33,16 @@ from emjax.posteriors._sequential import PathDensity, Sequential
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be an emjax.Model; got {type(model).__name__}.")
+
+
+def adapted(model: Any, data: Any, params: Any) -> Model:
+    """The model in the form that this input calls for."""
+    check_model(model)
+    if model.adapt is None:
+        return model
+    params = params.params if isinstance(params, HoldsParams) else None if draws_starts(params) else params
+    check_model(found := model.adapt(model, data, params))
+    return dataclasses.replace(found, adapt=None)
 
 
 def check_order(model: Model, data: Any, init: Any) -> None:
@@ -79,7 +90,7 @@ def _seeded(seed: Any) -> Array:
 
 def with_functions_wrapped(model: Model) -> Model:
     """For this call: with each function that is traced known by its program, as `user_functions.py` describes."""
-    eager = {name: vars(model)[name] for name in ("prepare", "check_data", "default_prior")}
+    eager = {name: vars(model)[name] for name in ("prepare", "check_data", "default_prior", "names")}
     return dataclasses.replace(wrapped_anew(model), **eager)
 
 
@@ -97,7 +108,17 @@ def pose(
     With `pad`, a plain call fills the data up to a usual length. That suits only a caller that sums over the units.
     """
     edge: dict[str, Any] = dict.fromkeys(
-        ("init", "simulate", "prepare", "check_data", "default_prior", "constraints")
+        (
+            "init",
+            "simulate",
+            "prepare",
+            "check_data",
+            "default_prior",
+            "constraints",
+            "names",
+            "adapt",
+            "moments",
+        )
     )
     params = coordinates._tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates._shapes)
     posterior = model.posterior._sized(params)._suited(table.data)

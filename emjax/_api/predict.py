@@ -26,9 +26,12 @@ from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
 from emjax._jax.control import along_rows, is_plain
+from emjax._jax.jaxprs import without_gradient
 from emjax._jax.user_functions import wrapped_anew
+from emjax._limits import check_numbers
 from emjax._model import Model
-from emjax._settings import Settings
+from emjax._objective.objective import check_kind
+from emjax._settings import Settings, whole_number
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import Discrete
 from emjax.posteriors._degree import exceeds_degree
@@ -41,7 +44,7 @@ class _Quantity(Settings):
     fn: Callable[[Any, Any, Any], Any] | None
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     problem: Problem
     params: Any
     key: Array
@@ -78,7 +81,7 @@ def log_likelihood(
         with_error: Return `(value, error)`, with the Monte Carlo standard error where `MCMC` estimates
             the value by importance sampling. Otherwise the error is zero.
     """
-    call = _call(model, data, params, weights, key, possible=False)
+    call = checked_call(model, data, params, weights, key, possible=False)
     if estimable(call.problem):
         mixed = chains_mix(call.problem, call.params, call.key)
         value, error = _estimated(call._replace(sound=call.sound & mixed), per_unit=bool(per_unit))
@@ -94,6 +97,7 @@ def expect(
     params: Any,
     *,
     fn: Callable[[Any, Any, Any], Any] | None = None,
+    given: str = "all",
     weights: Any = None,
     key: Any = None,
 ) -> Any:
@@ -102,6 +106,9 @@ def expect(
     By default that of z; for `Discrete(K)`, in a dict too, the probabilities of the K classes. An
     `Expectation` gives only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others
     are refused. For a sequence, `fn` sees one step's state and row, and the result has a time axis.
+
+    Args:
+        given: `"past"` filters a sequence: each step is given only itself and the steps before it.
 
     Examples:
         >>> import emjax as em
@@ -112,9 +119,12 @@ def expect(
     """
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
-    call = _call(model, data, params, weights, key, possible=True)
+    call = checked_call(model, data, params, weights, key, possible=True)
     call = call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
-    means, beyond = _expect(call, wrapped_anew(_Quantity(fn)))
+    check_kind(given, ("all", "past"), "given")
+    if given == "past" and not call.problem.sequential:
+        raise ModelError('given="past" needs a sequence: a markov_model or a state_space_model.')
+    means, beyond = _expect(call, wrapped_anew(_Quantity(fn)), past=given == "past")
     if is_plain() and beyond:
         form = "linear" if call.problem.model.posterior._degree == 1 else "a polynomial of degree 3 or less"
         raise ModelError(
@@ -130,24 +140,47 @@ def decode(model: Model, data: Any, params: Any, *, weights: Any = None, key: An
 
     For a dict of posteriors: the most probable classes, and the mode of the real entries given them.
     """
-    return _decode(_call(model, data, params, weights, key, possible=True))
+    return _decode(checked_call(model, data, params, weights, key, possible=True))
 
 
-def _call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> _Call:
+@anywhere
+def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, weights: Any = None) -> Any:
+    """Draws of each unit's z from its posterior, as `(draws, units, ...)`: imputations, plausible values, or paths.
+
+    They take the parameters as known. An `Expectation` has too little of the posterior, and is refused.
+
+    Args:
+        key: None is a fixed seed.
+    """
+    draws = whole_number("draws", draws, 1)
+    call = checked_call(model, data, params, weights, key, possible=True)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(call.problem.shapes[1]))
+    each = call.problem.steps if call.problem.sequential else entries
+    check_numbers(
+        draws * call.problem.units.length * each,
+        "The draws",
+        "Ask for fewer at a time, each with its own key.",
+    )
+    return _draw(
+        call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key)), count=draws
+    )
+
+
+def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> Call:
     table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
     found = audited(problem, params, key)
     if not is_plain():
-        return _Call(problem, params, key, found.sound() & problem.units.valid(), table.replaced)
+        return Call(problem, params, key, found.sound() & problem.units.valid(), table.replaced)
     raise_if_unsound(problem, found, params, key)
     if possible:
         raise_if_impossible(problem, found, params, "at these parameters")
     ask_for_float64(problem, found)
-    return _Call(problem, params, key, np.True_, table.replaced)
+    return Call(problem, params, key, np.True_, table.replaced)
 
 
 @compiled
-def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
+def _log_likelihood(call: Call, *, per_unit: bool) -> Array:
     problem = call.problem
     sample = problem.sample(call.key)
     sample = sample and sample._replace(blocks=1)
@@ -161,7 +194,7 @@ def _log_likelihood(call: _Call, *, per_unit: bool) -> Array:
 
 
 @compiled
-def _estimated(call: _Call, *, per_unit: bool) -> Estimate:
+def _estimated(call: Call, *, per_unit: bool) -> Estimate:
     problem, sample = call.problem, Sample(call.key, 1)
     if not per_unit:
         return Estimate(
@@ -173,13 +206,13 @@ def _estimated(call: _Call, *, per_unit: bool) -> Estimate:
     return Estimate(*(_unit_values(call, part) for part in each))
 
 
-def _unit_values(call: _Call, values: Array) -> Array:
+def _unit_values(call: Call, values: Array) -> Array:
     values, weights = call.blanked(values, True), call.problem.units.weights
     return values if weights is None else jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
 
 @compiled
-def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
+def _expect(call: Call, quantity: _Quantity, *, past: bool) -> tuple[Any, Array]:
     problem, model, params = call.problem, call.problem.model, call.params
     posterior = model.posterior
 
@@ -200,7 +233,7 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
 
     def part(chunk: Chunk) -> Any:
         if isinstance(posterior, Sequential):
-            return jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs))(chunk.obs)
+            return jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs, past))(chunk.obs)
         cloud = e_step(model, params, chunk, through=True)
         if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
             means = cloud.weight.T
@@ -216,7 +249,7 @@ def _expect(call: _Call, quantity: _Quantity) -> tuple[Any, Array]:
 
 
 @compiled
-def _decode(call: _Call) -> Any:
+def _decode(call: Call) -> Any:
     model = call.problem.model
 
     def unit(obs: Any) -> Any:
@@ -226,3 +259,17 @@ def _decode(call: _Call) -> Any:
     return call.blanked(
         *call.problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs), call.problem.generic_chunk())
     )
+
+
+@compiled
+def _draw(call: Call, *, count: int) -> Any:
+    problem, model = call.problem, call.problem.model
+
+    def unit(obs: Any, row: Array) -> Any:
+        return model.posterior._draws(
+            model._density, call.params, obs, jax.random.fold_in(call.key, row), count
+        )
+
+    limit = problem.chunk(problem.numbers_a_unit * count)
+    z = without_gradient(lambda: problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs, chunk.row), limit))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), call.blanked(z, True))

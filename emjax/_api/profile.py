@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from emjax._api.fit import fit
-from emjax._api.inputs import check_model
+from emjax._api.inputs import adapted
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._data.trees import flat
@@ -26,12 +26,12 @@ from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._inference.intervals import quantile
+from emjax._inference.names import entries_named
 from emjax._jax.control import is_plain
 from emjax._jax.precision import by_precision
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
-from emjax._reports.result import Fit
-from emjax._reports.summary import entry_names
+from emjax._reports.result import Fit, names_of
 from emjax._settings import Settings
 from emjax.posteriors._sampler import MonteCarlo
 
@@ -77,7 +77,7 @@ def profile(
         of: An entry's name as the summary prints it, such as `"rate[0]"`; or a scalar function of the
             parameters.
     """
-    check_model(model)
+    model = adapted(model, data, params)
     z = quantile(level)
     if not is_plain():
         raise InputError("profile decides each step from the last. Call it outside any transform.")
@@ -85,8 +85,9 @@ def profile(
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )
+    kept = names_of(params)
     data, params = ColumnOrder.of(params).applied(data, model.prepare), read_params(params)
-    name, quantity = _read_quantity(of, params)
+    name, quantity = _read_quantity(of, params, kept)
 
     def solve(start: Any, target: float, precision: float) -> tuple[_Point, Fit]:
         penalised = model.replace(
@@ -98,8 +99,8 @@ def profile(
         # A stalled fit keeps its errors if its only fault is a coarse quadrature, which the whole profile shares.
         coarse = found.inference is not None and np.isfinite(flat(found.stderr)).any()
         settled = found.converged or (found.status == Status.STALLED and (found._runs_away or coarse))
-        height = float(found.log_likelihood + model._prior(found.params)) if settled else math.nan
-        return _Point(float(quantity(found.params)), height, found.params), found
+        height = float(found.log_likelihood + model._prior(found._estimates)) if settled else math.nan
+        return _Point(float(quantity(found._estimates)), height, found._estimates), found
 
     top, best = solve(params, 0.0, 0.0)
     if math.isnan(top.height):
@@ -107,7 +108,11 @@ def profile(
     stderr = math.nan if best.inference is None else float(best.inference.delta(quantity)[1])
     if stderr == 0:
         raise InputError(f"{name} is fixed, so it has no profile.")
-    if math.isnan(stderr) and best.inference is not None and _leans_on(quantity, best.params, best.inference):
+    if (
+        math.isnan(stderr)
+        and best.inference is not None
+        and _leans_on(quantity, best._estimates, best.inference)
+    ):
         warnings.warn(
             f"The estimate of {name} is infinite or not identified: {top.value:.6g} is only where the fit stopped.",
             FitWarning,
@@ -199,13 +204,14 @@ def _entry(index: Array, params: Any) -> Array:
     return ravel_pytree(params)[0][index]
 
 
-def _read_quantity(of: Any, params: Any) -> tuple[str, Any]:
+def _read_quantity(of: Any, params: Any, kept: str | None) -> tuple[str, Any]:
     if callable(of):
         if (shape := getattr(jax.eval_shape(of, params), "shape", None)) != ():
             raise InputError(f"The function to profile must return a scalar; got the shape {shape}.")
         return getattr(of, "__name__", "<lambda>").replace("<lambda>", "quantity"), of
-    names = entry_names(params, {})
-    if not isinstance(of, str) or of.replace(" ", "") not in names:
-        listing = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
-        raise InputError(f"of must be a function of the parameters, or one of {listing}; got {of!r}.")
-    return of, Partial(_entry, jnp.asarray(names.index(of.replace(" ", ""))))
+    try:
+        (index,) = entries_named(params, [of], kept)
+    except ValueError as error:
+        cause = error if isinstance(error, InputError) else f"{of!r} has several."
+        raise InputError(f"of must be a function of the parameters, or name one entry. {cause}") from None
+    return of, Partial(_entry, jnp.asarray(index))

@@ -14,6 +14,7 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Fit, stalled_if
 from emjax.posteriors import Quadrature
+from emjax.posteriors._censored import Censored
 from emjax.posteriors._mixed import Mixed
 
 #: A finer rule that moves the estimates by more standard errors than this, or the log-likelihood by more than
@@ -28,7 +29,7 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
     posterior = problem.model.posterior
     # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
     stationary = int(fit.status) in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
-    if not (isinstance(posterior, Quadrature | Mixed) and stationary and point.second_order):
+    if not (isinstance(posterior, Quadrature | Mixed | Censored) and stationary and point.second_order):
         return fit, []
     if (finer := posterior._finer()) is None:
         return fit, []
@@ -37,8 +38,9 @@ def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, l
     shift, change = _moved_by(dataclasses.replace(problem, model=model), point, unscaled=unscaled)
     if shift <= _NOTABLE_SHIFT and abs(change) <= _NOTABLE_CHANGE:
         return fit, []
+    owner = "Censored" if isinstance(posterior, Censored) else "Quadrature"
     note = (
-        f"Quadrature's {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
+        f"{owner}'s {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
         f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
     )
     if not (fit.converged and shift > _FALSE_SHIFT and posterior._by_default()):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.inputs import check_model, pose, read_key, read_table
+from emjax._api.inputs import adapted, pose, read_key, read_table
 from emjax._checking.refusals import audited
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
@@ -43,7 +43,7 @@ def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: 
         weights: Whole numbers. A unit of weight 3 gives three independent units, so the result has no weights.
         key: None is a fixed seed.
     """
-    check_model(model)
+    model = adapted(model, data, params)
     data = ColumnOrder.of(params).applied(data, model.prepare)
     source = Source.of(model, read_table(model, data, weights), read_params(params))
     return as_given(model, data, drawn(source, read_key(key)))

@@ -14,7 +14,7 @@ from emjax._inference.covariance import Inference
 from emjax._inference.intervals import Limits
 from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
-from emjax._reports.result import Details, Fit, History, Restarts
+from emjax._reports.result import Details, Fit, History, Restarts, shown
 
 #: The class that holds each of the schema's records.
 _HOLDERS: dict[str, Any] = {
@@ -48,12 +48,16 @@ def save(path: Any, fit: Fit) -> None:
         if isinstance(kind, schema.Records):
             return [encoded(item, kind.name, f"{name}.{i}") for i, item in enumerate(value)]
         fields = {
-            key: encoded(getattr(value, key), own, f"{name}.{key}")
+            key: encoded(
+                value._estimates if (kind, key) == ("Fit", "params") else getattr(value, key),
+                own,
+                f"{name}.{key}",
+            )
             for key, own in schema.RECORDS[kind].items()
         }
         return {"class": kind, "fields": fields}
 
-    description = structure.describe(fit.params)
+    description = structure.describe(fit._estimates)
     manifest = {
         "params": description,
         "columns": ColumnOrder.of(fit).names,
@@ -87,7 +91,11 @@ def load(path: Any, *, like: Any = None) -> Fit:
             fields, never = manifest["fit"]["fields"], {"array": "never"}
             arrays["never"] = np.zeros(arrays[fields["restarts"]["fields"]["status"]["array"]].shape, bool)
             fields["_details"]["fields"] |= {"dropped": never, "out_of_time": never, "m_step": None}
-        fit = _decoded(manifest, arrays, layout, _on_device)
+        if manifest["version"] < 4:
+            fields = manifest["fit"]["fields"]
+            fields["_details"]["fields"] |= {"names": None, "likelihood": None}
+            (fields["inference"] or {"fields": {}})["fields"]["_names"] = None
+        fit = shown(_decoded(manifest, arrays, layout, _on_device))
         remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
     return fit
 

@@ -33,6 +33,7 @@ from emjax._objective.objective import LogPosterior
 from emjax._reports.notes import troubles
 from emjax._reports.result import Fit, Restarts
 from emjax.constraints._coordinates import start_margin
+from emjax.methods._minibatches import Descent, Minibatches
 from emjax.methods._online import Online, Recursion, Tally, online_pass
 
 _WANDERED = (
@@ -71,9 +72,16 @@ def fit_stream(
     with warnings.catch_warnings(), counting_from(head.first):
         warnings.simplefilter("ignore", FitWarning)
         data, own = jax.tree.map(lambda leaf: leaf[: head.size], (head.data, head.weights))
-        fit = fit_in_memory(model, data, weights=None if weights is None else own)
+        # An optimiser takes the start as it is, so this only checks the model on the first units.
+        checks = (
+            {} if method.optimizer is None else {"method": method, "tol": 0, "max_iter": 0, "inference": None}
+        )
+        fit = fit_in_memory(model, data, weights=None if weights is None else own, **checks)
+    fit = Fit(**{own.name: vars(fit)[own.name] for own in dataclasses.fields(Fit)})
     details = dataclasses.replace(fit._details, method=method._name())
     fit = dataclasses.replace(fit, passes=jnp.ones_like(fit.passes), _details=details)
+    if method.optimizer is not None:
+        return _by_optimiser(model, itertools.chain(ahead, stream), method, fit, key, inference)
     if whole or fit.status >= Status.DEGENERATE:
         for note in troubles(jax.device_get(fit)):
             warnings.warn(
@@ -81,8 +89,8 @@ def fit_stream(
             )
         return fit
 
-    coordinates = free_coordinates(model, fit.params)
-    x = coordinates._placed(fit.params, start_margin(), "init")
+    coordinates = free_coordinates(model, fit._estimates)
+    x = coordinates._placed(fit._estimates, start_margin(), "init")
     pooled = coordinates.size <= DENSE_LIMIT
     if inference == "observed" and not pooled:
         raise InputError(f"One pass gives standard errors for up to {DENSE_LIMIT} free parameters.")
@@ -110,6 +118,36 @@ def fit_stream(
     for note in notes if fit.status != Status.MAX_ITER else notes[1:] if settled else [_WANDERED]:
         warnings.warn(note, FitWarning, stacklevel=6)
     return fit
+
+
+def _by_optimiser(
+    model: Model, stream: Iterator[Window], method: Online, head: Fit, key: Array, inference: str | None
+) -> Fit:
+    if inference == "observed":
+        raise InputError(
+            "One pass with an optimizer gives no standard errors. Call emjax.infer on its result."
+        )
+    coordinates, steps = (
+        free_coordinates(model, head.params),
+        Minibatches(method, method.batch_size, method.optimizer),
+    )
+    descent, count, seen = steps.begin(coordinates._placed(head.params, start_margin(), "init")), 0.0, 0.0
+    for window in stream:
+        table = Table(jax.device_put(window.data), jax.device_put(window.weights), None)
+        problem = pose(model, coordinates, table, fast=False)
+        _audited(problem, descent.x, key, window)
+        count, seen = count + float(problem.n_obs), seen + float(window.weights.sum())
+        descent = _descend(problem, steps, descent, key, np.asarray(seen, window.weights.dtype))
+    problem = dataclasses.replace(problem, n_obs=jnp.asarray(count, float))
+    fit = _concluded(problem, Tally.begin(descent.mean, seen), head, kind=None)[0]
+    for note in troubles(jax.device_get(fit))[int(fit.status == Status.MAX_ITER) :]:
+        warnings.warn(note, FitWarning, stacklevel=7)
+    return fit
+
+
+@compiled
+def _descend(problem: Problem, steps: Minibatches, descent: Descent, key: Array, seen: Array) -> Descent:
+    return steps.through(problem, problem.sample(key), descent, seen)
 
 
 def _audited(problem: Problem, x: Array, key: Array, window: Window) -> bool:

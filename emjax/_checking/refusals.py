@@ -18,6 +18,7 @@ from emjax._jax.control import take
 from emjax._jax.indices import as_given
 from emjax._jax.jaxprs import without_gradient
 from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
+from emjax.posteriors._censored import Censored
 from emjax.posteriors._mixed import Mixed
 from emjax.posteriors._sequential import Sequential
 
@@ -68,6 +69,14 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
         problem, row, lambda posterior, obs: ~jnp.isfinite(posterior._increments(params, obs))
     )
     odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(unit) if not np.isfinite(leaf).all()]
+    if isinstance(posterior := problem.model.posterior, Censored):
+        low, high = map(float, posterior._interval(unit).bounds)
+        odd = [(path, leaf) for path, leaf in odd if np.isnan(leaf).any()]
+        if not low <= high:
+            raise InputError(
+                f"At {place}, Censored's low is {low} and its high is {high}. They must be in order; write an open end "
+                f"as inf or -inf. That unit is {_shown(unit)}."
+            )
     if odd:
         path, leaf = odd[0]
         value = np.ravel(leaf)[~np.isfinite(np.ravel(leaf))][0]

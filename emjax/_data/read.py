@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from emjax._data.trees import as_arrays, is_frame, path_name
+from emjax._data.trees import Annotated, as_arrays, is_frame, path_name
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
+from emjax._jax.held import hidden
 
 
 class Table(NamedTuple):
@@ -29,7 +30,7 @@ def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> 
     if prepare is not None:
         data, replaced = _hide_unweighted(data, weights)
         data = prepare(data)
-    data = as_arrays(data, "data")
+    data = as_arrays(dict(data) if isinstance(data, Annotated) else data, "data")
     count = count_units(data)
     if weights is not None and len(weights) != count:
         raise InputError(f"weights has {len(weights)} entries, but the data has {count} units.")
@@ -81,7 +82,9 @@ class HoldsParams:
 
 def read_params(params: Any, root: str = "params") -> Any:
     """Parameters as a pytree of float arrays. A Series is one array."""
-    params = as_arrays(params.params if isinstance(params, HoldsParams) else params, root, floats=True)
+    params = as_arrays(
+        hidden(params.params if isinstance(params, HoldsParams) else params), root, floats=True
+    )
     if not jax.tree.leaves(params):
         raise InputError(f"{root} holds no numbers.")
     return params

@@ -49,6 +49,10 @@ class Columns(dict):
         return cls((key, by_key[key]) for key in order)
 
 
+class Annotated(dict):
+    """Data with notes on where it came from, which no pass needs."""
+
+
 def is_frame(value: Any) -> bool:
     """A pandas or polars DataFrame, recognised without importing either."""
     return hasattr(value, "columns") and hasattr(value, "to_numpy") and len(value.shape) == 2

@@ -5,6 +5,8 @@ cut into parts that lie in one device's memory. Nothing above this file needs to
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,6 +25,9 @@ from emjax._jax.host import xp
 from emjax._jax.precision import float_type
 
 T = TypeVar("T")
+
+#: Steps of this share of a circle never bunch, however many are taken.
+_GOLDEN = 0.618034
 
 
 class Units(NamedTuple):
@@ -179,6 +184,28 @@ class Units(NamedTuple):
             return fn(state, _Batch.of(Spread(obs, data.mesh, data.axes), weight))
 
         return lax.fori_loop(0, chunks, step, state)
+
+    def fold_scattered(self, fn: Callable[[T, "Units"], T], state: T, limit: int, turn: Array) -> T:
+        """`fold`; but in memory, each batch is spread evenly over the units, and differs with the `turn`.
+
+        Row i of a pass is unit `stride · i + offset`, modulo their number, which takes no sorting.
+        """
+        if self.elsewhere:
+            return self.fold(fn, state, limit)
+        count, (chunks, size) = self.length, Part(self.data).layout(limit)
+        stride = next(n for n in itertools.count(round(_GOLDEN * count)) if math.gcd(n, count) == 1)
+        within, starts = (
+            np.arange(n, dtype=np.int64) * step % count
+            for n, step in ((size, stride), (chunks, size * stride))
+        )
+        offset = jax.random.randint(jax.random.fold_in(jax.random.key(0), turn), (), 0, count)
+
+        def step(state: T, start: Array) -> tuple[T, None]:
+            obs, weight = take((self.data, self.weights), (start + within) % count)
+            return fn(state, _Batch.of(obs, weight)), None
+
+        self.count_pass()
+        return lax.scan(step, state, (starts + offset) % count)[0]
 
     def count_pass(self) -> None:
         tick()

@@ -9,6 +9,7 @@ field here, give it a value when an older file is read, and write the new versio
 | 1 | all but the following |
 | 2 | a fit's `"columns"`; and `"method's settings"` in a checkpoint's identity |
 | 3 | `"dropped"` and `"out_of_time"` in `Details`, false throughout in older files; and `"m_step"`, null in them |
+| 4 | `"names"` and `"likelihood"` in `Details`, and `"_names"` in `Inference`, null in older files |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data; and `"fit"`, a record. A record is
@@ -73,6 +74,8 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "method": TEXT,
         "kind": TEXT,  # of standard error
         "m_step": TEXT,  # which step each leaf got, if one was derived
+        "names": TEXT,  # JSON: by leaf, the labels of each axis
+        "likelihood": TEXT,  # how it differs from the exact one
     },
     "Inference": {
         "stderr": LIKE_PARAMS,
@@ -87,6 +90,7 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "_basis": ARRAY,  # (entries, free): directions that diagonalise the information
         "_flat": ARRAY,  # (free,): which of those the data do not determine
         "_limits": Records("Limits"),
+        "_names": TEXT,
     },
     # A leaf's bounds; or for a `Bijection`, the ends of its intervals, on axes (*shape, 2, quantiles).
     "Limits": {"low": ARRAY, "high": ARRAY, "table": ARRAY},

@@ -14,10 +14,14 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._data.read import read_params
 from emjax._data.trees import flat
+from emjax._errors import InputError
 from emjax._inference.intervals import Limits, limits, quantile
+from emjax._inference.names import entries_named
+from emjax._inference.wald import WaldTest, wald_test
 from emjax._jax.compiled import compiled
 from emjax._jax.control import assigned, soonest, unless_host_can_skip
 from emjax._jax.derivatives import derivatives
+from emjax._jax.held import revealed
 from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.linalg import eigh
@@ -63,6 +67,7 @@ class Inference:
     _basis: Array  # (entries, free): the spectrum's directions on the user's scale
     _flat: Array  # which of them are not determined
     _limits: list[Limits]
+    _names: str | None = dataclasses.field(default=None, metadata={"static": True})  # as in `names.py`
 
     @with_usual_settings
     def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -82,16 +87,71 @@ class Inference:
         """
         if self.rate.ndim:
             return jax.vmap(lambda one: one.delta(fn))(self)
+        value, restore, root = self._linearised(fn)
+        return restore(value), restore(lengths(root))
+
+    @with_usual_settings
+    def covariance(self, fn: Any = None) -> Array:
+        """The covariance on your own scale: of all the entries of the parameters, in `ravel_pytree` order.
+
+        A row is NaN where `delta` gives no error.
+
+        Args:
+            fn: A function of the parameters, whose entries to take instead; or a list of the summary's names.
+        """
+        if self.rate.ndim:
+            return jax.vmap(lambda one: one.covariance(fn))(self)
+        root = self._linearised(fn)[2]
+        return root @ root.T
+
+    @with_usual_settings
+    def test(self, fn: Any) -> WaldTest:
+        """Wald's test that every entry of `fn(params)` is zero.
+
+        Args:
+            fn: A function of the parameters; or a list of the summary's names, in which a leaf stands for all
+                its entries.
+        """
+        if self.rate.ndim:
+            return jax.vmap(lambda one: one.test(fn))(self)
+        value, _, root = self._linearised(fn)
+        return wald_test(value, root)
+
+    def _linearised(self, fn: Any) -> tuple[Array, Callable[[Array], Any], Array]:
+        """The flattened value, its way back, and a root of its covariance with rows of NaN where that is unknown."""
         entries, unravel = ravel_pytree(self._params)
-        value, restore = ravel_pytree(read_params(fn(self._params), "delta's function"))
-        slope = jax.jacfwd(lambda e: ravel_pytree(read_params(fn(unravel(e))))[0])(entries)
+        if callable(fn):
+
+            def quantity(entries: Array) -> Any:
+                return read_params(fn(revealed(unravel(entries))), "The function's result")
+
+            value, restore = ravel_pytree(quantity(entries))
+            slope = jax.jacfwd(lambda entries: ravel_pytree(quantity(entries))[0])(entries)
+        else:
+            if fn is not None and not (
+                np.iterable(fn) and len(fn := fn if isinstance(fn, str) else list(fn))
+            ):
+                raise InputError(
+                    f"Expected a function of the parameters, or a list of their names; got {fn!r}."
+                )
+            chosen = (
+                np.arange(len(entries))
+                if fn is None
+                else np.array(entries_named(self._params, fn, self._names))
+            )
+            value, restore, slope = (
+                entries[chosen],
+                jnp.asarray,
+                jnp.eye(len(entries), dtype=entries.dtype)[chosen],
+            )
         held = ravel_pytree(self.at_boundary)[0] & ~self._sliding
         on_edge = jnp.any(held & (slope != 0), axis=1)
         slope = jnp.where(held | jnp.all(self._basis == 0, axis=1), 0, slope)
-        stderr, loose = lengths(slope @ self._root), ravel_pytree(self.unidentified)[0]
+        root, loose = slope @ self._root, ravel_pytree(self.unidentified)[0]
+        stderr = lengths(root)
         unknown = _undetermined(slope @ self._basis, self._flat) | (on_edge & (stderr == 0))
         unknown |= dominated(slope, lengths(self._root) * (loose & self._sliding), stderr)
-        return restore(value), restore(jnp.where(unknown, jnp.nan, stderr))
+        return value, restore, jnp.where(unknown[:, None], jnp.nan, root)
 
     def _withheld(self, condition: Array) -> "Inference":
         """With no standard errors, if the condition holds."""

@@ -18,6 +18,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from emjax._jax.fingerprint import UNREADABLE, fingerprint, of_array
+from emjax._jax.held import revealed
 from emjax._jax.jaxprs import Traced, outside_any_mesh, trace, tracing
 from emjax._jax.precision import float_type
 from emjax._settings import Settings, Static, with_fields
@@ -100,7 +101,7 @@ class UserFunction:
         seen: list[Any] = []
 
         def flat(*leaves: Any) -> list[Any]:
-            args, options = structure.unflatten(leaves)
+            args, options = revealed(structure.unflatten(leaves))
             outputs, result = jax.tree.flatten(self.__wrapped__(*args, **options))
             # Numbers stay numbers, and a mistake such as a string reaches the check that names it.
             seen.extend(

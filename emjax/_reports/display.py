@@ -1,32 +1,63 @@
-"""A summary's parts, shown as text, as HTML and as a DataFrame."""
+"""A summary's parts, shown as text, as HTML, as a DataFrame and as LaTeX."""
 
 import html
+import itertools
+import math
 import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from emjax._errors import InputError
+from emjax._inference.names import Axes, places
+from emjax._reports.latex import tabular
+
 _MOST_ROWS = 400
 _WIDTH = 88
 
 
+class Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    axes: Axes | None
+
+
 class Parts(NamedTuple):
+    """Arrays are on axes (fits, entries)."""
+
     facts: list[tuple[str, str]]
     labels: list[str]
     columns: dict[str, np.ndarray]
-    marks: list[str]  # such as "at boundary", one a row
+    marks: np.ndarray  # such as "at boundary"
     notes: list[str]
+    leaves: dict[str, Leaf]
+    listed: np.ndarray  # by entry: false for one half of a symmetric matrix
+    batch: tuple[int, ...]
+    frame_lists_once: bool  # programs find both halves in the frame of one fit to plain arrays
 
     def rows(self) -> list[list[str]]:
         """The table's cells, headings first."""
-        shown = range(min(len(self.labels), _MOST_ROWS))
-        numbers = ([_number(name, values[i]) for name, values in self.columns.items()] for i in shown)
-        body = [[self.labels[i], *cells, self.marks[i]] for i, cells in enumerate(numbers)]
+        cells = ((fit, i) for fit in range(len(self.marks)) for i in np.flatnonzero(self.listed))
+        body = [
+            [
+                f"{fit}: " * bool(self.batch) + self.labels[i],
+                *(_number(name, values[fit, i]) for name, values in self.columns.items()),
+                self.marks[fit, i],
+            ]
+            for fit, i in itertools.islice(cells, _MOST_ROWS)
+        ]
         return [["", *self.columns, ""], *body]
 
     def remarks(self) -> list[str]:
-        hidden = len(self.labels) - _MOST_ROWS
-        return [f"... and {hidden} more entries. to_frame() has them all."] * (hidden > 0) + self.notes
+        hidden = len(self.marks) * self.listed.sum() - _MOST_ROWS
+        return [f"... and {hidden} more entries. to_frame() has them all."] * int(hidden > 0) + self.notes
+
+    def span(self, leaf: Any) -> slice:
+        """A leaf's entries."""
+        if not isinstance(leaf, str) or leaf not in self.leaves:
+            raise InputError(f"leaf is {leaf!r}, but the parameters are {list(self.leaves)}.")
+        sizes = [math.prod(own.shape) for own in self.leaves.values()]
+        start = sum(sizes[: (place := list(self.leaves).index(leaf))])
+        return slice(start, start + sizes[place])
 
 
 class Summary(str):
@@ -56,13 +87,67 @@ class Summary(str):
         table = f"<thead>{row(head, 'th')}</thead><tbody>{''.join(map(row, body))}</tbody>"
         return f"<div><table>{facts}</table><table>{table}</table>{notes}</div>"
 
-    def to_frame(self) -> Any:
-        """The table as a pandas DataFrame, with one row an entry of the parameters and a last column, `note`."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError("to_frame needs pandas. Install it with: pip install pandas") from None
-        return pd.DataFrame({**self._parts.columns, "note": self._parts.marks}, index=self._parts.labels)
+    def to_frame(self, leaf: str | None = None, *, column: str = "estimate") -> Any:
+        """A pandas DataFrame, with one row an entry of the parameters and a last column, `note`.
+
+        Args:
+            leaf: Only this leaf, with its axes labelled. A matrix is a wide table. With more axes, the first
+                runs across, as in items by classes.
+            column: What a wide table holds, such as `"std. error"`.
+        """
+        parts = self._parts
+        if leaf is None:
+            kept = np.flatnonzero(parts.listed | (not parts.frame_lists_once))
+            return _long(parts, kept, [(parts.labels[i],) for i in kept])
+        span, (shape, axes) = parts.span(leaf), parts.leaves[leaf]
+        if len(shape) < 2:
+            return _long(parts, span, places(shape, axes) if shape else [(leaf,)])
+        if column not in parts.columns:
+            raise InputError(f"column must be one of {list(parts.columns)}; got {column!r}.")
+        return _wide(parts, leaf, parts.columns[column])
+
+    def to_latex(self, leaf: str | None = None, *, digits: int = 3) -> str:
+        """The same as a `tabular`, for the package booktabs. A wide table has standard errors in brackets."""
+        parts = self._parts
+        if leaf not in parts.leaves or len(parts.leaves[leaf].shape) < 2:
+            once = Summary(parts._replace(frame_lists_once=True)).to_frame(leaf)
+            return tabular(once.loc[:, (once != "").any()], digits)
+        errors = parts.columns.get("std. error")
+        return tabular(self.to_frame(leaf), digits, None if errors is None else _wide(parts, leaf, errors))
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("A table needs pandas. Install it with: pip install pandas") from None
+    return pandas
+
+
+def _index(parts: Parts, labels: list[tuple[Any, ...]]) -> Any:
+    """The labels, under a level for the fit if there is a batch."""
+    rows = [(*fit, *label) for fit in np.ndindex(parts.batch) for label in labels]
+    if len(rows[0]) == 1:
+        return [row[0] for row in rows]
+    fits = ["fit"] if len(parts.batch) == 1 else [f"fit {i}" for i in range(len(parts.batch))]
+    return pandas().MultiIndex.from_tuples(rows, names=fits + [None] * len(labels[0]))
+
+
+def _long(parts: Parts, chosen: Any, labels: list[tuple[Any, ...]]) -> Any:
+    columns = {name: values[:, chosen].ravel() for name, values in parts.columns.items()}
+    return pandas().DataFrame(
+        {**columns, "note": parts.marks[:, chosen].ravel().tolist()}, _index(parts, labels)
+    )
+
+
+def _wide(parts: Parts, leaf: str, values: np.ndarray) -> Any:
+    shape, axes = parts.leaves[leaf]
+    order = np.arange(math.prod(shape)).reshape(shape)
+    across = 1 if len(shape) == 2 else 0
+    order, labels = np.moveaxis(order, across, -1).reshape(-1, shape[across]), places(shape, axes)
+    rows = [labels[i][:across] + labels[i][across + 1 :] for i in order[:, 0]]
+    cells = values[:, parts.span(leaf)][:, order].reshape(-1, shape[across])
+    return pandas().DataFrame(cells, _index(parts, rows), [labels[i][across] for i in order[0]])
 
 
 def _number(column: str, value: float) -> str:

@@ -13,6 +13,7 @@ from emjax._data.read import HoldsParams
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._jax.control import soonest
+from emjax._jax.held import hidden, holds_any, revealed
 from emjax._jax.host import xp
 from emjax._jax.settings import with_usual_settings
 from emjax._reports.display import Summary
@@ -59,6 +60,10 @@ class Details:
     kind: str | None = field(metadata={"static": True})
     # Which step each leaf got, if one was derived.
     m_step: str | None = field(default=None, metadata={"static": True})
+    # As JSON: the labels of each leaf's axes, if the data came from `design`.
+    names: str | None = field(default=None, metadata={"static": True})
+    # How the log-likelihood differs from the exact one, if it does.
+    likelihood: str | None = field(default=None, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -129,13 +134,19 @@ class Fit(HoldsParams):
     def summary(self, names: Any = None) -> Summary:
         """Estimates, standard errors, intervals, the modes found and how the fit ended.
 
-        It is a string, which a notebook shows as a table. Its `to_frame()` gives a pandas DataFrame.
+        It is a string, which a notebook shows as a table. Its `to_frame()` gives a pandas DataFrame, and
+        `to_latex()` a table for a paper. A batch of fits gives one table, with a level for the fit.
 
         Args:
             names: Labels for a leaf's entries, by the leaf's name: `{"coef": frame.columns}`. They go to
                 the last axis of their length; a tuple gives one list, or None, for each axis.
         """
         return summarise(self, names)
+
+    @property
+    def _estimates(self) -> Any:
+        """`params`, with no leaf but the arrays that were estimated."""
+        return vars(self)["params"]
 
     @property
     def _runs_away(self) -> Any:
@@ -159,6 +170,37 @@ class Fit(HoldsParams):
         return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
 
 
+@jax.tree_util.register_pytree_with_keys_class
+class _FitOfModules(Fit):
+    """For parameters with leaves that pass through. To JAX it is still a pytree of arrays alone."""
+
+    @property
+    def params(self) -> Any:
+        return revealed(vars(self)["params"])
+
+    @params.setter
+    def params(self, value: Any) -> None:
+        vars(self)["params"] = hidden(value)
+
+    def tree_flatten_with_keys(self) -> Any:
+        return [
+            (jax.tree_util.GetAttrKey(own.name), vars(self)[own.name]) for own in dataclasses.fields(Fit)
+        ], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> Fit:
+        self = object.__new__(cls)
+        vars(self).update(zip((own.name for own in dataclasses.fields(Fit)), parts, strict=True))
+        return self
+
+
+def shown(fit: Fit) -> Fit:
+    """As users get it: with the leaves that pass through back in its `params`."""
+    if not holds_any(fit._estimates):
+        return fit
+    return _FitOfModules.tree_unflatten(None, [vars(fit)[own.name] for own in dataclasses.fields(Fit)])
+
+
 def stalled_if(condition: Any, fit: Fit) -> Fit:
     """For a fit that converged on a likelihood which then proved too inexact. So did its other starts."""
     status = xp.where(
@@ -168,3 +210,8 @@ def stalled_if(condition: Any, fit: Fit) -> Fit:
         fit.restarts, status=status, mode=xp.where(condition, -1, fit.restarts.mode)
     )
     return dataclasses.replace(fit, status=xp.where(condition, Status.STALLED, fit.status), restarts=restarts)
+
+
+def names_of(params: Any) -> str | None:
+    """The names that a fit keeps. Bare parameters have none."""
+    return params._details.names if isinstance(params, Fit) else None

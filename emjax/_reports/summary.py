@@ -1,5 +1,6 @@
 """What a summary says of a fit."""
 
+import collections
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -7,27 +8,68 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from emjax._data.trees import flat, index_text, leaf_name
+from emjax._data.trees import leaf_name
 from emjax._errors import InputError
 from emjax._fitting.status import Status
+from emjax._inference.names import entry_names, labelled_axes
+from emjax._jax.control import is_traced
 from emjax._limits import DENSE_LIMIT, MANY_PARAMETERS
-from emjax._reports.display import Parts, Summary
+from emjax._reports.display import Leaf, Parts, Summary
 from emjax._reports.notes import flagged, troubles
 
 if TYPE_CHECKING:
     from emjax._reports.result import Fit
 
 _MOST_MODES = 5
+#: In float64 and float32: how nearly a matrix must equal its transpose to be listed once.
+_SYMMETRIC = {8: 1e-12, 4: 1e-5}
 
 
 def summarise(fit: "Fit", names: Any) -> Summary:
-    if np.ndim(fit.status):
-        raise InputError(
-            f"This is a batch of fits, of shape {np.shape(fit.status)}. Take one: jax.tree.map(lambda a: a[0], fits)."
+    if is_traced(fit):
+        raise InputError("A summary needs values. Return the fit from the transform, and summarise it there.")
+    fit, batch = jax.device_get(fit), np.shape(fit.status)
+    every = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), fit)
+    one, kept = jax.tree.map(lambda leaf: leaf[0], every._estimates), fit._details.names
+    labels, axes = entry_names(one, names, kept), labelled_axes(one, names, kept)
+    leaves = {
+        leaf_name(path): Leaf(leaf.shape, axes.get(leaf_name(path)))
+        for path, leaf in jax.tree.leaves_with_path(one)
+    }
+    columns, marks = _columns(every), _marks(every)
+    listed = ~_mirrored(leaves, columns)
+    if batch:
+        status = np.array([Status(int(own)).name for own in every.status])
+        facts = [
+            (
+                "fits",
+                ", ".join(f"{n} {name}" for name, n in collections.Counter(status.tolist()).most_common()),
+            )
+        ]
+        marks = np.where((status == Status.CONVERGED.name)[:, None], marks, status[:, None])
+        return Summary(Parts(facts, labels, columns, marks, [], leaves, listed, batch, True))
+    notes = [*troubles(fit), *_remarks(fit)]
+    return Summary(
+        Parts(list(_facts(fit)), labels, columns, marks, notes, leaves, listed, (), kept is not None)
+    )
+
+
+def _mirrored(leaves: dict[str, Leaf], columns: dict[str, np.ndarray]) -> np.ndarray:
+    """The entries above the diagonal of each leaf that is symmetric, in its estimates and in their errors."""
+    flags, start = [], 0
+    for shape, _ in leaves.values():
+        own, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
+        tables = (
+            columns[name][:, own].reshape(-1, *shape)
+            for name in ("estimate", "std. error")
+            if name in columns
         )
-    fit = jax.device_get(fit)
-    labels, notes = entry_names(fit.params, {} if names is None else names), [*troubles(fit), *_remarks(fit)]
-    return Summary(Parts(list(_facts(fit)), labels, _columns(fit), _marks(fit, len(labels)), notes))
+        symmetric = len(shape) > 1 and shape[-1] == shape[-2] > 0
+        symmetric = symmetric and all(
+            np.allclose(a, a.mT, _SYMMETRIC[a.itemsize], 0, equal_nan=True) for a in tables
+        )
+        flags.append(np.broadcast_to(symmetric and ~np.tri(shape[-1], dtype=bool), shape).ravel())
+    return np.concatenate(flags)
 
 
 def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
@@ -42,6 +84,8 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
         criteria = "" if status == Status.DEGENERATE else f"   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
         error = f" ± {fit.log_likelihood_error:.2g}" if fit.log_likelihood_error > 0 else ""
         yield "log-likelihood", f"{fit.log_likelihood:.4f}{error}{criteria}"
+    if details.likelihood:
+        yield "likelihood", details.likelihood
     yield "size", f"{fit.n_obs:.10g} observations, {fit.n_free} free parameter{'s' * (int(fit.n_free) != 1)}"
     why = " (the fast one was not accurate enough here)" if details.declined else ""
     yield "path", "fast, on sufficient statistics" if fit.fast_path else f"generic{why}"
@@ -76,31 +120,38 @@ def _modes(fit: "Fit") -> str:
     return f"{len(status)} starts, {len(tops)} mode{'s' * (len(tops) != 1)} found: {', '.join(parts)}"
 
 
-def _columns(fit: "Fit") -> dict[str, np.ndarray]:
-    columns = {"estimate": flat(fit.params)}
-    if fit.inference is not None:
-        stderr = columns["std. error"] = flat(fit.inference.stderr)
+def _columns(fits: "Fit") -> dict[str, np.ndarray]:
+    """On axes (fits, entries)."""
+    columns = {"estimate": _by_fit(fits._estimates)}
+    if fits.inference is not None:
+        stderr = columns["std. error"] = _by_fit(fits.inference.stderr)
         # A test of zero holds only for an entry that is free to be on either side of it.
-        limits = fit.inference._limits
-        signed = flat([(low < 0) & (high > 0) & (table is None) for low, high, table in limits])
+        signed = _by_fit(
+            [(low < 0) & (high > 0) & (table is None) for low, high, table in fits.inference._limits]
+        )
         z = columns["z"] = columns["estimate"] / np.where(signed & (stderr > 0), stderr, np.nan)
-        columns["P>|z|"] = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
-        columns["2.5%"], columns["97.5%"] = map(flat, fit.inference.conf_int())
+        columns["P>|z|"] = np.vectorize(math.erfc)(np.abs(z) / math.sqrt(2))
+        columns["2.5%"], columns["97.5%"] = map(_by_fit, fits.inference.conf_int())
         if not signed.any():
             del columns["z"], columns["P>|z|"]
-    if fit._details.draws:
-        columns["MC error"] = flat(fit.mc_error)
+    if fits._details.draws.any():
+        columns["MC error"] = _by_fit(fits.mc_error)
     return columns
 
 
-def _marks(fit: "Fit", count: int) -> list[str]:
-    marks = np.full(count, "", object)
-    if fit.inference is not None:
-        marks[flat(fit.inference.stderr) == 0] = "fixed"
-        marks[flat(fit.inference.at_boundary)] = "at boundary"
-        marks[flat(fit.inference.unidentified)] = "not identified"
-        marks[flat(fit.inference.at_boundary) & flat(fit.inference.unidentified)] = "infinite"
-    return marks.tolist()
+def _marks(fits: "Fit") -> np.ndarray:
+    marks = np.full(_by_fit(fits._estimates).shape, "", object)
+    if (inference := fits.inference) is not None:
+        edge, loose = _by_fit(inference.at_boundary), _by_fit(inference.unidentified)
+        marks[_by_fit(inference.stderr) == 0] = "fixed"
+        marks[edge], marks[loose], marks[edge & loose] = "at boundary", "not identified", "infinite"
+    return marks
+
+
+def _by_fit(tree: Any) -> np.ndarray:
+    return np.concatenate(
+        [np.reshape(leaf, (len(leaf), -1)) for leaf in map(np.asarray, jax.tree.leaves(tree))], 1
+    )
 
 
 def _remarks(fit: "Fit") -> Iterator[str]:
@@ -115,44 +166,3 @@ def _remarks(fit: "Fit") -> Iterator[str]:
             yield "For a few leaves or functions of them, emjax.standard_errors needs no dense matrix."
     elif entries := flagged(jax.tree.map(np.greater, fit.inference.at_boundary, fit.inference.unidentified)):
         yield f"On the boundary: {entries}. The other standard errors are conditional on that."
-
-
-def entry_names(params: Any, names: Any) -> list[str]:
-    """One name for each entry of the parameters, as in `mean[0,waiting]`."""
-    leaves = {leaf_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(params)}
-    if not hasattr(names, "keys"):
-        raise InputError(
-            f'names must be a dict from a leaf\'s name to its labels, such as {{"coef": [...]}}; got {names!r}.'
-        )
-    for name in names:
-        if name not in leaves:
-            raise InputError(f"names has {name!r}, but the parameters are {list(leaves)}.")
-    labels = []
-    for path, leaf in jax.tree.leaves_with_path(params):
-        name, shape = leaf_name(path), np.shape(leaf)
-        axes = _axes(name, shape, names[name]) if name in names else [range(size) for size in shape]
-        labels += [
-            name + index_text([axis[i] for axis, i in zip(axes, index, strict=True)])
-            for index in np.ndindex(shape)
-        ]
-    return labels
-
-
-def _axes(name: str, shape: tuple[int, ...], given: Any) -> list[Any]:
-    """The labels of each axis. One list goes to the last axis of its length."""
-    by_axis = (
-        isinstance(given, tuple)
-        and len(given) == len(shape)
-        and all(g is None or np.ndim(g) == 1 for g in given)
-    )
-    if not by_axis:
-        labels = list(given)
-        last = max((axis for axis, size in enumerate(shape) if size == len(labels)), default=None)
-        given = [labels if axis == last else None for axis in range(len(shape))]
-    if all(g is None for g in given) or any(
-        g is not None and len(g) != n for g, n in zip(given, shape, strict=True)
-    ):
-        raise InputError(f"The names for {name!r} do not fit its shape, {shape}.")
-    return [
-        range(size) if labels is None else list(labels) for labels, size in zip(given, shape, strict=True)
-    ]

@@ -81,6 +81,10 @@ class Method(Settings):
         """The method, checked against a call and ready for it. Outside a transform, values can be read."""
         return self
 
+    def _for_fixed_iterations(self) -> "Method":
+        """The method for a fit with `tol=0`, which need not end at a maximum."""
+        return self
+
     def _polytope(self) -> Polytope | None:
         """The linear constraints that the method keeps to, and that its maximum is judged by."""
         return None
@@ -141,6 +145,11 @@ def refuse_draws(objective: LogPosterior, method: Method, reason: str) -> None:
         raise ModelError(
             f"{method._name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
         )
+
+
+def check_optimizer(owner: str, optimizer: Any) -> None:
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise InputError(f"{owner} needs an optax optimiser, such as optax.adam(0.05); got {optimizer!r}.")
 
 
 def bare(point: Point) -> Point:

@@ -9,12 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._errors import InputError
 from emjax._jax.control import cast_like
 from emjax._objective.objective import LogPosterior
 from emjax._settings import whole_number
 from emjax.methods._backtracking import check_switch
-from emjax.methods._base import Method, Needs
+from emjax.methods._base import Method, Needs, check_optimizer
 from emjax.methods._em_gradient import halve_until_ascent
 
 
@@ -36,10 +35,7 @@ class GEM(Method):
     line_search: bool = True
 
     def __post_init__(self) -> None:
-        if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
-            raise InputError(
-                f"GEM needs an optax optimiser, such as optax.adam(0.05); got {self.optimizer!r}."
-            )
+        check_optimizer("GEM", self.optimizer)
         check_switch("line_search", self.line_search)
         self._set(steps=whole_number("steps", self.steps, 1))
 

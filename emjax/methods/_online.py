@@ -24,6 +24,7 @@ from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.units import Units
 from emjax._jax.control import all_finite, cast_like, once_if, select
 from emjax._limits import DENSE_LIMIT
+from emjax._model import Model
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
@@ -31,7 +32,8 @@ from emjax._settings import whole_number
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.newton import Workspace, shortened
 from emjax.methods._auto import Auto
-from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
+from emjax.methods._base import Method, Needs, Outcome, Proposal, check_optimizer, no_outcome
+from emjax.methods._minibatches import Minibatches
 
 _DECAY = 0.6
 #: The averages span at least this many units a parameter, since an M-step on fewer may collapse.
@@ -45,12 +47,23 @@ class Online(Method):
 
     On an iterator, `fit` makes that one pass and ends. On other data it is the first iteration, and the rest
     are `Auto`'s, so the fit ends at the maximum.
+
+    Args:
+        optimizer: An optax optimiser, for any number of parameters. It gets the gradient of a batch's mean loss.
+            Each iteration is then a pass, until passes stop gaining and `Auto` takes over. With `tol=0` it never does,
+            and `max_iter` is the number of epochs.
     """
 
     batch_size: int
+    optimizer: Any = None
 
     def __post_init__(self) -> None:
         self._set(batch_size=whole_number("batch_size", self.batch_size, 1))
+        if self.optimizer is not None:
+            check_optimizer("Online", self.optimizer)
+
+    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        return self if self.optimizer is None else Minibatches(self, self.batch_size, self.optimizer)
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
         return jnp.zeros((), int), _AUTO.init(objective, x)
@@ -127,7 +140,7 @@ class Recursion(NamedTuple):
         if not problem.dense:
             raise ModelError(
                 f"With more than {DENSE_LIMIT} free parameters, Online needs sufficient statistics, and this "
-                "model and data have none. Use Auto() on data that can be read again."
+                "model and data have none. Give Online an optimizer, or use Auto() on data that can be read again."
             )
         return cls(jnp.zeros(()), jnp.zeros((size, size)), jnp.zeros(size), None)
 

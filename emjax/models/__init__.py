@@ -6,6 +6,7 @@ from emjax.models._dirichlet import Dirichlet
 from emjax.models._factor_analysis import FactorAnalysis
 from emjax.models._gaussian_hmm import GaussianHMM
 from emjax.models._gaussian_mixture import GaussianMixture
+from emjax.models._glm_mixture import GLMMixture
 from emjax.models._glmm import GLMM
 from emjax.models._item_response import ItemResponse
 from emjax.models._latent_class import LatentClass
@@ -25,6 +26,7 @@ __all__ = [
     "CensoredGamma",
     "Dirichlet",
     "FactorAnalysis",
+    "GLMMixture",
     "GaussianHMM",
     "GaussianMixture",
     "ItemResponse",

@@ -30,6 +30,7 @@ def CategoricalHMM(k: int, symbols: int) -> Model:
         m_step=_m_step,
         init=bind(_start, k, symbols),
         simulate=_simulate,
+        moments=_moments,
         prepare=bind(_prepare, symbols),
         relabel=_relabel,
         check_data=bind(_check_data, symbols),
@@ -58,6 +59,12 @@ def _start(k: int, symbols: int, key: Array, data: Any) -> Any:
     frequency = jnp.bincount(some_steps(data)[:, 0].astype(int), length=symbols) + 1
     prob = frequency * jnp.exp(jax.random.normal(first, (k, symbols)))
     return {**chain_start(second, jnp.full(k, 1 / k)), "prob": prob / prob.sum(1, keepdims=True)}
+
+
+def _moments(params: Any, row: Any) -> Any:
+    """Of the symbol's indicator, whose mean is each symbol's probability."""
+    prob = params["prob"]
+    return prob, prob[:, :, None] * (jnp.eye(prob.shape[1]) - prob[:, None])
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -36,6 +36,7 @@ def GaussianHMM(k: int, *, floor: float = 0) -> Model:
         m_step=bind(_m_step, floor),
         init=bind(_start, k, floor),
         simulate=_simulate,
+        moments=_moments,
         prepare=_prepare,
         relabel=_relabel,
         check_data=bind(_check_data, floor),
@@ -65,6 +66,10 @@ def _start(k: int, floor: float, key: Array, data: Any) -> Any:
     first, second = jax.random.split(key)
     clusters = mixture.start(k, "full", floor, first, some_steps(data))
     return {**chain_start(second, clusters.pop("weight")), **clusters}
+
+
+def _moments(params: Any, row: Any) -> Any:
+    return params["mean"], params["cov"]
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -48,6 +48,7 @@ def GaussianMixture(k: int, *, covariance: str = "full", floor: float = 0) -> Mo
         prepare=normal.read_cells,
         relabel=bind(_relabel, covariance),
         check_data=bind(check_data, covariance, floor),
+        names=bind(names, covariance),
     )
 
 
@@ -55,6 +56,13 @@ def read_floor(floor: Any) -> float:
     if not isinstance(floor, numbers.Real) or not 0 <= float(floor) < math.inf:
         raise InputError(f"floor must be one finite number, zero or more; got {floor!r}.")
     return float(floor)
+
+
+def names(covariance: str, design: Any) -> Any:
+    """The leaves of a design are read side by side."""
+    own = [name for leaf in sorted(design) for name in design.names[leaf]]
+    cov = {"full": (None, own, own), "diag": (None, own), "tied": (own, own)}.get(covariance)
+    return {"mean": (None, own)} | ({"cov": cov} if cov else {})
 
 
 def _cov(covariance: str, params: Any, z: Array) -> Array:

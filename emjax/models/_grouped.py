@@ -20,6 +20,10 @@ def read_groups(data: Any, *optional: str) -> dict[str, Any]:
     if len(shape) != 2:
         raise InputError(f"data['y'] must be (groups, rows); got {shape}. Gather the rows with emjax.group.")
     mask = data.pop("mask", np.ones(shape))
+    data = {
+        name: leaf[..., 0] if name in optional and leaf.shape[2:] == (1,) else leaf
+        for name, leaf in data.items()
+    }
     for name, leaf in (*data.items(), ("mask", mask)):
         if leaf.shape[:2] != shape or leaf.ndim > (3 if name in ("x", "z") else 2):
             raise InputError(f"data[{name!r}] has the shape {leaf.shape}, which does not suit y's, {shape}.")
@@ -30,6 +34,10 @@ def read_groups(data: Any, *optional: str) -> dict[str, Any]:
         xp = np if isinstance(leaf, np.ndarray) and isinstance(mask, np.ndarray) else jnp
         groups[name] = finite(xp.where(mask.T != 0, leaf.T * mask.T, 0).T, f"data[{name!r}]")
     return groups
+
+
+def names(design: Any) -> Any:
+    return {"coef": design.names["x"], "cov": (design.names["z"],) * 2}
 
 
 def effects_shape(params: Any) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Latent classes: categorical items that are independent within a class. z is the class."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,11 +11,23 @@ from jax import Array
 
 from emjax import InputError, Model
 from emjax.constraints import Simplex
-from emjax.models._checks import check_observed, check_shapes, codes, matrix, warn_if_unseen
-from emjax.models._parts import bind, draw_class, ratio, reordered, spoiled
+from emjax.models._checks import (
+    as_columns,
+    check_observed,
+    check_shapes,
+    codes,
+    finite,
+    matrix,
+    warn_if_unseen,
+)
+from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
+from emjax.models._parts import bind, draw_class, ratio, spoiled
 from emjax.models._starts import cluster_means, cluster_weights, k_means, some_rows
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
+
+#: A column with a larger code than this is no item, unless `categories` says so.
+_MOST_LEVELS = 50
 
 Levels = int | tuple[int, ...]  # of every item, or of each
 
@@ -23,29 +36,79 @@ def LatentClass(k: int, *, categories: int | Sequence[int] = 2) -> Model:
     """`k` classes, ordered by their mean code on the first item.
 
     The data is `(n, items)` codes from 0, and NaN is missing. The parameters are `weight` and `prob`
-    `(k, items, most categories)`.
+    `(k, items, most categories)`. With the items as `"y"` beside covariates `"x"`, `gate` `(k - 1, p)` stands for
+    `weight`: the log odds of each later class against class 0.
+
+    From `emjax.design`, items may be text, or be coded from 1. If some item there has more than two levels,
+    `categories` may be left out.
 
     Args:
         categories: The number of levels of every item; or a list, with one for each. The levels that an item
             lacks have probability zero, and are not parameters.
     """
     k, levels = whole_number("k", k, 1), _read_levels(categories)
-    most, allowed = (
-        int(np.max(levels)),
-        None if isinstance(levels, int) else np.arange(max(levels)) < np.c_[list(levels)],
-    )
     return Model(
-        bind(_log_joint, k, most),
+        bind(_log_joint, k, int(np.max(levels))),
         Discrete(k),
-        constraints={"weight": Simplex(), "prob": Simplex(allowed)},
+        constraints={"weight": Simplex(), "prob": _table(levels)},
         statistics=_statistics,
         m_step=_m_step,
         init=bind(_start, k, levels),
-        simulate=_simulate,
-        prepare=bind(_prepare, levels),
+        simulate=bind(_simulate, k),
+        prepare=bind(_prepare, levels, None),
         relabel=_relabel,
         check_data=bind(_check_data, levels),
+        adapt=bind(_adapt, k, levels),
     )
+
+
+def _table(levels: Levels) -> Simplex:
+    return Simplex(None if isinstance(levels, int) else np.arange(max(levels)) < np.c_[list(levels)])
+
+
+def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Model:
+    """For a design's own codes, and for covariates. What the user has replaced stays."""
+    if getattr(data, "levels", None) and getattr(data, "ranges", None):
+        plain = LatentClass(k, categories=levels)
+        counts, first = _coding(levels, data)
+        labels = tuple(
+            own or tuple(range(low, low + n)) for own, low, n in zip(data.levels, first, counts, strict=True)
+        )
+        found = counts[0] if len(set(counts)) == 1 else counts
+        new = dataclasses.replace(LatentClass(k, categories=found), prepare=bind(_prepare, found, first))
+        changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
+        model = dataclasses.replace(model, **changes | {"names": model.names or bind(_names, labels)})
+    if _has_covariates(data) or (data is None and isinstance(params, Mapping) and "gate" in params):
+        return gated(model, statistics=None, m_step=None)
+    return model
+
+
+def _coding(levels: Levels, design: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Each item's number of levels, and its first code. Codes from 1 show by not fitting otherwise."""
+    if isinstance(levels, tuple) and len(levels) != len(design.levels):
+        raise InputError(
+            f"categories lists {len(levels)} items, but the data has {len(design.levels)} columns."
+        )
+    (low, high), numeric = np.nan_to_num(design.ranges).T, np.array([own is None for own in design.levels])
+    counts, from_one = np.broadcast_to(levels, len(low)), numeric & np.all(low[numeric] >= 1)
+    if levels == 2 and np.any(high - from_one > 1) and np.all(high < _MOST_LEVELS):
+        counts = (high - from_one + 1).astype(int)
+    return tuple(counts.tolist()), tuple((from_one * np.any((high >= counts) & numeric)).astype(int).tolist())
+
+
+def _has_covariates(data: Any) -> bool:
+    """Two plain columns that happen to be called x and y are two items."""
+    both = isinstance(data, Mapping) and {"x", "y"} <= set(data)
+    return both and max(len(getattr(data[name], "shape", None) or np.shape(data[name])) for name in "xy") > 1
+
+
+def _names(labels: Any, design: Any) -> Any:
+    return {"prob": (None, design.names["y"], [list(own) for own in labels])}
+
+
+def _parts(obs: Any) -> tuple[Any, Any]:
+    """The items, and the covariates if there are any."""
+    return (obs["y"], obs["x"]) if isinstance(obs, dict) else (obs, None)
 
 
 def _read_levels(categories: Any) -> Levels:
@@ -63,11 +126,13 @@ def _chosen(y: Array, categories: int) -> Array:
     return y[..., None] == jnp.arange(categories)
 
 
-def _log_joint(k: int, categories: int, params: Any, z: Array, y: Array) -> Array:
-    check_shapes(params, weight=(k,), prob=(k, len(y), categories))
+def _log_joint(k: int, categories: int, params: Any, z: Array, obs: Any) -> Array:
+    y, x = _parts(obs)
+    share = log_shares(k, params, x)[z]
+    check_shapes(params, prob=(k, len(y), categories))
     prob = params["prob"][z]
     log_prob = jnp.where(prob == 0, -jnp.inf, jnp.log(jnp.where(prob == 0, 1, prob)))
-    return jnp.log(params["weight"][z]) + jnp.where(_chosen(y, categories), log_prob, 0).sum() + spoiled(y)
+    return share + jnp.where(_chosen(y, categories), log_prob, 0).sum() + spoiled(y)
 
 
 def _statistics(params: Any, z: Array, y: Array) -> Any:
@@ -79,8 +144,8 @@ def _m_step(params: Any, totals: Any) -> Any:
     return {"weight": size / size.sum(), "prob": ratio(chosen, chosen.sum(-1, keepdims=True), params["prob"])}
 
 
-def _start(k: int, levels: Levels, key: Array, y: Array) -> Any:
-    categories = int(np.max(levels))
+def _start(k: int, levels: Levels, key: Array, data: Any) -> Any:
+    (y, x), categories = _parts(data), int(np.max(levels))
     first, second, third = jax.random.split(key, 3)
     y = some_rows(first, y, k)
     chosen = jnp.where(jnp.isnan(y)[..., None], jnp.nan, _chosen(y, categories)).reshape(len(y), -1)
@@ -92,22 +157,31 @@ def _start(k: int, levels: Levels, key: Array, y: Array) -> Any:
     prob = jnp.where(
         jnp.arange(categories) < np.asarray(levels)[..., None], prob.reshape(k, -1, categories), 0
     )
-    return {"weight": cluster_weights(member), "prob": prob / prob.sum(-1, keepdims=True)}
+    return {**start_shares(cluster_weights(member), x), "prob": prob / prob.sum(-1, keepdims=True)}
 
 
-def _simulate(key: Array, params: Any, y: Array) -> Array:
-    first, second = jax.random.split(key)
-    return jnp.where(jnp.isnan(y), y, draw_class(second, params["prob"][draw_class(first, params["weight"])]))
+def _simulate(k: int, key: Array, params: Any, obs: Any) -> Any:
+    (first, second), (y, x) = jax.random.split(key), _parts(obs)
+    z = jax.random.categorical(first, log_shares(k, params, x))
+    y = jnp.where(jnp.isnan(y), y, draw_class(second, params["prob"][z]))
+    return y if x is None else {"y": y, "x": x}
 
 
-def _prepare(levels: Levels, data: Any) -> Any:
+def _prepare(levels: Levels, first: tuple[int, ...] | None, data: Any) -> Any:
+    """`first` is each item's first code, in a design."""
+    if _has_covariates(data):
+        table = as_columns(data, ("y", "x"))
+        x = finite(matrix(table["x"], "data['x']"), "data['x']")
+        return {"y": _prepare(levels, first, table["y"]), "x": x}
     y = matrix(data)
     if isinstance(levels, tuple) and y.shape[1] != len(levels):
         raise InputError(f"categories lists {len(levels)} items, but the data has {y.shape[1]} columns.")
+    y = y - np.array(first, y.dtype) if first and any(first) else y
     return codes(y, levels if isinstance(levels, int) else list(levels), missing=True)
 
 
-def _check_data(levels: Levels, y: np.ndarray) -> None:
+def _check_data(levels: Levels, data: Any) -> None:
+    y = _parts(data)[0]
     check_observed(y)
     for item, (column, count) in enumerate(zip(y.T, np.broadcast_to(levels, y.shape[1]), strict=True)):
         if warn_if_unseen(
@@ -117,4 +191,4 @@ def _check_data(levels: Levels, y: np.ndarray) -> None:
 
 
 def _relabel(params: Any) -> Any:
-    return reordered(params, params["prob"][:, 0] @ jnp.arange(params["prob"].shape[-1]))
+    return reordered_classes(params, params["prob"][:, 0] @ jnp.arange(params["prob"].shape[-1]))

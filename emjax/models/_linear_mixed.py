@@ -28,6 +28,7 @@ def LinearMixed() -> Model:
         prepare=grouped.read_groups,
         relabel=unchanged,
         count=grouped.count_rows,
+        names=grouped.names,
     )
 
 

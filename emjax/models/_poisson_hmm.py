@@ -31,6 +31,7 @@ def PoissonHMM(k: int) -> Model:
         m_step=_m_step,
         init=bind(_start, k),
         simulate=_simulate,
+        moments=_moments,
         prepare=_prepare,
         relabel=_relabel,
         check_data=observed,
@@ -55,6 +56,10 @@ def _start(k: int, key: Array, data: Any) -> Any:
     first, second = jax.random.split(key)
     clusters = mixture.start(k, first, some_steps(data)[:, 0])
     return {**chain_start(second, clusters["weight"]), "rate": clusters["rate"]}
+
+
+def _moments(params: Any, row: Any) -> Any:
+    return params["rate"], params["rate"]
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -94,4 +94,4 @@ def _run(fit: Fit) -> Any:
 
 def _distance_left(fit: Fit) -> np.ndarray:
     path = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(_run(fit).params)])
-    return np.linalg.norm(path - flat(fit.params), axis=1)
+    return np.linalg.norm(path - flat(fit._estimates), axis=1)

@@ -11,10 +11,10 @@ from emjax._api.evaluate import Q, coordinates, step
 from emjax._api.predict import log_likelihood
 from emjax._data.trees import flat
 from emjax._errors import ModelError
+from emjax._inference.names import entry_names
 from emjax._jax.precision import by_precision
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
-from emjax._reports.summary import entry_names
 from emjax.methods import EM
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, read_estimate
 from emjax.posteriors._sampler import MonteCarlo

@@ -9,8 +9,9 @@ from emjax._api.profile import Profile
 from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._inference.intervals import quantile
+from emjax._inference.names import entry_names
 from emjax._model import Model
-from emjax._reports.summary import entry_names
+from emjax._reports.result import names_of
 from emjax.plot._canvas import (
     AS_TEXT,
     GREY,
@@ -34,13 +35,13 @@ def estimates(fits: Any, *, only: Any = None, names: Any = None, level: float = 
     """
     quantile(level)
     labelled = read_fits(fits)
-    entries = [entry_names(fit.params, {} if names is None else names) for _, fit in labelled]
+    entries = [entry_names(fit._estimates, names, names_of(fit)) for _, fit in labelled]
     labels = _chosen(list(dict.fromkeys(name for own in entries for name in own)), only)
     count = len(labelled)
 
     ax = axes(ax, rows=round(len(labels) * max(1, count / 2)))
     for i, ((label, fit), own) in enumerate(zip(labelled, entries, strict=True)):
-        value = flat(fit.params)
+        value = flat(fit._estimates)
         low, high = (
             (value * np.nan,) * 2 if fit.inference is None else map(flat, fit.inference.conf_int(level))
         )
@@ -79,8 +80,9 @@ def missing_information(
         only: The leaves or entries to show, as for `estimates`.
         names: Labels for a leaf's entries, as for `Fit.summary`.
     """
+    kept = names_of(params)
     data, params = read_estimate(model, data, params)
-    entries = entry_names(params, {} if names is None else names)
+    entries = entry_names(params, names, kept)
     labels = _chosen(entries, only)
     observed, complete = (
         infer(model, data, params, kind=kind, weights=weights, key=key) for kind in ("observed", "complete")

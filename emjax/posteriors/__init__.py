@@ -1,5 +1,6 @@
 """Posteriors: each turns one unit into weighted points, which is the E-step."""
 
+from emjax.posteriors._censored import Censored
 from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._expectation import Expectation
 from emjax.posteriors._gaussian import Gaussian
@@ -8,4 +9,4 @@ from emjax.posteriors._quadrature import Quadrature
 from emjax.posteriors._sampler import Sampler
 from emjax.posteriors._weighted import Weighted
 
-__all__ = ["MCMC", "Discrete", "Expectation", "Gaussian", "Quadrature", "Sampler", "Weighted"]
+__all__ = ["MCMC", "Censored", "Discrete", "Expectation", "Gaussian", "Quadrature", "Sampler", "Weighted"]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from emjax._errors import ModelError
+from emjax._jax.control import take
 from emjax._settings import Settings, whole_number
 
 LogJoint = Callable[[Any, Any, Any], Array]
@@ -68,6 +69,17 @@ class Posterior(Settings):
             f"decode needs the most probable z, which {type(self).__name__} does not give. "
             "Use emjax.expect for the posterior mean."
         )
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        """So many z from one unit's posterior, stacked."""
+        raise ModelError(
+            f"draw needs the whole posterior, and {self._name()} gives only some of its moments. Use a Sampler or MCMC."
+        )
+
+    def _resampled(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        """Draws of the points themselves, by their weights."""
+        z, weight, *_ = self._points(log_joint, params, obs, None)
+        return take(z, jax.random.choice(key, len(weight), (count,), p=weight))
 
 
 def self_weighted(log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measure: Array) -> Points:

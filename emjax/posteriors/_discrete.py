@@ -57,5 +57,7 @@ class Discrete(Posterior):
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         return self_weighted(log_joint, params, obs, self._stacked(), jnp.zeros(self._size))
 
+    _draws = Posterior._resampled
+
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         return take(self._stacked(), jnp.argmax(self._points(log_joint, params, obs, None).weight))

@@ -162,6 +162,19 @@ def viterbi(chain: Potentials) -> Array:
     return lax.scan(back, jnp.zeros((), int), inputs, reverse=True)[1]
 
 
+def drawn_paths(chain: Potentials, key: Array, count: int) -> Array:
+    """On axes (draws, steps): the last state by the filter, and each earlier one by the reversed chain."""
+
+    def back(after: Array, inputs: Any) -> tuple[Array, Array]:
+        filtered, row, last, key = inputs
+        state = jax.random.categorical(key, filtered + jnp.where(last, 0, chain.transition(row).T[after]))
+        return state, state
+
+    steps, rows = len(chain.active), jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), chain.rows)
+    inputs = (forward(chain)[0], rows, jnp.arange(steps) == steps - 1, jax.random.split(key, steps))
+    return lax.scan(back, jnp.zeros(count, int), inputs, reverse=True)[1].T
+
+
 def _over_states(combine: Any, values: Array) -> Array:
     """A reduction of the first axis. A short one is written out, so that it fuses with what is around it."""
     if len(values) > _FEW_STATES:

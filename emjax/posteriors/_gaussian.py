@@ -56,6 +56,14 @@ class Gaussian(Posterior):
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         return jnp.mean(self._points(log_joint, params, obs, None).z, axis=0)
 
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        size = math.prod(self.shape)
+        slope, precision = slope_and_precision(
+            lambda z: log_joint(params, z.reshape(self.shape), obs), jnp.zeros(size)
+        )
+        root = covariance_root(precision)[0]
+        return ((root @ slope + jax.random.normal(key, (count, size))) @ root).reshape(count, *self.shape)
+
 
 def slope_and_precision(density: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
     """The gradient, and minus the Hessian."""

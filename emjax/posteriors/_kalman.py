@@ -26,7 +26,7 @@ from emjax.posteriors._base import LogJoint
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root
 from emjax.posteriors._normal_maps import Filtering, Normal, Smoothing
-from emjax.posteriors._sequential import Sequential, Steps, by_step
+from emjax.posteriors._sequential import Sequential, Steps, by_step, reads_row
 
 _TYPICAL_STEPS = 256
 #: About so many matrices of the state's size are held as two runs of steps are composed.
@@ -194,7 +194,7 @@ class Kalman(Sequential):
             return jnp.where(moves, value, 0)
 
         moves, first = jnp.append(steps.active[1:], False), take(steps.moving, 0)
-        if _reads_row(self.transition, params, first):
+        if reads_row(self.transition, params, first):
             return by_step(term, z.pair, _following(steps.moving), moves).sum()
         return moves.sum() * term(_pooled(z.pair, moves), first, moves.any())
 
@@ -208,8 +208,46 @@ class Kalman(Sequential):
         pairs = by_step(pair, z, _following(z), _following(Steps.of(obs).moving))
         return self._expected(params, Moments(pairs, params), obs)
 
-    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
-        states = _state(self._smoothed(params, Steps.of(obs, forecast=True))[0].pair)
+    def _marginals(self, params: Any, obs: Any, past: bool) -> Normal:
+        steps = Steps.of(obs, forecast=True)
+        return self._filter(params, steps)[0] if past else _state(self._smoothed(params, steps)[0].pair)
+
+    def _ahead(self, params: Any, state: Normal, row: Any) -> Normal:
+        return state.moved(*self._move(params, row, len(state.mean), True))
+
+    def _observation(self, params: Any, state: Normal, row: Any) -> Normal:
+        """The distribution of y at this row."""
+        return state.moved(*self._emitted(params, row, len(state.mean))[1:])
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        """From the last state back, each given the filter and the state that follows."""
+        steps = Steps.of(obs, forecast=True)
+        filtered = self._filter(params, steps)[0]
+        length, n = filtered.mean.shape
+
+        def back(after: Array, inputs: Any) -> tuple[Array, Array]:
+            own, row, moves, key = inputs
+            matrix, offset, noise = self._move(params, row, n, moves)
+            predicted = own.moved(matrix, offset, noise)
+            root = covariance_root(predicted.cov)[0]
+            gain = jnp.where(moves, own.cov @ matrix.T @ root.T @ root, 0)
+            # A draw of the two states from the filter, corrected to agree with `after`. No covariance is subtracted.
+            first, second = (
+                jax.random.normal(key, (2, count, n)) @ jnp.linalg.cholesky(jnp.stack([own.cov, noise])).mT
+            )
+            state = own.mean + first + (after - predicted.mean - first @ matrix.T - second) @ gain.T
+            return state, state
+
+        inputs = (
+            filtered,
+            _following(steps.moving),
+            jnp.arange(length) < length - 1,
+            jax.random.split(key, length),
+        )
+        return lax.scan(back, jnp.zeros((count, n)), inputs, reverse=True)[1].swapaxes(0, 1)
+
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
+        states = self._marginals(params, obs, past)
         if fn is None:
             return states.mean, jnp.array(False)
 
@@ -258,7 +296,7 @@ class WholeSteps(Kalman):
     def _emissions(self, params: Any, z: Moments, steps: Steps) -> Array:
         """An emission that ignores the row needs only the pooled moments of the state and of its residual."""
         first, (means, covs) = take(steps.emitting, 0), _state(z.pair)
-        if _reads_row(self.emission, params, first):
+        if reads_row(self.emission, params, first):
             return super()._emissions(params, z, steps)
         n = means.shape[1]
         (_, old, shift, _), (_, new, offset, noise) = (self._emitted(p, first, n) for p in (z.params, params))
@@ -306,10 +344,6 @@ class NoGaps(WholeSteps):
 
     def _known(self, y: Array, seen: Array) -> Array:
         return seen
-
-
-def _reads_row(fn: Callable[[Any, Any], Any], params: Any, row: Any) -> bool:
-    return Graph(lambda params, row: ravel_pytree(fn(params, row))[0], params, row).output.on_data
 
 
 def _pooled(each: Normal, counts: Array) -> Normal:

@@ -141,8 +141,22 @@ class Markov(Sequential):
         emission = summed_by_block(block, steps.emitting, z.states * steps.seen[:, None])
         return {"initial": z.states[0] * steps.active[0], "transition": z.counts, "emission": emission}
 
-    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
-        states = self._smoothed(params, Steps.of(obs, forecast=True))[0].states
+    def _marginals(self, params: Any, obs: Any, past: bool) -> Array:
+        steps = Steps.of(obs, forecast=True)
+        if not past:
+            return self._smoothed(params, steps)[0].states
+        filtered, increments = recursions.forward(self._chain(params, steps))
+        return jnp.exp(filtered) + jnp.where(jnp.isfinite(total(increments)), 0, jnp.nan)
+
+    def _ahead(self, params: Any, state: Array, row: Any) -> Array:
+        chances = state @ jnp.exp(self._term("transition", params, row))
+        return chances / chances.sum()
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        return recursions.drawn_paths(self._chain(params, Steps.of(obs, forecast=True)), key, count)
+
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
+        states = self._marginals(params, obs, past)
         if fn is None:
             return states, jnp.array(False)
 

@@ -28,6 +28,7 @@ from emjax.posteriors._sampler import MonteCarlo
 CHAINS = 32
 _FIRST_MOVES = 8
 _MOVES_OUTSIDE_FIT = 256
+_THINNING = 8  # moves between two draws that a user gets of one chain
 _MORE_WINDOWS = 64  # of warm-up, for chains that are still drifting
 
 
@@ -167,6 +168,20 @@ class MCMC(MonteCarlo):
         return self._equally_weighted(
             without_gradient(lambda: self._warmed(log_joint, params, obs, key, None, 0).z)
         )
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        """One from each chain, and then more after every few moves."""
+
+        def later(chains: Ensemble, keys: Array) -> tuple[Ensemble, Any]:
+            chains = lax.scan(
+                lambda own, key: (self._moved(log_joint, params, obs, key, own), None), chains, keys
+            )[0]
+            return chains, chains.z
+
+        first, second = jax.random.split(key)
+        chains = self._warmed(log_joint, params, obs, first, None, _MOVES_OUTSIDE_FIT)
+        z = lax.scan(later, chains, jax.random.split(second, (-(-count // CHAINS), _THINNING)))[1]
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], z)
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         """Uphill from the highest chain. With a user's kernel, z need not have a gradient."""

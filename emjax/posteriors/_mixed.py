@@ -117,21 +117,46 @@ class Mixed(Posterior):
         """The log-joint as a function of the flattened entries of one kind."""
         return lambda params, flat, obs: log_joint(params, known | self._entries(kind, flat), obs)
 
+    def _marginal(self, log_joint: LogJoint) -> LogJoint:
+        """With the Gaussian entries integrated out."""
+        if (normal := self._normal) is None:
+            return log_joint
+
+        def marginal(params: Any, known: Any, obs: Any) -> Any:
+            return normal._points(self._given(log_joint, known, Gaussian), params, obs, None).log_likelihood
+
+        return marginal
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        """The classes by weight; given them, the Quadrature entries; and given those, the Gaussian ones."""
+        stages = (Quadrature, self._rule, self._marginal(log_joint)), (Gaussian, self._normal, log_joint)
+
+        def completed(known: dict[Any, Any], keys: Array) -> dict[Any, Any]:
+            for (kind, part, joint), key in zip(stages, keys, strict=True):
+                if part is not None:
+                    known = known | self._entries(
+                        kind, part._draws(self._given(joint, known, kind), params, obs, key, 1)[0]
+                    )
+            return known
+
+        first, second = jax.random.split(key)
+        points = self._resampled(log_joint, params, obs, first, count)
+        return jax.vmap(completed)(
+            {name: points[name] for name in self._of(Discrete)}, jax.random.split(second, (count, 2))
+        )
+
     def _outer(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[dict[Any, Any], Array]:
         """The points of all but the Gaussian entries, class by class, and their log measures."""
         classes = self._classes()
         count = math.prod(part._size for part in self._of(Discrete).values())
-        rule, normal = self._rule, self._normal
+        rule = self._rule
         if rule is None:
             return classes, jnp.zeros(count)
 
-        def marginal(params: Any, known: Any, obs: Any) -> Any:
-            if normal is None:
-                return log_joint(params, known, obs)
-            return normal._points(self._given(log_joint, known, Gaussian), params, obs, None).log_likelihood
-
         def nodes(known: dict[Any, Any]) -> tuple[Array, Array]:
-            z, log_measure = rule._nodes(self._given(marginal, known, Quadrature), params, obs)
+            z, log_measure = rule._nodes(
+                self._given(self._marginal(log_joint), known, Quadrature), params, obs
+            )
             # A class with no mode spoils the unit, unless it is impossible all over a standard grid.
             return jnp.where(all_finite(z), z, grid(rule._count(), rule.shape[0])[0]), log_measure
 

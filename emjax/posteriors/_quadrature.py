@@ -21,6 +21,8 @@ from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 _DEFAULT_NODES = {1: 25, 2: 11, 3: 7, 4: 5}
 _MAX_NODES = 301  # beyond this, the outer weights underflow
 _MODE_TRIALS = 200
+#: A random walk mixes best with steps of this many standard deviations. Then few draws stay put for so many moves.
+_STRIDE, _MOVES = 2.4, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,24 @@ class Quadrature(Posterior):
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         return self_weighted(log_joint, params, obs, *self._nodes(log_joint, params, obs))
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        """Nodes drawn by weight have the posterior's moments. Metropolis steps then move them off the grid."""
+        mode, root, _ = _adapted(log_joint, params, obs, shape=self.shape)
+        density, (first, second) = jax.vmap(self._density(log_joint, params, obs)), jax.random.split(key)
+
+        def move(state: Any, key: Array) -> Any:
+            for_step, for_test = jax.random.split(key)
+            new = (
+                state[0] + _STRIDE / math.sqrt(len(mode)) * jax.random.normal(for_step, state[0].shape) @ root
+            )
+            taken = jax.random.exponential(for_test, (count,)) > state[1] - (height := density(new))
+            return (jnp.where(taken[:, None], new, state[0]), jnp.where(taken, height, state[1])), None
+
+        z = self._resampled(log_joint, params, obs, first, count).reshape(count, -1)
+        return lax.scan(move, (z, density(z)), jax.random.split(second, _MOVES))[0][0].reshape(
+            count, *self.shape
+        )
 
 
 def _adapted(log_joint: LogJoint, params: Any, obs: Any, *, shape: Any) -> tuple[Array, Array, Array]:

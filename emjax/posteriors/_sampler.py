@@ -71,3 +71,8 @@ class Sampler(MonteCarlo):
 
         z = without_gradient(jax.vmap(draw, (0, None, None)), jax.random.split(key, size), params, obs)
         return self._equally_weighted(z)
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        return jax.vmap(lambda key: as_arrays(self.fn(key, params, obs), "The draw"))(
+            jax.random.split(key, count)
+        )

@@ -11,10 +11,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from emjax._data.trees import path_name
 from emjax._errors import InputError
 from emjax._jax.control import along_rows, map_in_batches, take
+from emjax._jax.graph import Graph
 from emjax._jax.indices import Report, index_matters
 from emjax._jax.platform import for_accelerator
 from emjax._settings import Settings
@@ -89,8 +91,19 @@ class Sequential(Posterior):
         """The complete-data log-likelihood of one path of states."""
         raise NotImplementedError
 
-    def _means(self, fn: Any, params: Any, obs: Any) -> tuple[Any, Array]:
-        """At each step, the mean of `fn(params, state, row)`; and whether that is beyond this posterior."""
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
+        """At each step, the mean of `fn(params, state, row)`; and whether that is beyond this posterior.
+
+        It is given the whole sequence; or only the `past`, with the step itself.
+        """
+        raise NotImplementedError
+
+    def _marginals(self, params: Any, obs: Any, past: bool) -> Any:
+        """The distribution of the state at each step: the chances of its values, or a `Normal`."""
+        raise NotImplementedError
+
+    def _ahead(self, params: Any, state: Any, row: Any) -> Any:
+        """That distribution one step later, at this row, with nothing observed."""
         raise NotImplementedError
 
     def _terms(self, params: Any, obs: Any) -> Array:
@@ -171,3 +184,8 @@ def summed_by_block(fn: Callable[[Any, Array], Any], rows: Any, weight: Array) -
         return fn(part, jnp.where(along_rows(start + jnp.arange(size) >= index * size, share), share, 0))
 
     return jax.tree.map(lambda parts: parts.sum(0), lax.map(block, jnp.arange(blocks)))
+
+
+def reads_row(fn: Callable[[Any, Any], Any], params: Any, row: Any) -> bool:
+    """Whether `fn(params, row)` depends on the row."""
+    return Graph(lambda params, row: ravel_pytree(fn(params, row))[0], params, row).output.on_data

@@ -39,3 +39,8 @@ class Weighted(Posterior):
             raise ModelError(f"Weighted's fn returned {count} points, but weights of shape {weight.shape}.")
         total = jnp.sum(weight)
         return Points(z, weight / jnp.where(total > 0, total, jnp.nan))
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        """One point alone can only be a summary of the posterior."""
+        single = jax.eval_shape(lambda: self._points(log_joint, params, obs, None).weight).shape == (1,)
+        return (super()._draws if single else self._resampled)(log_joint, params, obs, key, count)

@@ -1,0 +1,130 @@
+"""What follows the end of each sequence."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from emjax._api.anywhere import anywhere
+from emjax._api.predict import Call, checked_call
+from emjax._data.trees import as_arrays
+from emjax._errors import InputError, ModelError
+from emjax._jax.compiled import compiled
+from emjax._jax.control import take
+from emjax._jax.user_functions import wrapped_anew
+from emjax._limits import check_numbers
+from emjax._model import Model
+from emjax._settings import Settings, whole_number
+from emjax.posteriors._kalman import Kalman
+from emjax.posteriors._sequential import Sequential, Steps, reads_row
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What `forecast` returns. Each array begins with the axes (sequences, steps).
+
+    Attributes:
+        states: The probabilities of a Markov chain's states, or the mean of a real state.
+        state_cov: The covariance of a real state; None for a Markov chain.
+        mean: Of the observation, as a vector. None if the model cannot give it.
+        cov: Its covariance.
+    """
+
+    states: Array
+    state_cov: Array | None
+    mean: Array | None
+    cov: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments(Settings):
+    fn: Any
+
+
+@anywhere
+def forecast(model: Model, data: Any, params: Any, steps: Any) -> Forecast:
+    """The distribution of the state, and of the observation, at each step after a sequence's last that emits.
+
+    A Markov model gives observations if it has `moments`, as the ready-made ones do.
+
+    Args:
+        steps: How many. If the model reads covariates, a dict of their future values instead, each as
+            `(sequences, steps, ...)`.
+    """
+    if not isinstance(model.posterior, Sequential):
+        raise ModelError("forecast needs a sequence: a markov_model or a state_space_model.")
+    call = checked_call(model, data, params, None, None, possible=True)
+    row, units = call.problem.row, call.problem.units.length
+    future = as_arrays(dict(steps), "steps") if isinstance(steps, Mapping) and steps else {}
+    count = jnp.shape(jax.tree.leaves(future)[0])[1:2] if future else (whole_number("steps", steps, 1),)
+    for name, values in future.items():
+        if not isinstance(row, dict) or name not in row:
+            raise InputError(f"steps has {name!r}, which is not in the data.")
+        if not count or jax.tree.map(jnp.shape, values) != jax.tree.map(
+            lambda a: (units, *count, *a.shape), row[name]
+        ):
+            raise InputError(
+                f"steps[{name!r}] needs the axes (sequences, steps, ...), for {units} sequences."
+            )
+    check_numbers(units * count[0], "The forecast", "Ask for fewer steps.")
+    return _forecast(call, future, wrapped_anew(_Moments(model.moments)), count=count[0])
+
+
+@compiled
+def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> Forecast:
+    posterior, params, like = call.problem.model.posterior, call.params, call.problem.row
+    assert isinstance(posterior, Sequential)
+
+    def needs_more(fn: Any) -> bool:
+        """Whether it reads a part of the row whose future is not given."""
+        known = {name: jax.tree.map(jnp.zeros_like, like[name]) for name in future}
+        return reads_row(lambda params, row: fn(params, row | known if known else row), params, like)
+
+    if needs_more(posterior.transition):
+        raise InputError(
+            "The transitions read the data's rows. Give steps as a dict of the covariates' future values."
+        )
+    emission = posterior.emission if isinstance(posterior, Kalman) else moments.fn
+
+    def described(state: Any, row: Any) -> Forecast:
+        seen: Any = None, None
+        if emission is not None and not needs_more(emission):
+            seen = (
+                posterior._observation(params, state, row)
+                if isinstance(posterior, Kalman)
+                else _mixed(state, *emission(params, row))
+            )
+        return Forecast(*(state if isinstance(posterior, Kalman) else (state, None)), *seen)
+
+    def unit(obs: Any, future: Any) -> Forecast:
+        last = Steps.of(obs).active.sum() - 1
+        row = take(obs, jnp.maximum(last, 0))
+
+        def step(state: Any, own: Any) -> tuple[Any, Forecast]:
+            here = row | own if own else row
+            state = posterior._ahead(params, state, here)
+            return state, described(state, here)
+
+        found = lax.scan(step, take(posterior._marginals(params, obs, True), last), future, length=count)[1]
+        return jax.tree.map(lambda leaf: jnp.where(last < 0, jnp.nan, leaf), found)
+
+    each = call.problem.units.map(
+        lambda chunk: jax.vmap(unit)(chunk.obs, take(future, chunk.row)), call.problem.generic_chunk()
+    )
+    return call.blanked(each, True)
+
+
+def _mixed(chances: Array, means: Any, covs: Any) -> tuple[Array, Array]:
+    """The mean and the covariance of a mixture."""
+    means = jnp.reshape(means, (len(chances), -1))
+    if jnp.size(covs) != means.size * means.shape[1]:
+        raise ModelError(
+            f"moments must return (K, d) means and (K, d, d) covariances; got {means.shape} and {jnp.shape(covs)}."
+        )
+    apart = means - chances @ means
+    within = jnp.tensordot(chances, jnp.reshape(covs, (*means.shape, -1)), 1)
+    return chances @ means, within + (apart.T * chances) @ apart

@@ -1,0 +1,113 @@
+"""Fit several models to one data set, and choose among them."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emjax._api.compare import Comparison, compare
+from emjax._api.fit import fit
+from emjax._api.predict import expect
+from emjax._errors import FitWarning, InputError
+from emjax._jax.control import is_plain
+from emjax._model import Model
+from emjax._objective.objective import check_kind
+from emjax._reports.result import Fit
+from emjax.posteriors._discrete import Discrete
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection(Comparison):
+    """What `select` returns: a `Comparison`, with more arrays. Those about classes are NaN for other models.
+
+    Attributes:
+        fits: Each model's fit, by name.
+        icl: BIC, plus twice the entropy of the units' class probabilities.
+        entropy: How well the classes are told apart: one, less that entropy as a share of its greatest.
+        smallest: The share of the units in the smallest class.
+        at_best: How many starts reached the best mode.
+    """
+
+    fits: dict[Any, Fit]
+    criterion: str
+    icl: np.ndarray
+    entropy: np.ndarray
+    smallest: np.ndarray
+    at_best: np.ndarray
+
+    def _criterion(self) -> str:
+        return self.criterion
+
+    def _columns(self) -> dict[str, tuple[np.ndarray, str]]:
+        classes = {
+            "ICL": (self.icl, ".2f"),
+            "entropy": (self.entropy, ".3f"),
+            "smallest": (self.smallest, ".3f"),
+        }
+        known = {} if np.isnan(self.smallest).all() else classes
+        return super()._columns() | known | {"starts at best": (self.at_best, "d")}
+
+
+def select(
+    models: Mapping[Any, Model], data: Any, *, criterion: str = "bic", **fit_options: Any
+) -> Selection:
+    """Fit each model, and compare them. `best` names the one with the least criterion.
+
+    Args:
+        models: A dict of models by name, such as their number of classes.
+        criterion: `"bic"`, `"aic"`, or for models with classes `"icl"`.
+        **fit_options: Those of `fit`, such as `restarts`.
+    """
+    check_kind(criterion, ("bic", "aic", "icl"), "criterion")
+    named = dict(enumerate(models)) if isinstance(models, list | tuple) else models
+    if (
+        not isinstance(named, Mapping)
+        or not named
+        or not all(isinstance(own, Model) for own in named.values())
+    ):
+        raise InputError(
+            "select needs a dict of models by name, such as {k: LatentClass(k) for k in (1, 2, 3)}."
+        )
+    if not is_plain():
+        raise InputError("select reads values. Call it outside any transform.")
+    if criterion == "icl" and (others := [name for name, model in named.items() if not _has_classes(model)]):
+        raise InputError(
+            f'criterion="icl" needs classes, as Discrete(k) gives, and the model {others[0]!r} has none.'
+        )
+    fits = {name: _fitted(name, model, data, fit_options) for name, model in named.items()}
+    table = compare(fits)
+    measures = [_of_classes(named[name], data, own, fit_options.get("weights")) for name, own in fits.items()]
+    uncertainty, entropy, smallest = np.array(measures).T
+    at_best = np.array([np.sum(np.asarray(own.restarts.mode) == 0) for own in fits.values()])
+    more = fits, criterion, table.bic + 2 * uncertainty, entropy, smallest, at_best
+    return Selection(*vars(table).values(), *more)
+
+
+def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:
+    """A fit's warnings say which model they are about."""
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        result = fit(model, data, **options)
+    for warning in caught or ():
+        warnings.warn(f"Model {name!r}: {warning.message}", warning.category, stacklevel=4)
+    return result
+
+
+def _has_classes(model: Model) -> bool:
+    return isinstance(model.posterior, Discrete) and model.posterior._values is None
+
+
+def _of_classes(model: Model, data: Any, result: Fit, weights: Any) -> tuple[float, float, float]:
+    """The entropy of the units' class probabilities, the same on a scale from one down to zero, and the least share."""
+    from scipy.special import entr  # slow to import
+
+    if not (_has_classes(model) and result.converged):
+        return np.nan, np.nan, np.nan
+    chances = np.nan_to_num(np.asarray(expect(model, data, result, weights=weights), float))
+    counts = np.ones(len(chances)) if weights is None else np.asarray(weights, float)
+    sizes, total, blank = counts @ chances, counts @ entr(chances).sum(1), counts.sum() - float(result.n_obs)
+    if model.count is None and blank > 0.5:  # a blank unit has the classes' own shares, and is no observation
+        total, sizes = total - blank * entr(sizes / sizes.sum()).sum(), sizes * (1 - blank / sizes.sum())
+    clarity = 1 - total / (sizes.sum() * np.log(len(sizes))) if len(sizes) > 1 else np.nan
+    return total, clarity, sizes.min() / sizes.sum()

@@ -1,0 +1,226 @@
+"""From a DataFrame and formulas to a model's data, with the names that its tables will show."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from emjax._data.formulas import Coding
+from emjax._data.frames import as_whole, column_of, read_frame
+from emjax._data.group import group
+from emjax._data.levels import Levels
+from emjax._data.trees import Annotated
+from emjax._errors import InputError
+
+#: These are values, like `y`, and so have no intercept. Only one that is written with `0 +` stays a matrix.
+_VALUES = ("trials", "offset", "low", "high")
+_POLICIES = ("raise", "drop", "keep")
+
+
+class _Recipe(NamedTuple):
+    codings: dict[str, Coding]
+    effects: dict[str, Coding]
+    vectors: frozenset[str]  # the leaves that are vectors if they have one column
+    by: str | None
+    missing: str
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Design(Annotated):
+    """What `design` returns: a dict of arrays, which remembers where they came from.
+
+    Attributes:
+        names: For each leaf, the names of its columns. Those of a factor's effects are under `("effects", factor)`.
+        levels: For each column of `y`: the text that its codes stand for, or None if it is numeric.
+        ranges: For each column of `y`: its least and its greatest value in the first frame.
+        index: The label of each unit: of its row in the frame, or of its group.
+        dropped: The number of rows that were left out for a missing value.
+    """
+
+    names: dict[Any, tuple[str, ...]]
+    levels: tuple[Any, ...]
+    ranges: tuple[tuple[float, float], ...]
+    index: Any = None
+    dropped: int = 0
+    _recipe: _Recipe | None = None
+
+    def like(self, frame: Any) -> "Design":
+        """New rows, coded with the same levels, centres and knots. A new level is an error."""
+        if self._recipe is None:
+            raise InputError("This design has been through a JAX transform. Call like on the original.")
+        result = _coded(read_frame(frame), self._recipe)
+        result.ranges = self.ranges
+        return result
+
+    def tree_flatten_with_keys(self) -> Any:
+        """For JAX: the arrays, and the names. The labels of the units are left behind."""
+        about = (
+            tuple(sorted(self)),
+            tuple(self.names.items()),
+            self.levels,
+            self.ranges if self._has_items() else (),
+        )
+        return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
+
+    @classmethod
+    def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
+        """For JAX."""
+        self = cls(zip(about[0], leaves, strict=True))
+        self.names, self.levels, self.ranges = dict(about[1]), *about[2:]
+        return self
+
+    def _has_items(self) -> bool:
+        """Other data would compile anew for each range."""
+        return len(self.ranges) > 1 and all(low in (0, 1) and high % 1 == 0 for low, high in self.ranges)
+
+
+def design(
+    frame: Any,
+    *,
+    by: Any = None,
+    missing: str = "raise",
+    effects: Mapping[str, Any] | None = None,
+    **formulas: Any,
+) -> Design:
+    """A model's data, with one leaf for each formula. Fits to it name their coefficients.
+
+    Formulas are `formulaic`'s, which runs them as Python: never pass one from a source that you do not trust.
+
+    Args:
+        frame: A DataFrame, or a dict of columns. Rows that are blank throughout are no rows.
+        by: A column whose labels gather the rows into units, as `emjax.group` does.
+        missing: What a missing value does. `"raise"` names its column. `"drop"` leaves its row out, and says how
+            many. `"keep"` lets it be NaN in `y`. Among several columns of `y` it is always NaN, as an item that was not
+            answered.
+        effects: For `LinearMixed` and `GLMM`: each factor's column, or `"school:class"` for two together, and the
+            formula of its random effects.
+        **formulas: Each a formula, or a list of columns. `y` has no intercept, and a column of text in it becomes
+            codes from 0. With one column it is a vector. So are `trials`, `offset`, `low` and `high`. Any other is a
+            matrix, with an intercept unless it begins with `0 +`.
+
+    Examples:
+        >>> import emjax as em
+        >>> data = em.design({"score": [3, 5, 4], "arm": ["a", "b", "a"]}, y="score", x="arm")
+        >>> data["x"].tolist(), data.names["x"]
+        ([[1.0, 0.0], [1.0, 1.0], [1.0, 0.0]], ('Intercept', 'arm[T.b]'))
+    """
+    if not isinstance(missing, str) or missing not in _POLICIES:
+        raise InputError(f"missing must be one of {', '.join(map(repr, _POLICIES))}; got {missing!r}.")
+    if not formulas:
+        raise InputError('design needs a formula, such as y="score", x="age + arm".')
+    if effects is not None and (not isinstance(effects, Mapping) or not effects or by is not None):
+        raise InputError(
+            f'effects must be a dict such as {{"person": "1 + age"}}, with no by; got {effects!r}.'
+        )
+    if by is not None and np.ndim(by):
+        raise InputError("by must be the name of one column.")
+    frame = read_frame(frame)
+    vectors = frozenset(
+        name
+        for name, text in formulas.items()
+        if name == "y" or (name in _VALUES and not re.search(r"^\s*0\s*\+|-\s*1\s*(\+|$)", str(text)))
+    )
+    codings = {
+        name: Coding(name, text, frame.columns, response=name in vectors) for name, text in formulas.items()
+    }
+    factors = {
+        name: Coding(f"effects[{name!r}]", text, frame.columns, response=False)
+        for name, text in (effects or {}).items()
+    }
+    return _coded(frame, _Recipe(codings, factors, vectors, None if by is None else str(by), missing))
+
+
+def _coded(frame: Any, recipe: _Recipe) -> Design:
+    import pandas as pd
+
+    table, dropped = _clean(frame, recipe)
+    leaves: dict[str, Any] = {name: coding(table) for name, coding in recipe.codings.items()}
+    y, response = leaves.get("y", np.zeros((1, 0))), recipe.codings.get("y")
+    for name in recipe.vectors:
+        undefined = (
+            np.isnan(leaves[name]).any(1) & table[recipe.codings[name].reads].notna().all(axis=1).to_numpy()
+        )
+        if undefined.any():
+            raise InputError(
+                f"In {name}, {recipe.codings[name].names} is NaN in the row {table.index[undefined][0]!r}."
+            )
+        leaves[name] = leaves[name][:, 0] if leaves[name].shape[1] == 1 else leaves[name]
+    index = table.index
+    if recipe.by is not None:
+        levels = Levels.of({recipe.by: table[recipe.by]}, recipe.by)
+        leaves = group(leaves, levels.codes)
+        index = pd.Index([levels.labels[code] for code in pd.unique(levels.codes)], name=recipe.by)
+    if recipe.effects:
+        leaves["effects"] = {name: coding(table) for name, coding in recipe.effects.items()}
+        leaves["levels"] = {name: Levels.of(dict(table.items()), name) for name in recipe.effects}
+    result = Design(leaves)
+    result.names = {name: coding.names for name, coding in recipe.codings.items()}
+    result.names |= {("effects", name): coding.names for name, coding in recipe.effects.items()}
+    result.levels = () if response is None else response.levels
+    result.ranges = tuple(zip(np.fmin.reduce(y).tolist(), np.fmax.reduce(y).tolist(), strict=True))
+    result.index, result.dropped, result._recipe = index, dropped, recipe
+    return result
+
+
+def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
+    """The columns that are read, in plain types, and the rows that are kept; and the number that are not."""
+    import pandas as pd
+
+    response = recipe.codings.get("y")
+    lenient = response is not None and (recipe.missing == "keep" or response.lists_several())
+    strict = [
+        coding
+        for coding in (*recipe.codings.values(), *recipe.effects.values())
+        if not (lenient and coding is response)
+    ]
+    labels = [recipe.by] if recipe.by is not None else []
+    for name in recipe.effects:
+        labels += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]
+    needed = [*(name for coding in strict for name in coding.reads), *labels]
+    read = dict.fromkeys([*needed, *(response.reads if response else ())])
+    formulas = {
+        name for coding in (*recipe.codings.values(), *recipe.effects.values()) for name in coding.reads
+    }
+    table = pd.DataFrame(
+        {name: column_of(frame, name) if name in formulas else _labels(frame, name) for name in read}
+    )
+    table = table.reindex(range(len(frame))).set_axis(frame.index)
+    gaps = table[list(dict.fromkeys(needed))].isna()
+    incomplete = gaps.any(axis=1).to_numpy()
+    if incomplete.any() and recipe.missing != "drop":
+        name = gaps.any().idxmax()
+        raise InputError(
+            f"The column {name!r} has a missing value in {gaps[name].sum()} of {len(gaps)} rows, first in the row "
+            f'{gaps[name].idxmax()!r}. Fill them in, or pass missing="drop".'
+        )
+    if incomplete.all():
+        raise InputError(
+            f"No row is left to use. The columns with missing values are {list(gaps.columns[gaps.any()])}."
+        )
+    if incomplete.any():
+        warnings.warn(
+            f"{incomplete.sum()} of {len(gaps)} rows are dropped, missing one of {list(gaps.columns[gaps.any()])}.",
+            stacklevel=4,
+        )
+    table = table[~incomplete]
+    for name in formulas:
+        coded = isinstance(table[name].dtype, pd.CategoricalDtype)
+        counted = any(
+            coding.takes_as_levels(name) for coding in (*recipe.codings.values(), *recipe.effects.values())
+        )
+        own = table[name].array.remove_unused_categories() if coded else table[name].to_numpy()
+        table = table.assign(**{name: as_whole(own) if counted else own})
+    table.attrs["columns"] = list(frame.columns)
+    return table, int(incomplete.sum())
+
+
+def _labels(frame: Any, name: str) -> Any:
+    """Labels may be of any type, and whole numbers too long for a float."""
+    return (
+        frame[name].array
+        if name in frame.columns and frame[name].dtype.kind in "iuM"
+        else column_of(frame, name)
+    )
