@@ -22,6 +22,7 @@ from emjax._errors import FitWarning, InputError, ModelError
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._model import Model
+from emjax._multilevel_model import multilevel_model
 from emjax._reports.result import Fit
 from emjax._sequence_models import markov_model, state_space_model
 
@@ -66,6 +67,7 @@ __all__ = [
     "markov_model",
     "methods",
     "models",
+    "multilevel_model",
     "plot",
     "posteriors",
     "profile",

@@ -20,7 +20,9 @@ from emjax._settings import Settings
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Points, Posterior
 from emjax.posteriors._kalman import Kalman
+from emjax.posteriors._laplace import Expanded
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sequential import PathDensity, Sequential
 
 
@@ -100,8 +102,10 @@ class Model(Settings):
             optional = fn is None and name != "log_joint"
             if name not in ("posterior", "constraints") and not optional and not callable(fn):
                 raise ModelError(f"The model's {name} must be a function; got {fn!r}.")
-        if isinstance(self.posterior, Sequential) and self.log_joint != PathDensity(self.posterior):
-            raise ModelError(f"To change a sequence model's log_joint, call {self.posterior._name()} again.")
+        if isinstance(self.posterior, Sequential | Multilevel) and self.log_joint != PathDensity(
+            self.posterior
+        ):
+            raise ModelError(f"To change this model's log_joint, call {self.posterior._name()} again.")
         if isinstance(self.posterior, Kalman) and self.statistics is not None:
             raise ModelError("A state-space model takes no statistics or m_step: its M-step is derived.")
         if self.m_step is not None and self.statistics is None:
@@ -129,6 +133,8 @@ class Model(Settings):
         """The log-joint at one of the posterior's points."""
         if isinstance(self.posterior, Sequential):
             return self.posterior._expected(params, z, obs)
+        if isinstance(self.posterior, Expanded):
+            return self.posterior._expected(self._density, params, z, obs)
         return self._density(params, z, obs)
 
     @property
@@ -163,13 +169,16 @@ class Density(Settings):
     """A user's `log_joint`, checked. It stands apart from the model, so that one trace serves any posterior."""
 
     log_joint: Callable[[Any, Any, Any], Any]
+    name: str = "log_joint"
 
     @compiled_within
     def __call__(self, params: Any, z: Any, obs: Any) -> Array:
         def checked(params: Any, z: Any, obs: Any) -> Array:
-            with explained("log_joint", params=params, z=z, obs=obs):
+            with explained(self.name, params=params, z=z, obs=obs):
                 value = self.log_joint(params, z, obs)
-            return _scalar(value, "log_joint", "It sees one unit and one z")
+            return _scalar(
+                value, self.name, f"It sees one {'unit and one z' if self.name == 'log_joint' else 'row'}"
+            )
 
         return with_flat_xlogy(checked, params, z, obs)
 

@@ -52,7 +52,7 @@ class Case(NamedTuple):
 
 
 def read(name):
-    if name in em.datasets.__all__:
+    if not (DATA / f"{name}.csv").exists():
         return pd.DataFrame(getattr(em.datasets, name)())
     return pd.read_csv(DATA / f"{name}.csv")
 

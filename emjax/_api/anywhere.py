@@ -57,6 +57,7 @@ def opened(model: Model, data: Any, weights: Any, shard: str | None, order: Colu
     if isinstance(data, Spread | Stored):
         yield Table(data, weights, None)
     elif (chunks := _chunks(model, data, shard)) is not None:
+        model.posterior._need_units("Reading the data in chunks")
         weights = None if weights is None else np.asarray(read_weights(weights))
         hidden = None if weights is None or model.prepare is None else weights == 0
         with stored(Reader(lambda: order.each(chunks(), model.prepare), weights, model.prepare)) as found:
@@ -89,7 +90,13 @@ def in_memory(table: Table) -> tuple[Any, Any]:
 
 
 def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable[Any]] | None:
-    if is_mapped(data) and is_plain() and shard is None and by_row(data, model.prepare):
+    if (
+        is_mapped(data)
+        and model.posterior._independent
+        and is_plain()
+        and shard is None
+        and by_row(data, model.prepare)
+    ):
         return functools.partial(slices, data)
     if not is_source(data):
         return None
@@ -119,6 +126,8 @@ def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table 
                 'shard="restarts" needs all the data on every device, but its units are sharded.'
             )
         return None
+    if shard is not None or Place.of(data):
+        model.posterior._need_units("Sharding the data")
     if place := Place.of(data):
         return read_in_place(data, weights, model.prepare, place)
     if shard is None or (everywhere := Place.everywhere((data, weights))).devices == 1:

@@ -115,6 +115,7 @@ def bootstrap(
         source = Source.of(model, table, params)
         batch, like = functools.partial(_simulated, prepared, source, key), source.template
     else:
+        model.posterior._need_units("Resampling", 'Use kind="parametric".')
         counts = np.ones(count_units(table.data)) if table.weights is None else np.asarray(table.weights)
         _check_enough(counts)
         batch, like = functools.partial(_resampled, prepared, table.data, counts, params, key), table.data

@@ -147,7 +147,25 @@ def _read(fits: Any) -> dict[Any, Fit]:
                 f"The fits must be to the same data, but {name!r} has {fit.n_obs:.10g} observations and "
                 f"{first!r} has {named[first].n_obs:.10g}."
             )
+        _check_restriction(name, fit, first, named[first])
     return {name: jax.device_get(fit) for name, fit in named.items()}
+
+
+def _check_restriction(name: Any, fit: Fit, other_name: Any, other: Fit) -> None:
+    """A restricted likelihood is that of the residuals, so other fixed effects mean other data."""
+    ours, theirs = fit._details.fixed_effects, other._details.fixed_effects
+    if ours is None and theirs is None:
+        return
+    if ours is None or theirs is None:
+        raise InputError(
+            f"Only one of {name!r} and {other_name!r} is a REML fit, so they cannot be compared. Fit both alike."
+        )
+    rounding = 1e3 * np.finfo(ours.dtype).eps * np.abs(ours).max()
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, rounding):
+        raise InputError(
+            f"{name!r} and {other_name!r} are REML fits whose fixed effects differ, so their likelihoods are of "
+            "different residuals. Compare fits with reml=False."
+        )
 
 
 def _irregularities(small: Fit, large: Fit) -> Iterator[str]:

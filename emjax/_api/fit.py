@@ -152,6 +152,8 @@ def fit(
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if inference is not None:
         check_kind(inference, ("auto", *KINDS), "inference")
+    if inference in ("sandwich", "empirical"):
+        model.posterior._need_units(f'inference="{inference}"', 'Use "observed", or a parametric bootstrap.')
     if shard is not None:
         check_kind(shard, ("units", "restarts"), "shard")
     path = None if checkpoint is None else read_path(checkpoint, "checkpoint")

@@ -26,6 +26,7 @@ from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sampler import MonteCarlo
 from emjax.posteriors._sequential import PathDensity, Sequential
 
@@ -63,6 +64,8 @@ def read_table(model: Model, data: Any, weights: Any, *, shrinking: bool = False
         return data
     if is_source(data):
         raise InputError("This function needs the data in memory, not a source of chunks. Join the chunks.")
+    if weights is not None:
+        model.posterior._need_units("weights", "Multiply a row's log density in log_row instead.")
     table = read_data(data, weights, model.prepare)
     if not is_plain() or (shrinking and lies_on_host(table.data) and may_shrink(table.data)):
         return table
@@ -125,7 +128,7 @@ def pose(
     reshaping = pad and is_plain() and lies_on_host(table.data)
     if reshaping:
         posterior = with_distinct_moves(posterior, params, table.data, table.weights)
-    if isinstance(posterior, Sequential):
+    if isinstance(posterior, Sequential | Multilevel):
         edge["log_joint"] = PathDensity(posterior)
     model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))
     units = Units(table.data, table.weights, None)

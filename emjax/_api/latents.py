@@ -1,5 +1,6 @@
 """Each unit's posterior, as a table."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,12 +17,14 @@ from emjax._evaluators.chains import map_over_draws
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.points import e_step
 from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows, is_plain
+from emjax._jax.control import along_rows, is_plain, vmap
 from emjax._model import Model
 from emjax._reports.display import pandas
 from emjax.posteriors._discrete import Discrete
+from emjax.posteriors._laplace import Expanded
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sequential import Sequential, Steps
 
 
@@ -38,23 +41,38 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
         raise InputError("latents makes a DataFrame. Under a transform, use emjax.expect.")
     call, (means, spreads, steps) = _evaluated(model, data, fit, weights=weights, key=key)
     posterior, count = call.problem.model.posterior, call.problem.units.length
+    known = data.names if isinstance(data, Design) else {}
+    if isinstance(posterior, Multilevel):
+        return _by_level(call.problem.units.unit["nesting"].factors, means, spreads, known)
     index = getattr(data, "index", None)
     index = index if hasattr(index, "equals") and len(index) == count else pandas().RangeIndex(count)
     if steps is not None:
         unit, step = np.nonzero(steps)
         means, spreads = jax.tree.map(lambda leaf: leaf[unit, step], (means, spreads))
         index = pandas().MultiIndex.from_arrays([index[unit], step], names=[index.name or "sequence", "step"])
-    names = data.names.get("z") if isinstance(data, Design) else None
+    names = known.get("z")
     columns: dict[str, Any] = {}
     for (path, mean), sd in zip(jax.tree.leaves_with_path(means), jax.tree.leaves(spreads), strict=True):
         part = posterior._parts[path[0].key] if isinstance(posterior, Mixed) else posterior
         classes = isinstance(part, Markov) or (isinstance(part, Discrete) and part._values is None)
-        own = _of_classes(mean) if classes else columns_of(mean, None if part._degree == 1 else sd, names)
+        own = _of_classes(mean) if classes else _of_reals(mean, None if part._degree == 1 else sd, names)
         columns |= {f"{leaf_name(path)}." * bool(path) + name: values for name, values in own.items()}
     return pandas().DataFrame(columns, index)
 
 
-def columns_of(mean: np.ndarray, sd: np.ndarray | None, names: Any) -> dict[str, np.ndarray]:
+def _by_level(factors: Any, means: Any, spreads: Any, names: Any) -> Any:
+    """A factor with no name is the groups of grouped data, and gets no level of its own."""
+    tables, plain = {}, all(factor.size == 1 for factor in factors)
+    for name, size, labels in sorted(factors):
+        own = names.get(("effects", name) if name else "z")
+        columns = _of_reals(means[name][0], spreads[name][0], own)
+        if size == 1 and own and not plain:
+            columns = {kind + index_text(own): values for kind, values in columns.items()}
+        tables[name] = pandas().DataFrame(columns, pandas().Index(labels, object))
+    return tables[""] if "" in tables else pandas().concat(tables, names=["factor", "level"])
+
+
+def _of_reals(mean: np.ndarray, sd: np.ndarray | None, names: Any) -> dict[str, np.ndarray]:
     """For a real z, with the units on the first axis."""
     shape = mean.shape[1:]
     labels = [(name,) for name in names] if names and shape == (len(names),) else list(np.ndindex(shape))
@@ -105,6 +123,11 @@ def _moments(call: Call) -> Any:
         variance = jax.tree.map(lambda v, m: jnp.sum(along_rows(cloud.weight, v) * (v - m) ** 2, 0), z, mean)
         return mean, variance, jax.tree.map(jnp.square, mean)
 
+    if isinstance(posterior, Expanded):
+        each = functools.partial(posterior._mean_and_sd, problem.model._density, params)
+        return *call.blanked(
+            problem.units.map(lambda chunk: vmap(each, chunk.obs), problem.generic_chunk()), True
+        ), None
     if isinstance(posterior, Sequential):
         *found, steps = problem.units.map(
             lambda chunk: jax.vmap(of_sequence)(chunk.obs), problem.generic_chunk()

@@ -1,5 +1,6 @@
 """The likelihood and the posterior of each unit, at parameters taken as they are."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from emjax._evaluators.points import e_step
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows, is_plain
+from emjax._jax.control import along_rows, is_plain, vmap
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
@@ -35,6 +36,7 @@ from emjax._settings import Settings, whole_number
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import Discrete
 from emjax.posteriors._degree import exceeds_degree
+from emjax.posteriors._laplace import Expanded, Expansion
 from emjax.posteriors._mixed import Mixed
 from emjax.posteriors._sequential import Sequential
 
@@ -81,6 +83,8 @@ def log_likelihood(
         with_error: Return `(value, error)`, with the Monte Carlo standard error where `MCMC` estimates
             the value by importance sampling. Otherwise the error is zero.
     """
+    if per_unit:
+        model.posterior._need_units("per_unit")
     call = checked_call(model, data, params, weights, key, possible=False)
     if estimable(call.problem):
         mixed = chains_mix(call.problem, call.params, call.key)
@@ -154,7 +158,8 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
     """
     draws = whole_number("draws", draws, 1)
     call = checked_call(model, data, params, weights, key, possible=True)
-    entries = sum(leaf.size for leaf in jax.tree.leaves(call.problem.shapes[1]))
+    z = call.problem.shapes[1]
+    entries = sum(leaf.size for leaf in jax.tree.leaves(z.mode if isinstance(z, Expansion) else z))
     each = call.problem.steps if call.problem.sequential else entries
     check_numbers(
         draws * call.problem.units.length * each,
@@ -234,6 +239,9 @@ def _expect(call: Call, quantity: _Quantity, *, past: bool) -> tuple[Any, Array]
     def part(chunk: Chunk) -> Any:
         if isinstance(posterior, Sequential):
             return jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs, past))(chunk.obs)
+        if isinstance(posterior, Expanded):
+            mean = functools.partial(posterior._mean_of, fn) if quantity.fn else posterior._mode
+            return vmap(lambda obs: (mean(model._density, params, obs), False), chunk.obs)
         cloud = e_step(model, params, chunk, through=True)
         if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
             means = cloud.weight.T
@@ -253,7 +261,7 @@ def _decode(call: Call) -> Any:
     model = call.problem.model
 
     def unit(obs: Any) -> Any:
-        mode = model.posterior._mode(model._joint, call.params, obs)
+        mode = model.posterior._mode(model._density, call.params, obs)
         return mode, jnp.isfinite(model._density(call.params, mode, obs))
 
     return call.blanked(

@@ -93,7 +93,7 @@ def load(path: Any, *, like: Any = None) -> Fit:
             fields["_details"]["fields"] |= {"dropped": never, "out_of_time": never, "m_step": None}
         if manifest["version"] < 4:
             fields = manifest["fit"]["fields"]
-            fields["_details"]["fields"] |= {"names": None, "likelihood": None}
+            fields["_details"]["fields"] |= {"names": None, "likelihood": None, "fixed_effects": None}
             (fields["inference"] or {"fields": {}})["fields"]["_names"] = None
         fit = shown(_decoded(manifest, arrays, layout, _on_device))
         remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})

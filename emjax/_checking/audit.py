@@ -21,6 +21,7 @@ from emjax._model import Model
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
 from emjax.posteriors._degree import exceeds_degree
+from emjax.posteriors._laplace import Expanded
 from emjax.posteriors._sequential import Sequential
 
 
@@ -91,11 +92,14 @@ def audit(problem: Problem, params: Any, key: Array) -> Audit:
 def inspect(
     model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
 ) -> tuple[Faults, Points | None]:
-    """One unit's faults; and its points, unless it is a sequence."""
+    """One unit's faults; and its points, unless they only sum up a path or an expansion."""
     posterior = model.posterior
     if isinstance(posterior, Sequential):
         misread = posterior._misread(params, obs, report).any()
         return Faults(misread, False, ~posterior._possible(params, obs)), None
+    if isinstance(posterior, Expanded):
+        misread, impossible = posterior._faults(model._density, params, obs, report)
+        return Faults(misread, False, impossible), None
     if isinstance(posterior, MCMC):
         points = Points(
             jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)

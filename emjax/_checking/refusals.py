@@ -20,6 +20,7 @@ from emjax._jax.jaxprs import without_gradient
 from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
 from emjax.posteriors._censored import Censored
 from emjax.posteriors._mixed import Mixed
+from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sequential import Sequential
 
 
@@ -109,6 +110,8 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
     def look(problem: Problem, params: Any, unit: Any) -> Any:
         if isinstance(posterior := problem.model.posterior, Sequential):  # one step, as a sequence of two
             return posterior._misread(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), unit), report)
+        if isinstance(posterior, Multilevel):
+            return posterior._misread(params, {"rows": take(unit, None)}, report)
         return inspect(
             problem.model, params, unit, jax.random.fold_in(jax.random.fold_in(key, 0), row), report
         )
@@ -147,9 +150,12 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
     )
 
 
-def _located(problem: Problem, row: int, faulty: Callable[[Sequential, Any], Array]) -> tuple[Any, str]:
+def _located(problem: Problem, row: int, faulty: Callable[[Any, Any], Array]) -> tuple[Any, str]:
     """The unit and its place; for a sequence, those of the first step that is `faulty`."""
     unit, posterior = problem.units.on_host(row), problem.model.posterior
+    if isinstance(posterior, Multilevel):
+        row = int(np.argmax(compiled(faulty)(posterior, unit)))
+        return take(unit["rows"], row), f"row {row}"
     if not isinstance(posterior, Sequential):
         return unit, f"row {row}"
     step = int(np.argmax(compiled(faulty)(posterior, unit)))

@@ -53,6 +53,10 @@ class Annotated(dict):
     """Data with notes on where it came from, which no pass needs."""
 
 
+class Indices:
+    """A pytree that emjax itself has made. Its integers are as wide as they need be."""
+
+
 def is_frame(value: Any) -> bool:
     """A pandas or polars DataFrame, recognised without importing either."""
     return hasattr(value, "columns") and hasattr(value, "to_numpy") and len(value.shape) == 2
@@ -91,6 +95,8 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
 
     def convert(path: Any, leaf: Any) -> Any:
         name = path_name(root, path)
+        if isinstance(leaf, Indices):
+            return leaf
         if is_frame(leaf):
             return as_arrays(columns(leaf), name, floats=floats)
         if is_sparse(leaf) and root.startswith("data"):
@@ -101,7 +107,9 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
             return as_arrays({field: leaf[field] for field in leaf.dtype.names}, name, floats=floats)
         return _widened(_numeric(leaf, name), name, floats)
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
+    return jax.tree.map_with_path(
+        convert, tree, is_leaf=lambda node: isinstance(node, Indices) or _is_list_of_numbers(node)
+    )
 
 
 def _is_list_of_numbers(value: Any) -> bool:

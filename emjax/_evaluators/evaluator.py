@@ -12,6 +12,7 @@ from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Matrices, Sums
+from emjax._evaluators.whole import Whole
 from emjax.posteriors import Gaussian
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ def evaluator_for(
         return by_statistics(problem)
     if lookups and problem.lookups is not None:
         return ByLookups(problem)
-    return Pointwise(problem, sample, through=through)
+    return (Pointwise if problem.model.posterior._independent else Whole)(problem, sample, through=through)
 
 
 def by_statistics(problem: Problem) -> ByStatistics:

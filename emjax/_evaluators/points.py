@@ -14,7 +14,7 @@ from jax import Array
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.units import weighted_sum
-from emjax._jax.control import along_rows, take
+from emjax._jax.control import along_rows, take, vmap
 from emjax._jax.derivatives import change_in
 from emjax._model import Model
 from emjax.posteriors import Discrete
@@ -35,6 +35,8 @@ def e_step(model: Model, params: Any, chunk: Chunk, *, through: bool = False) ->
     """The posterior of each unit. With `through`, the weights have the right derivatives."""
     if isinstance(model.posterior, MonteCarlo) and chunk.draws is not None:
         points = jax.vmap(model.posterior._equally_weighted)(chunk.draws)
+    elif not model.posterior._independent:
+        points = vmap(lambda obs: model._points(params, obs, None), chunk.obs)
     else:
         points = jax.vmap(model._points, (None, 0, 0))(params, chunk.obs, chunk.keys)
     weight, log_likelihood = points.weight.T, points.log_likelihood

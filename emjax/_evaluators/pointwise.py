@@ -114,6 +114,9 @@ class Pointwise:
         units' scores are (Meilijson, 1989, section 3.6).
         """
         posterior = self.model.posterior
+        posterior._need_units(
+            "The spread of the scores, as in a sandwich,", 'Use "observed", or a parametric bootstrap.'
+        )
 
         def scores(chunk: Chunk) -> Array:
             cloud = self._cloud(x, chunk)

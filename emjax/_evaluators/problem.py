@@ -34,6 +34,7 @@ from emjax._statistics.forms import LeafForm, is_location, terms_in
 from emjax._statistics.lookups import Lookups
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors import MCMC, Discrete, Gaussian
+from emjax.posteriors._laplace import Expanded
 from emjax.posteriors._markov import Markov
 from emjax.posteriors._sampler import MonteCarlo
 from emjax.posteriors._sequential import Sequential, Steps, count_steps, steps_at_once
@@ -159,7 +160,7 @@ class Problem(Constant):
 
     def shares(self) -> int:
         """The threads that one pass is divided among; zero if its units cannot be divided."""
-        if self.sampled or self.units.elsewhere:
+        if self.sampled or self.units.elsewhere or not self.model.posterior._independent:
             return 0
         return max(1, min(thread_count(), self.units.length, self.numbers // _NUMBERS_A_THREAD))
 
@@ -303,6 +304,8 @@ def _graph(model: Model, *inputs: Any) -> Graph:
         return Graph(lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, row)
     if isinstance(posterior, Discrete):
         return _by_class(model, params, z, obs)
+    if isinstance(posterior, Expanded):
+        return Graph(lambda params, own: model._density(params, *own), params, (z.mode, obs))
     return Graph(lambda params, own: model._joint(params, *own), params, (z, obs))
 
 

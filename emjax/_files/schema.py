@@ -9,7 +9,7 @@ field here, give it a value when an older file is read, and write the new versio
 | 1 | all but the following |
 | 2 | a fit's `"columns"`; and `"method's settings"` in a checkpoint's identity |
 | 3 | `"dropped"` and `"out_of_time"` in `Details`, false throughout in older files; and `"m_step"`, null in them |
-| 4 | `"names"` and `"likelihood"` in `Details`, and `"_names"` in `Inference`, null in older files |
+| 4 | `"names"`, `"likelihood"` and `"fixed_effects"` in `Details`, and `"_names"` in `Inference`, null before |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data; and `"fit"`, a record. A record is
@@ -76,6 +76,7 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "m_step": TEXT,  # which step each leaf got, if one was derived
         "names": TEXT,  # JSON: by leaf, the labels of each axis
         "likelihood": TEXT,  # how it differs from the exact one
+        "fixed_effects": ARRAY,  # of a restricted likelihood: the eigenvalues of their information
     },
     "Inference": {
         "stderr": LIKE_PARAMS,

@@ -60,6 +60,7 @@ def simulated_information(
 def unit_scores(objective: LogPosterior, x: Array) -> Array:
     """Each unit's score, by Fisher's identity, on axes (units, free). Without the prior, and unweighted."""
     path, problem = objective.pointwise, objective.problem
+    problem.model.posterior._need_units("scores")
 
     def part(chunk: Chunk) -> Array:
         cloud, ones = path._cloud(x, chunk), jnp.ones_like(chunk.weight)

@@ -19,6 +19,7 @@ from emjax._fitting.records import Ended
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import Status
 from emjax._inference import covariance, infinite
+from emjax._jax.cache import by_structure
 from emjax._jax.compiled import FEW_RUNS, compiled, compiled_for_host
 from emjax._jax.control import (
     assigned,
@@ -35,6 +36,8 @@ from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Details, Fit, History, Restarts
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._laplace import Expanded
+from emjax.posteriors._multilevel import Multilevel
 
 
 def assemble(
@@ -79,6 +82,10 @@ def assemble(
         method=plan.method._name(),
         kind=kind,
         m_step=_m_step(problem, plan),
+        likelihood=described(problem),
+        fixed_effects=_fixed_effects(problem)
+        if getattr(problem.model.posterior, "restricted", None)
+        else None,
     )
     every, polytope = _stacked(coordinates, ended.point.x), plan.method._polytope()
     fit = Fit(
@@ -108,6 +115,25 @@ def assemble(
 def _m_step(problem: Problem, plan: Plan) -> str | None:
     derived = plan.derives(problem) and problem.model.m_step is None
     return LogPosterior(problem).derivation.describe() if derived else None
+
+
+def described(problem: Problem) -> str | None:
+    """How the likelihood differs from the exact one."""
+    if not isinstance(problem.model.posterior, Expanded):
+        return None
+    return _described(problem.model, problem.shapes[0], problem.shapes[3])
+
+
+@by_structure
+def _described(model: Any, params: Any, obs: Any) -> str | None:
+    return model.posterior._description(model._density, params, obs)
+
+
+@compiled
+def _fixed_effects(problem: Problem) -> Array:
+    assert isinstance(problem.model.posterior, Multilevel)
+    params = problem.coordinates.from_free(xp.zeros(problem.coordinates.size))
+    return problem.model.posterior._fixed_effects(params, take(problem.units.data, 0))
 
 
 def _unless_infinite(fit: Fit) -> Fit:

@@ -64,6 +64,9 @@ class Details:
     names: str | None = field(default=None, metadata={"static": True})
     # How the log-likelihood differs from the exact one, if it does.
     likelihood: str | None = field(default=None, metadata={"static": True})
+    fixed_effects: Array | None = (
+        None  # of a restricted likelihood: numbers that tell one set of them from another
+    )
 
 
 @jax.tree_util.register_dataclass

@@ -16,6 +16,7 @@ from emjax._limits import FEW_PARAMETERS
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.methods import _accelerated_em as accelerated
+from emjax.methods import _chord as chord
 from emjax.methods import _derived_em as derived
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Method, Needs, Outcome, Proposal
@@ -46,6 +47,8 @@ class Auto(Method):
     def init(self, objective: LogPosterior, x: Array) -> Any:
         if objective.derived:
             return _State(derived.begin(objective, x), trust.Region.unset(len(x)))
+        if chord.suits(objective):
+            return _State(chord.Chord.unset(len(x)), trust.Region.unset(len(x)))
         memory = (
             None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
         )
@@ -72,6 +75,9 @@ class Auto(Method):
             x, region = trust.propose(objective, point, state.region, outcome)
             return Proposal(x, _State(None, region), True)
 
+        if isinstance(memory, chord.Chord):
+            x, memory, region, second_order = chord.propose(objective, point, memory, state.region, outcome)
+            return Proposal(x, _State(memory, region), second_order)
         assert local is not None
         near_saddle = point.second_order & local.proximity.saddle & (local.proximity.distance < _AT_SADDLE)
         if local.escape is None:
@@ -111,4 +117,6 @@ def _slow(objective: LogPosterior, memory: Any) -> Array:
 
 def _newton_alone(objective: LogPosterior) -> bool:
     few = objective.coordinates.size <= FEW_PARAMETERS
-    return objective.problem.sampled or (few and not accelerated.has_cheap_m_step(objective))
+    return objective.problem.sampled or (
+        few and not (accelerated.has_cheap_m_step(objective) or chord.suits(objective))
+    )

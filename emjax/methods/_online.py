@@ -63,6 +63,7 @@ class Online(Method):
             check_optimizer("Online", self.optimizer)
 
     def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+        model.posterior._need_units("Online")
         return self if self.optimizer is None else Minibatches(self, self.batch_size, self.optimizer)
 
     def init(self, objective: LogPosterior, x: Array) -> Any:

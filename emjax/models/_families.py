@@ -30,6 +30,17 @@ def rough_link(family: str, rows: Any) -> tuple[Array, Any]:
     return jnp.log((rows["y"] + 0.5) / failures) - rows["offset"], informative
 
 
+def working(family: str, link: Array, rows: Any) -> tuple[Array, Array]:
+    """For a start: the residuals on the link's scale, kept short enough not to overshoot, and their weights."""
+    if family == "binomial":
+        chance = jax.nn.sigmoid(link + rows["offset"])
+        mean, weight = rows["trials"] * chance, rows["trials"] * jnp.maximum(chance * (1 - chance), 0.01)
+    else:
+        mean = jnp.exp(link + rows["offset"])
+        weight = jnp.maximum(mean, rows["y"] / 3)
+    return (rows["y"] - mean) / jnp.where(weight > 0, weight, 1), weight
+
+
 def draw(family: str, key: Array, link: Array, row: Any) -> Array:
     if family == "binomial":
         return jax.random.binomial(key, row["trials"], jax.nn.sigmoid(link))

@@ -8,6 +8,7 @@ from jax import Array
 
 from emjax import InputError, Model
 from emjax.constraints import PositiveDefinite
+from emjax.models import _effects as effects
 from emjax.models import _families as families
 from emjax.models import _grouped as grouped
 from emjax.models._parts import bind, unchanged
@@ -17,15 +18,17 @@ from emjax.posteriors import Quadrature
 def GLMM(family: str, *, nodes: int | None = None) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
-    An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`.
+    An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`. For
+    several factors, crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`. Then `cov` is
+    a dict by factor, and the likelihood is Laplace's.
 
     Args:
         family: `"binomial"`, with the logit link and `trials`, which is 1 if left out; or `"poisson"`, with the log.
-        nodes: As for `Quadrature`.
+        nodes: As for `Quadrature`: 1 is Laplace's approximation.
     """
     if not isinstance(family, str) or family not in ("binomial", "poisson"):
         raise InputError(f"family must be 'binomial' or 'poisson'; got {family!r}.")
-    return Model(
+    model = Model(
         bind(_log_joint, family),
         Quadrature(grouped.effects_shape, nodes=nodes),
         constraints={"cov": PositiveDefinite()},
@@ -36,12 +39,13 @@ def GLMM(family: str, *, nodes: int | None = None) -> Model:
         count=grouped.count_rows,
         names=grouped.names,
     )
+    return model.replace(adapt=bind(effects.adapt, family, False, nodes, model))
 
 
 def _log_joint(family: str, params: Any, b: Array, obs: Any) -> Array:
-    effects = grouped.log_effects(params, b, obs)
+    prior = grouped.log_effects(params, b, obs)
     rows = families.log_density(family, grouped.predictor(params, b, obs) + obs["offset"], obs)
-    return effects + jnp.where(obs["mask"], rows, 0).sum()
+    return prior + jnp.where(obs["mask"], rows, 0).sum()
 
 
 def _start(family: str, key: Array, data: Any) -> Any:

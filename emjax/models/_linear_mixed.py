@@ -1,4 +1,4 @@
-"""The linear mixed model, by maximum likelihood: y = x coef + z b + e (Laird and Ware, 1982)."""
+"""The linear mixed model: y = x coef + z b + e (Laird and Ware, 1982)."""
 
 from typing import Any
 
@@ -6,20 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax import Model
+from emjax import InputError, Model
 from emjax.constraints import Positive, PositiveDefinite
+from emjax.models import _effects as effects
 from emjax.models import _grouped as grouped
 from emjax.models._checks import check_shapes
-from emjax.models._parts import unchanged
+from emjax.models._parts import bind, unchanged
 from emjax.posteriors import Gaussian
 
 
-def LinearMixed() -> Model:
+def LinearMixed(*, reml: bool = False) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
-    The parameters are `coef`, the random effects' `cov` `(q, q)`, and the variance `noise`.
+    The parameters are `coef`, the random effects' `cov` `(q, q)`, and the variance `noise`. For several factors,
+    crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`, and `cov` is a dict by factor.
+
+    Args:
+        reml: Maximise the restricted likelihood, in which `coef` is integrated out.
     """
-    return Model(
+    if not isinstance(reml, bool):
+        raise InputError(f"reml must be True or False; got {reml!r}.")
+    model = Model(
         _log_joint,
         Gaussian(grouped.effects_shape),
         constraints={"cov": PositiveDefinite(), "noise": Positive()},
@@ -30,15 +37,14 @@ def LinearMixed() -> Model:
         count=grouped.count_rows,
         names=grouped.names,
     )
+    return model.replace(adapt=bind(effects.adapt, "normal", reml, None, model))
 
 
 def _log_joint(params: Any, b: Array, obs: Any) -> Array:
     check_shapes(params, noise=())
-    effects = grouped.log_effects(params, b, obs)
+    prior = grouped.log_effects(params, b, obs)
     squares = jnp.sum(grouped.predictor(params, b, obs, less=obs["y"]) ** 2)  # the padding is all zeros
-    return (
-        effects - (squares / params["noise"] + obs["mask"].sum() * jnp.log(2 * jnp.pi * params["noise"])) / 2
-    )
+    return prior - (squares / params["noise"] + obs["mask"].sum() * jnp.log(2 * jnp.pi * params["noise"])) / 2
 
 
 def _start(key: Array, data: Any) -> Any:

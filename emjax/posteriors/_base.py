@@ -40,6 +40,8 @@ class Posterior(Settings):
     #: Whether `_points` gives the log-likelihood, and whether that is free of quadrature error.
     _derives_likelihood: ClassVar[bool] = False
     _exact: ClassVar[bool] = True
+    #: Whether the data has independent units. If not, all of it is one.
+    _independent: ClassVar[bool] = True
     #: The identities that give the missing information; the first is used by default.
     _identities: ClassVar[tuple[str, ...]] = ("louis", "oakes")
     #: The highest power of z whose mean the points give exactly, if they give only low moments.
@@ -63,6 +65,11 @@ class Posterior(Settings):
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         raise NotImplementedError
+
+    def _need_units(self, what: str, remedy: str = "") -> None:
+        if not self._independent:
+            reason = "needs independent units, and a multilevel model has none: its rows share effects."
+            raise ModelError(f"{what} {reason} {remedy}".strip())
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         raise ModelError(

@@ -22,7 +22,7 @@ from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
 from emjax.posteriors._base import LogJoint, Points, check_function
 from emjax.posteriors._hamiltonian import Hamiltonian, Tuning
-from emjax.posteriors._quadrature import find_mode
+from emjax.posteriors._mode import find_mode
 from emjax.posteriors._sampler import MonteCarlo
 
 CHAINS = 32

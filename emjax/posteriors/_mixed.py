@@ -44,6 +44,10 @@ class Mixed(Posterior):
                     f"posterior[{name!r}] is {part!r}. A dict may hold only Discrete(...), Gaussian(...) and "
                     "Quadrature(...). For anything else, use one Sampler or MCMC for the whole of z."
                 )
+            if isinstance(part, Quadrature) and part.nodes == 1:
+                raise ModelError(
+                    f"posterior[{name!r}] has one node. In a dict, a Quadrature needs 3 or more."
+                )
         self._set(_parts=dict(sorted(parts.items())))
         if any(callable(getattr(part, "shape", None)) for part in parts.values()):
             return  # until `_sized`

@@ -10,17 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._errors import ModelError
+from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import compiled_within
-from emjax._jax.control import select
-from emjax._jax.precision import epsilon
 from emjax._settings import Settings, whole_number
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._laplace import Laplace
+from emjax.posteriors._mode import find_mode
 
 _DEFAULT_NODES = {1: 25, 2: 11, 3: 7, 4: 5}
 _MAX_NODES = 301  # beyond this, the outer weights underflow
-_MODE_TRIALS = 200
 #: A random walk mixes best with steps of this many standard deviations. Then few draws stay put for so many moves.
 _STRIDE, _MOVES = 2.4, 32
 
@@ -31,7 +30,8 @@ class Quadrature(Posterior):
 
     Args:
         shape: The shape of z; or `shape(params)`, which may read the shapes of the parameters.
-        nodes: Nodes a dimension, 3 or more. By default 25, 11, 7 and 5 in one to four dimensions, then 3.
+        nodes: Nodes a dimension, 3 or more; or 1, for Laplace's approximation, which suits any number of dimensions.
+            By default 25, 11, 7 and 5 in one to four dimensions, then 3.
     """
 
     shape: Any = ()
@@ -43,12 +43,20 @@ class Quadrature(Posterior):
     def __post_init__(self) -> None:
         self._set(shape=read_shape(self.shape))
         if self.nodes is not None:
-            self._set(nodes=whole_number("Quadrature's nodes", self.nodes, 3))
+            self._set(nodes=whole_number("Quadrature's nodes", self.nodes, 1))
+        if self.nodes == 2:
+            raise InputError(
+                "Quadrature's nodes must be 1, for Laplace's approximation, or 3 or more; got 2."
+            )
         if not callable(self.shape) and not self._within_limits(self._count()):
             raise ModelError(
                 f"Quadrature with {self._count()} nodes in each of {math.prod(self.shape)} dimensions is past the "
                 f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, a Sampler or MCMC."
             )
+
+    def _sized(self, params: Any) -> Posterior:
+        sized: Any = super()._sized(params)
+        return Laplace(sized.shape) if self.nodes == 1 else sized
 
     def _count(self) -> int:
         return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
@@ -119,49 +127,3 @@ def grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     x, weight = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
     return x[index], (np.log(weight) + x**2 / 2)[index].sum(axis=1)
-
-
-def find_mode(density: Callable[[Array], Array], start: Array) -> Array:
-    """The mode that is uphill of `start`, with its implicit derivative."""
-
-    def solve(linear: Callable[[Array], Array], y: Array) -> Array:
-        root, _ = covariance_root(-jax.jacfwd(linear)(y))
-        return -root.T @ (root @ y)
-
-    return lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
-
-
-def _climb(density: Callable[[Array], Array], start: Array) -> Array:
-    """Newton's method for a mode. A step that loses is shortened; where the density is not concave,
-    the step follows the slope on the scale of the curvature.
-    """
-
-    def trial(state: Any) -> Any:
-        z, value, move, gain, length, count = state
-        candidate = z + length * move
-        new_value = density(candidate)
-        slope, precision = slope_and_precision(density, candidate)
-        root, _ = covariance_root(precision)
-        newton = root.T @ (root @ slope)
-        concave = jnp.isfinite(root).all()
-        curvature = jnp.abs(jnp.diagonal(precision))
-        unit = lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
-        uphill = jnp.where(slope < 0, -unit, unit) * jnp.maximum(jnp.abs(slope) * unit, 1e-2)
-        new_move = jnp.where(concave, newton, uphill)
-        new_gain = jnp.where(concave, slope @ newton, 1.0)
-        # Near the mode, differences of value drown in rounding, but a smaller slope still shows progress.
-        better = (new_value >= value) | (
-            (new_gain < gain) & (gain < math.sqrt(epsilon()) * (1 + jnp.abs(value)))
-        )
-        better = (count == 0) | (better & jnp.isfinite(new_move).all())
-        accepted = (candidate, new_value, new_move, new_gain, jnp.minimum(1.0, 4 * length))
-        return *select(better, accepted, (z, value, move, gain, length / 8)), count + 1
-
-    def unfinished(state: Any) -> Array:
-        z, _, move, gain, length, count = state
-        moves = jnp.any(z + length * move != z) & (gain * length > epsilon())
-        return (count == 0) | (moves & (count < _MODE_TRIALS))
-
-    zero = jnp.zeros(())
-    z, _, move, gain, _, _ = lax.while_loop(unfinished, trial, (start, zero, start * 0, zero, zero + 1, 0))
-    return jnp.where(gain < 1e-3, z + move, z)

@@ -128,9 +128,9 @@ class Sequential(Posterior):
 
 @dataclass(frozen=True, eq=False)
 class PathDensity(Settings):
-    """The `log_joint` of a sequence model, whose z is a path of states."""
+    """The `log_joint` of a model that was given in pieces: z is a path of states, or all the effects."""
 
-    posterior: Sequential
+    posterior: Any
 
     def __call__(self, params: Any, z: Array, obs: Any) -> Array:
         return self.posterior._of_path(params, z, obs)

@@ -1,0 +1,143 @@
+"""Crossed and nested effects beside lme4: `python benchmarks/multilevel.py [part ...]`.
+
+The two data sets are lme4's own, so the first part needs `Rscript` with lme4. Give R a fast BLAS, such as OpenBLAS.
+"""
+
+import argparse
+import json
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.stats import norm
+from timing import once, seconds
+
+import emjax as em
+from emjax.constraints import Ordered, Positive
+
+#: R's call, and the same model for emjax.
+JOBS = {
+    "InstEval": (
+        "lmer(y ~ service + (1|s) + (1|d) + (1|dept), InstEval, REML = FALSE)",
+        em.models.LinearMixed(),
+        {"y": "y", "x": "service", "effects": dict.fromkeys(("s", "d", "dept"), "1")},
+    ),
+    "VerbAgg": (
+        "glmer(r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item), VerbAgg, binomial)",
+        em.models.GLMM("binomial"),
+        {"y": "r2", "x": "Anger + Gender + btype + situ", "effects": dict.fromkeys(("id", "item"), "1")},
+    ),
+}
+
+
+def nested(rows):
+    random, pupil = np.random.default_rng(0), np.arange(rows)
+    frame = pd.DataFrame({"room": pupil // 20, "school": pupil // 200, "x": random.normal(size=rows)})
+    effects = random.normal(size=rows // 20)[frame.room] + random.normal(size=rows // 200)[frame.school]
+    frame["y"] = frame.x + effects + random.normal(size=rows)
+    return em.models.LinearMixed(), frame, {"y": "y", "x": "x", "effects": {"room": "1", "school": "1"}}
+
+
+def timed(job):
+    """In this process: the first call and the second, each from the DataFrame to standard errors."""
+    if job.isdigit():
+        model, frame, formulas = nested(int(job))
+    else:
+        (_, model, formulas), frame = JOBS[Path(job).stem], pd.read_csv(job)
+    (first, _), (warm, fit) = (once(lambda: em.fit(model, em.design(frame, **formulas))) for _ in range(2))
+    assert fit.converged
+    return first, warm, float(fit.log_likelihood), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def in_fresh_process(job):
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--job", str(job)]))
+
+
+def peers():
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(lme4)"], capture_output=True).returncode
+    ):
+        return print("R with lme4 is not installed.")
+    print(
+        "| data | lme4 | emjax, warm | ratio | first call | MB | gain in log-likelihood |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for name, (call, *_) in JOBS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            script = f"""suppressMessages(library(lme4)); write.csv({name}, "{name}.csv", row.names = FALSE)
+                took <- min(replicate(2, system.time(fit <<- {call})[3])); cat(took, sprintf("%.6f", logLik(fit)))"""
+            theirs, value = map(float, subprocess.check_output(["Rscript", "-e", script], cwd=folder).split())
+            first, warm, reached, memory = in_fresh_process(Path(folder) / f"{name}.csv")
+        cells = [name, seconds(theirs), seconds(warm), f"{theirs / warm:.2g}×", seconds(first), memory]
+        print("| " + " | ".join(map(str, [*cells, f"{reached - value:.0e}"])) + " |", flush=True)
+
+
+def growth():
+    print("| rows, in rooms in schools | warm | first call | MB |\n" + "|---" * 4 + "|")
+    for rows in (10**4, 10**5, 10**6):
+        first, warm, _, memory = in_fresh_process(rows)
+        print(f"| {rows:,} | {seconds(warm)} | {seconds(first)} | {memory} |", flush=True)
+
+
+def coverage(count=1000, raters=50, items=40):
+    """Ordinal ratings on four levels, by every rater of every item."""
+
+    def log_row(p, u, row):
+        link = p["slope"] * row["x"] + u["rater"] + u["item"]
+        below = jnp.concatenate([jnp.zeros(1), jax.nn.sigmoid(p["cut"] - link), jnp.ones(1)])
+        return jnp.log(jnp.diff(below) @ jax.nn.one_hot(row["y"], 4))
+
+    effects = {name: lambda p, u, name=name: norm.logpdf(u, 0, p[name]) for name in ("rater", "item")}
+    model = em.multilevel_model(
+        log_row, effects, constraints={"cut": Ordered(), "rater": Positive(), "item": Positive()}
+    )
+    truth = {"cut": np.array([-1.0, 0.2, 1.5]), "slope": 0.5, "rater": 0.8, "item": 0.6}
+    random, (rater, item) = np.random.default_rng(0), np.indices((raters, items)).reshape(2, -1)
+    data, covered, failed = {"rater": rater, "item": item, "x": random.normal(size=len(rater))}, [], 0
+    for _ in range(count):
+        link = truth["slope"] * data["x"] + random.logistic(size=len(rater))
+        link += random.normal(0, truth["rater"], raters)[rater] + random.normal(0, truth["item"], items)[item]
+        start = {"cut": np.array([-1.0, 0, 1]), "slope": 0.0, "rater": 1.0, "item": 1.0}
+        fit = em.fit(model, data | {"y": np.searchsorted(truth["cut"], link)}, start)
+        low, high = jax.device_get(fit.inference.conf_int())
+        covered.append(
+            np.hstack([(low[name] <= value) & (value <= high[name]) for name, value in truth.items()])
+        )
+        failed += not fit.converged
+    print(f"Of {count} data sets, {failed} did not converge. The 95% intervals cover:")
+    print(
+        dict(
+            zip(
+                ["cut[0]", "cut[1]", "cut[2]", "slope", "rater", "item"],
+                np.mean(covered, 0).tolist(),
+                strict=True,
+            )
+        )
+    )
+
+
+PARTS = {"peers": peers, "growth": growth, "coverage": coverage}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--job", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    if arguments.job:
+        print(json.dumps(timed(arguments.job)))
+    for part in () if arguments.job else arguments.parts or PARTS:
+        PARTS[part]()

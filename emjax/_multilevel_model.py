@@ -1,0 +1,192 @@
+"""A model whose random effects cross and nest, built from the density of one row."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._data.levels import Levels, is_missing
+from emjax._data.nesting import Nesting
+from emjax._data.read import count_units
+from emjax._data.trees import as_arrays, columns, is_frame
+from emjax._errors import InputError, ModelError
+from emjax._jax.control import take
+from emjax._jax.degree import is_quadratic
+from emjax._model import Density, Model
+from emjax._settings import Settings
+from emjax.posteriors._base import check_function, read_shape
+from emjax.posteriors._gaussian import Gaussian
+from emjax.posteriors._multilevel import Effects, Multilevel
+from emjax.posteriors._sequential import PathDensity
+
+_OWN = ("log_joint", "posterior", "log_marginal", "statistics", "m_step", "count")
+
+
+def multilevel_model(
+    log_row: Callable[[Any, Any, Any], Any],
+    log_effects: Mapping[str, Callable[[Any, Array], Any]],
+    shapes: Mapping[str, Any] | None = None,
+    *,
+    restricted: str | None = None,
+    draw_effects: Mapping[str, Callable[[Array, Any], Any]] | None = None,
+    **model_options: Any,
+) -> Model:
+    """Random effects of any factors, crossed or nested. The whole data is one unit, and z holds every effect.
+
+    The data is a DataFrame or a dict of columns, in which each factor's name is a column of labels. A name such as
+    `"school:class"` has a level for each pair of labels. The likelihood is exact where the log-joint is quadratic in
+    the effects, and is Laplace's approximation otherwise.
+
+    Args:
+        log_row: `log_row(params, effects, row)`: one row's log density, given its own effect of each factor.
+        log_effects: For each factor, `fn(params, effect)`: the log density of one level's effect, smooth in it.
+        shapes: Of a level's effect, by factor. By default each is a scalar.
+        restricted: The key of a leaf of the parameters to integrate out under a flat prior, as REML does with the
+            fixed effects. The fit still gives its mode.
+        draw_effects: For `simulate`, by factor: `fn(key, params)` draws one level's effect. A normal needs none.
+        **model_options: Those of `Model` that do not concern units. `init(key, rows)` and `check_data(rows)` see
+            the columns. `simulate(key, params, effects, row)` returns a new row.
+
+    Examples:
+        >>> import emjax as em
+        >>> from jax.scipy.stats import norm
+        >>> model = em.multilevel_model(
+        ...     lambda p, u, row: norm.logpdf(row["y"], u["rater"] + u["item"], p["sd"]),
+        ...     {"rater": lambda p, u: norm.logpdf(u), "item": lambda p, u: norm.logpdf(u)},
+        ... )
+        >>> data = {"y": [1, 2, 0, 3], "rater": ["a", "a", "b", "b"], "item": [1, 2, 1, 2]}
+        >>> print(em.latents(model, data, {"sd": 1.0}).loc["item", "mean"].round(2).tolist())
+        [-0.07, 1.27]
+    """
+    check_function("multilevel_model", log_row, "log_row(params, effects, row)")
+    if (
+        not isinstance(log_effects, Mapping)
+        or not log_effects
+        or not all(isinstance(name, str) for name in log_effects)
+    ):
+        raise ModelError(
+            "log_effects must be a dict from each factor's column to a function fn(params, effect)."
+        )
+    for argument, given in (("shapes", shapes), ("draw_effects", draw_effects)):
+        if given is not None and (not isinstance(given, Mapping) or set(given) - set(log_effects)):
+            raise ModelError(f"{argument} must be a dict by factor, of {list(log_effects)}; got {given!r}.")
+    if own := [name for name in _OWN if name in model_options]:
+        raise ModelError(f"multilevel_model takes no {own[0]}: it follows from the rows.")
+    effects = []
+    for name, fn in log_effects.items():
+        check_function(f"log_effects[{name!r}]", fn, "fn(params, effect)")
+        if callable(shape := read_shape((shapes or {}).get(name, ()))):
+            raise ModelError(f"shapes[{name!r}] must be a tuple, such as (2,).")
+        effects.append(Effects(name, shape, fn))
+    posterior, options = (
+        Multilevel(Density(log_row, "log_row"), tuple(effects), restricted),
+        dict(model_options),
+    )
+    options["prepare"] = _Prepare(
+        tuple((own.name, math.prod(own.shape)) for own in effects), options.get("prepare")
+    )
+    if options.get("simulate") is not None:
+        draws = tuple((draw_effects or {}).get(name) for name in log_effects)
+        options["simulate"] = _Simulate(options["simulate"], tuple(effects), draws)
+    options |= {
+        name: _OfRows(options[name]) for name in ("init", "check_data") if options.get(name) is not None
+    }
+    return Model(PathDensity(posterior), posterior, count=_count_rows, **options)
+
+
+@dataclass(frozen=True, eq=False)
+class _Prepare(Settings):
+    """To `{"rows": columns, "nesting": Nesting}`, with a first axis of one unit."""
+
+    sizes: tuple[tuple[str, int], ...]
+    own: Any
+
+    def __call__(self, data: Any) -> Any:
+        if isinstance(data, Mapping) and isinstance(data.get("nesting"), Nesting):
+            return data
+        table = _table(data if self.own is None else self.own(data))
+        labels = {**table, **table.pop("levels")} if isinstance(table.get("levels"), dict) else table
+        levels = {name: Levels.of(labels, name) for name, _ in self.sizes}
+        rows = as_arrays({name: column for name, column in table.items() if not _is_text(column)}, "data")
+        count_units({**rows, **{f"the labels of {name}": own.codes for name, own in levels.items()}})
+        return take({"rows": rows, "nesting": Nesting.of(levels, dict(self.sizes))}, None)
+
+
+def _table(data: Any) -> dict[Any, Any]:
+    """A frame's rows that are blank throughout are no rows."""
+    if isinstance(data, Mapping):
+        return dict(data)
+    if not is_frame(data):
+        raise InputError(
+            f"A multilevel model needs a DataFrame or a dict of columns; got a {type(data).__name__}."
+        )
+    table = {name: np.asarray(column) for name, column in columns(data).items()}
+    blank = True
+    for column in table.values():
+        if not (blank := blank & is_missing(column)).any():  # type: ignore[union-attr]
+            return table
+    return {name: column[~blank] for name, column in table.items()}  # type: ignore[operator]
+
+
+def _is_text(column: Any) -> bool:
+    """Or dates. Such a column may hold labels, and `log_row` does not get it."""
+    if isinstance(column, Mapping | jax.Array) or is_frame(column):
+        return False
+    values = np.asarray(column, object if isinstance(column, list) else None)
+    return values.dtype.kind in "USMm" or (
+        values.dtype.kind == "O" and any(isinstance(item, str) for item in values.flat)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _OfRows(Settings):
+    """A user's function whose last argument is the columns."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fn(*args[:-1], take(args[-1]["rows"], 0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Simulate(Settings):
+    fn: Callable[[Array, Any, Any, Any], Any]
+    effects: tuple[Effects, ...]
+    draws: tuple[Any, ...]
+
+    _arrays = ("effects",)
+
+    def __call__(self, key: Array, params: Any, obs: Any) -> Any:
+        nesting, keys, by_row = obs["nesting"], jax.random.split(key, len(self.effects) + 1), {}
+        counts = {factor.name: len(factor.labels) for factor in nesting.factors}
+        for own, draw, key in zip(self.effects, self.draws, keys[1:], strict=True):
+            by_row[own.name] = _drawn(own, draw, key, params, counts[own.name])[nesting.codes[own.name]]
+        rows = jax.vmap(self.fn, (0, None, 0, 0))(
+            jax.random.split(keys[0], _count_rows(obs)), params, by_row, obs["rows"]
+        )
+        return {"rows": rows, "nesting": nesting}
+
+
+def _drawn(effects: Effects, draw: Any, key: Array, params: Any, count: int) -> Array:
+    if draw is not None:
+        return jax.vmap(lambda key: jnp.reshape(draw(key, params), effects.shape))(
+            jax.random.split(key, count)
+        )
+
+    def density(params: Any, effect: Array, _: None = None) -> Array:
+        return jnp.sum(effects.log_density(params, effect))
+
+    if not is_quadratic(density, params, jnp.zeros(effects.shape)):
+        raise ModelError(
+            f"The effects of {effects.name!r} are not seen to be normal. To simulate, give draw_effects."
+        )
+    return Gaussian(effects.shape)._draws(density, params, None, key, count)
+
+
+def _count_rows(obs: Any) -> Any:
+    return len(obs["nesting"].columns)

@@ -1,0 +1,196 @@
+"""`LinearMixed` and `GLMM` as multilevel models: for a design with `effects`, and for REML.
+
+The family is `"normal"` or one of `_families.py`. Grouped data has one factor, with no name, and its `cov` is no dict.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import multivariate_normal
+
+from emjax import InputError, Model, ModelError, multilevel_model
+from emjax.models import _families as families
+from emjax.models import _grouped as grouped
+from emjax.models._checks import as_columns, check_shapes, finite, matrix, vector
+from emjax.models._parts import bind, unchanged
+from emjax.models._starts import least_squares
+
+#: A factor starts with at least this share of the residuals' variance, so that no start is near the boundary.
+_LEAST_SHARE = 0.01
+#: The same as a variance on the scale of a link, where this start errs low.
+_LEAST_ON_LINK = 0.05
+#: Restarts differ by about this share in each variance.
+_SCATTER = 0.03
+#: Rounds in which the start's effects are fitted one factor at a time.
+_ROUNDS = 12
+
+
+def adapt(
+    family: str, reml: bool, nodes: int | None, plain: Model, model: Model, data: Any, params: Any
+) -> Model:
+    """`plain` is the model as it was made. Whatever its user has replaced is kept."""
+    rows = data.get("rows", data) if isinstance(data, Mapping) else {}
+    if "effects" in rows:
+        sizes = {name: np.shape(z)[-1] if np.ndim(z) > 1 else 1 for name, z in rows["effects"].items()}
+    elif reml and "z" in rows:
+        sizes = {"": grouped.read_groups(data)["z"].shape[2]}
+    else:
+        return model
+    if nodes not in (None, 1):
+        raise InputError(
+            "With effects, the likelihood is Laplace's. For more nodes, give one factor as by= and z=."
+        )
+    changes = {name: own for name, own in vars(model).items() if own != vars(plain)[name] and name != "adapt"}
+    if unsuited := [name for name in changes if name not in ("constraints", "log_prior", "names")]:
+        raise ModelError(
+            f"With effects or REML, this model's {unsuited[0]} cannot be replaced. Use multilevel_model."
+        )
+    new = multilevel_model(
+        bind(_log_row, family),
+        {name: bind(_log_effect, name) for name in sizes},
+        {name: (size,) for name, size in sizes.items()},
+        restricted="coef" if reml else None,
+        constraints=plain.constraints,
+        init=bind(_start, family),
+        simulate=bind(_simulate, family),
+        prepare=bind(_prepare, family),
+        relabel=unchanged,
+        names=_names,
+    )
+    return dataclasses.replace(new, **changes)
+
+
+def _link(params: Any, effects: Any, row: Any, less: Any = 0) -> Array:
+    """A large `less` cancels against the fixed part before the effects are added."""
+    check_shapes(params, coef=row["x"].shape)
+    return (
+        row["x"] @ params["coef"]
+        - less
+        + sum(jnp.sum(row["effects"][name] * own) for name, own in effects.items())
+    )
+
+
+def _log_row(family: str, params: Any, effects: Any, row: Any) -> Array:
+    if family != "normal":
+        return families.log_density(family, _link(params, effects, row, -row["offset"]), row)
+    check_shapes(params, noise=())
+    return (
+        -(
+            _link(params, effects, row, row["y"]) ** 2 / params["noise"]
+            + jnp.log(2 * jnp.pi * params["noise"])
+        )
+        / 2
+    )
+
+
+def _log_effect(name: str, params: Any, effect: Array) -> Array:
+    table = params.get("cov") if name else params
+    if name and not (isinstance(table, Mapping) and name in table):
+        raise InputError(
+            f"With effects, params['cov'] must be a dict with a matrix for each factor, such as {name!r}."
+        )
+    check_shapes(table, **{name or "cov": effect.shape * 2})
+    cov = table[name or "cov"]
+    if len(cov) == 1:
+        return -(effect[0] ** 2 / cov[0, 0] + jnp.log(2 * jnp.pi * cov[0, 0])) / 2
+    return jnp.asarray(multivariate_normal.logpdf(effect, jnp.zeros(len(cov)), cov))
+
+
+def _names(design: Any) -> Any:
+    if "effects" not in design:
+        return grouped.names(design)
+    return {"coef": design.names["x"]} | {
+        f"cov.{name}": (design.names["effects", name],) * 2 for name in design["effects"]
+    }
+
+
+def _start(family: str, key: Array, rows: Any) -> Any:
+    """With an intercept for each level: weighted least squares on the working response, one factor at a time."""
+    x, count, normal = rows["x"], len(rows["y"]), family == "normal"
+    y, usable = (rows["y"], 1.0) if normal else families.rough_link(family, rows)
+    coef = least_squares(x, y, jnp.ones(count) * usable)
+    total = jnp.average((y - x @ coef) ** 2, weights=jnp.ones(count) * usable)
+    total = jnp.where(total > 0, total, 1)
+
+    def improve(_: Array, state: Any) -> Any:
+        link, coef, noise, own = state
+        residual, weight = (
+            (y - link, jnp.ones(count) / noise) if normal else families.working(family, link, rows)
+        )
+        target, spread, own = link + residual, 0, dict(own)
+        if not normal:
+            coef += (change := least_squares(x, residual, weight))
+            residual -= x @ change
+        for name, (effect, variance) in own.items():
+            codes, partial = rows["codes"][name], residual + effect[rows["codes"][name]]
+            sizes, sums = (jax.ops.segment_sum(weight * values, codes, count) for values in (1, partial))
+            left = 1 / (sizes + 1 / variance)
+            variance = jnp.maximum(jnp.sum((left * sums) ** 2) / (left @ sizes), _LEAST_SHARE * total)
+            own[name], residual, spread = (
+                (left * sums, variance),
+                partial - (left * sums)[codes],
+                spread + left @ sizes,
+            )
+        noise = jnp.maximum((residual @ residual + noise * spread) / count, _LEAST_SHARE * total)
+        return target - residual, coef, noise, own
+
+    first = {name: (jnp.zeros(count), total / 2 / len(rows["codes"])) for name in rows["codes"]}
+    _, coef, noise, found = jax.lax.fori_loop(0, _ROUNDS, improve, (x @ coef, coef, total / 2, first))
+    cov = {}
+    for i, (name, z) in enumerate(rows["effects"].items()):
+        gram = z.T @ z / count
+        gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 1e-3 * jnp.diagonal(gram), 1))
+        inverse = jnp.linalg.inv(gram) if len(gram) > 1 else 1 / gram
+        variance = found[name][1] if normal else jnp.maximum(found[name][1], _LEAST_ON_LINK)
+        cov[name] = (
+            (inverse + inverse.T)
+            / (2 * len(gram))
+            * variance
+            * jnp.exp(jax.random.normal(jax.random.fold_in(key, i)) * _SCATTER)
+        )
+    return {"coef": coef, "cov": cov.get("", cov)} | ({"noise": noise} if family == "normal" else {})
+
+
+def _simulate(family: str, key: Array, params: Any, effects: Any, row: Any) -> Any:
+    link = _link(params, effects, row)
+    if family == "normal":
+        return {**row, "y": link + jnp.sqrt(params["noise"]) * jax.random.normal(key)}
+    return {**row, "y": families.draw(family, key, link + row["offset"], row)}
+
+
+def _prepare(family: str, data: Any) -> Any:
+    data = data if "effects" in data else _ungrouped(data)
+    if "levels" not in data:
+        raise InputError('Data with "effects" needs its "levels" too. Make it with emjax.design.')
+    columns = {name: leaf for name, leaf in data.items() if name not in ("effects", "levels")}
+    table = as_columns(columns, ("x", "y"), () if family == "normal" else ("trials", "offset"))
+    rows = {
+        name: finite((matrix if name == "x" else vector)(own, f"data[{name!r}]"), f"data[{name!r}]")
+        for name, own in table.items()
+    }
+    rows = rows if family == "normal" else families.checked(family, rows, np.ones(len(rows["y"])))
+    effects = {name: finite(matrix(z), f"data['effects'][{name!r}]") for name, z in data["effects"].items()}
+    codes = {
+        name: own.codes if hasattr(own, "codes") else np.unique(own, return_inverse=True)[1]
+        for name, own in data["levels"].items()
+    }
+    return {**rows, "effects": effects, "codes": codes, "levels": data["levels"]}
+
+
+def _ungrouped(data: Any) -> Any:
+    groups = grouped.read_groups(data)
+    if not isinstance(groups["mask"], np.ndarray):
+        raise InputError(
+            "REML needs the mask's values, which set the shapes. Close over it, or use effects=."
+        )
+    group, row = np.nonzero(groups["mask"])
+    labels = (
+        np.arange(len(groups["mask"])) if getattr(data, "index", None) is None else np.asarray(data.index)
+    )
+    rows = {name: groups[name][group, row] for name in ("x", "y")}
+    return {**rows, "effects": {"": groups["z"][group, row]}, "levels": {"": labels[group]}}

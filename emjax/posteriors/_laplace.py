@@ -1,0 +1,150 @@
+"""Laplace's approximation: the posterior is the normal at the mode m of f = log_joint, with covariance Σ = (-∇²f)⁻¹.
+
+The log-likelihood is f(m) + ½ log det 2πΣ. Its score is the slope of
+
+    Q = f(m) + c · ∇f(m) + ½ Σ : ∇²f(m),  with  c = Σ ∇(½ Σ : ∇²f)(m),
+
+at fixed m, Σ and c. The shift c, which is the next term in the posterior's mean, carries the change in the mode. So
+Fisher's and Oakes's identities hold exactly, for this likelihood.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._jax.degree import is_quadratic
+from emjax._jax.indices import Report, index_matters
+from emjax.posteriors._base import LogJoint, Points, Posterior
+from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._mode import find_mode
+
+APPROXIMATE = "approximate, by Laplace's method"
+#: The nodes of the rule by which the approximation is checked, along each axis.
+_CHECK = np.polynomial.hermite_e.hermegauss(9)
+
+
+class Expansion(NamedTuple):
+    mode: Any
+    shift: Any  # None if f is quadratic
+    cov: Any
+
+
+class Expanded(Posterior):
+    """Its one point is an `Expansion`."""
+
+    _derives_likelihood = True
+    _identities = ("oakes",)
+
+    def _expansion(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Expansion, Array]:
+        """With the log-likelihood."""
+        raise NotImplementedError
+
+    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+        raise NotImplementedError
+
+    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+        """Of `fn(params, z, obs)`."""
+        raise NotImplementedError
+
+    def _faults(
+        self, log_joint: LogJoint, params: Any, obs: Any, report: Report | None
+    ) -> tuple[Array, Array]:
+        """Where z is zero: whether an index is out of range, and whether the log-joint is not finite."""
+        raise NotImplementedError
+
+    def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        """About what the log-likelihood lacks: by quadrature along each axis of z, with the others at the mode."""
+        raise NotImplementedError
+
+    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
+        """How the likelihood differs from the exact one, if it may."""
+        raise NotImplementedError
+
+    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        z, log_likelihood = self._expansion(log_joint, params, obs)
+        return Points(jax.tree.map(lambda leaf: leaf[None], z), jnp.ones(1), log_likelihood)
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace(Expanded):
+    """What `Quadrature(nodes=1)` stands for."""
+
+    shape: tuple[int, ...]
+
+    def _name(self) -> str:
+        return "Quadrature(nodes=1)"
+
+    def _effort(self) -> int:
+        return 20 * math.prod(self.shape)
+
+    def _density(self, log_joint: LogJoint, params: Any, obs: Any) -> Callable[[Array], Array]:
+        return lambda z: log_joint(params, z.reshape(self.shape), obs)
+
+    def _normal(self, density: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+        """The mode, a root of the covariance, and its log determinant."""
+        mode = find_mode(density, jnp.zeros(math.prod(self.shape)))
+        return mode, *covariance_root(slope_and_precision(density, mode)[1])
+
+    def _expansion(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Expansion, Array]:
+        mode, root, log_volume = self._normal(density := self._density(log_joint, params, obs))
+        cov = root.T @ root
+        shift = cov @ jax.grad(lambda z: -jnp.sum(cov * slope_and_precision(density, z)[1]) / 2)(mode)
+        value = density(mode) + log_volume + len(mode) / 2 * math.log(2 * math.pi)
+        return Expansion(mode.reshape(self.shape), shift, cov), value
+
+    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+        density = self._density(log_joint, params, obs)
+        slope, precision = slope_and_precision(density, z.mode.ravel())
+        return density(z.mode) + z.shift @ slope - jnp.sum(z.cov * precision) / 2
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return self._normal(self._density(log_joint, params, obs))[0].reshape(self.shape)
+
+    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
+        mode, root, _ = self._normal(self._density(log_joint, params, obs))
+        return mode.reshape(self.shape), jnp.linalg.norm(root, axis=0).reshape(self.shape)
+
+    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+        mode, root, _ = self._normal(self._density(log_joint, params, obs))
+        points = (mode + math.sqrt(len(mode)) * jnp.concatenate([root, -root])).reshape(-1, *self.shape)
+        return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(fn, (None, 0, None))(params, points, obs))
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        mode, root, _ = self._normal(self._density(log_joint, params, obs))
+        return (mode + jax.random.normal(key, (count, len(mode))) @ root).reshape(count, *self.shape)
+
+    def _faults(
+        self, log_joint: LogJoint, params: Any, obs: Any, report: Report | None
+    ) -> tuple[Array, Array]:
+        def at_zero(params: Any, obs: Any) -> Array:
+            return log_joint(params, jnp.zeros(self.shape), obs)
+
+        return index_matters(at_zero, params, obs, report), ~jnp.isfinite(at_zero(params, obs))
+
+    def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        mode, root, _ = self._normal(density := self._density(log_joint, params, obs))
+        return lacking(lambda t: jax.vmap(density)(mode + t * root) - density(mode))
+
+    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
+        zero = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
+        return (
+            None
+            if is_quadratic(lambda held, z: log_joint(held[0], z, held[1]), (params, obs), zero)
+            else APPROXIMATE
+        )
+
+
+def lacking(change: Callable[[Array], Array]) -> Array:
+    """The sum over some axes of log ∫ exp(change(t)) dt / √2π. For a normal, the change is -t² / 2 and that is zero."""
+    nodes, weights = _CHECK
+    logs = jax.lax.map(change, jnp.asarray(nodes)).T + nodes**2 / 2 + np.log(weights / weights.sum())
+    return jax.nn.logsumexp(logs, -1).sum()
