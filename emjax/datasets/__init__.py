@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["deaths", "discoveries", "ducklings", "faithful", "sleepstudy"]
+__all__ = ["deaths", "discoveries", "ducklings", "election", "faithful", "sleepstudy"]
 
 
 def deaths() -> dict[str, np.ndarray]:
@@ -32,6 +32,22 @@ def ducklings() -> dict[str, np.ndarray]:
     return _read("ducklings", float)
 
 
+def election() -> dict[str, np.ndarray]:
+    """How well six traits describe Al Gore and George W. Bush, as 1,785 people answered in 2000.
+
+    The traits are `MORAL`, `CARES`, `KNOW`, `LEAD`, `DISHON` and `INTEL`, each followed by `G` or `B`. An answer is
+    text, from `"1 Extremely well"` to `"4 Not well at all"`, or None. The other columns are numbers, with NaN for
+    a gap: `VOTE3` (1 Gore, 2 Bush, 3 other), `AGE`, `EDUC` (1 to 7), `GENDER` (1 male, 2 female) and `PARTY`
+    (1 strong Democrat to 7 strong Republican).
+
+    From the National Election Studies, The 2000 National Election Study, University of Michigan, Center for Political
+    Studies, as in the R package poLCA 1.6.0.1. See Linzer and Lewis (2011), Journal of Statistical Software 42(10).
+    """
+    answers = np.array([None, "1 Extremely well", "2 Quite well", "3 Not too well", "4 Not well at all"])
+    table = _read("election", float)
+    return table | {name: answers[np.nan_to_num(table[name]).astype(int)] for name in list(table)[:12]}
+
+
 def faithful() -> dict[str, np.ndarray]:
     """272 eruptions of the Old Faithful geyser: `"eruptions"` and `"waiting"`, both in minutes.
 
@@ -51,4 +67,5 @@ def sleepstudy() -> dict[str, np.ndarray]:
 
 def _read(name: str, dtype: type) -> dict[str, np.ndarray]:
     header, *rows = (resources.files(__name__) / f"{name}.csv").read_text(encoding="utf-8").splitlines()
-    return dict(zip(header.split(","), np.loadtxt(rows, dtype, delimiter=",").T.copy(), strict=True))
+    values = np.loadtxt(rows, dtype, delimiter=",", converters=lambda cell: dtype(cell or "nan"))
+    return dict(zip(header.split(","), values.T.copy(), strict=True))
