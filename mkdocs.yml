@@ -42,6 +42,7 @@ nav:
       - posteriors.md
       - constraints.md
       - data.md
+      - analysis.md
       - sequences.md
       - models.md
   - Fitting:
@@ -51,6 +52,7 @@ nav:
       - plots.md
       - transforms.md
       - scale.md
+      - gpu.md
       - files.md
   - Background:
       - coming-from.md
