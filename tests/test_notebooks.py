@@ -27,6 +27,7 @@ RESULTS = {
     "4-regimes": [r"-206\.1684", r"quiet: 2\.5 ± 0\.2", r"busy: 5\.8 ± 0\.9"],
     "5-many-fits": [r"\(10000, 2\)", r"(?m)^1600 .* 0\.9[456]\d *$"],
     "6-through-a-fit": [r"step 120: .* (100|9[89])% "],
+    "7-from-frame-to-paper": [r"-20609\.27", r"gate\[0,PARTY\] +0\.602", r"df=2", r"favours Bush & "],
 }
 
 
