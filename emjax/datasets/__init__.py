@@ -67,5 +67,5 @@ def sleepstudy() -> dict[str, np.ndarray]:
 
 def _read(name: str, dtype: type) -> dict[str, np.ndarray]:
     header, *rows = (resources.files(__name__) / f"{name}.csv").read_text(encoding="utf-8").splitlines()
-    values = np.loadtxt(rows, dtype, delimiter=",", converters=lambda cell: dtype(cell or "nan"))
+    values: np.ndarray = np.loadtxt(rows, dtype, delimiter=",", converters=lambda cell: dtype(cell or "nan"))
     return dict(zip(header.split(","), values.T.copy(), strict=True))
