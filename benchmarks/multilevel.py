@@ -89,7 +89,7 @@ def growth():
         print(f"| {rows:,} | {seconds(warm)} | {seconds(first)} | {memory} |", flush=True)
 
 
-def coverage(count=1000, raters=50, items=40):
+def coverage(count=500, raters=50, items=40):
     """Ordinal ratings on four levels, by every rater of every item."""
 
     def log_row(p, u, row):
@@ -103,27 +103,23 @@ def coverage(count=1000, raters=50, items=40):
     )
     truth = {"cut": np.array([-1.0, 0.2, 1.5]), "slope": 0.5, "rater": 0.8, "item": 0.6}
     random, (rater, item) = np.random.default_rng(0), np.indices((raters, items)).reshape(2, -1)
-    data, covered, failed = {"rater": rater, "item": item, "x": random.normal(size=len(rater))}, [], 0
-    for _ in range(count):
-        link = truth["slope"] * data["x"] + random.logistic(size=len(rater))
-        link += random.normal(0, truth["rater"], raters)[rater] + random.normal(0, truth["item"], items)[item]
-        start = {"cut": np.array([-1.0, 0, 1]), "slope": 0.0, "rater": 1.0, "item": 1.0}
-        fit = em.fit(model, data | {"y": np.searchsorted(truth["cut"], link)}, start)
-        low, high = jax.device_get(fit.inference.conf_int())
-        covered.append(
-            np.hstack([(low[name] <= value) & (value <= high[name]) for name, value in truth.items()])
-        )
-        failed += not fit.converged
-    print(f"Of {count} data sets, {failed} did not converge. The 95% intervals cover:")
-    print(
-        dict(
-            zip(
-                ["cut[0]", "cut[1]", "cut[2]", "slope", "rater", "item"],
-                np.mean(covered, 0).tolist(),
-                strict=True,
-            )
-        )
+    x, start = (
+        random.normal(size=len(rater)),
+        {"cut": np.array([-1.0, 0, 1]), "slope": 0.0, "rater": 1.0, "item": 1.0},
     )
+    link = truth["slope"] * x + random.logistic(size=(count, len(x)))
+    link += random.normal(0, truth["rater"], (count, raters))[:, rater]
+    link += random.normal(0, truth["item"], (count, items))[:, item]
+    fit = jax.jit(lambda y: em.fit(model, {"rater": rater, "item": item, "x": x, "y": y}, start))
+    fits = jax.tree.map(lambda *own: np.stack(own), *map(fit, np.searchsorted(truth["cut"], link)))
+    low, high = fits.inference.conf_int()
+    print(
+        f"{fits.converged.sum()} of {count} fits converged.\n\n| | truth | mean estimate | 95% intervals cover |"
+    )
+    print("|---" * 4 + "|")
+    for name, value in truth.items():
+        covered = np.mean((low[name] <= value) & (value <= high[name]), 0)
+        print(f"| {name} | {value} | {fits.params[name].mean(0).round(3)} | {covered} |")
 
 
 PARTS = {"peers": peers, "growth": growth, "coverage": coverage}

@@ -126,11 +126,11 @@ def _table(data: Any) -> dict[Any, Any]:
             f"A multilevel model needs a DataFrame or a dict of columns; got a {type(data).__name__}."
         )
     table = {name: np.asarray(column) for name, column in columns(data).items()}
-    blank = True
+    blank: Any = True
     for column in table.values():
-        if not (blank := blank & is_missing(column)).any():  # type: ignore[union-attr]
+        if not (blank := blank & is_missing(column)).any():
             return table
-    return {name: column[~blank] for name, column in table.items()}  # type: ignore[operator]
+    return {name: column[~blank] for name, column in table.items()}
 
 
 def _is_text(column: Any) -> bool:

@@ -62,6 +62,10 @@ def _in_float32():
 
 
 FITS = {
+    "design": lambda: em.fit(
+        em.models.LinearMixed(reml=True),
+        em.design(cases.read("sleepstudy"), y="reaction", x="days", effects={"subject": "days"}),
+    ),
     "history": CHECKPOINTS["given-starts"],
     "frame": CHECKPOINTS["default-starts"],
     "bijection": _ready("holzinger", inference="sandwich"),

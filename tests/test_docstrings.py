@@ -40,7 +40,10 @@ def test_every_export_is_in_the_api_pages():
     assert not set(em.__all__) - set(re.findall(r"^::: emjax\.(\w+)$", pages, re.MULTILINE))
 
 
-@pytest.mark.parametrize("name", ["Model", "fit", "markov_model", "group", "expect", "infer", "check"])
+@pytest.mark.parametrize(
+    "name",
+    ["Model", "fit", "markov_model", "multilevel_model", "design", "group", "expect", "infer", "check"],
+)
 def test_a_main_name_s_example_runs(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(em, name)), {}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)

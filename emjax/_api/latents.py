@@ -44,7 +44,7 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
     known = data.names if isinstance(data, Design) else {}
     if isinstance(posterior, Multilevel):
         return _by_level(call.problem.units.unit["nesting"].factors, means, spreads, known)
-    index = getattr(data, "index", None)
+    index: Any = getattr(data, "index", None)
     index = index if hasattr(index, "equals") and len(index) == count else pandas().RangeIndex(count)
     if steps is not None:
         unit, step = np.nonzero(steps)

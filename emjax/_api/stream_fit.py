@@ -146,7 +146,7 @@ def _by_optimiser(
 
 
 @compiled
-def _descend(problem: Problem, steps: Minibatches, descent: Descent, key: Array, seen: Array) -> Descent:
+def _descend(problem: Problem, steps: Minibatches, descent: Descent, key: Array, seen: Any) -> Descent:
     return steps.through(problem, problem.sample(key), descent, seen)
 
 

@@ -88,11 +88,14 @@ class ByLookups(Pointwise):
 
     def terms(self, obs: Any) -> Terms:
         lookups, classes = self._lookups, jnp.arange(self.problem.classes, dtype=jnp.int32)
+        found: Any
         offset, *found = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
         if self.shared:
             found = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
         positions = []
-        for read, shape, coefficients, places in zip(lookups.reads, self.shapes, *found, strict=True):
+        for read, shape, coefficients, places in zip(
+            lookups.reads, self.shapes, found[0], found[1], strict=True
+        ):
             places = jnp.arange(read.size, dtype=jnp.int32) if places is None else places
             places = places if self.shared else places * shape[1] + classes[:, None] * read.table_by_class
             positions.append(jnp.broadcast_to(places, coefficients.shape))

@@ -52,6 +52,8 @@ _UNIT_NUMBERS = 2**25
 
 #: Numbers times parameters up to which a pass with the information takes no time beside compiling another pass.
 _SMALL = 2**18
+#: With fewer numbers in a multilevel model, compiling a pass without the information takes longer than it saves.
+_LARGE_UNIT = 2**16
 #: The fewest numbers that are worth a thread of their own.
 _NUMBERS_A_THREAD = 2**15
 #: The fast path writes out the inverse of a normal posterior's precision, which suits only so many entries of z.
@@ -144,6 +146,11 @@ class Problem(Constant):
     @property
     def small(self) -> bool:
         return self.dense and not self.sampled and self.numbers * self.coordinates.size <= _SMALL
+
+    @property
+    def costly_information(self) -> bool:
+        """Whether it takes about a pass for each parameter, and a pass takes long: as in a large multilevel model."""
+        return not self.model.posterior._independent and self.dense and self.units.size >= _LARGE_UNIT
 
     def lanes_for(self, jobs: int) -> int:
         """How many fits to run at once. On the fast path they share the features, so several always gain."""

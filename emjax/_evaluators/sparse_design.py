@@ -61,7 +61,7 @@ class SparseDesign:
         if problem.lookups is None or problem.units.elsewhere or problem.chunk_size is not None:
             return False
         reads, each = problem.lookups.reads, 1 if ByLookups(problem).shared else problem.classes
-        sparse, dense = (sum(read.count for read in reads if read.sparse == kind) for kind in (True, False))
+        sparse, dense = (sum(read.entries for read in reads if read.sparse == kind) for kind in (True, False))
         entries = problem.units.length * max(each * (sparse + dense), problem.classes)
         return problem.numbers >= _FEWEST_NUMBERS and dense <= sparse and entries <= _MOST_ENTRIES
 

@@ -200,7 +200,7 @@ class Units(NamedTuple):
         )
         offset = jax.random.randint(jax.random.fold_in(jax.random.key(0), turn), (), 0, count)
 
-        def step(state: T, start: Array) -> tuple[T, None]:
+        def step(state: T, start: Any) -> tuple[T, None]:
             obs, weight = take((self.data, self.weights), (start + within) % count)
             return fn(state, _Batch.of(obs, weight)), None
 

@@ -76,7 +76,7 @@ def begin_compiling_passes(problem: Problem, plan: Plan, starts: Starts) -> None
     if _suits_the_host(problem, plan) and not problem.sampled:
         objective, needs = equipped(LogPosterior(_for_the_host(problem, plan)), plan.method)
         objective.begin_compiling(len(starts.x), starts.x[0], plan.curvature(problem, needs) is True)
-        if plan.inferring and (needs.derived or not problem.model.posterior._independent):
+        if plan.inferring and (needs.derived or problem.costly_information):
             objective.begin_compiling(len(starts.x), starts.x[0], True)
 
 

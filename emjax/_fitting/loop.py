@@ -94,7 +94,7 @@ def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) 
     counts = count, count, count + passes, count
     run = Run(
         point,
-        Proposal(start, state, no),
+        Proposal(start, state, np.array(needs.curvature is None and problem.costly_information)),
         start,
         drawn,
         count + RUNNING,

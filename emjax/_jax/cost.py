@@ -8,6 +8,7 @@ import math
 import weakref
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from emjax._jax.jaxprs import inner_jaxprs, opened, shape_of
@@ -90,7 +91,7 @@ def peak_bytes(closed: Any) -> int:
     for i, eqn in enumerate(jaxpr.eqns):
         peak = max(peak, live + max(map(peak_bytes, inner_jaxprs(eqn.params)), default=0))
         for variable in () if eqn.primitive.name in _FREE else eqn.outvars:
-            size = math.prod(shape_of(variable)) * variable.aval.dtype.itemsize
+            size = math.prod(shape_of(variable)) * getattr(variable.aval, "dtype", np.dtype(bool)).itemsize
             live += size
             freed[last.get(id(variable), i)] += size
         peak, live = max(peak, live), live - freed[i]

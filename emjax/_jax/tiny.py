@@ -39,7 +39,9 @@ def with_products_written_out(step: Callable[..., Any]) -> Callable[..., Any]:
         (left, right), (batch, _) = eqn.params["dimension_numbers"]
         if batch or len(left) != 1 or not 0 < shape_of(eqn.invars[0])[left[0]] <= 2 * _LARGEST_PRODUCT:
             return None
-        return lambda a, b: [_product(a, b, *left, *right).astype(eqn.outvars[0].aval.dtype)]
+        return lambda a, b: [
+            _product(a, b, *left, *right).astype(eqn.params["preferred_element_type"] or a.dtype)
+        ]
 
     def run(*args: Any) -> Any:
         traced = trace(step, *args)

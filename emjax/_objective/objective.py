@@ -368,7 +368,7 @@ class LogPosterior(Objective):
             self.problem.brief or (self.always_second_order and not self.problem.sampled)
         ):
             identity = identity or self.problem.identity
-        with_hessian = _last_pass if self.derived else _pass_with_hessian
+        with_hessian = _last_pass if self.derived or self.problem.costly_information else _pass_with_hessian
         return _plain_pass if identity is None else with_hessian, {"identity": identity}
 
     def _shares(self) -> Shares | None:
@@ -440,7 +440,7 @@ class LogPosterior(Objective):
 
 _plain_pass = compiled_for_host(LogPosterior._pass)
 _pass_with_hessian = compiled_for_host(LogPosterior._pass, runs=SOME_RUNS)
-# Derived steps need it only to see that they have arrived.
+# Derived steps need it only to see that they have arrived, and those of `_chord.py` once more.
 _last_pass = compiled_for_host(LogPosterior._pass, runs=2 * FEW_RUNS)
 
 

@@ -37,7 +37,7 @@ class Read(NamedTuple):
     table_by_class: bool
     sparse: bool  # only some entries are read
     positions_by_class: bool
-    count: int  # of the entries that are read
+    entries: int  # that are read
 
 
 class Lookups:

@@ -47,7 +47,7 @@ class Auto(Method):
     def init(self, objective: LogPosterior, x: Array) -> Any:
         if objective.derived:
             return _State(derived.begin(objective, x), trust.Region.unset(len(x)))
-        if chord.suits(objective):
+        if objective.problem.costly_information:
             return _State(chord.Chord.unset(len(x)), trust.Region.unset(len(x)))
         memory = (
             None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
@@ -118,5 +118,5 @@ def _slow(objective: LogPosterior, memory: Any) -> Array:
 def _newton_alone(objective: LogPosterior) -> bool:
     few = objective.coordinates.size <= FEW_PARAMETERS
     return objective.problem.sampled or (
-        few and not (accelerated.has_cheap_m_step(objective) or chord.suits(objective))
+        few and not (accelerated.has_cheap_m_step(objective) or objective.problem.costly_information)
     )

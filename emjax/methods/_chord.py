@@ -12,8 +12,6 @@ from emjax._objective.point import Point
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Outcome
 
-#: With fewer numbers in the data, compiling a second kind of pass would take longer than it saves.
-_FEWEST_NUMBERS = 2**16
 #: The information is kept if Newton's step was damped by no more than this share; and then for as long as each step
 #: leaves no more than this share of the gain.
 _DAMPED, _LEFT = 0.2, 0.5
@@ -32,13 +30,6 @@ class Chord(NamedTuple):
     @classmethod
     def unset(cls, size: int) -> "Chord":
         return cls(xp.zeros((size, size)), xp.zeros(size), xp.zeros(size), xp.zeros(()))
-
-
-def suits(objective: LogPosterior) -> bool:
-    problem = objective.problem
-    return (
-        not problem.model.posterior._independent and problem.dense and problem.units.size >= _FEWEST_NUMBERS
-    )
 
 
 def propose(

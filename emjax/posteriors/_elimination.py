@@ -46,7 +46,7 @@ class Precision(NamedTuple):
             rows[:, width:, width:] / 2,
             side**2,
         )
-        start, stages, total = 0, [], jnp.zeros(())
+        start, stages, total = 0, list[Eliminated](), jnp.zeros(())
         for factor in nesting.crossed:
             own = start + jnp.arange(factor.entries).reshape(-1, factor.size)
             half, start = (

@@ -82,7 +82,7 @@ class Multilevel(Expanded):
         parts, precision = jax.grad(log_determinant, (0, 1), has_aux=True)(*joint.precisions(params, mode))
         mode = joint.mode(params, precision) if exact else mode
         directions, volume = self._restriction(joint, params, mode, precision)
-        cov, shift = Covariance(*parts, directions), None
+        cov, shift = Covariance(parts[0], parts[1], directions), None
         if not exact:
             shift = precision.solve(
                 joint.nesting, jax.grad(lambda u: self._curving(joint, params, u, cov))(mode)
@@ -108,7 +108,7 @@ class Multilevel(Expanded):
         products = jax.tree.map(
             lambda a, b: jnp.sum(a * b), joint.precisions(params, u), (cov.rows, cov.levels)
         )
-        total = -sum(jax.tree.leaves(products))
+        total: Any = -sum(jax.tree.leaves(products))
         if cov.restricted is not None:
             total += jax.vmap(lambda own: jax.grad(jax.grad(self._along(joint, params, u, own)))(0.0))(
                 cov.restricted
@@ -283,7 +283,7 @@ class Joint:
         enough = by_precision(*_SETTLED) * sum(factor.entries for factor in self.nesting.factors)
 
         @jax.jit
-        def newton(u: ByLevel, caution: Array) -> tuple[Array, ByLevel, Array, Factored]:
+        def newton(u: ByLevel, caution: Array) -> tuple[Array, ByLevel, Any, Factored]:
             (value, slope), (rows, levels) = value_and_slope(u), self.precisions(params, u)
             rows, levels = jax.tree.map(lambda own: _upright(own, caution), (rows, levels))
             ridge = 10.0 ** jnp.maximum(caution - 1, 0) - 1

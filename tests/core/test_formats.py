@@ -30,12 +30,19 @@ def arrays_in(path):
 
 
 def numbers(text):
-    return re.findall(r"-?\d+\.\d+|nan", text)
+    """In order, and each once: a symmetric matrix may be listed whole."""
+    return list(dict.fromkeys(re.findall(r"-?\d+\.\d+|nan", text)))
 
 
 @each_format
-@pytest.mark.parametrize("name", saved.FITS)
-def test_a_fit_opens_whole(folder, name, tmp_path):
+def test_every_fit_opens_whole(folder, tmp_path):
+    names = list(expected(folder)["summaries"])
+    assert names and len(names) == len(list(folder.glob("*.fit")))
+    for name in names:
+        assert_opens_whole(folder, name, tmp_path)
+
+
+def assert_opens_whole(folder, name, tmp_path):
     fit, before = em.load(folder / f"{name}.fit"), arrays_in(folder / f"{name}.fit")
     with jax.enable_x64(name != "float32"):
         assert numbers(fit.summary()) == numbers(expected(folder)["summaries"][name])

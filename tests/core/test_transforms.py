@@ -31,8 +31,8 @@ def test_a_degenerate_member_of_a_batch_leaves_the_others_alone():
     by_scikit_learn = [-163.239791, -167.375900, -177.806749]
     np.testing.assert_allclose(np.delete(fits.log_likelihood, 2), by_scikit_learn, atol=2e-6, rtol=0)
     assert np.isfinite(fits.params["var"]).all() and np.isnan(fits.stderr["var"][2]).all()
-    with pytest.raises(em.InputError, match="batch of fits"):
-        fits.summary()
+    table = fits.summary().to_frame()
+    assert set(table.loc[2, "note"]) == {"DEGENERATE"} and set(table.loc[3, "note"]) == {""}
 
 
 def test_grad_by_data_and_weights_matches_finite_differences():

@@ -13,8 +13,8 @@ from scipy.stats import multivariate_normal
 
 import emjax as em
 from emjax._data import nesting
+from emjax._evaluators import problem
 from emjax.constraints import Positive
-from emjax.methods import _chord
 from emjax.models import GLMM, LinearMixed
 from emjax.posteriors import Quadrature, _elimination
 
@@ -211,7 +211,7 @@ def test_heavy_tails_have_the_value_and_score_of_a_dense_approximation():
 
 
 def test_kept_information_reaches_the_same_maximum(monkeypatch):
-    monkeypatch.setattr(_chord, "_FEWEST_NUMBERS", 0)
+    monkeypatch.setattr(problem, "_LARGE_UNIT", 0)
     case = variance_components("pastes", "strength", "batch:cask", "batch")
     case.assert_agrees(case.fit(restarts=2))
 
