@@ -18,6 +18,8 @@ from emjax._errors import InputError
 #: These are values, like `y`, and so have no intercept. Only one that is written with `0 +` stays a matrix.
 _VALUES = ("trials", "offset", "low", "high")
 _POLICIES = ("raise", "drop", "keep")
+#: A column with a code as large as this is a count or a measurement, and no item.
+MOST_LEVELS = 50
 
 
 class _Recipe(NamedTuple):
@@ -46,6 +48,7 @@ class Design(Annotated):
     index: Any = None
     dropped: int = 0
     _recipe: _Recipe | None = None
+    _is_drawn: bool = False
 
     def like(self, frame: Any) -> "Design":
         """New rows, coded with the same levels, centres and knots. A new level is an error."""
@@ -57,24 +60,27 @@ class Design(Annotated):
 
     def tree_flatten_with_keys(self) -> Any:
         """For JAX: the arrays, and the names. The labels of the units are left behind."""
-        about = (
-            tuple(sorted(self)),
-            tuple(self.names.items()),
-            self.levels,
-            self.ranges if self._has_items() else (),
-        )
+        ranges = self.ranges if self._has_items() else ()
+        about = tuple(sorted(self)), tuple(self.names.items()), self.levels, ranges, self._is_drawn
         return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
 
     @classmethod
     def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
         """For JAX."""
         self = cls(zip(about[0], leaves, strict=True))
-        self.names, self.levels, self.ranges = dict(about[1]), *about[2:]
+        self.names, self.levels, self.ranges, self._is_drawn = dict(about[1]), *about[2:]
         return self
 
     def _has_items(self) -> bool:
         """Other data would compile anew for each range."""
-        return len(self.ranges) > 1 and all(low in (0, 1) and high % 1 == 0 for low, high in self.ranges)
+        whole = all(end % 1 == 0 and 0 <= end < MOST_LEVELS for ends in self.ranges for end in ends)
+        return any(self.levels) or (whole and len(self.ranges) > 1)
+
+    def _drawn(self, prepared: Any) -> "Design":
+        """Data that a model has simulated from this, under the same names. Its items are coded from 0."""
+        result = Design(prepared if isinstance(prepared, Mapping) else {"y": prepared})
+        vars(result).update(vars(self), _is_drawn=True)
+        return result
 
 
 def design(
@@ -99,7 +105,7 @@ def design(
             formula of its random effects.
         **formulas: Each a formula, or a list of columns. `y` has no intercept, and a column of text in it becomes
             codes from 0. With one column it is a vector. So are `trials`, `offset`, `low` and `high`. Any other is a
-            matrix, with an intercept unless it begins with `0 +`.
+            matrix, with an intercept unless it begins with `0 +`. Arithmetic goes inside `I(...)`.
 
     Examples:
         >>> import emjax as em
@@ -117,17 +123,15 @@ def design(
         )
     if by is not None and np.ndim(by):
         raise InputError("by must be the name of one column.")
-    frame = read_frame(frame)
+    columns = list((frame := read_frame(frame)).columns)
     vectors = frozenset(
         name
         for name, text in formulas.items()
-        if name == "y" or (name in _VALUES and not re.search(r"^\s*0\s*\+|-\s*1\s*(\+|$)", str(text)))
+        if name == "y" or (name in _VALUES and not re.search(r"^\s*0\s*\+", str(text)))
     )
-    codings = {
-        name: Coding(name, text, frame.columns, response=name in vectors) for name, text in formulas.items()
-    }
+    codings = {name: Coding(name, text, columns, response=name in vectors) for name, text in formulas.items()}
     factors = {
-        name: Coding(f"effects[{name!r}]", text, frame.columns, response=False)
+        name: Coding(f"effects[{name!r}]", text, columns, response=False)
         for name, text in (effects or {}).items()
     }
     return _coded(frame, _Recipe(codings, factors, vectors, None if by is None else str(by), missing))
@@ -140,19 +144,11 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     leaves: dict[str, Any] = {name: coding(table) for name, coding in recipe.codings.items()}
     y, response = leaves.get("y", np.zeros((1, 0))), recipe.codings.get("y")
     for name in recipe.vectors:
-        undefined = (
-            np.isnan(leaves[name]).any(1) & table[recipe.codings[name].reads].notna().all(axis=1).to_numpy()
-        )
-        if undefined.any():
-            raise InputError(
-                f"In {name}, {recipe.codings[name].names} is NaN in the row {table.index[undefined][0]!r}."
-            )
         leaves[name] = leaves[name][:, 0] if leaves[name].shape[1] == 1 else leaves[name]
     index = table.index
     if recipe.by is not None:
-        levels = Levels.of({recipe.by: table[recipe.by]}, recipe.by)
-        leaves = group(leaves, levels.codes)
-        index = pd.Index([levels.labels[code] for code in pd.unique(levels.codes)], name=recipe.by)
+        codes, labels = pd.factorize(table[recipe.by])
+        leaves, index = group(leaves, codes), pd.Index(as_whole(np.asarray(labels)), name=recipe.by)
     if recipe.effects:
         leaves["effects"] = {name: coding(table) for name, coding in recipe.effects.items()}
         leaves["levels"] = {name: Levels.of(dict(table.items()), name) for name in recipe.effects}
@@ -160,7 +156,8 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     result.names = {name: coding.names for name, coding in recipe.codings.items()}
     result.names |= {("effects", name): coding.names for name, coding in recipe.effects.items()}
     result.levels = () if response is None else response.levels
-    result.ranges = tuple(zip(np.fmin.reduce(y).tolist(), np.fmax.reduce(y).tolist(), strict=True))
+    low, high = np.nan_to_num([np.fmin.reduce(y), np.fmax.reduce(y)]).tolist()
+    result.ranges = tuple(zip(low, high, strict=True))
     result.index, result.dropped, result._recipe = index, dropped, recipe
     return result
 
@@ -169,32 +166,22 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
     """The columns that are read, in plain types, and the rows that are kept; and the number that are not."""
     import pandas as pd
 
-    response = recipe.codings.get("y")
-    lenient = response is not None and (recipe.missing == "keep" or response.lists_several())
-    strict = [
-        coding
-        for coding in (*recipe.codings.values(), *recipe.effects.values())
-        if not (lenient and coding is response)
-    ]
+    codings, response = [*recipe.codings.values(), *recipe.effects.values()], recipe.codings.get("y")
+    lenient = response if response and (recipe.missing == "keep" or response.lists_several) else None
     labels = [recipe.by] if recipe.by is not None else []
     for name in recipe.effects:
         labels += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]
-    needed = [*(name for coding in strict for name in coding.reads), *labels]
-    read = dict.fromkeys([*needed, *(response.reads if response else ())])
-    formulas = {
-        name for coding in (*recipe.codings.values(), *recipe.effects.values()) for name in coding.reads
-    }
-    table = pd.DataFrame(
-        {name: column_of(frame, name) if name in formulas else _labels(frame, name) for name in read}
-    )
-    table = table.reindex(range(len(frame))).set_axis(frame.index)
+    columns = {name: _labels(frame, name) for name in labels}
+    columns |= {name: column_of(frame, name) for coding in codings for name in coding.reads}
+    table = pd.DataFrame(columns, range(len(frame))).set_axis(frame.index)
+    needed = [name for coding in codings if coding is not lenient for name in coding.reads] + labels
     gaps = table[list(dict.fromkeys(needed))].isna()
     incomplete = gaps.any(axis=1).to_numpy()
     if incomplete.any() and recipe.missing != "drop":
         name = gaps.any().idxmax()
         raise InputError(
             f"The column {name!r} has a missing value in {gaps[name].sum()} of {len(gaps)} rows, first in the row "
-            f'{gaps[name].idxmax()!r}. Fill them in, or pass missing="drop".'
+            f'{table.index.tolist()[gaps[name].argmax()]!r}. Fill them in, or pass missing="drop".'
         )
     if incomplete.all():
         raise InputError(
@@ -205,16 +192,7 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
             f"{incomplete.sum()} of {len(gaps)} rows are dropped, missing one of {list(gaps.columns[gaps.any()])}.",
             stacklevel=4,
         )
-    table = table[~incomplete]
-    for name in formulas:
-        coded = isinstance(table[name].dtype, pd.CategoricalDtype)
-        counted = any(
-            coding.takes_as_levels(name) for coding in (*recipe.codings.values(), *recipe.effects.values())
-        )
-        own = table[name].array.remove_unused_categories() if coded else table[name].to_numpy()
-        table = table.assign(**{name: as_whole(own) if counted else own})
-    table.attrs["columns"] = list(frame.columns)
-    return table, int(incomplete.sum())
+    return table[~incomplete], int(incomplete.sum())
 
 
 def _labels(frame: Any, name: str) -> Any:

@@ -1,20 +1,24 @@
-"""One formula's leaf, by `formulaic`: which columns it reads, and how it codes them, then and later."""
+"""One formula's leaf, by `formulaic`: which columns it reads, and how it codes them, then and later.
+
+`formulaic` sees each column under an alias, so that no name can be taken for a number, an operator or a function.
+"""
 
 import re
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from emjax._data.frames import as_whole, no_column
 from emjax._errors import InputError
 
 #: A column that its predecessors explain to within this share of its length is taken to repeat them.
 _COLLINEAR = 1e-9
-#: A quoted column; then text, to be skipped; then a name that is no function, attribute or keyword.
-_NAME = re.compile(
-    r"""`([^`]*)`|Q\(["']([^"']*)["']\)|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*+)(?!\s*(?:\(|=[^=]))"""
-)
+#: A scale or a factor may be written as text, "1" to "12". More such levels are a measurement that was read as text.
+_MOST_NUMERALS = 12
+_ALIAS = re.compile(r"_column\d+_")
+_STRING = r""""[^"]*"|'[^']*'"""
+_INNERMOST_CALL = re.compile(r"[\w.]+\([^()]*\)|{[^{}]*}")
 
 
 class Coding:
@@ -23,43 +27,81 @@ class Coding:
     A `response` has no intercept, and one column a term: text becomes codes from 0.
     """
 
-    def __init__(self, argument: str, formula: Any, columns: Iterable[str], *, response: bool) -> None:
-        self._argument, self._response, self._spec = argument, response, None
-        self._text = _quoted(argument, formula, list(columns))
-        found = (name for match in _NAME.findall(self._text) for name in match if name)
+    def __init__(self, argument: str, formula: Any, columns: list[str], *, response: bool) -> None:
+        self._argument, self._response, self._all = argument, response, columns
+        self._text, self._aliases = _aliased(argument, formula, columns)
         #: The frame's columns that it reads.
-        self.reads = [name for name in dict.fromkeys(found) if name in columns]
+        self.reads = list(self._aliases.values())
         self.names: tuple[str, ...] = ()
         self.levels: tuple[Any, ...] = ()  # of a response: for each column, what its codes stand for, or None
+        self._spec: Any = None
+        self._first: Any = None  # the last rows of the first table, and their coding
+        outline = _outline(self._text)
+        if re.search("[~|]", outline):
+            raise InputError(
+                f"{argument}={formula!r} has ~ or |. Give each side its own argument, and random effects as "
+                'effects={"group": "1"}; or as by="group", z="1".'
+            )
+        if response and re.search(r"[-*/:^%]|\b\d", re.sub(r"^\s*0\s*\+", "", outline)):
+            raise InputError(
+                f"{argument}={formula!r} is a formula, which does no arithmetic: + lists columns. For arithmetic, "
+                f"write {argument}={f'I({formula})'!r}."
+            )
+        #: Whether it is a sum of several terms, as a list of items is.
+        self.lists_several = len(self.reads) > 1 and "+" in outline
 
     def __call__(self, table: Any) -> np.ndarray:
         """The rows of a clean table, as a matrix."""
-        first = self._spec is None
+        first, rows = self._spec is None, self._rows(table)
         if not first:
-            self._check_levels(table)
-        matrix = self._evaluated(table)
-        if self._response:
-            return self._by_term(matrix)
-        self.names = tuple(name.replace("`", "") for name in self._spec.column_names)  # type: ignore[attr-defined]
-        if (odd := np.argwhere(~np.isfinite(matrix))).size:
-            row, column = odd[0]
-            raise InputError(
-                f"In {self._argument}, {self.names[column]!r} is {matrix[row, column]} in the row {table.index[row]!r}."
-            )
+            self._check_levels(rows)
+            self._check_row_by_row()
+        matrix = self._evaluated(rows)
         if first:
+            self._first = rows[-2:].reset_index(drop=True), matrix[-2:].copy()
+            if "levels" in self._text:
+                self._check_levels(rows)
+        if self._response:
+            matrix, unseen = self._by_term(matrix, rows)
+            matrix[unseen], odd = np.nan, np.isnan(matrix) & ~unseen
+        else:
+            self.names, odd = tuple(map(self._shown, self._spec.column_names)), ~np.isfinite(matrix)
+        if odd.any():
+            row, column = np.argwhere(odd)[0]
+            raise InputError(
+                f"In {self._argument}, {self.names[column]!r} is {matrix[row, column]} in the row "
+                f"{table.index.tolist()[row]!r}."
+            )
+        if first and not self._response:
             self._check_rank(matrix)
         return matrix
 
-    def lists_several(self) -> bool:
-        """Whether it is a sum of several terms, as a list of items is."""
-        return len(self.reads) > 1 and "+" in re.sub(
-            r"`[^`]*`|\([^()]*(\([^()]*\)[^()]*)*\)|{.*}", "", self._text
-        )
+    def _shown(self, text: Any) -> str:
+        """With the user's names for the aliases."""
+        return _ALIAS.sub(lambda match: self._aliases.get(match[0], match[0]), str(text))
 
-    def takes_as_levels(self, column: str) -> bool:
-        return bool(re.search(rf"C\(\s*`?{re.escape(column)}(?!\w)", self._text))
+    def _rows(self, table: Any) -> Any:
+        """The columns that it reads, by alias. Each is numbers or levels, whichever it was at first."""
+        import pandas as pd
 
-    def _evaluated(self, table: Any) -> np.ndarray:
+        rows = {}
+        for alias, name in self._aliases.items():
+            values, counted = table[name].array, re.search(rf"\bC\(\s*{alias}", self._text)
+            coded = isinstance(values, pd.Categorical)
+            values = values.remove_unused_categories() if coded else np.asarray(values)
+            if self._first is None:
+                if coded and not counted:
+                    _check_not_numerals(name, values.categories)
+            elif isinstance(self._first[0][alias].array, pd.Categorical):
+                values = pd.Categorical(values)
+            elif coded:
+                if text := [level for level in values.categories if isinstance(level, str)]:
+                    raise InputError(f"The column {name!r} held numbers, but now has the text {text[0]!r}.")
+                values = np.asarray(values, float)
+            rows[alias] = as_whole(values) if counted else values
+        return pd.DataFrame(rows, range(len(table)))
+
+    def _evaluated(self, rows: Any) -> np.ndarray:
         try:
             import formulaic
         except ImportError:
@@ -68,72 +110,74 @@ class Coding:
         text = f"{self._text} - 1" if self._response else self._text
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                rows = table[self.reads].reset_index(drop=True)
                 if self._spec is not None:
                     return np.asarray(self._spec.get_model_matrix(rows, context={}), float)
                 formula = formulaic.Formula(text, _ordering="none" if self._response else "degree")
-                matrix = formulaic.model_matrix(formula, rows, ensure_full_rank=not self._response, **options)
+                made = formulaic.model_matrix(formula, rows, ensure_full_rank=not self._response, **options)
+                matrix = np.asarray(made, float)
         except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError) as error:
-            cause = str(error).splitlines()[0]
+            cause = self._shown(error).partition("\n")[0]
             raise InputError(
-                f"{self._argument}={self._text!r} could not be evaluated: {cause} The frame's columns are "
-                f"{table.attrs['columns']}."
+                f"{self._argument}={self._shown(self._text)!r} could not be evaluated: {cause} The frame's "
+                f"columns are {self._all}."
             ) from None
-        self._spec = matrix.model_spec
-        if not matrix.shape[1]:
-            raise InputError(f"{self._argument}={self._text!r} has no terms.")
-        return np.asarray(matrix, float)
+        self._spec = made.model_spec
+        if not matrix.shape[1] and not self._spec.factor_contrasts:
+            raise InputError(f"{self._argument}={self._shown(self._text)!r} has no terms.")
+        return matrix
 
-    def _by_term(self, matrix: np.ndarray) -> np.ndarray:
-        spec: Any = self._spec
-        parts, names, levels = [], [], []
-        for term, places in spec.term_indices.items():
-            states = [
-                spec.factor_contrasts[factor] for factor in term.factors if factor in spec.factor_contrasts
-            ]
-            if states and len(term.factors) > 1:
-                raise InputError(
-                    f"In {self._argument}, the term {term} crosses a column of text. List the columns."
-                )
-            own = matrix[:, places]
-            if states:
-                parts.append(np.where(own.any(1), own.argmax(1), np.nan))
-                names.append(re.sub(r"^C\((.*)\)$", r"\1", str(term.factors[0])))
-                levels.append(
-                    tuple(f"{v:.15g}" if isinstance(v, float) else str(v) for v in states[0].levels)
-                )
-            else:
+    def _by_term(self, matrix: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A response's columns, and where a column that each is made from is missing."""
+        parts, unseen, names, levels = [], [], [], []
+        for term, places in self._spec.term_indices.items():
+            own, state = matrix[:, places], self._spec.factor_contrasts.get(term.factors[0])
+            if state is None:
                 parts += list(own.T)
-                names += [spec.column_names[i] for i in places]
+                names += [self._spec.column_names[i] for i in places]
                 levels += [None] * len(places)
-        self.names, self.levels = tuple(name.replace("`", "") for name in names), tuple(levels)
-        return np.column_stack(parts)
+            else:
+                parts.append(own @ np.arange(len(places)))
+                names.append(re.sub(rf"^C\(({_ALIAS.pattern})(,.*)?\)$", r"\1", str(term.factors[0])))
+                levels.append(tuple(f"{v:.15g}" if isinstance(v, float) else str(v) for v in state.levels))
+            unseen += [rows[_aliases_in(term)].isna().any(axis=1)] * (len(parts) - len(unseen))
+        self.names, self.levels = tuple(map(self._shown, names)), tuple(levels)
+        return np.column_stack(parts), np.column_stack(unseen)
 
-    def _check_levels(self, table: Any) -> None:
-        """`formulaic` would code a new level as the reference level."""
+    def _check_levels(self, rows: Any) -> None:
+        """`formulaic` would code a new level, or one outside a formula's own `levels`, as the reference level."""
         import formulaic
 
-        spec: Any = self._spec
-        for factor, state in spec.factor_contrasts.items():
-            read = [name for name in self.reads if name in spec.factor_variables[factor]]
-            term = formulaic.Formula([formulaic.parser.types.Term([factor])])
-            rows = table[self.reads].reset_index(drop=True)
-            seen = formulaic.model_matrix(
-                term, rows, context={}, na_action="ignore", output="sparse"
-            ).model_spec
-            levels = seen.factor_contrasts[factor].levels if factor in seen.factor_contrasts else ["a number"]
-            if new := [level for level in levels if level not in state.levels]:
+        mismatch = formulaic.errors.DataMismatchWarning
+        for factor, state in self._spec.factor_contrasts.items():
+            known = rows[_aliases_in(factor)].dropna().reset_index(drop=True)
+            if known.empty:
+                continue
+            name, term = self._aliases[known.columns[0]], formulaic.parser.types.Term([factor])
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                made = formulaic.model_matrix(formulaic.Formula([term]), known, context={}, output="sparse")
+            if any(warning.category is mismatch for warning in caught or ()):
+                raise InputError(f"The column {name!r} has a value outside the levels {list(state.levels)}.")
+            if new := [
+                own for own in made.model_spec.factor_contrasts[factor].levels if own not in state.levels
+            ]:
                 raise InputError(
-                    f"The column {(read or [str(factor)])[0]!r} has the new level {new[0]!r}. Its levels were "
-                    f"{list(state.levels)}."
+                    f"The column {name!r} has the new level {new[0]!r}. Its levels were {list(state.levels)}."
                 )
 
+    def _check_row_by_row(self) -> None:
+        """A term such as `I(x - x.mean())` remembers nothing, which shows when old rows are coded alone."""
+        rows, coded = self._first
+        if (changed := ~np.isclose(self._evaluated(rows), coded, equal_nan=True).all(0)).any():
+            raise InputError(
+                f"In {self._argument}, {self._shown(self._spec.column_names[changed.argmax()])!r} depends on the "
+                "other rows, so new rows would be coded differently. Use center or scale, which remember."
+            )
+
     def _check_rank(self, matrix: np.ndarray) -> None:
-        spec: Any = self._spec
-        for factor, state in spec.factor_contrasts.items():
+        for factor, state in self._spec.factor_contrasts.items():
             if len(state.levels) < 2:
                 raise InputError(
-                    f"In {self._argument}, {str(factor)!r} has only the level {state.levels[0]!r}. Drop it."
+                    f"In {self._argument}, {self._shown(factor)!r} has only the level {state.levels[0]!r}. Drop it."
                 )
         if len(matrix) < matrix.shape[1]:
             raise InputError(
@@ -151,26 +195,64 @@ class Coding:
             )
 
 
-def _quoted(argument: str, formula: Any, columns: list[str]) -> str:
-    """The formula, with backticks round each column whose name could not stand in one without them."""
+def _aliased(argument: str, formula: Any, columns: list[str]) -> tuple[str, dict[str, str]]:
+    """The formula with an alias for each column that it names, and the column of each alias."""
+    aliases: dict[str, str] = {}
+    known = set(columns)
+
+    def alias(name: str) -> str:
+        if name not in known:
+            raise no_column(name, columns)
+        return aliases.setdefault(name, f"_column{len(aliases)}_")
+
+    def replaced(match: re.Match[str]) -> str:
+        quoted, bare = match["ticked"] or match["called"], match["bare"]
+        return alias(quoted or bare) if quoted or bare in known else match[0]
+
     if not isinstance(formula, str):
-        if not np.iterable(formula) or not all(isinstance(name, str | int) for name in formula):
+        names = list(formula) if np.iterable(formula) else [formula]
+        if not names or not all(isinstance(name, str | int | np.integer) for name in names):
             raise InputError(
                 f"{argument} must be a formula, such as 'age + arm', or a list of columns; got {formula!r}."
             )
-        if unknown := [name for name in formula if str(name) not in columns]:
-            raise InputError(f"There is no column {unknown[0]!r}. The columns are {columns}.")
-        return " + ".join(f"`{name}`" for name in formula)
-    if formula in columns and formula not in ("0", "1"):
-        return f"`{formula}`"
-    spaced = sorted(
-        (re.escape(name) for name in columns if re.search(r"\w\s+[\w(]", name)), key=len, reverse=True
-    )
-    pattern = "`[^`]*`|'[^']*'|\"[^\"]*\"" + "".join(rf"|(?<!\w){name}(?!\w)" for name in spaced)
-    text = re.sub(pattern, lambda match: match[0] if match[0][0] in "`'\"" else f"`{match[0]}`", formula)
-    if re.search("[~|]", _NAME.sub("", re.sub(r"I\(.*\)|{.*}", "", text))):
-        raise InputError(
-            f"{argument}={formula!r} has ~ or |. Give each side its own argument, and random effects as "
-            'effects={"group": "1"}; or as by="group", z="1".'
+        text = " + ".join(alias(str(name)) for name in names)
+    elif formula in known and formula not in ("0", "1"):
+        text = alias(formula)
+    else:
+        # A name with spaces or signs needs no backticks if it begins as a word does. The longest is tried first.
+        odd = [name for name in columns if re.fullmatch(r"[^\W\d].*\S", name) and not name.isidentifier()]
+        spelt = "".join(rf"{re.escape(name)}(?!\w)|" for name in sorted(odd, key=len, reverse=True))
+        quoted = r"""`(?P<ticked>[^`]*)`|\bQ\((?P<mark>["'])(?P<called>.*?)(?P=mark)\)"""
+        word = r"[^\W\d]\w*+(?!\s*(?:\(|=[^=]))"  # but no function or keyword argument
+        text = re.sub(
+            rf"{quoted}|{_STRING}|(?<![\w.])(?:np\.|contr\.|(?P<bare>{spelt}{word}))", replaced, formula
         )
+    return text, {own: name for name, own in aliases.items()}
+
+
+def _aliases_in(part: Any) -> list[str]:
+    return list(dict.fromkeys(_ALIAS.findall(str(part))))
+
+
+def _outline(text: str) -> str:
+    """The formula's own operators: each call, in which the operators are Python's, becomes a word."""
+    text, before = re.sub(_STRING, "", text), None
+    while text != before:
+        before, text = text, _INNERMOST_CALL.sub("call", text)
+        if text == before:  # a group in brackets hides the call around it
+            text = re.sub(r"\(([^()]*)\)", r" \1 ", text, count=1)
     return text
+
+
+def _check_not_numerals(name: str, levels: Any) -> None:
+    """One cell of "n/a" makes a reader keep a whole column as text, in which each number would be a level."""
+    import pandas as pd
+
+    text = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
+    numeral = pd.to_numeric(text.str.replace(",", ""), errors="coerce").notna()
+    if numeral.sum() > _MOST_NUMERALS and numeral.mean() > 0.5:
+        example = text[numeral.idxmin()]
+        raise InputError(
+            f"The column {name!r} holds numbers as text, with {example!r} among them. Convert it with "
+            f"pandas.to_numeric; or, if each is a level, write C({name})."
+        )

@@ -23,19 +23,34 @@ def read_frame(frame: Any) -> Any:
             frame = pd.DataFrame(frame.to_dict(as_series=False) if is_frame(frame) else dict(frame))
         except ValueError as error:
             raise InputError(f"The columns do not make a table: {error}") from None
-    frame = frame.rename(columns=str)
-    return frame[frame.notna().any(axis=1).to_numpy()]
+    frame, blank = frame.rename(columns=str), np.arange(len(frame))
+    for _, column in frame.items():
+        cells = column.iloc[blank]
+        spaces = (
+            [isinstance(cell, str) and not cell.strip() for cell in cells]
+            if cells.dtype.kind == "O"
+            else False
+        )
+        blank = blank[cells.isna().to_numpy() | np.array(spaces, bool)]
+    if len(blank) == len(frame):
+        raise InputError("The frame has no rows.")
+    return frame.iloc[np.delete(np.arange(len(frame)), blank)]
+
+
+def no_column(name: Any, known: Any) -> InputError:
+    return InputError(f"There is no column {name!r}. The columns are {list(known)}.")
 
 
 def column_of(frame: Any, name: Any) -> Any:
-    """As floats with NaN, or as a Categorical of the levels that occur. Text that is only spaces is missing."""
+    """As floats with NaN, or as a Categorical. Text that is only spaces is missing."""
     import pandas as pd
 
     if name not in frame.columns:
-        raise InputError(f"There is no column {name!r}. The columns are {list(frame.columns)}.")
+        raise no_column(name, frame.columns)
     column = frame[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.remove_unused_categories()
+        spaces = [level for level in column.cat.categories if isinstance(level, str) and not level.strip()]
+        return column.array.remove_categories(spaces) if spaces else column.array
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     kinds = column.dropna().unique()

@@ -69,13 +69,24 @@ def _table(levels: Levels) -> Simplex:
 def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Model:
     """For a design's own codes, and for covariates. What the user has replaced stays."""
     if getattr(data, "levels", None) and getattr(data, "ranges", None):
-        plain = LatentClass(k, categories=levels)
+        if others := sorted(set(data) - {"x", "y"}):
+            raise InputError(
+                f"LatentClass reads the items as y, and covariates as x; but the design also has {others[0]!r}."
+            )
         counts, first = _coding(levels, data)
+        for name, (low, high), n, own in zip(data.names["y"], data.ranges, counts, first, strict=True):
+            if low < own or high >= own + n or low % 1 or high % 1:
+                raise InputError(
+                    f"The item {name!r} has codes from {low:g} to {high:g}, which are not {n} levels from 0 or "
+                    f"from 1. Make a code for no answer NaN; or give categories; or write C({name})."
+                )
         labels = tuple(
             own or tuple(range(low, low + n)) for own, low, n in zip(data.levels, first, counts, strict=True)
         )
         found = counts[0] if len(set(counts)) == 1 else counts
-        new = dataclasses.replace(LatentClass(k, categories=found), prepare=bind(_prepare, found, first))
+        prepare = bind(_prepare, found, None if data._is_drawn else first)
+        new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare)
+        plain = LatentClass(k, categories=levels)
         changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
         model = dataclasses.replace(model, **changes | {"names": model.names or bind(_names, labels)})
     if _has_covariates(data) or (data is None and isinstance(params, Mapping) and "gate" in params):
@@ -89,11 +100,14 @@ def _coding(levels: Levels, design: Any) -> tuple[tuple[int, ...], tuple[int, ..
         raise InputError(
             f"categories lists {len(levels)} items, but the data has {len(design.levels)} columns."
         )
-    (low, high), numeric = np.nan_to_num(design.ranges).T, np.array([own is None for own in design.levels])
-    counts, from_one = np.broadcast_to(levels, len(low)), numeric & np.all(low[numeric] >= 1)
-    if levels == 2 and np.any(high - from_one > 1) and np.all(high < _MOST_LEVELS):
-        counts = (high - from_one + 1).astype(int)
-    return tuple(counts.tolist()), tuple((from_one * np.any((high >= counts) & numeric)).astype(int).tolist())
+    (low, high), numeric = np.array(design.ranges).T, np.array([own is None for own in design.levels])
+    counts, lacks_zero = np.broadcast_to(levels, len(low)), numeric & (low >= 1)
+    if levels == 2 and np.any(high - lacks_zero > 1) and np.all(high[numeric] < _MOST_LEVELS):
+        counts = (high - lacks_zero + 1).astype(int)
+    from_one = lacks_zero & (high >= counts)
+    if from_one.any() and lacks_zero[numeric].all():  # then so are the items whose top level nobody chose
+        from_one = numeric
+    return tuple(counts.tolist()), tuple(from_one.astype(int).tolist())
 
 
 def _has_covariates(data: Any) -> bool:
