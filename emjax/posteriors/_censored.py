@@ -24,7 +24,7 @@ _REACH, _NODES = 5.2, 81
 #: The mode is sought on a grid of so many steps, first over u up to this size, and then ever more finely.
 _GRID, _FARTHEST = 16, 40.0
 #: The distances from the mode at which the density is tried, to find its width.
-_DISTANCES = 2.0 ** np.arange(3, -27, -1)
+_DISTANCES = tuple(2.0**power for power in range(3, -27, -1))
 #: A draw is chosen among so many that are nearly right.
 _CANDIDATES = 8
 
@@ -84,7 +84,7 @@ class Censored(Posterior):
             value = jax.vmap(lambda z: log_joint(params, z, obs))(z) + stretch
             return jnp.where(value < jnp.inf, value, -jnp.inf)
 
-        mode, width = without_gradient(lambda: _mode_and_width(height, interval.is_line))
+        mode, width = without_gradient(lambda: _mode_and_width(height, interval))
 
         def rule(t: Array) -> tuple[Array, Array]:
             u = mode + width * jnp.sinh(t)
@@ -112,7 +112,7 @@ class Censored(Posterior):
                 jax.vmap(lambda z: log_joint(params, z, obs))(interval.at(u)[0]), nan=-jnp.inf
             )
 
-        mode = without_gradient(lambda: _mode_and_width(height, interval.is_line)[0])
+        mode = without_gradient(lambda: _mode_and_width(height, interval)[0])
         return jnp.where(interval.is_point, interval.bounds[0], interval.at(mode)[0])
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
@@ -134,16 +134,16 @@ class _Interval:
     def __init__(self, low: Array, high: Array) -> None:
         self.bounds, self.is_point = (low, high), low == high
         self._below, self._above = jnp.isfinite(low), jnp.isfinite(high) & ~self.is_point
-        self.is_line = ~self._below & ~self._above
+        self.is_line, both = ~self._below & ~self._above, self._below & self._above
+        self.span = jnp.where(both, high, 1) - jnp.where(both, low, 0)
 
     def at(self, u: Array) -> tuple[Array, Array]:
         """z, and the logarithm of dz/du. Each case is kept finite, so that the others' derivatives are."""
         below, above = self._below, self._above
         low, high = jnp.where(below, self.bounds[0], 0), jnp.where(above, self.bounds[1], 0)
-        span, near = (
-            jnp.where(below & above, high - low, 1),
-            jnp.clip(u, *by_precision((-600, 300), (-80, 40))),
-        )
+        # Within these limits exp(u) does not underflow; and with one bound, its square does not overflow.
+        least, most = by_precision((-700, 300), (-80, 40))
+        span, near = self.span, jnp.clip(u, least, jnp.where(below & above, -least, most))
         between = jnp.where(u < 0, low + span * jax.nn.sigmoid(near), high - span * jax.nn.sigmoid(-near))
         z = jnp.where(below & above, between, jnp.where(below, low + jnp.exp(near), high - jnp.exp(near)))
         stretch = jnp.where(below & above, jnp.log(span) - jax.nn.softplus(u) - jax.nn.softplus(-u), u)
@@ -152,20 +152,23 @@ class _Interval:
         )
 
 
-def _mode_and_width(height: Callable[[Array], Array], is_line: Array) -> tuple[Array, Array]:
+def _mode_and_width(height: Callable[[Array], Array], interval: _Interval) -> tuple[Array, Array]:
     """Of a function with one peak, by its values alone. On the whole line, the grid is even in asinh u."""
 
     def placed(v: Array) -> Array:
-        return jnp.where(is_line, jnp.sinh(v), v)
+        return jnp.where(interval.is_line, jnp.sinh(v), v)
 
     def zoom(state: Any, _: None) -> Any:
         grid = state[0] + state[1] * jnp.linspace(-1, 1, _GRID + 1)
         return (grid[jnp.argmax(height(placed(grid)))], state[1] * 2 / _GRID), None
 
-    mode = placed(
-        lax.scan(zoom, (jnp.zeros(()), jnp.asarray(_FARTHEST, float_type())), length=by_precision(9, 7))[0][0]
-    )
-    distances = jnp.where(is_line, _DISTANCES**2 * 2**20, _DISTANCES).astype(mode.dtype)
+    # Where a huge number stands for infinity, the mass lies within a tiny share of the interval from its other end.
+    farthest = _FARTHEST + jnp.log(jnp.maximum(interval.span, 1))
+    mode = placed(lax.scan(zoom, (jnp.zeros(()), farthest), length=by_precision(9, 7))[0][0])
+    distances = jnp.array(_DISTANCES, mode.dtype)
+    distances = jnp.where(
+        interval.is_line, distances**2 * 2**20, distances
+    )  # the line has no scale of its own
     found = height(mode + jnp.concatenate([jnp.zeros(1), distances, -distances]))
     # The width is that of a normal density which falls as much, at the farthest place where the fall is modest.
     fall = jnp.max(found[0] - found[1:].reshape(2, -1), 0)

@@ -188,3 +188,16 @@ def test_wald_tests_agree_with_least_squares():
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), fit)
     np.testing.assert_allclose(batch.summary().to_frame().loc[1, "estimate"][:4], coef, rtol=1e-6)
     np.testing.assert_allclose(batch.inference.test(names).statistic, [statistic] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_censoring_in_either_precision_with_huge_bounds(x64):
+    model = em.Model(
+        lambda p, z, row: stats.norm.logpdf(z, p), Censored(lambda row: row[0], lambda row: row[1])
+    )
+    bounds = np.array([[-1e30, 0], [1, 1e20], [-np.inf, 0.5], [-1, 2]])
+    with jax.enable_x64(x64):
+        found, slope = jax.jvp(lambda p: em.log_likelihood(model, bounds, p, per_unit=True), (0.3,), (1.0,))
+    chances = np.diff(reference.norm.cdf(bounds, 0.3))[:, 0]
+    np.testing.assert_allclose(found, np.log(chances), atol=1e-6 if x64 else 1e-4)
+    np.testing.assert_allclose(slope, -np.diff(reference.norm.pdf(bounds, 0.3))[:, 0] / chances, atol=1e-3)
