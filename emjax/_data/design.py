@@ -76,9 +76,11 @@ class Design(Annotated):
         whole = all(end % 1 == 0 and 0 <= end < MOST_LEVELS for ends in self.ranges for end in ends)
         return any(self.levels) or (whole and len(self.ranges) > 1)
 
-    def _drawn(self, prepared: Any) -> "Design":
+    def _drawn(self, prepared: Any) -> Any:
         """Data that a model has simulated from this, under the same names. Its items are coded from 0."""
-        result = Design(prepared if isinstance(prepared, Mapping) else {"y": prepared})
+        if not isinstance(prepared, Mapping) and len(self) > 1:
+            return prepared
+        result = Design(prepared if isinstance(prepared, Mapping) else dict.fromkeys(self, prepared))
         vars(result).update(vars(self), _is_drawn=True)
         return result
 

@@ -13,6 +13,10 @@ from emjax._errors import InputError
 Axes = list[Any]
 
 
+class _Padding(str):
+    """The label of a place past the end of its own labels, as is the third level of an item that has two."""
+
+
 def labelled_axes(params: Any, names: Any, kept: str | None = None) -> dict[str, Axes]:
     """By leaf, from `names` as `Fit.summary` takes them, and else from those that a fit has `kept`."""
     shapes = {leaf_name(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(params)}
@@ -33,9 +37,18 @@ def places(shape: tuple[int, ...], axes: Axes | None) -> list[tuple[Any, ...]]:
     def label(index: tuple[int, ...], axis: int) -> Any:
         own = None if axes is None else axes[axis]
         own = own[index[axis - 1]] if own and isinstance(own[0], list) else own
-        return index[axis] if own is None or index[axis] >= len(own) else own[index[axis]]
+        if own is None:
+            return index[axis]
+        return own[index[axis]] if index[axis] < len(own) else _Padding(f"padding {index[axis]}")
 
     return [tuple(label(index, axis) for axis in range(len(shape))) for index in np.ndindex(shape)]
+
+
+def is_padding(shape: tuple[int, ...], axes: Axes | None) -> np.ndarray:
+    """By entry: whether it only fills out a ragged axis. Tables leave it out."""
+    if not any(own and isinstance(own[0], list) for own in axes or ()):
+        return np.zeros(shape, bool).ravel()
+    return np.array([any(isinstance(own, _Padding) for own in place) for place in places(shape, axes)])
 
 
 def entry_names(params: Any, names: Any = None, kept: str | None = None) -> list[str]:
@@ -47,16 +60,16 @@ def entry_names(params: Any, names: Any = None, kept: str | None = None) -> list
 
 def entries_named(params: Any, wanted: Any, kept: str | None) -> list[int]:
     """The places in the flattened parameters of these entries, or of all the entries of these leaves."""
-    spellings = [[name.replace(" ", "") for name in entry_names(params, None, own)] for own in (kept, None)]
-    found: list[int] = []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        text = str(name).replace(" ", "")
+    known, found = entry_names(params, None, kept), []
+    spellings = [[own.replace(" ", "") for own in each] for each in (known, entry_names(params))]
+    for name in map(str, [wanted] if isinstance(wanted, str) else wanted):
+        # Spaces count only if they must, since two labels may differ by no more.
+        tries = (name, known), *((name.replace(" ", ""), each) for each in spellings)
         matches = (
             [i for i, own in enumerate(each) if own == text or own.partition("[")[0] == text]
-            for each in spellings
+            for text, each in tries
         )
         if (own := next(filter(None, matches), None)) is None:
-            known = entry_names(params, None, kept)
             raise InputError(f"{name!r} is not one of {', '.join(known[:12])}{', ...' * (len(known) > 12)}.")
         found += own
     return found

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emjax._errors import InputError
-from emjax._inference.names import Axes, places
+from emjax._inference.names import Axes, is_padding, places
 from emjax._reports.latex import tabular
 
 _MOST_ROWS = 400
@@ -66,6 +66,8 @@ class Summary(str):
     _parts: Parts
 
     def __new__(cls, parts: Parts) -> "Summary":
+        padding = np.concatenate([is_padding(*leaf) for leaf in parts.leaves.values()])
+        parts = parts._replace(listed=parts.listed & ~padding)
         self = super().__new__(cls, _text(parts))
         self._parts = parts
         return self
@@ -145,9 +147,10 @@ def _wide(parts: Parts, leaf: str, values: np.ndarray) -> Any:
     order = np.arange(math.prod(shape)).reshape(shape)
     across = 1 if len(shape) == 2 else 0
     order, labels = np.moveaxis(order, across, -1).reshape(-1, shape[across]), places(shape, axes)
+    columns, order = order[0], order[~is_padding(shape, axes)[order].all(1)]
     rows = [labels[i][:across] + labels[i][across + 1 :] for i in order[:, 0]]
     cells = values[:, parts.span(leaf)][:, order].reshape(-1, shape[across])
-    return pandas().DataFrame(cells, _index(parts, rows), [labels[i][across] for i in order[0]])
+    return pandas().DataFrame(cells, _index(parts, rows), [labels[i][across] for i in columns])
 
 
 def _number(column: str, value: float) -> str:

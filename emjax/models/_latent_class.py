@@ -69,7 +69,8 @@ def _table(levels: Levels) -> Simplex:
 def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Model:
     """For a design's own codes, and for covariates. What the user has replaced stays."""
     if getattr(data, "levels", None) and getattr(data, "ranges", None):
-        if others := sorted(set(data) - {"x", "y"}):
+        plain = LatentClass(k, categories=levels)
+        if (others := sorted(set(data) - {"x", "y"})) and model.prepare == plain.prepare:
             raise InputError(
                 f"LatentClass reads the items as y, and covariates as x; but the design also has {others[0]!r}."
             )
@@ -81,12 +82,14 @@ def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Mode
                     f"from 1. Make a code for no answer NaN; or give categories; or write C({name})."
                 )
         labels = tuple(
-            own or tuple(range(low, low + n)) for own, low, n in zip(data.levels, first, counts, strict=True)
+            tuple(range(low, low + n))
+            if own is None
+            else (*own, *(f"unseen {i}" for i in range(len(own), n)))
+            for own, low, n in zip(data.levels, first, counts, strict=True)
         )
         found = counts[0] if len(set(counts)) == 1 else counts
         prepare = bind(_prepare, found, None if data._is_drawn else first)
         new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare)
-        plain = LatentClass(k, categories=levels)
         changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
         model = dataclasses.replace(model, **changes | {"names": model.names or bind(_names, labels)})
     if _has_covariates(data) or (data is None and isinstance(params, Mapping) and "gate" in params):

@@ -11,6 +11,7 @@ from jax import Array
 from emjax._api.inputs import check_model
 from emjax._api.predict import log_likelihood
 from emjax._data import trees
+from emjax._data.design import Design
 from emjax._data.read import read_data
 from emjax._errors import InputError, ModelError
 from emjax._jax.settings import with_usual_settings
@@ -42,17 +43,19 @@ def mixture(
     check_model(model)
     if not isinstance(model.posterior, Discrete):
         raise ModelError("This plot needs a model whose posterior is Discrete. For a chain, use plot.states.")
-    data, params = read_estimate(model, data, params)
+    model, data, params = read_estimate(model, data, params)
     log_likelihood(model, data, params, weights=weights)  # for its checks
     named = isinstance(data, Mapping) or trees.is_frame(data)
     table = _columns(data)
     pair = _pair(list(table), columns) if len(table) != 1 or columns is not None else None
     weights = np.ones(len(next(iter(table.values())))) if weights is None else np.asarray(weights, float)
-    matrix = not named or (trees.is_frame(data) and model.prepare is not None)
+    alone = isinstance(data, Design) and list(data) == ["y"]
+    matrix = alone or not named or (trees.is_frame(data) and model.prepare is not None)
 
     def joint(values: list[np.ndarray]) -> np.ndarray:
-        rows = np.column_stack(values) if matrix else dict(zip(table, values, strict=True))
-        rows = values[0] if matrix and np.ndim(data) == 1 else rows
+        rows: Any = np.column_stack(values) if matrix else dict(zip(table, values, strict=True))
+        rows = values[0] if matrix and np.ndim(data["y"] if alone else data) == 1 else rows
+        rows = {"y": rows} if alone else rows
         return np.asarray(_joint(model, params, read_data(rows, None, model.prepare).data))
 
     if pair is None:
@@ -134,6 +137,15 @@ def _joint(model: Model, params: Any, data: Any) -> Array:
 
 def _columns(data: Any) -> dict[Any, np.ndarray]:
     """The parts of the data that hold one number a unit."""
+    if isinstance(data, Design) and "mask" not in data:
+        # Covariates come first, so that a regression's response is drawn upwards.
+        leaves = sorted((leaf for leaf in data if leaf in data.names), key=lambda leaf: leaf == "y")
+        columns = {
+            name: column
+            for leaf in leaves
+            for name, column in zip(data.names[leaf], np.column_stack([data[leaf]]).T, strict=True)
+        }
+        return {name: column for name, column in columns.items() if name != "Intercept"}
     if isinstance(data, Mapping) or trees.is_frame(data):
         named = trees.columns(data) if trees.is_frame(data) else data
         return {name: np.asarray(leaf) for name, leaf in named.items() if np.ndim(leaf) == 1}

@@ -34,7 +34,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     Args:
         params: Any parameters, such as a start; or a `Fit`.
     """
-    data, params = read_estimate(model, data, params)
+    model, data, params = read_estimate(model, data, params)
     space = coordinates(model, params)
     if not model._has_likelihood or isinstance(model.posterior, MonteCarlo):
         raise ModelError(

@@ -81,7 +81,7 @@ def missing_information(
         names: Labels for a leaf's entries, as for `Fit.summary`.
     """
     kept = names_of(params)
-    data, params = read_estimate(model, data, params)
+    model, data, params = read_estimate(model, data, params)
     entries = entry_names(params, names, kept)
     labels = _chosen(entries, only)
     observed, complete = (

@@ -93,8 +93,18 @@ def test_a_list_takes_names_that_no_formula_could():
 
 @pytest.mark.parametrize(
     "term",
-    ["center(age)", "scale(age)", "poly(age, 2)", "bs(age, df=4)", "C(arm, contr.sum):age", "C(age // 25)"]
-    + ["C(arm, contr.treatment('c'))", "{age.abs()}", "I((age > 40) | (arm == 'a'))", "(age + arm)**2"],
+    [
+        "center(age)",
+        "scale(age)",
+        "poly(age, 2)",
+        "bs(age, df=4)",
+        "C(arm, contr.sum):age",
+        "C(age // 25)",
+        "C(arm, contr.treatment('c'))",
+        "{age.abs()}",
+        "I((age > 40) | (arm == 'a'))",
+        "(age + arm)**2",
+    ],
 )
 def test_new_rows_are_coded_as_the_first_were(term):
     data = pickle.loads(pickle.dumps(em.design(CLEAN, x=term)))
@@ -229,3 +239,15 @@ def test_items_that_are_refused():
         em.fit(LatentClass(2), em.design(CODES.assign(b=[-9, 0, 1] * 8), y=list("abc")))
     with pytest.raises(em.InputError, match="also has 'w'"):
         em.fit(LatentClass(2), em.design(CODES, y=list("ab"), w="c"))
+
+
+def test_tables_and_plots_show_only_the_levels_that_an_item_has():
+    model, data = LatentClass(1), em.design(ITEMS["from 1"], y=list("abc"))
+    fit = em.fit(model, data)
+    table = fit.summary().to_frame("prob")[0]
+    assert list(table["b"].index) == ["1", "2"] and len(fit.summary().to_frame()) == 1 + 8
+    np.testing.assert_allclose(table, 1 / np.repeat([3, 2, 3], [3, 2, 3]))
+    np.testing.assert_allclose(fit.inference.covariance(["prob[0, b, 2]"]), [[0.25 / N]])
+    axes = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    em.plot.mixture(model, data, fit, columns=["c", "a"], ax=axes)
+    np.testing.assert_array_equal(axes.collections[0].get_offsets(), ITEMS["from 1"][["c", "a"]])
