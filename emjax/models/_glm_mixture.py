@@ -64,8 +64,12 @@ def _log_joint(k: int, family: str, params: Any, z: Array, obs: Any) -> Array:
 
 
 def _start(k: int, family: str, key: Array, data: Any) -> Any:
-    """Regressions of the link of y: scattered about the pooled one, and then each fitted to the rows nearest it."""
-    x, (first, second) = data["x"], jax.random.split(key)
+    """Regressions of the link of y: set about the pooled one, and then each fitted to the rows nearest it.
+
+    They are set both in random directions and one above another, and the likelier result is kept. With many
+    covariates a random direction seldom finds classes that differ only in level, which is the commonest case.
+    """
+    x, (first, second, third) = data["x"], jax.random.split(key, 3)
     y, usable = (data["y"] - data["offset"], 1.0) if family == "normal" else families.rough_link(family, data)
     ones = jnp.ones(len(y)) * usable
     pooled = least_squares(x, y, ones)
@@ -73,7 +77,9 @@ def _start(k: int, family: str, key: Array, data: Any) -> Any:
     spread = jnp.where(spread > 0, spread, 1)
     # A regression of noise moves the fitted values alike in every direction, whatever the covariates' scales.
     noise = jax.vmap(lambda own: least_squares(x, own, ones))(jax.random.normal(first, (k, len(y))))
-    coef = pooled + noise * spread / jnp.sqrt(jnp.mean((noise @ x.T) ** 2, 1, keepdims=True))
+    scattered = noise / jnp.sqrt(jnp.mean((noise @ x.T) ** 2, 1, keepdims=True))
+    heights = norm.ppf((jnp.arange(k) + jax.random.uniform(third, (k,), minval=0.1, maxval=0.9)) / k)
+    stacked = jnp.outer(heights, least_squares(x, jnp.ones(len(y)), ones))
     shake = jax.random.gumbel(second, (k, len(y))) / 4
 
     def improve(state: Any, _: None) -> Any:
@@ -82,7 +88,13 @@ def _start(k: int, family: str, key: Array, data: Any) -> Any:
         sd = jnp.sqrt(jnp.sum(member * (y - coef @ x.T) ** 2) / member.sum())
         return (coef, jnp.maximum(sd, spread / 100), member.sum(1)), None
 
-    coef, sd, sizes = jax.lax.scan(improve, (coef, spread / k, jnp.ones(k)), length=_ROUNDS)[0]
+    def settled(moves: Array) -> Any:
+        state = pooled + moves * spread, spread / k, jnp.ones(k)
+        coef, sd, sizes = state = jax.lax.scan(improve, state, length=_ROUNDS)[0]
+        return ones @ jax.nn.logsumexp(norm.logpdf(y, coef @ x.T, sd) + jnp.log(sizes)[:, None], 0), state
+
+    values, states = jax.vmap(settled)(jnp.stack([scattered, stacked]))
+    coef, sd, sizes = (leaf[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))] for leaf in states)
     shares = start_shares(0.8 * sizes / sizes.sum() + 0.2 / k, data.get("w"))
     return {**shares, "coef": coef} | ({"sd": jnp.full(k, sd)} if family == "normal" else {})
 

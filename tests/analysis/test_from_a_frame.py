@@ -143,3 +143,11 @@ def test_select_chooses_the_number_of_classes():
     np.testing.assert_allclose(found.entropy[1], 1 - entr(chances).sum() / (500 * np.log(2)))
     np.testing.assert_allclose(found.smallest, [1, chances.mean(0).min()])
     assert list(found.to_frame().index) == [1, 2] and "log-likelihood" in found.to_latex()
+
+
+def test_a_default_start_finds_parallel_regressions_among_idle_covariates():
+    random, model = np.random.default_rng(0), em.models.GLMMixture(2)
+    x = np.c_[np.ones(400), random.normal(size=(400, 6))]
+    data = model.prepare({"x": x, "y": x[:, 1] + 4 * (random.random(400) < 0.4) + random.normal(size=400)})
+    starts = jax.jit(jax.vmap(lambda key: model.init(key, data)))(jax.random.split(jax.random.key(0), 20))
+    assert np.all(np.ptp(starts["coef"][:, :, 0], axis=1) > 2)  # half of the true gap
