@@ -81,8 +81,15 @@ def select(
     measures = [_of_classes(named[name], data, own, fit_options.get("weights")) for name, own in fits.items()]
     uncertainty, entropy, smallest = np.array(measures).T
     at_best = np.array([np.sum(np.asarray(own.restarts.mode) == 0) for own in fits.values()])
-    more = fits, criterion, table.bic + 2 * uncertainty, entropy, smallest, at_best
-    return Selection(*vars(table).values(), *more)
+    return Selection(
+        **vars(table),
+        fits=fits,
+        criterion=criterion,
+        icl=table.bic + 2 * uncertainty,
+        entropy=entropy,
+        smallest=smallest,
+        at_best=at_best,
+    )
 
 
 def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:

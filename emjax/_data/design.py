@@ -67,8 +67,9 @@ class Design(Annotated):
     @classmethod
     def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
         """For JAX."""
-        self = cls(zip(about[0], leaves, strict=True))
-        self.names, self.levels, self.ranges, self._is_drawn = dict(about[1]), *about[2:]
+        keys, names, levels, ranges, is_drawn = about
+        self = cls(zip(keys, leaves, strict=True))
+        self.names, self.levels, self.ranges, self._is_drawn = dict(names), levels, ranges, is_drawn
         return self
 
     def _has_items(self) -> bool:

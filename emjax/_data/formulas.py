@@ -86,7 +86,8 @@ class Coding:
 
         rows = {}
         for alias, name in self._aliases.items():
-            values, counted = table[name].array, re.search(rf"\bC\(\s*{alias}", self._text)
+            values: Any = table[name].array
+            counted = re.search(rf"\bC\(\s*{alias}", self._text)
             coded = isinstance(values, pd.Categorical)
             values = values.remove_unused_categories() if coded else np.asarray(values)
             if self._first is None:
@@ -128,7 +129,10 @@ class Coding:
 
     def _by_term(self, matrix: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         """A response's columns, and where a column that each is made from is missing."""
-        parts, unseen, names, levels = [], [], [], []
+        parts: list[np.ndarray] = []
+        unseen: list[Any] = []
+        names: list[str] = []
+        levels: list[Any] = []
         for term, places in self._spec.term_indices.items():
             own, state = matrix[:, places], self._spec.factor_contrasts.get(term.factors[0])
             if state is None:
@@ -184,7 +188,7 @@ class Coding:
                 f"{self._argument} has {matrix.shape[1]} columns, but there are only {len(matrix)} rows."
             )
         lengths = np.linalg.norm(matrix, axis=0)
-        triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
+        triangle: Any = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
         if (repeated := np.flatnonzero(np.abs(np.diagonal(triangle)) < _COLLINEAR)).size:
             last = repeated[0]
             shares = np.linalg.solve(triangle[:last, :last], triangle[:last, last])

@@ -91,7 +91,8 @@ def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Mode
         prepare = bind(_prepare, found, None if data._is_drawn else first)
         new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare)
         changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
-        model = dataclasses.replace(model, **changes | {"names": model.names or bind(_names, labels)})
+        changes["names"] = model.names or bind(_names, labels)
+        model = dataclasses.replace(model, **changes)
     if _has_covariates(data) or (data is None and isinstance(params, Mapping) and "gate" in params):
         return gated(model, statistics=None, m_step=None)
     return model

@@ -43,6 +43,7 @@ def mixture(
     check_model(model)
     if not isinstance(model.posterior, Discrete):
         raise ModelError("This plot needs a model whose posterior is Discrete. For a chain, use plot.states.")
+    count = model.posterior._size
     model, data, params = read_estimate(model, data, params)
     log_likelihood(model, data, params, weights=weights)  # for its checks
     named = isinstance(data, Mapping) or trees.is_frame(data)
@@ -72,7 +73,7 @@ def mixture(
         shown = np.flatnonzero(weights > 0)
         shown = shown[:: math.ceil(len(shown) / _MOST_POINTS)]
         size = np.clip(4000 / len(shown), 2, 16) * weights / weights[shown].mean()
-        for z in range(model.posterior._size):
+        for z in range(count):
             own = shown[classes[shown] == z]
             x, y = (table[name][own] for name in pair)
             ax.scatter(x, y, size[own], color=f"C{z}", alpha=0.7, linewidths=0, label=f"class {z}")
@@ -80,8 +81,8 @@ def mixture(
             _contours(ax, joint, swapped=pair != list(table))
         ax.set_xlabel(pair[0] if named else f"column {pair[0]}", **AS_TEXT)
         ax.set_ylabel(pair[1] if named else f"column {pair[1]}", **AS_TEXT)
-    if model.posterior._size <= 10:
-        legend_above(ax, model.posterior._size + 2)
+    if count <= 10:
+        legend_above(ax, count + 2)
     return ax
 
 
