@@ -13,6 +13,7 @@ from jax import Array
 from emjax._api.inputs import adapted, pose, read_key, read_table
 from emjax._checking.refusals import audited
 from emjax._data.columns import ColumnOrder
+from emjax._data.design import Design
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays
 from emjax._errors import FitWarning, InputError, ModelError
@@ -46,7 +47,8 @@ def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: 
     model = adapted(model, data, params)
     data = ColumnOrder.of(params).applied(data, model.prepare)
     source = Source.of(model, read_table(model, data, weights), read_params(params))
-    return as_given(model, data, drawn(source, read_key(key)))
+    new = drawn(source, read_key(key))
+    return data.drawn(new) if isinstance(data, Design) else as_given(model, data, new)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._data.design import Design
 from emjax._data.read import HoldsParams
 from emjax._data.trees import Columns, is_frame
 
@@ -38,6 +39,8 @@ class ColumnOrder:
 
     def applied(self, data: Any, prepare: Any, place: str = "data") -> Any:
         """The data with its frames in order. Without a `prepare`, only those from `group` can be read as matrices."""
+        if isinstance(data, Design):
+            return self._compared(data, place)
         if isinstance(data, Columns) or (prepare is not None and is_frame(data)):
             return self._ordered(data, place)
         if prepare is not None and _may_be_matrix(data):
@@ -65,6 +68,17 @@ class ColumnOrder:
                     "The start is used as it is, and the estimates follow the new order.",
                     stacklevel=2,
                 )
+
+    def _compared(self, design: Design, place: str) -> Design:
+        """Its columns cannot be put in order, since a formula made them."""
+        for leaf, names in design.names.items():
+            if (wanted := self.names.setdefault(f"{place}[{leaf!r}]", names)) != names:
+                warnings.warn(
+                    f"The columns of {place}[{leaf!r}] are {list(names)}, where they were {list(wanted)} before, and "
+                    "are taken by position. Code new rows with the first design's like(frame).",
+                    stacklevel=2,
+                )
+        return design
 
     def _ordered(self, frame: Any, place: str, warn: bool = True) -> Any:
         labels = list(frame if isinstance(frame, Columns) else frame.columns)

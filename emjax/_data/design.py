@@ -28,6 +28,7 @@ class _Recipe(NamedTuple):
     vectors: frozenset[str]  # the leaves that are vectors if they have one column
     by: str | None
     missing: str
+    gaps_in_y: bool  # whether they stay, as NaN
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -40,6 +41,7 @@ class Design(Annotated):
         ranges: For each column of `y`: its least and its greatest value in the first frame.
         index: The label of each unit: of its row in the frame, or of its group.
         dropped: The number of rows that were left out for a missing value.
+        is_drawn: Whether `emjax.simulate` made it. Its items are then coded from 0.
     """
 
     names: dict[Any, tuple[str, ...]]
@@ -48,20 +50,26 @@ class Design(Annotated):
     index: Any = None
     dropped: int = 0
     _recipe: _Recipe | None = None
-    _is_drawn: bool = False
+    is_drawn: bool = False
 
     def like(self, frame: Any) -> "Design":
-        """New rows, coded with the same levels, centres and knots. A new level is an error."""
+        """New rows, coded with the same levels, centres and knots. A new level is an error.
+
+        If the frame has none of the columns of `y`, that is NaN.
+        """
         if self._recipe is None:
             raise InputError("This design has been through a JAX transform. Call like on the original.")
-        result = _coded(read_frame(frame), self._recipe)
+        frame, response = read_frame(frame), self._recipe.codings.get("y")
+        absent = response.reads if response and frame.columns.intersection(response.reads).empty else []
+        recipe = self._recipe._replace(gaps_in_y=self._recipe.gaps_in_y or bool(absent))
+        result = _coded(frame.assign(**dict.fromkeys(absent, np.nan)), recipe)
         result.ranges = self.ranges
         return result
 
     def tree_flatten_with_keys(self) -> Any:
         """For JAX: the arrays, and the names. The labels of the units are left behind."""
         ranges = self.ranges if self._has_items() else ()
-        about = tuple(sorted(self)), tuple(self.names.items()), self.levels, ranges, self._is_drawn
+        about = tuple(sorted(self)), tuple(self.names.items()), self.levels, ranges, self.is_drawn
         return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
 
     @classmethod
@@ -69,7 +77,7 @@ class Design(Annotated):
         """For JAX."""
         keys, names, levels, ranges, is_drawn = about
         self = cls(zip(keys, leaves, strict=True))
-        self.names, self.levels, self.ranges, self._is_drawn = dict(names), levels, ranges, is_drawn
+        self.names, self.levels, self.ranges, self.is_drawn = dict(names), levels, ranges, is_drawn
         return self
 
     def _has_items(self) -> bool:
@@ -77,12 +85,12 @@ class Design(Annotated):
         whole = all(end % 1 == 0 and 0 <= end < MOST_LEVELS for ends in self.ranges for end in ends)
         return any(self.levels) or (whole and len(self.ranges) > 1)
 
-    def _drawn(self, prepared: Any) -> Any:
+    def drawn(self, prepared: Any) -> Any:
         """Data that a model has simulated from this, under the same names. Its items are coded from 0."""
         if not isinstance(prepared, Mapping) and len(self) > 1:
             return prepared
         result = Design(prepared if isinstance(prepared, Mapping) else dict.fromkeys(self, prepared))
-        vars(result).update(vars(self), _is_drawn=True)
+        vars(result).update(vars(self), is_drawn=True)
         return result
 
 
@@ -137,7 +145,10 @@ def design(
         name: Coding(f"effects[{name!r}]", text, columns, response=False)
         for name, text in (effects or {}).items()
     }
-    return _coded(frame, _Recipe(codings, factors, vectors, None if by is None else str(by), missing))
+    gaps_in_y = "y" in codings and (missing == "keep" or codings["y"].lists_several)
+    return _coded(
+        frame, _Recipe(codings, factors, vectors, None if by is None else str(by), missing, gaps_in_y)
+    )
 
 
 def _coded(frame: Any, recipe: _Recipe) -> Design:
@@ -170,7 +181,7 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
     import pandas as pd
 
     codings, response = [*recipe.codings.values(), *recipe.effects.values()], recipe.codings.get("y")
-    lenient = response if response and (recipe.missing == "keep" or response.lists_several) else None
+    lenient = response if recipe.gaps_in_y else None
     labels = [recipe.by] if recipe.by is not None else []
     for name in recipe.effects:
         labels += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]

@@ -28,7 +28,11 @@ def labelled_axes(params: Any, names: Any, kept: str | None = None) -> dict[str,
     for name in names:
         if name not in shapes:
             raise InputError(f"names has {name!r}, but the parameters are {list(shapes)}.")
-    return json.loads(kept or "{}") | {name: _axes(name, shapes[name], names[name]) for name in names}
+    found = json.loads(kept or "{}")
+    for name in names:
+        given = _axes(name, shapes[name], names[name])
+        found[name] = [new or old for new, old in zip(given, found.get(name, given), strict=True)]
+    return found
 
 
 def places(shape: tuple[int, ...], axes: Axes | None) -> list[tuple[Any, ...]]:

@@ -98,7 +98,7 @@ class LogPosterior(Objective):
     totals: bool = False  # whether each pass also sums the model's own statistics
     always_second_order: bool = False  # whether the method takes the information at every point
     derived: bool = False  # whether it takes a derived M-step, which needs `Point.gradient`
-    hopeful: bool = False  # whether a pass for that tries `ByClasses`
+    hopeful: bool = False  # whether a pass tries `ByClasses`
 
     @property
     def coordinates(self) -> Coordinates:
@@ -397,7 +397,8 @@ class LogPosterior(Objective):
             evaluator = ByClasses(plain.problem) if self.hopeful else plain.evaluator
             return self.with_gradient(x, evaluator.sums(self.entries(x), self.totals), once)
         if identity is None:
-            return _Pass(own.evaluator.sums(x, self.totals), once(prior), None, None)
+            evaluator = ByClasses(own.problem) if self.hopeful else own.evaluator
+            return _Pass(evaluator.sums(x, self.totals), once(prior), None, None)
         sums, matrices = own._curvature(x, identity, first)
         return _Pass(sums, once(prior), matrices, once(self.coordinates._edges(x)))
 

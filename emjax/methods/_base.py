@@ -58,6 +58,7 @@ class Needs(NamedTuple):
     escapes: bool = False  # it leaves a saddle by itself
     statistics: bool = False  # their totals, even if the model has no `m_step`
     derived: bool = False  # it takes the M-step of `_objective/derived.py`
+    hopeful: bool = False  # its passes try `ByClasses`, as those of a derived M-step do
 
 
 class Method(Settings):
@@ -108,7 +109,7 @@ def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Nee
     needs = method._needs(objective)
     totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
     polytope, always = method._polytope(), needs.curvature is True
-    if needs.derived:
+    if needs.derived or needs.hopeful:
         objective = dataclasses.replace(objective, hopeful=ByClasses.suits(objective.problem))
     return dataclasses.replace(
         objective, totals=totals, polytope=polytope, always_second_order=always, derived=needs.derived

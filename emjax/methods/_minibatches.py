@@ -90,7 +90,7 @@ class Minibatches(Method):
         return self.method._name()
 
     def _needs(self, objective: LogPosterior) -> Needs:
-        return _AUTO._needs(objective) if self.finishes else Needs()
+        return _AUTO._needs(objective) if self.finishes else Needs(hopeful=True)
 
     def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
         if not self.finishes:

@@ -13,7 +13,7 @@ from jax.scipy.special import digamma, gammaln
 from emjax import InputError, Model
 from emjax.constraints import Positive
 from emjax.models._checks import check_shapes, finite, matrix
-from emjax.models._parts import unchanged
+from emjax.models._parts import by_columns, unchanged
 from emjax.models._starts import random_weights
 from emjax.posteriors import Expectation
 from emjax.validation import require
@@ -31,6 +31,7 @@ def Dirichlet() -> Model:
         prepare=_prepare,
         relabel=unchanged,
         check_data=_check_data,
+        names=by_columns(alpha="y"),
     )
 
 

@@ -102,11 +102,9 @@ def _log_effect(name: str, params: Any, effect: Array) -> Array:
 
 
 def _names(design: Any) -> Any:
-    if "effects" not in design:
-        return grouped.names(design)
-    return {"coef": design.names["x"]} | {
-        f"cov.{name}": (design.names["effects", name],) * 2 for name in design["effects"]
-    }
+    factors = [key[1] for key in design.names if isinstance(key, tuple)]
+    covs = {f"cov.{name}": (design.names["effects", name],) * 2 for name in factors}
+    return {"coef": design.names["x"], **covs} if factors else grouped.names(design)
 
 
 def _start(family: str, key: Array, rows: Any) -> Any:

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from emjax import InputError, Model
 from emjax.constraints import Bijection, Positive
 from emjax.models._checks import check_shapes, check_varying, finite, matrix
-from emjax.models._parts import bind
+from emjax.models._parts import bind, by_columns
 from emjax.models._starts import standardised
 from emjax.posteriors import Gaussian
 from emjax.validation import whole_number
@@ -33,6 +33,7 @@ def FactorAnalysis(k: int) -> Model:
         prepare=bind(_prepare, k),
         relabel=_relabel,
         check_data=check_varying,
+        names=by_columns(loading="y-", mean="y", noise="y"),
     )
 
 

@@ -13,7 +13,7 @@ from emjax.models import _gaussian_mixture as mixture
 from emjax.models import _normal as normal
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, finite
-from emjax.models._parts import bind
+from emjax.models._parts import bind, by_columns
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import holds_nowhere, whole_number
 
@@ -40,6 +40,7 @@ def GaussianHMM(k: int, *, floor: float = 0) -> Model:
         prepare=_prepare,
         relabel=_relabel,
         check_data=bind(_check_data, floor),
+        names=by_columns(mean="-y", cov="-yy"),
     )
 
 

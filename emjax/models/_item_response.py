@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
 from emjax import Model
 from emjax.models._checks import check_shapes, check_varying, codes, matrix
-from emjax.models._parts import spoiled
+from emjax.models._parts import bind, by_columns, spoiled
 from emjax.models._starts import random_weights, standardised
 from emjax.posteriors import Quadrature
 
@@ -30,7 +31,20 @@ def ItemResponse(*, nodes: int | None = None) -> Model:
         prepare=_prepare,
         relabel=_relabel,
         check_data=_check_data,
+        names=by_columns(intercept="y", slope="y"),
+        adapt=_adapt,
     )
+
+
+def _adapt(model: Model, data: Any, params: Any) -> Model:
+    """A design's items may be coded 1 and 2."""
+    first = tuple(int(own == (1, 2)) for own in getattr(data, "ranges", ()))
+    shifted = any(first) and not data.is_drawn and model.prepare is _prepare
+    return model.replace(prepare=bind(_from_zero, first)) if shifted else model
+
+
+def _from_zero(first: tuple[int, ...], data: Any) -> Any:
+    return _prepare(matrix(data) - np.array(first))
 
 
 def _log_joint(params: Any, z: Array, y: Array) -> Array:

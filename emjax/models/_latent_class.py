@@ -88,7 +88,7 @@ def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Mode
             for own, low, n in zip(data.levels, first, counts, strict=True)
         )
         found = counts[0] if len(set(counts)) == 1 else counts
-        prepare = bind(_prepare, found, None if data._is_drawn else first)
+        prepare = bind(_prepare, found, None if data.is_drawn else first)
         new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare)
         changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
         changes["names"] = model.names or bind(_names, labels)

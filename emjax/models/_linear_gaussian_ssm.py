@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from emjax import Model, state_space_model
 from emjax.constraints import Fixed, PositiveDefinite
 from emjax.models._checks import check_shapes, check_varying, finite
-from emjax.models._parts import bind, unchanged
+from emjax.models._parts import bind, by_columns, unchanged
 from emjax.models._series import observed, read_series, with_gaps
 from emjax.validation import whole_number
 
@@ -44,6 +44,7 @@ def LinearGaussianSSM(state_dim: int) -> Model:
         prepare=_prepare,
         relabel=unchanged,
         check_data=_check_data,
+        names=by_columns(emission="y-", emission_cov="yy"),
         default_prior=_default_prior,
     )
 

@@ -10,7 +10,7 @@ from emjax import Model
 from emjax.constraints import PositiveDefinite
 from emjax.models import _normal as normal
 from emjax.models._checks import check_shapes, check_varying
-from emjax.models._parts import unchanged
+from emjax.models._parts import by_columns, unchanged
 from emjax.models._starts import random_weights, standardised, start_cov
 from emjax.posteriors import Weighted
 
@@ -32,6 +32,7 @@ def MultivariateNormal() -> Model:
         prepare=normal.read_cells,
         relabel=unchanged,
         check_data=_check_data,
+        names=by_columns(mean="y", cov="yy"),
     )
 
 

@@ -42,3 +42,13 @@ def ratio(total: Array, count: Array, otherwise: Array) -> Array:
 def spoiled(values: Array) -> Array:
     """A term for a log density: NaN if `require` marked an entry as bad, and otherwise zero."""
     return jnp.where(jnp.isinf(values).any(), jnp.nan, 0.0)
+
+
+def by_columns(**layouts: str) -> bind:
+    """A model's `names`. A leaf's layout has a letter an axis: "y" if it runs over the design's columns, else "-"."""
+    return bind(_by_columns, tuple(layouts.items()))
+
+
+def _by_columns(layouts: tuple[tuple[str, str], ...], design: Any) -> Any:
+    own = design.names.get("y")
+    return {leaf: tuple(own if axis == "y" else None for axis in axes) for leaf, axes in layouts if own}

@@ -230,7 +230,7 @@ def test_items_however_they_are_coded(name, categories):
 def test_simulated_items_are_read_as_they_were_drawn():
     data = em.design(ITEMS["from 1"], y=list("abc"))
     codes = jax.tree.leaves(em.simulate(LatentClass(2), data, PARAMS))[0]
-    found = em.log_likelihood(LatentClass(2), data._drawn(codes), PARAMS)
+    found = em.log_likelihood(LatentClass(2), data.drawn(codes), PARAMS)
     np.testing.assert_allclose(found, by_unit(codes).sum())
 
 
@@ -251,3 +251,29 @@ def test_tables_and_plots_show_only_the_levels_that_an_item_has():
     axes = pytest.importorskip("matplotlib.figure").Figure().subplots()
     em.plot.mixture(model, data, fit, columns=["c", "a"], ax=axes)
     np.testing.assert_array_equal(axes.collections[0].get_offsets(), ITEMS["from 1"][["c", "a"]])
+
+
+def test_new_rows_need_no_outcome():
+    data = em.design({"y": [1.0, 2, 4], "age": [3, 5, 4]}, y="y", x="center(age)")
+    new = data.like({"age": [6]})
+    assert np.isnan(new["y"]).all() and new["x"].tolist() == [[1, 2]]
+
+
+def test_answers_coded_one_and_two_and_simulated_items():
+    y = np.random.default_rng(0).integers(0, 2, (30, 3))
+    items = lambda codes: em.design(dict(zip("abc", codes.T, strict=True)), y="a + b + c")  # noqa: E731
+    model, params = em.models.ItemResponse(), {"intercept": np.arange(3.0), "slope": np.ones(3)}
+    np.testing.assert_allclose(
+        em.log_likelihood(model, items(y + 1), params), em.log_likelihood(model, y, params)
+    )
+    model, params = em.models.LatentClass(1), {"weight": [1.0], "prob": np.full((1, 3, 3), 1 / 3)}
+    new = em.simulate(model, items(2 * y + 1), params)
+    np.testing.assert_allclose(em.log_likelihood(model, new, params), -90 * np.log(3))
+
+
+def test_a_design_with_other_columns_than_the_fit_s_is_warned_of():
+    frame = {"y": [1.0, 2, 4, 3, 7], "a": [3, 5, 4, 1, 0], "b": [0, 1, 0, 2, 2]}
+    model = em.Model(lambda p, z, obs: -((obs["y"] - obs["x"] @ p) ** 2), em.posteriors.Discrete(1))
+    fit = em.fit(model, em.design(frame, y="y", x="a + b"), np.zeros(3))
+    with pytest.warns(UserWarning, match="taken by position"):
+        em.log_likelihood(model, em.design(frame, y="y", x="b + a"), fit)
