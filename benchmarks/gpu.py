@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from other_models import CHANNELS, STATES, switching
 from timing import HEAD, Row, compiled, once, seconds
 
 import emjax as em
@@ -145,12 +146,7 @@ def mixture(small):
 
 def chain(sequences, steps):
     """dynamax at its best is the sooner of its own EM and an EM on its parallel smoother."""
-    random, k, d = np.random.default_rng(0), 5, 3
-    means = 2 * random.normal(size=(k, d))
-    jumps = (random.random((sequences, steps)) < 0.1) * random.integers(1, k, (sequences, steps))
-    y = random.normal(means[(random.integers(k, size=(sequences, 1)) + jumps.cumsum(1)) % k])
-    start = {"initial": np.full(k, 1 / k), "transition": 0.5 * np.eye(k) + 0.1}
-    start |= {"mean": means + 0.5 * random.normal(size=(k, d)), "cov": np.stack([2 * np.eye(d)] * k)}
+    (y, start), (k, d) = switching(sequences, steps), (STATES, CHANNELS)
     model = em.models.GaussianHMM(k)
     gap, y = checked(model, y[:100, : 2**15], start), jnp.asarray(y)
     with on_device():

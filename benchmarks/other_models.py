@@ -13,7 +13,19 @@ from timing import Row, at_its_best, compiled, once, seconds
 import emjax as em
 
 ITERATIONS = 50
+STATES, CHANNELS = 5, 3
 ROOT = Path(__file__).parent.parent
+
+
+def switching(sequences, steps):
+    """Series from a Gaussian HMM, and a start."""
+    random, k, d = np.random.default_rng(0), STATES, CHANNELS
+    means = 2 * random.normal(size=(k, d))
+    jumps = (random.random((sequences, steps)) < 0.1) * random.integers(1, k, (sequences, steps))
+    y = random.normal(means[(random.integers(k, size=(sequences, 1)) + jumps.cumsum(1)) % k])
+    start = {"initial": np.full(k, 1 / k), "transition": 0.5 * np.eye(k) + 0.1}
+    start |= {"mean": means + 0.5 * random.normal(size=(k, d)), "cov": np.stack([2 * np.eye(d)] * k)}
+    return y, start
 
 
 def markov(sequences, steps, targets):
@@ -21,12 +33,7 @@ def markov(sequences, steps, targets):
     from dynamax.hidden_markov_model import GaussianHMM as Dynamax
     from hmmlearn.hmm import GaussianHMM
 
-    random, k, d = np.random.default_rng(0), 5, 3
-    means = 2 * random.normal(size=(k, d))
-    jumps = (random.random((sequences, steps)) < 0.1) * random.integers(1, k, (sequences, steps))
-    y = random.normal(means[(random.integers(k, size=(sequences, 1)) + jumps.cumsum(1)) % k])
-    start = {"initial": np.full(k, 1 / k), "transition": 0.5 * np.eye(k) + 0.1}
-    start |= {"mean": means + 0.5 * random.normal(size=(k, d)), "cov": np.stack([2 * np.eye(d)] * k)}
+    (y, start), (k, d) = switching(sequences, steps), (STATES, CHANNELS)
     fixed = {"method": em.methods.EM(), "tol": 0, "max_iter": ITERATIONS, "inference": None}
     ours = compiled(lambda: em.fit(em.models.GaussianHMM(k), y, start, **fixed))
 

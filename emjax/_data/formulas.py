@@ -106,7 +106,9 @@ class Coding:
         try:
             import formulaic
         except ImportError:
-            raise ImportError("design needs formulaic. Install it with: pip install formulaic") from None
+            raise ImportError(
+                "design needs formulaic. It is in the extra `frames`; or: pip install formulaic"
+            ) from None
         options = {"context": {}, "na_action": "ignore", "output": "numpy"}
         text = f"{self._text} - 1" if self._response else self._text
         try:

@@ -55,7 +55,7 @@ def summarise(fit: "Fit", names: Any) -> Summary:
 
 
 def _mirrored(leaves: dict[str, Leaf], columns: dict[str, np.ndarray]) -> np.ndarray:
-    """The entries above the diagonal of each leaf that is symmetric, in its estimates and in their errors."""
+    """The entries below the diagonal of each leaf that is symmetric, in its estimates and in their errors."""
     flags, start = [], 0
     for shape, _ in leaves.values():
         own, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
@@ -68,7 +68,7 @@ def _mirrored(leaves: dict[str, Leaf], columns: dict[str, np.ndarray]) -> np.nda
         symmetric = symmetric and all(
             np.allclose(a, a.mT, _SYMMETRIC[a.itemsize], 0, equal_nan=True) for a in tables
         )
-        flags.append(np.broadcast_to(symmetric and ~np.tri(shape[-1], dtype=bool), shape).ravel())
+        flags.append(np.broadcast_to(symmetric and np.tri(shape[-1], k=-1, dtype=bool), shape).ravel())
     return np.concatenate(flags)
 
 

@@ -51,7 +51,7 @@ def test_sleepstudy_by_formula(tmp_path):
     fit, answer = em.fit(model, data), expected("sleepstudy", "params")
     em.save(tmp_path / "fit", fit)
     table = em.load(tmp_path / "fit").summary().to_frame()
-    cov = ["cov[Intercept,Intercept]", "cov[days,Intercept]", "cov[days,days]"]
+    cov = ["cov[Intercept,Intercept]", "cov[Intercept,days]", "cov[days,days]"]
     assert list(table.index) == ["coef[Intercept]", "coef[days]", *cov, "noise"]
     np.testing.assert_allclose(table["std. error"][:2], expected("sleepstudy", "stderr")["beta"], rtol=1e-4)
     own = frame[frame.subject == "s308"]

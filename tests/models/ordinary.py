@@ -68,6 +68,16 @@ def latent_class(r, n):
     )
 
 
+def glm_mixture(r, n):
+    x = np.c_[np.ones(n), r.normal(size=n)]
+    y = (x * np.array([[0, 1], [4, -1]])[r.integers(2, size=n)]).sum(1) + r.normal(size=n)
+    return (
+        models.GLMMixture(2),
+        {"x": x, "y": y},
+        lambda p: np.log(stats.norm.pdf(y[:, None], x @ p["coef"].T, p["sd"]) @ p["weight"]).sum(),
+    )
+
+
 def dirichlet(r, n):
     y = r.dirichlet([2, 3, 5], n)
     return models.Dirichlet(), y, lambda p: stats.dirichlet.logpdf(y.T, p["alpha"]).sum()
@@ -237,6 +247,7 @@ CASES = {
     "GaussianMixture-2d": lambda r, n: gaussian_mixture(r, n, 2),
     "PoissonMixture": poisson_mixture,
     "LatentClass": latent_class,
+    "GLMMixture": glm_mixture,
     "Dirichlet": dirichlet,
     "StudentTRegression": student_t_regression,
     "MultivariateNormal": multivariate_normal,
