@@ -160,8 +160,12 @@ def _check_restriction(name: Any, fit: Fit, other_name: Any, other: Fit) -> None
         raise InputError(
             f"Only one of {name!r} and {other_name!r} is a REML fit, so they cannot be compared. Fit both alike."
         )
-    rounding = 1e3 * np.finfo(ours.dtype).eps * np.abs(ours).max()
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, rounding):
+    eps = max(np.finfo(own.dtype).eps for own in (ours, theirs))
+    if not (
+        ours.shape == theirs.shape
+        and np.allclose(ours[:-1], theirs[:-1], 0, 1e3 * eps * np.abs(ours[:-1]).max())
+        and np.isclose(ours[-1], theirs[-1], eps**0.5, 0, equal_nan=True)
+    ):
         raise InputError(
             f"{name!r} and {other_name!r} are REML fits whose fixed effects differ, so their likelihoods are of "
             "different residuals. Compare fits with reml=False."

@@ -76,7 +76,7 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "m_step": TEXT,  # which step each leaf got, if one was derived
         "names": TEXT,  # JSON: by leaf, the labels of each axis
         "likelihood": TEXT,  # how it differs from the exact one
-        "fixed_effects": ARRAY,  # of a restricted likelihood: the eigenvalues of their information
+        "fixed_effects": ARRAY,  # of a restricted likelihood: their information's eigenvalues, then their fit
     },
     "Inference": {
         "stderr": LIKE_PARAMS,

@@ -130,7 +130,8 @@ class Multilevel(Expanded):
             return None, 0
         if not isinstance(params, dict) or self.restricted not in params:
             raise ModelError(f"restricted is {self.restricted!r}, which is no key of the parameters.")
-        beta = params[self.restricted]
+        if not hasattr(beta := params[self.restricted], "shape"):
+            raise ModelError(f"restricted is {self.restricted!r}, which must be one array. Join its parts.")
         slopes = jax.grad(lambda beta, u: joint.value({**params, self.restricted: beta}, u), (0, 1))
         axes = jnp.eye(beta.size).reshape(-1, *beta.shape)
         own, pushes = jax.vmap(lambda axis: jax.jvp(lambda beta: slopes(beta, mode), (beta,), (axis,))[1])(
@@ -143,10 +144,19 @@ class Multilevel(Expanded):
         return directions, log_volume + beta.size / 2 * math.log(2 * math.pi)
 
     def _fixed_effects(self, params: Any, obs: Any) -> Array:
-        """For a restricted likelihood: numbers that differ if its fixed effects do, at the same parameters."""
+        """For a restricted likelihood: numbers that differ if its fixed effects do, at the same parameters.
+
+        They are the eigenvalues of their information, and then how well they alone fit the rows. The eigenvalues are
+        not enough: they are the same for any one standardised covariate, or any one factor of a balanced design.
+        """
         joint, beta = Joint(self, obs), params[self.restricted]
-        value = lambda flat: joint.value({**params, self.restricted: flat.reshape(beta.shape)}, joint.zero())  # noqa: E731
-        return jnp.linalg.eigvalsh(slope_and_precision(value, beta.ravel())[1])
+
+        def value(flat: Array) -> Array:
+            return joint.rows({**params, self.restricted: flat.reshape(beta.shape)}, joint.zero()).sum()
+
+        slope, precision = slope_and_precision(value, beta.ravel())
+        best = beta.ravel() + jnp.linalg.solve(precision, slope)
+        return jnp.append(jnp.linalg.eigvalsh(precision), value(best))
 
     def _shaped(self, by_level: ByLevel) -> dict[str, Array]:
         return {own.name: by_level[own.name].reshape(-1, *own.shape) for own in self.effects}
