@@ -215,4 +215,12 @@ def free_coordinates(model: Model, params: Any) -> Coordinates:
         raise ModelError(
             "Every parameter is fixed, so there is nothing to estimate. Use emjax.log_likelihood."
         )
+    if isinstance(model.posterior, Multilevel):
+        restricted = (jax.tree_util.DictKey(model.posterior.restricted),)
+        for path, (constraint, shape) in zip(coordinates._paths(), coordinates._leaves(), strict=True):
+            if path == restricted and len(constraint._entries(shape)) < np.prod(shape):
+                raise ModelError(
+                    f"REML integrates all of {model.posterior.restricted!r} out, so its entries cannot be fixed or "
+                    "tied. Take the known part out of it, as by subtracting it from y; or fit without REML."
+                )
     return coordinates
