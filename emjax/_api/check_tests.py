@@ -188,14 +188,19 @@ class Examination:
     def simulate(self) -> Iterator[str]:
         """The score has mean zero on data from the model."""
         assert self.model.simulate is not None
-        some = measurements.on_typical_units(self.problem, max(1, _SIMULATED_STEPS // self.problem.steps))
+        independent = self.model.posterior._independent
+        count = max(1, _SIMULATED_STEPS // self.problem.steps) if independent else 1
+        some = measurements.on_typical_units(self.problem, count)
         params = self.problem.coordinates.from_free(self.x)
         data = drawn(Source(self.model.simulate, params, some.units.data), self.key)
         some = dataclasses.replace(some, units=Units.of(data, None))
-        _, total, products = jax.device_get(measurements.unit_moments(some, self.x, self.key))
+        if independent:
+            _, total, products = jax.device_get(measurements.unit_moments(some, self.x, self.key))
+        else:  # the score's variance is the information, which is at most that of the complete data
+            total, products, _, _ = jax.device_get(measurements.derivatives_of_q(some, self.x, self.key))
         # A rare event may never be drawn, and then the spread of the scores says too little.
         spread = (
-            np.diagonal(products)
+            np.abs(np.diagonal(products))
             + self.places[0].scale ** 2 * 0.01 * float(some.n_obs / self.problem.n_obs)
             + 1e-30
         )
@@ -216,7 +221,10 @@ class Examination:
         if self.problem.sampled or unused.all():
             return
         place, used = self.places[-1], np.ix_(~unused, ~unused)
-        count, _, products = jax.device_get(measurements.unit_moments(self.problem, place.x, self.key))
+        if self.model.posterior._independent:
+            count, _, products = jax.device_get(measurements.unit_moments(self.problem, place.x, self.key))
+        else:  # with one unit, only the fit below can tell
+            count, products = 1, np.zeros_like(place.complete)
         size = np.sqrt(np.maximum(np.diagonal(products), 1e-10 * place.scale**2))
         values, vectors = np.linalg.eigh(np.nan_to_num(products / size / size[:, None])[used])
         if values[0] > by_precision(1e-9, 1e-5):
