@@ -1,6 +1,7 @@
 """A model whose random effects cross and nest, built from the density of one row."""
 
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.levels import Levels, is_missing
+from emjax._data.levels import Levels, is_gap, is_missing
 from emjax._data.nesting import Nesting
 from emjax._data.read import count_units
 from emjax._data.trees import as_arrays, columns, is_frame
@@ -25,6 +26,8 @@ from emjax.posteriors._multilevel import Effects, Multilevel
 from emjax.posteriors._sequential import PathDensity
 
 _OWN = ("log_joint", "posterior", "log_marginal", "statistics", "m_step", "count")
+#: What a cell of a numeric column may hold, where NumPy sees only objects.
+_NUMERIC = (numbers.Number, np.bool_, list, tuple, np.ndarray, jax.Array, Mapping)
 
 
 def multilevel_model(
@@ -134,12 +137,13 @@ def _table(data: Any) -> dict[Any, Any]:
 
 
 def _is_text(column: Any) -> bool:
-    """Or dates. Such a column may hold labels, and `log_row` does not get it."""
+    """Or dates, intervals and the like. Such a column may hold labels, and `log_row` does not get it."""
     if isinstance(column, Mapping | jax.Array) or is_frame(column):
         return False
     values = np.asarray(column, object if isinstance(column, list) else None)
     return values.dtype.kind in "USMm" or (
-        values.dtype.kind == "O" and any(isinstance(item, str) for item in values.flat)
+        values.dtype.kind == "O"
+        and not all(isinstance(item, _NUMERIC) or is_gap(item) for item in values.flat)
     )
 
 

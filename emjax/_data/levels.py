@@ -57,8 +57,13 @@ class Levels:
 def is_missing(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "O":
         return values != values
-    return np.array(
-        [item is None or type(item).__name__ == "NAType" or item != item for item in values], bool
+    return np.array([is_gap(item) for item in values], bool)
+
+
+def is_gap(item: Any) -> bool:
+    """None, NaN, or pandas' NA or NaT. A cell that holds a vector is none of them."""
+    return (
+        item is None or type(item).__name__ == "NAType" or (not getattr(item, "shape", ()) and item != item)
     )
 
 
@@ -80,4 +85,9 @@ def _coded(column: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]]:
     labels, codes = np.unique(as_whole(values), return_inverse=True)
     if labels.dtype.kind == "U" and not labels[0].strip():
         raise InputError(f"The label of the factor {name!r} is missing in row {codes.argmin()}.")
+    if (
+        labels.dtype.kind in "Mm" and np.datetime_data(labels.dtype)[0] == "ns"
+    ):  # `tolist` would give integers
+        coarse = labels.astype(f"{labels.dtype.kind}8[us]")
+        labels = coarse if np.array_equal(coarse, labels) else labels
     return codes, tuple(labels.tolist())
