@@ -211,8 +211,11 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
 
 def _labels(frame: Any, name: str) -> Any:
     """Labels may be of any type, and whole numbers too long for a float."""
-    return (
-        frame[name].array
-        if name in frame.columns and frame[name].dtype.kind in "iuM"
-        else column_of(frame, name)
-    )
+    import pandas as pd
+
+    if name in frame.columns and (
+        frame[name].dtype.kind in "iuMm"
+        or pd.api.types.infer_dtype(frame[name]) in ("date", "datetime", "time", "period", "interval")
+    ):
+        return frame[name].array
+    return column_of(frame, name)
