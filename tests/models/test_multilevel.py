@@ -1,5 +1,7 @@
 """Crossed and nested effects, against lme4 and against the same likelihoods written densely in NumPy."""
 
+import dataclasses
+
 import cases
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from scipy.stats import multivariate_normal
 import emjax as em
 from emjax._data import nesting
 from emjax._evaluators import problem
-from emjax.constraints import Positive
+from emjax.constraints import Fixed, Positive
 from emjax.models import GLMM, LinearMixed
 from emjax.posteriors import Quadrature, _elimination
 
@@ -263,6 +265,48 @@ def test_a_variance_of_zero_and_one_that_cannot_be_told_from_noise_are_flagged()
     assert fit.converged and fit.inference.at_boundary["sd_plate"] and fit.stderr["sd"] > 0
     with pytest.warns(em.FitWarning, match="Not identified: sd, sd_plate"):
         PENICILLIN._replace(data=frame.assign(plate=range(len(frame)))).fit()
+
+
+def test_reml_tells_apart_the_factors_of_a_balanced_design():
+    frame, model = PENICILLIN.data, LinearMixed(reml=True)
+    frame = frame.assign(a=frame["sample"] % 2, b=frame["sample"] // 3)
+    a, b, shuffled = (
+        em.fit(model, em.design(rows, y="diameter", x=x, effects={"plate": "1"}))
+        for rows, x in [(frame, "a"), (frame, "b"), (frame.sample(frac=1, random_state=0), "a")]
+    )
+    em.compare([a, shuffled])
+    with pytest.raises(em.InputError, match="fixed effects differ"):
+        em.compare([a, b])
+
+
+def test_reml_refuses_to_integrate_a_fixed_coefficient():
+    model = LinearMixed(reml=True)
+    model = dataclasses.replace(model, constraints={**model.constraints, "coef": Fixed(np.array([23.0]))})
+    with pytest.raises(em.ModelError, match="cannot be fixed"):
+        em.fit(model, em.design(PENICILLIN.data, y="diameter", x="1", effects={"plate": "1"}))
+
+
+def test_check_passes_a_sound_model_and_finds_a_wrong_simulate():
+    model, frame, params = PENICILLIN.model, PENICILLIN.data, PENICILLIN.expected("params")
+    assert em.check(model, frame, params).ok
+    (problem,) = em.check(model, frame.assign(plate=range(len(frame))), params).problems
+    assert problem.startswith("Not identified: sd, sd_plate")
+    wide = dataclasses.replace(
+        model, simulate=lambda key, p, obs: model.simulate(key, p | {"sd": 5 * p["sd"]}, obs)
+    )
+    assert "On data from simulate" in em.check(wide, frame, params).problems[0]
+
+
+@pytest.mark.parametrize("kind", ["date", "nanoseconds", "month"])
+def test_dates_are_labels(kind):
+    frame, params = PENICILLIN.data, PENICILLIN.expected("params")
+    days = pd.to_datetime(40 * frame.plate, unit="D").astype("datetime64[ns]")
+    labels = {"date": days.dt.date, "nanoseconds": days, "month": days.dt.to_period("M")}[kind]
+    frame = frame.assign(plate=labels, unused=labels)
+    for data in (frame, em.design(frame, diameter="diameter", effects={"plate": "1", "sample": "1"})):
+        assert PENICILLIN.model.prepare(data)["nesting"].chain[0].labels == tuple(sorted(set(labels)))
+    table = em.latents(PENICILLIN.model, frame, params)
+    np.testing.assert_allclose(table["mean"], PENICILLIN.expected("blup"), atol=1e-4)
 
 
 def test_bad_input_is_refused_by_name():
