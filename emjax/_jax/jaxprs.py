@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -11,6 +12,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from emjax._jax.host import host, on_host
+from emjax._jax.platform import for_accelerator
 from emjax._settings import Static
 
 Replacement = Callable[..., Sequence[Any]]
@@ -46,6 +48,8 @@ class Traced(NamedTuple):
 
 def trace(fn: Callable[..., Any], *args: Any) -> Traced:
     """Trace `fn` at arguments like `args`."""
+    # JAX keeps a function's traces, and does not know that those for a CPU differ.
+    fn = functools.partial(fn) if for_accelerator() else fn
     closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
     return Traced(*opened(closed), jax.tree.structure(shape))
 
