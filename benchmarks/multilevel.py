@@ -112,7 +112,7 @@ def coverage(count=500, raters=50, items=40):
     link += random.normal(0, truth["item"], (count, items))[:, item]
     fit = jax.jit(lambda y: em.fit(model, {"rater": rater, "item": item, "x": x, "y": y}, start))
     fits = jax.tree.map(lambda *own: np.stack(own), *map(fit, np.searchsorted(truth["cut"], link)))
-    low, high = fits.inference.conf_int()
+    low, high = jax.device_get(fits.inference.conf_int())
     print(
         f"{fits.converged.sum()} of {count} fits converged.\n\n| | truth | mean estimate | 95% intervals cover |"
     )
