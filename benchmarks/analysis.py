@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
-from timing import compiled, once, seconds
+from timing import compiled, once, seconds, show
 
 import emjax as em
 from emjax.methods import Online
@@ -39,12 +39,6 @@ cat("RESULT", took[["elapsed"]], sprintf("%.4f", found), "\\n")
 """
 NULL_SETS = 2000
 UNITS, EXPERTS, WIDTH, BATCH, RATE, EPOCHS = 20_000, 3, 32, 200, 3e-3, 40
-
-
-def show(head, *rows):
-    for row in (head, ["---"] * len(head), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
 
 
 def select():

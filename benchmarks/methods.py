@@ -24,6 +24,7 @@ import pandas as pd
 from jax.experimental import serialize_executable
 from jax.scipy.special import polygamma
 from jax.scipy.stats import poisson
+from timing import show
 
 import emjax as em
 from emjax import methods, models
@@ -204,14 +205,8 @@ def report(names, folder):
         verdicts.append([name, rival, f"{ratio:.2f}", f"{shares['Auto']:.0%}", f"{shares['EM']:.0%}"])
     print(f"{platform.machine()}, jax {jax.__version__}. Median passes · mean ms · best mode reached.\n")
     order = [label for label in every_method(deaths()) if label in table]
-    show(["method", *names], [[f"`{k}`", *(table[k].get(name, "") for name in names)] for k in order])
-    show(["problem", "fastest other", "Auto's time / its time", "best mode: Auto", "EM"], verdicts)
-
-
-def show(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(row), "|")
-    print()
+    show(["method", *names], *([f"`{k}`", *(table[k].get(name, "") for name in names)] for k in order))
+    show(["problem", "fastest other", "Auto's time / its time", "best mode: Auto", "EM"], *verdicts)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What every row of the speed table shares: how it is timed, and how it is printed."""
+"""What the benchmarks share: how a row is timed, and how a table is printed."""
 
 import time
 from typing import NamedTuple
@@ -41,6 +41,12 @@ HEAD = "| work | peer | emjax | peer's | ratio | target | first call | gap |\n" 
 
 def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+
+
+def show(head, *rows):
+    for row in (head, ["---"] * len(head), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
 
 
 def once(fn):
