@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import rq
 
 import emjax as em
+from emjax._warnings import collected, warn
 
 try:
     from sklearn import mixture
@@ -128,8 +129,7 @@ class GaussianMixture(mixture.GaussianMixture):
         random, (rows, weights) = check_random_state(self.random_state), _padded(axes.rows(X) if axes else X)
         opening = 0 if warm else min(self.max_iter, 1)
         starts = [self] if warm else [self._start(X, random, opening) for _ in range(self.n_init)]
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("ignore", em.FitWarning)
+        with jax.enable_x64(True), collected():
             model = em.models.GaussianMixture(
                 self.n_components, covariance=self.covariance_type, floor=self.reg_covar
             )
@@ -156,7 +156,7 @@ class GaussianMixture(mixture.GaussianMixture):
             message = (
                 f"The best start ended as {em.Status(int(best.status)).name}. Raise max_iter, tol or n_init."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:

@@ -1,7 +1,6 @@
 """For a model's `prepare`: read what the user passed, and refuse what the model cannot take."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from emjax._jax.control import is_plain, is_traced
 from emjax._jax.platform import is_on_accelerator
 from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
+from emjax._warnings import warn
 
 __all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "whole_number"]
 
@@ -70,9 +70,9 @@ def as_columns(
             f"The data must be a dict or a DataFrame with the keys {list(required)}; got {found}."
         )
     if unread := [name for name in table if name not in (*required, *optional) and table[name] is not None]:
-        warnings.warn(
+        warn(
             f"The model does not read {unread} in the data, and ignores it. It reads {[*required, *optional]}.",
-            stacklevel=2,
+            UserWarning,
         )
     names = (*required, *(name for name in optional if table.get(name) is not None))
     arrays = {name: as_array(table[name], f"data[{name!r}]", on_device=on_device) for name in names}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +20,7 @@ from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import flat
-from emjax._errors import FitWarning, InputError
+from emjax._errors import InputError
 from emjax._fitting.status import Status
 from emjax._inference.intervals import quantile
 from emjax._jax.compiled import MANY_RUNS, compiled
@@ -33,6 +32,7 @@ from emjax._objective.objective import check_kind
 from emjax._reports.notes import flagged
 from emjax._reports.result import Fit
 from emjax._settings import whole_number
+from emjax._warnings import collected, warn
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._sampler import MonteCarlo
 
@@ -131,13 +131,11 @@ def bootstrap(
     result = Bootstrap(stacked, status)
     if names := flagged(lost):
         message = f"These estimates are infinite or not identified, so their replicates are NaN: {names}."
-        warnings.warn(message, FitWarning, stacklevel=5)
+        warn(message)
     if beyond.any():
-        warnings.warn(
+        warn(
             f"In {beyond.sum()} of the {replicates} replicates an estimate is infinite. They are left out, so the "
-            "errors are too small. Add a prior, or use emjax.profile.",
-            FitWarning,
-            stacklevel=5,
+            "errors are too small. Add a prior, or use emjax.profile."
         )
     warn_if_many_failed(
         result.failed - int(beyond.sum()), replicates, "A floor or a prior can bound the likelihood."
@@ -149,7 +147,7 @@ def _without_estimate(model: Model, table: Table, params: Any, key: Array, origi
     """Like the parameters: the entries that the data do not determine. Their replicates would only echo the start."""
     inference = original.inference if isinstance(original, Fit) else None
     if inference is None and Coordinates(model.constraints, params).size <= DENSE_LIMIT:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with collected():
             unchecked = dataclasses.replace(model, check_data=None)
             inference = fit(unchecked, table.data, params, weights=table.weights, key=key).inference
     none = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), params)
@@ -161,7 +159,7 @@ def _check_enough(counts: np.ndarray) -> None:
         raise InputError('Resampling needs two units or more, by weight too. For one, use kind="parametric".')
     if counts.sum() < _FEW_UNITS:
         message = f'Resampling only {counts.sum():g} units understates the errors. Try kind="parametric".'
-        warnings.warn(message, FitWarning, stacklevel=6)
+        warn(message)
 
 
 def _refit(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from emjax._api.fit import fit
 from emjax._api.simulate import Source, drawn
 from emjax._checking import measurements, sampler_tests
 from emjax._data.trees import flat
-from emjax._errors import FitWarning, ModelError
+from emjax._errors import ModelError
 from emjax._evaluators.oakes import difference_steps
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
@@ -23,6 +22,7 @@ from emjax._jax.compiled import compiled
 from emjax._jax.precision import by_precision
 from emjax._model import Model
 from emjax._reports.notes import flagged, listed
+from emjax._warnings import collected
 from emjax.posteriors import Expectation, Weighted
 from emjax.posteriors._markov import Markov
 
@@ -230,8 +230,7 @@ class Examination:
         if values[0] > by_precision(1e-9, 1e-5):
             return
         # No unit's score leads along some direction. With few distinct units that proves nothing, so fit.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with collected():
             data, weights = self.problem.units[:2]
             model = dataclasses.replace(self.model, prepare=None, check_data=None)
             found = fit(

@@ -1,7 +1,6 @@
 """Fits of several models to the same data, side by side."""
 
 import textwrap
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from emjax._data.trees import leaf_name
-from emjax._errors import FitWarning, InputError
+from emjax._errors import InputError
 from emjax._fitting.status import Status
 from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
@@ -18,6 +17,7 @@ from emjax._reports.display import pandas
 from emjax._reports.latex import tabular
 from emjax._reports.notes import flagged
 from emjax._reports.result import Fit
+from emjax._warnings import warn
 
 _ROUNDING = 0.01  # a fall in log-likelihood that the fits' tolerance could explain
 
@@ -128,7 +128,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
         if reason := next(_irregularities(items[i - 1], items[i]), None):
             notes.append(f"The chi-square may not hold for {test}: {reason}. Use emjax.bootstrap_test.")
     for note in notes:
-        warnings.warn(note, FitWarning, stacklevel=3)
+        warn(note)
     return Comparison(names, log_likelihood, n_free, aic, bic, statistic, p_value, tuple(notes))
 
 

@@ -1,7 +1,6 @@
 """What every public function does first: read its arguments, and pose the problem."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -25,6 +24,7 @@ from emjax._jax.precision import float_type
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
+from emjax._warnings import warn
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sampler import MonteCarlo
@@ -173,10 +173,10 @@ def warn_if_mask_unread(problem: Problem) -> None:
     if not (is_plain() and isinstance(data["mask"], Array)) or np.all(np.asarray(data["mask"])):
         return
     if not _reads_mask(problem):
-        warnings.warn(
+        warn(
             'log_joint does not read obs["mask"], so the padding of short groups counts as data. Sum the rows as '
             'jnp.where(obs["mask"], rows, 0).sum().',
-            stacklevel=2,
+            UserWarning,
         )
 
 

@@ -1,19 +1,18 @@
 """Outside a fit, nothing lengthens Markov chains that are too short. A trial run finds out if they are."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._errors import FitWarning
 from emjax._evaluators.chains import sum_over_chains
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.jaxprs import without_gradient
 from emjax._reports.notes import unmixed
+from emjax._warnings import warn
 
 #: A shorter trial could not tell slow chains from quick ones.
 _LEAST_MOVES = 256
@@ -31,7 +30,7 @@ def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
     slow = np.flatnonzero(np.asarray(by_unit) > _MEMORY)
     if memory > _MEMORY or len(slow):
         where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
-        warnings.warn(f"{unmixed(int(length), where)} Or raise draws.", FitWarning, stacklevel=8)
+        warn(f"{unmixed(int(length), where)} Or raise draws.")
     return True
 
 

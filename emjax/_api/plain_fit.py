@@ -1,7 +1,6 @@
 """A fit outside any transform: values can be read, so bad input raises, and only what runs is compiled."""
 
 import functools
-import warnings
 
 import jax
 import numpy as np
@@ -12,7 +11,6 @@ from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
 from emjax._api.quadrature_error import against_finer_rule
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
-from emjax._errors import FitWarning
 from emjax._evaluators.problem import Problem
 from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.driver import Supervision, begin_compiling_passes, run_plain
@@ -25,6 +23,7 @@ from emjax._reports.assemble import assemble
 from emjax._reports.notes import troubles
 from emjax._reports.progress import reporting
 from emjax._reports.result import Fit
+from emjax._warnings import warn
 
 
 def fit_plain(
@@ -73,7 +72,7 @@ def fit_plain(
             notes = notes[int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :]
         fit, coarse = against_finer_rule(problem, point, fit)
     for note in notes + coarse:
-        warnings.warn(note, FitWarning, stacklevel=6)
+        warn(note)
     return jax.device_put(jax.tree.map(np.array, fit))
 
 

@@ -5,7 +5,6 @@ value of g, whatever s is. So each point of the profile is an ordinary fit, with
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from emjax._api.inputs import adapted
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._data.trees import flat
-from emjax._errors import FitWarning, InputError, ModelError
+from emjax._errors import InputError, ModelError
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._inference.intervals import quantile
@@ -33,6 +32,7 @@ from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax._reports.result import Fit, names_of
 from emjax._settings import Settings
+from emjax._warnings import collected, warn
 from emjax.posteriors._sampler import MonteCarlo
 
 _MOST_FITS = 80
@@ -93,8 +93,7 @@ def profile(
         penalised = model.replace(
             log_prior=_Penalty(model.log_prior, quantity, np.array([target, precision]))
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with collected():
             found = fit(penalised, data, start, weights=weights, tol=by_precision(1e-5, 3e-3), max_iter=2000)
         # A stalled fit keeps its errors if its only fault is a coarse quadrature, which the whole profile shares.
         coarse = found.inference is not None and np.isfinite(flat(found.stderr)).any()
@@ -113,25 +112,19 @@ def profile(
         and best.inference is not None
         and _leans_on(quantity, best._estimates, best.inference)
     ):
-        warnings.warn(
-            f"The estimate of {name} is infinite or not identified: {top.value:.6g} is only where the fit stopped.",
-            FitWarning,
-            stacklevel=3,
+        warn(
+            f"The estimate of {name} is infinite or not identified: {top.value:.6g} is only where the fit stopped."
         )
     step = stderr / 2 if math.isfinite(stderr) else max(abs(top.value), 1e-3) / 10
     (low, below), (high, above) = (_side(lambda *a: solve(*a)[0], top, z, way * step) for way in (-1, 1))
     points = sorted([*below, top, *above], key=lambda point: point.value)
     values, heights = np.array([point[:2] for point in points]).T
     if math.isnan(low) or math.isnan(high):
-        warnings.warn(
-            f"A fit along the profile of {name} failed, so that end is NaN.", FitWarning, stacklevel=3
-        )
+        warn(f"A fit along the profile of {name} failed, so that end is NaN.")
     if heights.max() > top.height + 0.01:
-        warnings.warn(
+        warn(
             f"The likelihood is {heights.max() - top.height:.3g} higher at {name} = {values[heights.argmax()]:.6g}, "
-            "so this mode is not the best. Fit with more restarts.",
-            FitWarning,
-            stacklevel=3,
+            "so this mode is not the best. Fit with more restarts."
         )
     return Profile(name, level, top.value, low, high, values, heights)
 

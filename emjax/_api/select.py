@@ -1,6 +1,5 @@
 """Fit several models to one data set, and choose among them."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,12 @@ import numpy as np
 from emjax._api.compare import Comparison, compare
 from emjax._api.fit import fit
 from emjax._api.predict import expect
-from emjax._errors import FitWarning, InputError
+from emjax._errors import InputError
 from emjax._jax.control import is_plain
 from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._reports.result import Fit
+from emjax._warnings import collected, warn
 from emjax.posteriors._discrete import Discrete
 
 
@@ -94,10 +94,10 @@ def select(
 
 def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:
     """A fit's warnings say which model they are about."""
-    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+    with collected() as caught:
         result = fit(model, data, **options)
-    for warning in caught or ():
-        warnings.warn(f"Model {name!r}: {warning.message}", warning.category, stacklevel=4)
+    for message in caught:
+        warn(f"Model {name!r}: {message}")
     return result
 
 

@@ -1,6 +1,5 @@
 """New data from a model, and many data sets at once for the procedures that refit them."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import as_arrays
-from emjax._errors import FitWarning, InputError, ModelError
+from emjax._errors import InputError, ModelError
 from emjax._evaluators.problem import chunk_numbers, most_lanes
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_traced, take
@@ -26,6 +25,7 @@ from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings
+from emjax._warnings import warn
 from emjax.constraints._coordinates import Coordinates, start_margin
 
 _MOST_AT_ONCE = 32  # on a CPU: a batch runs until its slowest fit ends, so a large one gains little
@@ -114,7 +114,7 @@ def each_replicate(fn: Callable[[Array, Array], Any], key: Array, indices: Array
 def warn_if_many_failed(failed: int, count: int, remedy: str) -> None:
     if failed > _FAILED_SHARE * count:
         message = f"{failed} of the {count} replicates failed to converge, and are left out. {remedy}"
-        warnings.warn(message, FitWarning, stacklevel=6)
+        warn(message)
 
 
 def unweighted(table: Table) -> Any:

@@ -1,6 +1,5 @@
 """Standard errors for a few functions of a large model, each by one linear solve."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from emjax._api.anywhere import anywhere
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table, with_functions_wrapped
 from emjax._checking import refusals
 from emjax._data.read import read_params
-from emjax._errors import FitWarning, InputError, ModelError
+from emjax._errors import InputError, ModelError
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
 from emjax._jax.precision import float_type, smallest_normal
@@ -21,6 +20,7 @@ from emjax._model import Model
 from emjax._objective.matrix_free import InformationInChart
 from emjax._objective.objective import LogPosterior
 from emjax._solvers.conjugate_gradients import conjugate_gradients
+from emjax._warnings import warn
 from emjax.posteriors._sampler import MonteCarlo
 
 #: Each takes some tens of passes. With more, a dense matrix or a bootstrap is the better way.
@@ -96,20 +96,16 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
         information = InformationInChart(objective, point)
         place = information.measured(np.asarray(_FARTHEST)).proximity
         if place.saddle or not place.distance <= _FARTHEST:
-            warnings.warn(
-                "These parameters are not a maximum, so they have no standard errors.", FitWarning, 7
-            )
+            warn("These parameters are not a maximum, so they have no standard errors.")
             return restore(value), restore(value * np.nan)
         slopes = (
             information.pulled(np.asarray(pull(row)[0])) for row in np.eye(len(value), dtype=value.dtype)
         )
         variances = [_variance(information, slope) for slope in slopes]
     if lacking := np.flatnonzero(np.isnan(variances)).tolist():
-        warnings.warn(
+        warn(
             f"{len(lacking)} of the {len(value)} errors are NaN, the first at entry {lacking[0]}: the data do not "
-            "determine those entries, or they lie on the boundary.",
-            FitWarning,
-            7,
+            "determine those entries, or they lie on the boundary."
         )
     return restore(value), restore(np.sqrt(np.array(variances, value.dtype)))
 

@@ -7,7 +7,6 @@ its curvature gives the standard errors.
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,7 +20,7 @@ from emjax._checking import refusals
 from emjax._data.chunks import counting_from
 from emjax._data.read import Table, read_weights
 from emjax._data.stream import Window, windows
-from emjax._errors import FitWarning, InputError
+from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
 from emjax._fitting.status import Status
 from emjax._inference import covariance
@@ -32,6 +31,7 @@ from emjax._model import Model
 from emjax._objective.objective import LogPosterior
 from emjax._reports.notes import troubles
 from emjax._reports.result import Fit, Restarts
+from emjax._warnings import collected, warn
 from emjax.constraints._coordinates import start_margin
 from emjax.methods._minibatches import Descent, Minibatches
 from emjax.methods._online import Online, Recursion, Tally, online_pass
@@ -69,8 +69,7 @@ def fit_stream(
     ahead = list(itertools.islice(stream, 2))
     head, whole = ahead[0], len(ahead) == 1
     model = dataclasses.replace(model, prepare=None, check_data=model.check_data if whole else None)
-    with warnings.catch_warnings(), counting_from(head.first):
-        warnings.simplefilter("ignore", FitWarning)
+    with collected(), counting_from(head.first):
         data, own = jax.tree.map(lambda leaf: leaf[: head.size], (head.data, head.weights))
         # An optimiser takes the start as it is, so this only checks the model on the first units.
         checks = (
@@ -84,9 +83,7 @@ def fit_stream(
         return _by_optimiser(model, itertools.chain(ahead, stream), method, fit, key, inference)
     if whole or fit.status >= Status.DEGENERATE:
         for note in troubles(jax.device_get(fit)):
-            warnings.warn(
-                note if whole else f"On the first units of the stream: {note}", FitWarning, stacklevel=6
-            )
+            warn(note if whole else f"On the first units of the stream: {note}")
         return fit
 
     coordinates = free_coordinates(model, fit._estimates)
@@ -116,7 +113,7 @@ def fit_stream(
     )
     notes = troubles(jax.device_get(fit))
     for note in notes if fit.status != Status.MAX_ITER else notes[1:] if settled else [_WANDERED]:
-        warnings.warn(note, FitWarning, stacklevel=6)
+        warn(note)
     return fit
 
 
@@ -141,7 +138,7 @@ def _by_optimiser(
     problem = dataclasses.replace(problem, n_obs=jnp.asarray(count, float))
     fit = _concluded(problem, Tally.begin(descent.mean, seen), head, kind=None)[0]
     for note in troubles(jax.device_get(fit))[int(fit.status == Status.MAX_ITER) :]:
-        warnings.warn(note, FitWarning, stacklevel=7)
+        warn(note)
     return fit
 
 

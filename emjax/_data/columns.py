@@ -4,7 +4,6 @@ A model with a `prepare` may read a DataFrame as a matrix, whose columns then ha
 later frame is put in the order of the first.
 """
 
-import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from emjax._data.design import Design
 from emjax._data.read import HoldsParams
 from emjax._data.trees import Columns, is_frame
+from emjax._warnings import warn
 
 #: The names of each frame's columns, by the frame's place in the data, such as `data['x']`.
 Names = dict[str, tuple[str, ...]]
@@ -45,7 +45,7 @@ class ColumnOrder:
             return self._ordered(data, place)
         if prepare is not None and _may_be_matrix(data):
             columns = Columns(data)
-            ordered = self._ordered(columns, place, warn=False)  # a dict is more often read by key
+            ordered = self._ordered(columns, place, loud=False)  # a dict is more often read by key
             return data if ordered is columns else ordered
         if isinstance(data, Mapping):
             new = {key: self.applied(part, prepare, f"{place}[{key!r}]") for key, part in data.items()}
@@ -63,35 +63,35 @@ class ColumnOrder:
             if isinstance(prepared, Mapping) and set(names) <= set(prepared):
                 continue  # the model reads these columns by name
             if (before := start.names.get(place, names)) != names and set(before) == set(names):
-                warnings.warn(
+                warn(
                     f"The start was fitted to the columns {list(before)}, but {place} has them as {list(names)}. "
                     "The start is used as it is, and the estimates follow the new order.",
-                    stacklevel=2,
+                    UserWarning,
                 )
 
     def _compared(self, design: Design, place: str) -> Design:
         """Its columns cannot be put in order, since a formula made them."""
         for leaf, names in design.names.items():
             if (wanted := self.names.setdefault(f"{place}[{leaf!r}]", names)) != names:
-                warnings.warn(
+                warn(
                     f"The columns of {place}[{leaf!r}] are {list(names)}, where they were {list(wanted)} before, and "
                     "are taken by position. Code new rows with the first design's like(frame).",
-                    stacklevel=2,
+                    UserWarning,
                 )
         return design
 
-    def _ordered(self, frame: Any, place: str, warn: bool = True) -> Any:
+    def _ordered(self, frame: Any, place: str, loud: bool = True) -> Any:
         labels = list(frame if isinstance(frame, Columns) else frame.columns)
         names = tuple(map(str, labels))
         wanted = self.names.setdefault(place, names)
         if names == wanted:
             return frame
         if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):
-            if warn and len(names) == len(wanted):  # with another number of columns, the model decides
-                warnings.warn(
+            if loud and len(names) == len(wanted):  # with another number of columns, the model decides
+                warn(
                     f"The columns of {place} are {list(names)}, where they were {list(wanted)} before. They cannot "
                     "be matched by name, so a matrix takes them by position. Rename them, or pass .to_numpy().",
-                    stacklevel=2,
+                    UserWarning,
                 )
             return frame
         if len(names) > len(wanted):

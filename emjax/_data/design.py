@@ -1,7 +1,6 @@
 """From a DataFrame and formulas to a model's data, with the names that its tables will show."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from emjax._data.group import group
 from emjax._data.levels import Levels
 from emjax._data.trees import Annotated
 from emjax._errors import InputError
+from emjax._warnings import warn
 
 #: These are values, like `y`, and so have no intercept. Only one that is written with `0 +` stays a matrix.
 _VALUES = ("trials", "offset", "low", "high")
@@ -202,9 +202,9 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
             f"No row is left to use. The columns with missing values are {list(gaps.columns[gaps.any()])}."
         )
     if incomplete.any():
-        warnings.warn(
+        warn(
             f"{incomplete.sum()} of {len(gaps)} rows are dropped, missing one of {list(gaps.columns[gaps.any()])}.",
-            stacklevel=4,
+            UserWarning,
         )
     return table[~incomplete], int(incomplete.sum())
 

@@ -1,7 +1,6 @@
 """Check data, weights and parameters, and put them in the form that the rest of the library expects."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from emjax._data.trees import Annotated, as_arrays, is_frame, path_name
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 from emjax._jax.held import hidden
+from emjax._warnings import warn
 
 
 class Table(NamedTuple):
@@ -48,10 +48,10 @@ def warn_if_misaligned(**arguments: Any) -> None:
     for (name, index), (other_name, other) in itertools.pairwise(indexed):
         # Indexes with no label in common cannot have been meant to match.
         if len(index) == len(other) and not index.equals(other) and not set(index).isdisjoint(other):
-            warnings.warn(
+            warn(
                 f"The index of {other_name} differs from that of {name}, but rows are matched by position. "
                 "To match them by label, use .loc; to keep this order, .to_numpy().",
-                stacklevel=2,
+                UserWarning,
             )
             return
 

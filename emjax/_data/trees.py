@@ -13,6 +13,7 @@ from emjax._data.sparse import SparseRows, is_sparse
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 from emjax._jax.precision import float_type
+from emjax._warnings import warn
 
 #: The largest error that rounding to float32 may leave in a column, in its standard deviations, without a warning.
 #: Errors up to this size add a few parts in 100,000 to its variance.
@@ -205,10 +206,10 @@ def _warn_if_rounded(array: np.ndarray, name: str) -> None:
     rounded = blurred if array.dtype.kind == "f" else error > 0
     if rounded.any():
         value = typical[tuple(np.argwhere(rounded)[0])]
-        warnings.warn(
+        warn(
             f"{name} holds {value}, which float32 rounds to {float(np.float32(value))!r}. Subtract an origin from it, "
             'or call jax.config.update("jax_enable_x64", True).',
-            stacklevel=2,
+            UserWarning,
         )
 
 
