@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import multivariate_normal, poisson
@@ -42,7 +41,6 @@ def old_faithful() -> str:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
     print(f"Death notices in The Times: a mixture of two Poissons\n\n{death_notices()}\n", flush=True)
     print(f"\nOld Faithful: a mixture of two bivariate normals\n\n{old_faithful()}")
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.inputs import adapted
-from emjax._api.precision import in_enough_precision
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
@@ -35,7 +34,6 @@ def anywhere(fn: F) -> F:
 
     @functools.wraps(fn)
     @with_usual_settings
-    @in_enough_precision
     def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
         given = args[0] if args else options.get("params")
         model = adapted(model, data, given)
@@ -45,6 +43,7 @@ def anywhere(fn: F) -> F:
             opened(model, data, options.get("weights"), None, order) as found,
         ):
             result = back(fn(model, found, *args, **options))
+            # Chunks can be read only until this block ends.
             return jax.block_until_ready(result) if isinstance(found, Table) and is_plain() else result
 
     return cast(F, call)

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
 from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
-from emjax._api.precision import in_enough_precision
 from emjax._api.predict import log_likelihood
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
@@ -80,7 +79,6 @@ class Bootstrap:
 
 
 @with_usual_settings
-@in_enough_precision
 def bootstrap(
     model: Model,
     data: Any,

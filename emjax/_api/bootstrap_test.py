@@ -15,7 +15,6 @@ from jax import Array
 
 from emjax._api.fit import fit
 from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
-from emjax._api.precision import in_enough_precision
 from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
@@ -57,7 +56,6 @@ class BootstrapTest:
 
 
 @with_usual_settings
-@in_enough_precision
 def bootstrap_test(
     null: Model,
     alternative: Model,

@@ -7,7 +7,6 @@ from typing import Any
 from emjax._api.anywhere import anywhere
 from emjax._api.check_tests import MOST_PARAMETERS, Examination
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table
-from emjax._api.precision import repeat_in_float64
 from emjax._checking import refusals
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
@@ -82,8 +81,6 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
         examination = Examination(model, problem, x, key)
         tested.append("gradients")
         examination.raise_if_gradient_not_finite()
-        # Overflow shows in the caller's precision. The other tests look for gaps that float32's rounding would hide.
-        repeat_in_float64()
         for name, test in examination.tests(dense=space.size <= MOST_PARAMETERS):
             tested.append(name)
             problems += test()

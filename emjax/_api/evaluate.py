@@ -11,7 +11,7 @@ from jax import Array
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import adapted, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix
-from emjax._api.precision import ask_for_float64
+from emjax._api.precision import is_ruined, raise_if_ruined
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import ModelError
@@ -138,7 +138,6 @@ def infer(
     check_kind(kind, covariance.KINDS)
     call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")
     result, point, doubtful = _run(_infer, call, kind=kind)
-    ask_for_float64(call.problem, None, result)
     if not is_plain() or np.any(doubtful):
         result = infinite.probed(call.problem.generic(), point, result, doubtful)
     check_louis(call.problem, kind, result.free_information)
@@ -179,11 +178,12 @@ def _call(
     found = audited(problem, inside, key)
     if not is_plain():
         sound = found.sound() & problem.units.valid() & chains_mix(problem, inside, key)
+        sound = sound & ~is_ruined(problem, found)
         return _Call(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
     raise_if_unsound(problem, found, inside, key)
     if possible:
         raise_if_impossible(problem, found, inside, "at these parameters")
-    ask_for_float64(problem, found)
+    raise_if_ruined(problem, found)
     chains_mix(problem, inside, key)
     return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 

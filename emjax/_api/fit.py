@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import numbers
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,7 +28,6 @@ from emjax._api.inputs import (
 )
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
-from emjax._api.precision import in_enough_precision, time_of_call, without_repeats
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
 from emjax._checking.buckets import with_buckets
@@ -79,8 +79,12 @@ _LARGE = 2**19
 _WORTH_FULL_SPEED = 2**13
 
 
-@with_usual_settings
-@in_enough_precision
+def _in_64_bits(*_: Any, method: Any = None, **__: Any) -> bool:
+    """Minibatches are for speed, and their noise is far above float32's."""
+    return not isinstance(method, Online)
+
+
+@functools.partial(with_usual_settings, wide=_in_64_bits)
 def fit(
     model: Model,
     data: Any,
@@ -117,8 +121,8 @@ def fit(
         restarts: The number of starts. The first is `init`. The others come from the function if there
             is one, and are otherwise drawn around `init`.
         key: For the starts and for the draws of a `Sampler` or `MCMC`. None is a fixed seed.
-        tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4 in float64
-            and 1e-2 in float32; but 0.1 with more than 1,000 free parameters and no inference. Zero runs exactly
+        tol: The distance to the mode, in standard errors, at which to stop: by default 1e-4, or 1e-2 where
+            a fit computes in float32; but 0.1 with more than 1,000 free parameters and no inference. Zero runs exactly
             `max_iter` iterations. With no draws, and up to 200 parameters or inference, the fit goes on
             to 1e-2 at least, so that an infinite estimate can be seen.
         max_iter: The limit on iterations, 10,000 by default.
@@ -165,7 +169,6 @@ def fit(
         )
     order = ColumnOrder()
     if isinstance(data, Iterator) and isinstance(method, Online):
-        without_repeats()
         check_stream_options(
             inference, history=history, checkpoint=path, shard=shard, max_seconds=max_seconds
         )
@@ -271,7 +274,7 @@ def _deadline(max_seconds: Any) -> float:
         raise InputError(
             "max_seconds needs a plain call: under a transform, the fit is one compiled program."
         )
-    return time_of_call() + float(max_seconds)
+    return time.monotonic() + float(max_seconds)
 
 
 def _first(stacked: Any) -> Any:

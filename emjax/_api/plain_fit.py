@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api.evaluate import check_louis
-from emjax._api.precision import ask_for_float64, cancels, with_its_rounding
+from emjax._api.precision import with_its_rounding
 from emjax._api.quadrature_error import against_finer_rule
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
@@ -59,11 +59,7 @@ def fit_plain(
             ended = finished_generically(problem, plan, starts, ended, accurate, run)
         posed = problem if np.any(ended.fast) else problem.generic()
         fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
-        found = first if last is None else last
-        if not ended.out_of_time.any():
-            ask_for_float64(problem, found, fit.inference)
-        if found.lost and cancels(problem, found):
-            fit = with_its_rounding(problem, found, fit)
+        fit = with_its_rounding(problem, first if last is None else last, fit)
         if fit.inference is not None:
             check_louis(problem, kind, fit.inference.free_information)
         notes = troubles(fit)

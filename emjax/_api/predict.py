@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._api.mixing import chains_mix
-from emjax._api.precision import ask_for_float64
+from emjax._api.precision import is_ruined, raise_if_ruined, rounding_error
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._data.trees import as_arrays
@@ -52,6 +52,7 @@ class Call(NamedTuple):
     key: Array
     sound: Any
     replaced: Any  # units of weight zero that were hidden from the model's `prepare`
+    rounding: Any  # a bound on what float32 loses of the log-likelihood
 
     def blanked(self, results: Any, known: Any) -> Any:
         """NaN, or -1 among integers, for each unit whose result is not its own or cannot be trusted."""
@@ -81,7 +82,7 @@ def log_likelihood(
     Args:
         per_unit: Return each unit's own, unweighted. A unit of weight zero that has none gets zero.
         with_error: Return `(value, error)`, with the Monte Carlo standard error where `MCMC` estimates
-            the value by importance sampling. Otherwise the error is zero.
+            the value by importance sampling. Otherwise the error is zero, unless float32 loses a notable part.
     """
     if per_unit:
         model.posterior._need_units("per_unit")
@@ -91,7 +92,9 @@ def log_likelihood(
         value, error = _estimated(call._replace(sound=call.sound & mixed), per_unit=bool(per_unit))
         return (value, error) if with_error else value
     value = _log_likelihood(call, per_unit=bool(per_unit))
-    return (value, jnp.where(jnp.isnan(value), value, 0)) if with_error else value
+    return (
+        (value, jnp.where(jnp.isnan(value), value, 0 if per_unit else call.rounding)) if with_error else value
+    )
 
 
 @anywhere
@@ -176,12 +179,13 @@ def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
     found = audited(problem, params, key)
     if not is_plain():
-        return Call(problem, params, key, found.sound() & problem.units.valid(), table.replaced)
+        sound = found.sound() & problem.units.valid() & ~is_ruined(problem, found)
+        return Call(problem, params, key, sound, table.replaced, rounding_error(problem, found))
     raise_if_unsound(problem, found, params, key)
     if possible:
         raise_if_impossible(problem, found, params, "at these parameters")
-    ask_for_float64(problem, found)
-    return Call(problem, params, key, np.True_, table.replaced)
+    raise_if_ruined(problem, found)
+    return Call(problem, params, key, np.True_, table.replaced, rounding_error(problem, found))
 
 
 @compiled

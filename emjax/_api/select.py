@@ -11,6 +11,7 @@ from emjax._api.fit import fit
 from emjax._api.predict import expect
 from emjax._errors import InputError
 from emjax._jax.control import is_plain
+from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._reports.result import Fit
@@ -50,6 +51,7 @@ class Selection(Comparison):
         return super()._columns() | known | {"starts at best": (self.at_best, "d")}
 
 
+@with_usual_settings
 def select(
     models: Mapping[Any, Model], data: Any, *, criterion: str = "bic", **fit_options: Any
 ) -> Selection:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -15,7 +14,7 @@ from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
-from emjax._jax.precision import float_type, smallest_normal
+from emjax._jax.precision import by_precision, smallest_normal
 from emjax._model import Model
 from emjax._objective.matrix_free import InformationInChart
 from emjax._objective.objective import LogPosterior
@@ -59,10 +58,10 @@ def standard_errors(
     """
     if not is_plain():
         raise InputError("standard_errors needs a plain call. Under a transform, use emjax.infer.")
-    precision = float_type()
-    with jax.enable_x64(True):  # differences of scores need it
-        found = _value_and_errors(model, data, params, of, weights)
-    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf), precision), found)
+    if by_precision(True, False):
+        return _value_and_errors(model, data, params, of, weights)
+    with jax.enable_x64(True):  # differences of scores need it, on an accelerator too
+        return jax.device_get(_value_and_errors(model, data, params, of, weights))
 
 
 def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: Any) -> tuple[Any, Any]:

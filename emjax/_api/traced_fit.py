@@ -18,7 +18,6 @@ from emjax._jax.compiled import compiled
 from emjax._jax.derivatives import change_in
 from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.assemble import assemble
@@ -59,4 +58,4 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
     fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
     if not (problem.dense or plan.fixed) and plan.derives(problem):
         point = with_sharpness(LogPosterior(problem.generic()), point)
-    return with_its_rounding(problem, found, fit) if by_precision(False, True) else fit, point
+    return with_its_rounding(problem, found, fit), point

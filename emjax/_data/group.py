@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from emjax._data.read import count_units, warn_if_misaligned
-from emjax._data.trees import Columns, as_arrays, columns, is_frame
+from emjax._data.trees import Columns, as_wide_arrays, columns, is_frame
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 from emjax._limits import check_padding
@@ -42,7 +42,7 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     if "mask" in table:
         raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
     table = {key: Columns(columns(part)) if is_frame(part) else part for key, part in table.items()}
-    table = as_arrays(table, "data")
+    table = as_wide_arrays(table, "data")
     codes = _codes(by, count_units(table))
 
     sizes = np.bincount(codes)

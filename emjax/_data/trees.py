@@ -1,7 +1,6 @@
 """Turn what a user passed into a pytree of numeric arrays, and name its parts in messages."""
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,16 +11,11 @@ import numpy as np
 from emjax._data.sparse import SparseRows, is_sparse
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
+from emjax._jax.keys import is_key
 from emjax._jax.precision import float_type
-from emjax._warnings import warn
 
-#: The largest error that rounding to float32 may leave in a column, in its standard deviations, without a warning.
-#: Errors up to this size add a few parts in 100,000 to its variance.
-_HARMLESS_ROUNDING = 0.01
 #: A column whose spread is below this share of its size is a constant, with float64's own rounding.
 _CONSTANT = 1e-13
-#: Rows enough to judge a column's spread.
-_TYPICAL_ROWS = 4096
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -113,6 +107,15 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
     )
 
 
+def as_wide_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
+    """For what is kept for later calls, which choose their own precision: with x64 off, NumPy's arrays in 64 bits."""
+    if float_type() == np.float64 or is_traced(tree):
+        return as_arrays(tree, root, floats=floats)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        arrays = as_arrays(tree, root, floats=floats)
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), arrays)
+
+
 def _is_list_of_numbers(value: Any) -> bool:
     def scalar(item: Any) -> bool:
         return isinstance(item, numbers.Number | str) or getattr(item, "shape", None) == ()
@@ -187,29 +190,20 @@ def _widened(array: Any, name: str, floats: bool) -> Any:
                 f"{name}{index_text(index)} is {array[index]}, too large for {np.dtype(dtype).name}. "
                 'Rescale it, or call jax.config.update("jax_enable_x64", True).'
             )
-    if float_type() == np.float32 and array.ndim and name.startswith("data"):
-        _warn_if_rounded(array, name)
+        if not whole and array.ndim and len(array) and name.startswith("data"):
+            _raise_if_flattened(array, result, name)
     return result
 
 
-def _warn_if_rounded(array: np.ndarray, name: str) -> None:
-    """For data in float32: whole numbers that it cannot hold, and columns whose spread it would blur."""
-    if np.can_cast(array.dtype, np.float32) or not array.size:
-        return
-    if array.dtype.kind != "f" and max(int(array.max()), -int(array.min())) <= 2**24:
-        return
-    typical = array[:: -(-len(array) // _TYPICAL_ROWS)] if array.dtype.kind == "f" else array
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # a column may be all NaN
-        error = np.abs(typical - typical.astype(np.float32))
-        spread = np.nanstd(np.where(np.isinf(typical), np.nan, typical), axis=0)
-    blurred = (error > _HARMLESS_ROUNDING * spread) & (spread > _CONSTANT * np.abs(typical))
-    rounded = blurred if array.dtype.kind == "f" else error > 0
-    if rounded.any():
-        value = typical[tuple(np.argwhere(rounded)[0])]
-        warn(
-            f"{name} holds {value}, which float32 rounds to {float(np.float32(value))!r}. Subtract an origin from it, "
-            'or call jax.config.update("jax_enable_x64", True).',
-            UserWarning,
+def _raise_if_flattened(array: np.ndarray, rounded: np.ndarray, name: str) -> None:
+    """A column that float32 makes constant. One that it only blurs still shows that, and the audit finds it."""
+    (low, high), (least, most) = ((np.fmin.reduce(own), np.fmax.reduce(own)) for own in (array, rounded))
+    with np.errstate(invalid="ignore"):
+        flattened = (least == most) & (high - low > _CONSTANT * np.abs(high))
+    if flattened.any():
+        raise InputError(
+            f"{name} runs from {low[flattened][0]} to {high[flattened][0]}, which float32 rounds to one value. "
+            'Subtract an origin from it, or call jax.config.update("jax_enable_x64", True).'
         )
 
 

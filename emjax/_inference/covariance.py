@@ -26,7 +26,7 @@ from emjax._jax.host import xp
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.linalg import eigh
 from emjax._jax.precision import by_precision, epsilon
-from emjax._jax.settings import with_usual_settings
+from emjax._jax.settings import in_own_precision
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax.constraints._coordinates import Coordinates
@@ -69,7 +69,7 @@ class Inference:
     _limits: list[Limits]
     _names: str | None = dataclasses.field(default=None, metadata={"static": True})  # as in `names.py`
 
-    @with_usual_settings
+    @in_own_precision
     def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
         """`(low, high)`, each like the parameters, and inside their constraints."""
         values, structure = jax.tree.flatten(self._params)
@@ -79,7 +79,7 @@ class Inference:
         low, high = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return low, high
 
-    @with_usual_settings
+    @in_own_precision
     def delta(self, fn: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`(value, stderr)` of any function of the parameters, by the delta method.
 
@@ -90,7 +90,7 @@ class Inference:
         value, restore, root = self._linearised(fn)
         return restore(value), restore(lengths(root))
 
-    @with_usual_settings
+    @in_own_precision
     def covariance(self, fn: Any = None) -> Array:
         """The covariance on your own scale: of all the entries of the parameters, in `ravel_pytree` order.
 
@@ -104,7 +104,7 @@ class Inference:
         root = self._linearised(fn)[2]
         return root @ root.T
 
-    @with_usual_settings
+    @in_own_precision
     def test(self, fn: Any) -> WaldTest:
         """Wald's test that every entry of `fn(params)` is zero.
 

@@ -19,7 +19,7 @@ from emjax._jax.cost import peak_bytes
 from emjax._jax.jaxprs import Traced, trace
 from emjax._jax.platform import for_accelerator, on_platform, platform, working_bytes
 from emjax._jax.precision import by_precision
-from emjax._jax.settings import with_usual_settings
+from emjax._jax.settings import usual_settings
 
 #: From the arguments' leaves to the results' leaves.
 Flat = Callable[..., Sequence[Any]]
@@ -50,7 +50,7 @@ def _run(*operands: Any, jaxpr: Jaxpr, **_: Any) -> list[Any]:
     return Traced(jaxpr, [], result).run(operands[:count], *operands[count:])
 
 
-@with_usual_settings
+@usual_settings()
 def _run_on(
     target: str, *operands: Any, jaxpr: Jaxpr, again: Flat, on_cpu: bool, wide: bool
 ) -> Sequence[Any]:
@@ -60,7 +60,7 @@ def _run_on(
         return again(*operands[len(jaxpr.constvars) :])
 
 
-@with_usual_settings
+@usual_settings()
 def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr, again: Flat, **_: Any) -> Any:
     """Only the leaves can be batched: the constants are no tracers."""
     count = len(jaxpr.constvars)

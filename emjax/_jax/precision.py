@@ -10,6 +10,7 @@ from emjax._jax.host import xp
 
 T = TypeVar("T")
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+FLOAT32_EPSILON = 2.0**-23
 
 
 def float_type() -> Any:
@@ -19,7 +20,7 @@ def float_type() -> Any:
 
 def epsilon() -> float:
     """The spacing of `float_type()` at one."""
-    return by_precision(2.0**-52, 2.0**-23)
+    return by_precision(2.0**-52, FLOAT32_EPSILON)
 
 
 def by_precision(double: T, single: T) -> T:

@@ -15,7 +15,7 @@ from emjax._inference.covariance import Inference
 from emjax._jax.control import soonest
 from emjax._jax.held import hidden, holds_any, revealed
 from emjax._jax.host import xp
-from emjax._jax.settings import with_usual_settings
+from emjax._jax.settings import in_own_precision
 from emjax._reports.display import Summary
 from emjax._reports.summary import summarise
 
@@ -133,7 +133,7 @@ class Fit(HoldsParams):
         """`inference.stderr`, or None if inference was skipped."""
         return None if self.inference is None else self.inference.stderr
 
-    @with_usual_settings
+    @in_own_precision
     def summary(self, names: Any = None) -> Summary:
         """Estimates, standard errors, intervals, the modes found and how the fit ended.
 
@@ -159,7 +159,7 @@ class Fit(HoldsParams):
         flags = map(jax.tree.leaves, (self.inference.at_boundary, self.inference.unidentified))
         return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
 
-    @with_usual_settings
+    @in_own_precision
     def _criterion(self, price: Callable[[Array], Any]) -> Array:
         def criterion(status: Array, log_likelihood: Array, n_free: Array, n_obs: Array) -> Array:
             return xp.where(status == Status.DEGENERATE, np.nan, price(n_obs) * n_free - 2 * log_likelihood)
@@ -168,7 +168,7 @@ class Fit(HoldsParams):
 
     def __repr__(self) -> str:
         status: Any = self.status
-        if isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer) and status.ndim == 0:
+        if getattr(status, "shape", None) == () and not isinstance(status, jax.core.Tracer):
             status = Status(int(status)).name
         return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
 

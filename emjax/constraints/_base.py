@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.trees import as_arrays
+from emjax._data.trees import as_wide_arrays
 from emjax._errors import ModelError
 from emjax._jax.control import is_traced
-from emjax._jax.precision import float_type
+from emjax._jax.precision import FLOAT32_EPSILON, float_type
 from emjax._settings import Settings
 
 Shape = tuple[int, ...]
@@ -99,14 +99,19 @@ def place(values: Array, entries: np.ndarray, shape: Shape) -> Array:
     return jnp.zeros(size, values.dtype).at[entries].set(values, unique_indices=True).reshape(shape)
 
 
+def below(value: Array, bound: Any) -> Array:
+    """Whether a value is below a bound by more than float32 rounds it, as in the result of a jitted fit."""
+    return ~(value >= bound - FLOAT32_EPSILON * jnp.abs(bound))
+
+
 def gap_or_margin(gap: Array, scale: Any, margin: float) -> Array:
-    """A distance from the boundary; where it is zero, the fraction `margin` of `scale`, or of one."""
-    return jnp.where(gap == 0, margin * jnp.where(scale > 0, scale, 1), gap)
+    """A distance from the boundary; where there is none, the fraction `margin` of `scale`, or of one."""
+    return jnp.where(gap <= 0, margin * jnp.where(scale > 0, scale, 1), gap)
 
 
 def read_numbers(value: Any, name: str) -> Any:
     """A constraint's numeric setting as one float array."""
-    array = as_arrays(list(value) if isinstance(value, tuple) else value, name, floats=True)
+    array = as_wide_arrays(list(value) if isinstance(value, tuple) else value, name, floats=True)
     if not hasattr(array, "shape"):
         raise ModelError(f"{name} must be a number or an array; got {value!r}.")
     if not is_traced(array) and np.isnan(array).any():

@@ -17,6 +17,7 @@ from emjax.constraints._base import (
     Constraint,
     Edges,
     Shape,
+    below,
     check_broadcast,
     gap_or_margin,
     read_numbers,
@@ -56,7 +57,7 @@ class Positive(Constraint):
         return jnp.log(gap_or_margin(value - self.floor, scale, margin)).ravel()
 
     def _outside(self, value: Array) -> Array:
-        return ~jnp.isfinite(value) | (value < self.floor)
+        return ~jnp.isfinite(value) | below(value, self.floor)
 
     def _bounds(self, shape: Shape) -> tuple[Any, Any]:
         return self.floor, jnp.inf
@@ -109,7 +110,7 @@ class Interval(Constraint):
         return (jnp.log(above) - jnp.log(below)).ravel()
 
     def _outside(self, value: Array) -> Array:
-        return ~((value >= self.low) & (value <= self.high))
+        return below(value, self.low) | below(-value, -self.high)
 
     def _bounds(self, shape: Shape) -> tuple[Any, Any]:
         return self.low, self.high

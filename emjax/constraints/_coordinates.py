@@ -64,6 +64,9 @@ class Coordinates(Settings):
 
     def from_free(self, vector: Any) -> Any:
         """The parameters that a vector stands for."""
+        return self._at(vector) if host() or not is_plain() else with_usual_settings(self._at)(vector)
+
+    def _at(self, vector: Any) -> Any:
         vector = vector if host() else jnp.asarray(vector, float_type())
         if vector.shape != (self.size,):
             raise InputError(f"Expected a vector of {self.size} free coordinates; got shape {vector.shape}.")

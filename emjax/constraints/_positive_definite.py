@@ -10,7 +10,7 @@ from jax import Array
 
 from emjax._errors import ModelError
 from emjax._jax.control import is_traced
-from emjax._jax.precision import epsilon
+from emjax._jax.precision import FLOAT32_EPSILON, epsilon
 from emjax.constraints._base import Constraint, Shape, check_broadcast, place
 from emjax.constraints._bounds import read_floor
 
@@ -73,16 +73,20 @@ class PositiveDefinite(Constraint):
     def _to_free(self, value: Array, margin: float) -> Array:
         pivots = jnp.diagonal(self._factor(value, 0), axis1=-2, axis2=-1)
         inside = jnp.all(pivots**2 > 2 * epsilon() * self._units(value), -1)[..., None, None]
-        factor = self._factor(value, jnp.where(inside, 0, max(margin, _rounding(value))))
+        least, most = (max(margin, _rounding(value, size)) for size in (epsilon(), FLOAT32_EPSILON))
+        enough = jnp.isfinite(self._factor(value, least)).all((-2, -1), keepdims=True)
+        factor = self._factor(value, jnp.where(inside, 0, jnp.where(enough, least, most)))
         lower, logs = factor.ravel()[self._entries(value.shape)], self._logarithmic(value.shape)
         return jnp.where(logs, jnp.log(jnp.where(logs, lower, 1)), lower)
 
     def _outside(self, value: Array) -> Array:
         scale = jnp.sqrt(self._units(value))
         lopsided = ~(
-            jnp.abs(value - value.mT) <= math.sqrt(epsilon()) * scale[..., None] * scale[..., None, :]
+            jnp.abs(value - value.mT) <= math.sqrt(FLOAT32_EPSILON) * scale[..., None] * scale[..., None, :]
         )
-        indefinite = ~jnp.isfinite(self._factor(value, _rounding(value))).all((-2, -1), keepdims=True)
+        indefinite = ~jnp.isfinite(self._factor(value, _rounding(value, FLOAT32_EPSILON))).all(
+            (-2, -1), keepdims=True
+        )
         return jnp.where(lopsided.any(), lopsided, indefinite)
 
     def _bounds(self, shape: Shape) -> tuple[Any, Any]:
@@ -106,5 +110,6 @@ class PositiveDefinite(Constraint):
         return involved[..., None] & involved[..., None, :]
 
 
-def _rounding(value: Array) -> float:
-    return 16 * value.shape[-1] * epsilon()
+def _rounding(value: Array, spacing: float) -> float:
+    """How far rounding can take a singular matrix below zero. It may come from float32, whatever the precision now."""
+    return 16 * value.shape[-1] * spacing

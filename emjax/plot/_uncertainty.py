@@ -10,6 +10,7 @@ from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._inference.intervals import quantile
 from emjax._inference.names import entry_names
+from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax._reports.result import names_of
 from emjax.plot._canvas import (
@@ -62,6 +63,7 @@ def estimates(fits: Any, *, only: Any = None, names: Any = None, level: float = 
     return ax
 
 
+@with_usual_settings
 def missing_information(
     model: Model,
     data: Any,

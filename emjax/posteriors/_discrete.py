@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.trees import as_arrays
+from emjax._data.trees import as_wide_arrays
 from emjax._errors import ModelError
 from emjax._jax.control import take
 from emjax._settings import whole_number
@@ -32,7 +32,7 @@ class Discrete(Posterior):
         if np.isscalar(support) or getattr(support, "shape", None) == ():
             size, values = whole_number("Discrete's count", support, 1), None
         else:
-            values = jax.tree.map(lambda leaf: leaf.copy(), as_arrays(support, "support"))
+            values = jax.tree.map(lambda leaf: leaf.copy(), as_wide_arrays(support, "support"))
             size = count_points(values, "Discrete's support")
         if size > MAX_POINTS:
             raise ModelError(
