@@ -14,7 +14,6 @@ from emjax._jax.control import is_plain, is_traced
 from emjax._jax.platform import is_on_accelerator
 from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
-from emjax._warnings import warn
 
 __all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "whole_number"]
 
@@ -62,7 +61,7 @@ def as_array(value: Any, name: str = "data", *, on_device: bool = False) -> Any:
 def as_columns(
     data: Any, required: tuple[str, ...], optional: tuple[str, ...] = (), *, on_device: bool = False
 ) -> dict[str, Any]:
-    """These entries of a dict or a DataFrame, each through `as_array`. Any other is dropped, with a warning."""
+    """These entries of a dict or a DataFrame, each through `as_array`. Any other is refused."""
     table = columns(data) if is_frame(data) else data
     if not isinstance(table, Mapping) or any(name not in table for name in required):
         found = f"the keys {list(table)}" if isinstance(table, Mapping) else f"a {type(data).__name__}"
@@ -70,9 +69,9 @@ def as_columns(
             f"The data must be a dict or a DataFrame with the keys {list(required)}; got {found}."
         )
     if unread := [name for name in table if name not in (*required, *optional) and table[name] is not None]:
-        warn(
-            f"The model does not read {unread} in the data, and ignores it. It reads {[*required, *optional]}.",
-            UserWarning,
+        raise InputError(
+            f"The model does not read {unread} in the data; it reads only {[*required, *optional]}. Leave out "
+            "what it should ignore, and pass weights as weights=."
         )
     names = (*required, *(name for name in optional if table.get(name) is not None))
     arrays = {name: as_array(table[name], f"data[{name!r}]", on_device=on_device) for name in names}

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._checking.padding import with_mask_applied
 from emjax._data.chunks import is_source
 from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
@@ -140,7 +141,9 @@ def pose(
         units = Units(data, weights, None, filled)
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
     units = units._replace(stand_in=stand_in)
-    return Problem(model, coordinates, units, n_obs, scaling, chunk_size, as_written=not fast)
+    return with_mask_applied(
+        Problem(model, coordinates, units, n_obs, scaling, chunk_size, as_written=not fast)
+    )
 
 
 def _placement(data: Any) -> Any:

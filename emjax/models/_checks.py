@@ -1,6 +1,7 @@
 """Checks on data that many models share. Their operators work on NumPy's arrays and on traced ones."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from emjax.validation import require
 as_array = functools.partial(validation.as_array, on_device=True)
 as_columns = functools.partial(validation.as_columns, on_device=True)
 
+#: Leaves that say how `y` is to be read.
+_ABOUT_Y = ("mask", "offset", "trials", "weights")
 #: What surveys and instruments write for a missing value.
 _MISSING_CODES = [sign * (10**digits - 1) for digits in range(2, 8) for sign in (-1, 1)]
 #: Such a number is suspect if its distance from all other values is this many times their range.
@@ -21,7 +24,7 @@ _FAR = 3
 
 def matrix(data: Any, name: str = "data") -> Any:
     """An `(n, d)` array. A vector is one column."""
-    array = as_array(data, name)
+    array = _one_array(data, name)
     if array.ndim > 2 or not array.size:
         raise InputError(f"{name} must have the shape (rows, columns) or (rows,); got {array.shape}.")
     return array.reshape(len(array), -1)
@@ -29,10 +32,20 @@ def matrix(data: Any, name: str = "data") -> Any:
 
 def vector(data: Any, name: str = "data") -> Any:
     """An `(n,)` array, from a vector or from one column."""
-    array = as_array(data, name)
+    array = _one_array(data, name)
     if array.shape[1:] not in ((), (1,)):
         raise InputError(f"{name} must have one number a row; got the shape {array.shape}.")
     return array.reshape(-1)
+
+
+def _one_array(data: Any, name: str) -> Any:
+    """The leaves of a dict are read side by side, which would turn a mask or an offset into one more outcome."""
+    if isinstance(data, Mapping) and "y" in data and (unread := [key for key in _ABOUT_Y if key in data]):
+        raise InputError(
+            f"The model does not read {unread} in {name}; it takes one array. Write a missing value as NaN, and pass "
+            "weights as weights=."
+        )
+    return as_array(data, name)
 
 
 def finite(values: Any, name: str = "data", *, missing: bool = False) -> Any:
@@ -42,6 +55,14 @@ def finite(values: Any, name: str = "data", *, missing: bool = False) -> Any:
     if not missing:
         values = require(values, values == values, name, "this model cannot take a missing value there")
     return require(values, abs(values) != np.inf, name, "values must be finite")
+
+
+def read_rows(data: Any, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
+    """A regression's leaves, all finite. The covariates `x` and `w` are matrices, and the others are vectors."""
+    return {
+        name: finite((matrix if name in ("x", "w") else vector)(leaf, f"data[{name!r}]"), f"data[{name!r}]")
+        for name, leaf in as_columns(data, required, optional).items()
+    }
 
 
 def counts(values: Any, name: str = "data", *, missing: bool = False) -> Any:

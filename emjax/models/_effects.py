@@ -16,8 +16,8 @@ from jax.scipy.stats import multivariate_normal
 from emjax import InputError, Model, ModelError, multilevel_model
 from emjax.models import _families as families
 from emjax.models import _grouped as grouped
-from emjax.models._checks import as_columns, check_shapes, finite, matrix, vector
-from emjax.models._parts import bind, unchanged
+from emjax.models._checks import check_shapes, finite, matrix, read_rows
+from emjax.models._parts import bind, less_offset, unchanged
 from emjax.models._starts import least_squares
 
 #: A factor starts with at least this share of the residuals' variance, so that no start is near the boundary.
@@ -37,8 +37,13 @@ def adapt(
     rows = data.get("rows", data) if isinstance(data, Mapping) else {}
     if "effects" in rows:
         sizes = {name: np.shape(z)[-1] if np.ndim(z) > 1 else 1 for name, z in rows["effects"].items()}
-    elif reml and "z" in rows:
-        sizes = {"": grouped.read_groups(data)["z"].shape[2]}
+    elif reml and data is not None:
+        if not isinstance(data, Mapping):
+            raise InputError(
+                "REML ties all the groups together, so it needs them in memory, as from emjax.group or emjax.design; "
+                f"got a {type(data).__name__}. Join any chunks, or fit without REML."
+            )
+        sizes = {"": grouped.read_groups(data, "offset")["z"].shape[2]}
     else:
         return model
     if nodes not in (None, 1):
@@ -81,7 +86,7 @@ def _log_row(family: str, params: Any, effects: Any, row: Any) -> Array:
     check_shapes(params, noise=())
     return (
         -(
-            _link(params, effects, row, row["y"]) ** 2 / params["noise"]
+            _link(params, effects, row, less_offset(row)) ** 2 / params["noise"]
             + jnp.log(2 * jnp.pi * params["noise"])
         )
         / 2
@@ -110,7 +115,7 @@ def _names(design: Any) -> Any:
 def _start(family: str, key: Array, rows: Any) -> Any:
     """With an intercept for each level: weighted least squares on the working response, one factor at a time."""
     x, count, normal = rows["x"], len(rows["y"]), family == "normal"
-    y, usable = (rows["y"], 1.0) if normal else families.rough_link(family, rows)
+    y, usable = (less_offset(rows), 1.0) if normal else families.rough_link(family, rows)
     coef = least_squares(x, y, jnp.ones(count) * usable)
     total = jnp.average((y - x @ coef) ** 2, weights=jnp.ones(count) * usable)
     total = jnp.where(total > 0, total, 1)
@@ -155,10 +160,10 @@ def _start(family: str, key: Array, rows: Any) -> Any:
 
 
 def _simulate(family: str, key: Array, params: Any, effects: Any, row: Any) -> Any:
-    link = _link(params, effects, row)
+    link = _link(params, effects, row) + row.get("offset", 0)
     if family == "normal":
         return {**row, "y": link + jnp.sqrt(params["noise"]) * jax.random.normal(key)}
-    return {**row, "y": families.draw(family, key, link + row["offset"], row)}
+    return {**row, "y": families.draw(family, key, link, row)}
 
 
 def _prepare(family: str, data: Any) -> Any:
@@ -166,11 +171,7 @@ def _prepare(family: str, data: Any) -> Any:
     if "levels" not in data:
         raise InputError('Data with "effects" needs its "levels" too. Make it with emjax.design.')
     columns = {name: leaf for name, leaf in data.items() if name not in ("effects", "levels")}
-    table = as_columns(columns, ("x", "y"), () if family == "normal" else ("trials", "offset"))
-    rows = {
-        name: finite((matrix if name == "x" else vector)(own, f"data[{name!r}]"), f"data[{name!r}]")
-        for name, own in table.items()
-    }
+    rows = read_rows(columns, ("x", "y"), ("offset",) if family == "normal" else ("trials", "offset"))
     rows = rows if family == "normal" else families.checked(family, rows, np.ones(len(rows["y"])))
     effects = {name: finite(matrix(z), f"data['effects'][{name!r}]") for name, z in data["effects"].items()}
     codes = {
@@ -181,7 +182,7 @@ def _prepare(family: str, data: Any) -> Any:
 
 
 def _ungrouped(data: Any) -> Any:
-    groups = grouped.read_groups(data)
+    groups = grouped.read_groups(data, "offset")
     if not isinstance(groups["mask"], np.ndarray):
         raise InputError(
             "REML needs the mask's values, which set the shapes. Close over it, or use effects=."
@@ -190,5 +191,5 @@ def _ungrouped(data: Any) -> Any:
     labels = (
         np.arange(len(groups["mask"])) if getattr(data, "index", None) is None else np.asarray(data.index)
     )
-    rows = {name: groups[name][group, row] for name in ("x", "y")}
+    rows = {name: groups[name][group, row] for name in ("x", "y", "offset") if name in groups}
     return {**rows, "effects": {"": groups["z"][group, row]}, "levels": {"": labels[group]}}

@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 
 from emjax import InputError
 from emjax.models._checks import counts
+from emjax.models._counts import binomial, poisson
 from emjax.validation import require
 
 
@@ -43,8 +44,8 @@ def working(family: str, link: Array, rows: Any) -> tuple[Array, Array]:
 
 def draw(family: str, key: Array, link: Array, row: Any) -> Array:
     if family == "binomial":
-        return jax.random.binomial(key, row["trials"], jax.nn.sigmoid(link))
-    return jax.random.poisson(key, jnp.exp(link)) * 1.0
+        return binomial(key, row["trials"], link)
+    return poisson(key, jnp.exp(link))
 
 
 def checked(family: str, data: dict[str, Any], one: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from emjax import InputError, Model
 from emjax.constraints import Positive, Simplex
 from emjax.models import _families as families
-from emjax.models._checks import as_columns, check_shapes, finite, matrix, vector
+from emjax.models._checks import check_shapes, read_rows
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
 from emjax.models._parts import bind
 from emjax.models._starts import least_squares
@@ -109,11 +109,7 @@ def _simulate(k: int, family: str, key: Array, params: Any, obs: Any) -> Any:
 
 
 def _prepare(family: str, data: Any) -> Any:
-    table = as_columns(data, ("x", "y"), ("w", "offset", *(() if family == "normal" else ("trials",))))
-    data = {
-        name: finite((matrix if name in ("x", "w") else vector)(leaf, f"data[{name!r}]"), f"data[{name!r}]")
-        for name, leaf in table.items()
-    }
+    data = read_rows(data, ("x", "y"), ("w", "offset", *(() if family == "normal" else ("trials",))))
     zeros = np.zeros(len(data["y"]))
     return {"offset": zeros, **data} if family == "normal" else families.checked(family, data, zeros + 1)
 

@@ -11,15 +11,16 @@ from emjax.constraints import Positive, PositiveDefinite
 from emjax.models import _effects as effects
 from emjax.models import _grouped as grouped
 from emjax.models._checks import check_shapes
-from emjax.models._parts import bind, unchanged
+from emjax.models._parts import bind, less_offset, unchanged
 from emjax.posteriors import Gaussian
 
 
 def LinearMixed(*, reml: bool = False) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
-    The parameters are `coef`, the random effects' `cov` `(q, q)`, and the variance `noise`. For several factors,
-    crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`, and `cov` is a dict by factor.
+    An optional `offset` is added to the predictor. The parameters are `coef`, the random effects' `cov` `(q, q)`, and
+    the variance `noise`. For several factors, crossed or nested, the data is
+    `emjax.design(frame, y=..., x=..., effects={...})`, and `cov` is a dict by factor.
 
     Args:
         reml: Maximise the restricted likelihood, in which `coef` is integrated out.
@@ -32,7 +33,7 @@ def LinearMixed(*, reml: bool = False) -> Model:
         constraints={"cov": PositiveDefinite(), "noise": Positive()},
         init=_start,
         simulate=_simulate,
-        prepare=grouped.read_groups,
+        prepare=_prepare,
         relabel=unchanged,
         count=grouped.count_rows,
         names=grouped.names,
@@ -43,14 +44,16 @@ def LinearMixed(*, reml: bool = False) -> Model:
 def _log_joint(params: Any, b: Array, obs: Any) -> Array:
     check_shapes(params, noise=())
     prior = grouped.log_effects(params, b, obs)
-    squares = jnp.sum(grouped.predictor(params, b, obs, less=obs["y"]) ** 2)  # the padding is all zeros
+    squares = jnp.sum(
+        grouped.predictor(params, b, obs, less=less_offset(obs)) ** 2
+    )  # the padding is all zeros
     return prior - (squares / params["noise"] + obs["mask"].sum() * jnp.log(2 * jnp.pi * params["noise"])) / 2
 
 
 def _start(key: Array, data: Any) -> Any:
     """Least squares, and then some EM steps for the variances, which need only each group's cross-products."""
-    coef, cov, noise = grouped.linear_start(key, data, data["y"], 1.0)
-    z, residual, rows = data["z"], data["y"] - data["x"] @ coef, data["mask"].sum()
+    coef, cov, noise = grouped.linear_start(key, data, less_offset(data), 1.0)
+    z, residual, rows = data["z"], less_offset(data) - data["x"] @ coef, data["mask"].sum()
     gram, cross = z.mT @ z, jnp.einsum("grq,gr->gq", z, residual)
 
     def improve(_: Array, variances: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -69,4 +72,9 @@ def _start(key: Array, data: Any) -> Any:
 def _simulate(key: Array, params: Any, obs: Any) -> Any:
     first, second = jax.random.split(key)
     errors = jnp.sqrt(params["noise"]) * jax.random.normal(second, obs["y"].shape)
-    return {**obs, "y": jnp.where(obs["mask"], grouped.draw_predictor(first, params, obs) + errors, 0)}
+    mean = grouped.draw_predictor(first, params, obs) + obs.get("offset", 0)
+    return {**obs, "y": jnp.where(obs["mask"], mean + errors, 0)}
+
+
+def _prepare(data: Any) -> Any:
+    return grouped.read_groups(data, "offset")

@@ -14,7 +14,7 @@ from emjax import InputError, Model
 from emjax.constraints import PositiveDefinite
 from emjax.models import _normal as normal
 from emjax.models._checks import as_columns, check_observed, check_shapes, finite, matrix
-from emjax.models._parts import unchanged
+from emjax.models._parts import less_offset, unchanged
 from emjax.models._starts import least_squares, random_weights, start_cov
 from emjax.posteriors import Weighted
 
@@ -22,6 +22,7 @@ from emjax.posteriors import Weighted
 def MultivariateRegression() -> Model:
     """The data is `x` `(n, d, p)`, and `y` `(n, d)` with NaN missing. The parameters are `coef` and `cov`.
 
+    An optional `offset`, `(n, d)` or `(n,)`, is added to the mean.
     `emjax.expect` imputes: it gives the completed responses as `"y"`, and their covariances as `"cov"`.
     """
     return Model(
@@ -41,7 +42,7 @@ def MultivariateRegression() -> Model:
 def _mean(params: Any, obs: Any) -> Array:
     d, p = obs["x"].shape
     check_shapes(params, coef=(p,), cov=(d, d))
-    return obs["x"] @ params["coef"]
+    return obs["x"] @ params["coef"] + obs.get("offset", 0)
 
 
 def _log_joint(params: Any, z: Any, obs: Any) -> Array:
@@ -57,7 +58,7 @@ def _log_marginal(params: Any, obs: Any) -> Array:
 
 
 def _start(key: Array, data: Any) -> Any:
-    x, y = data["x"], data["y"]
+    x, y = data["x"], less_offset(data)
     weights, seen = random_weights(key, len(y)), ~jnp.isnan(y)
 
     def refit(_: Array, params: Any) -> Any:
@@ -75,7 +76,7 @@ def _simulate(key: Array, params: Any, obs: Any) -> Any:
 
 
 def _prepare(data: Any) -> Any:
-    data = as_columns(data, ("x", "y"))
+    data = as_columns(data, ("x", "y"), ("offset",))
     x, y = data["x"], matrix(data["y"], "data['y']")
     if x.ndim != 3 or x.shape[:2] != y.shape:
         raise InputError(
@@ -84,7 +85,13 @@ def _prepare(data: Any) -> Any:
         )
     xp = np if isinstance(x, np.ndarray) and isinstance(y, np.ndarray) else jnp
     x = xp.where((x != x) & (y != y).all(1)[:, None, None], 0, x)  # in a blank row, no response needs it
-    return {"x": finite(x, "data['x']"), "y": finite(y, "data['y']", missing=True)}
+    rows = {"x": finite(x, "data['x']"), "y": finite(y, "data['y']", missing=True)}
+    if "offset" not in data:
+        return rows
+    offset = matrix(data["offset"], "data['offset']")
+    if offset.shape[1] not in (1, y.shape[1]):
+        raise InputError(f"data['offset'] must be (n,), or {y.shape} as y is; got {offset.shape}.")
+    return rows | {"offset": finite(offset, "data['offset']")}
 
 
 def _count(obs: Any) -> Array:

@@ -29,6 +29,11 @@ def unchanged(params: Any) -> Any:
     return params
 
 
+def less_offset(data: Any) -> Array:
+    """The outcome of a linear model, without the part that is known."""
+    return data["y"] - data["offset"] if "offset" in data else data["y"]
+
+
 def draw_class(key: Array, probabilities: Array) -> Array:
     """One index into the last axis."""
     return jax.random.categorical(key, jnp.log(probabilities))

@@ -9,6 +9,7 @@ from jax.scipy.stats import poisson
 
 from emjax import Model
 from emjax.constraints import Positive
+from emjax.models import _counts
 from emjax.models import _poisson_mixture as mixture
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, counts
@@ -64,7 +65,7 @@ def _moments(params: Any, row: Any) -> Any:
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:
     first, second = jax.random.split(key)
-    return with_gaps(obs, jax.random.poisson(second, params["rate"][draw_path(first, params, len(obs["y"]))]))
+    return with_gaps(obs, _counts.poisson(second, params["rate"][draw_path(first, params, len(obs["y"]))]))
 
 
 def _prepare(data: Any) -> Any:

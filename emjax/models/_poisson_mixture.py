@@ -9,6 +9,7 @@ from jax.scipy.stats import poisson
 
 from emjax import Model
 from emjax.constraints import Positive, Simplex
+from emjax.models import _counts
 from emjax.models._checks import check_shapes, counts, vector
 from emjax.models._parts import bind, draw_class, ratio, reordered
 from emjax.models._starts import cluster_means, cluster_weights, k_means, some_rows
@@ -57,7 +58,7 @@ def start(k: int, key: Array, y: Array) -> Any:
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:
     first, second = jax.random.split(key)
-    return jax.random.poisson(second, params["rate"][draw_class(first, params["weight"])]).astype(float)
+    return _counts.poisson(second, params["rate"][draw_class(first, params["weight"])])
 
 
 def _prepare(data: Any) -> Any:

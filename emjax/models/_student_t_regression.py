@@ -14,8 +14,8 @@ from jax.scipy.special import digamma, gammaln
 
 from emjax import InputError, Model
 from emjax.constraints import Fixed, Interval, Positive
-from emjax.models._checks import as_columns, check_shapes, finite, matrix, vector
-from emjax.models._parts import bind, unchanged
+from emjax.models._checks import check_shapes, read_rows
+from emjax.models._parts import bind, less_offset, unchanged
 from emjax.models._starts import least_squares, random_weights
 from emjax.posteriors import Expectation
 
@@ -24,7 +24,7 @@ _MOST_DF = 1000.0
 
 
 def StudentTRegression(*, df: float | None = None) -> Model:
-    """The data is `x` `(n, p)` and `y` `(n,)`. The parameters are `coef`, `scale` and `df`.
+    """The data is `x` `(n, p)` and `y` `(n,)`, with an optional `offset`. The parameters are `coef`, `scale` and `df`.
 
     Args:
         df: The degrees of freedom. By default they are estimated, up to 1,000.
@@ -45,7 +45,7 @@ def StudentTRegression(*, df: float | None = None) -> Model:
 
 def _squared_residual(params: Any, obs: Any) -> Array:
     check_shapes(params, coef=obs["x"].shape, scale=(), df=())
-    return ((obs["y"] - obs["x"] @ params["coef"]) / params["scale"]) ** 2
+    return ((less_offset(obs) - obs["x"] @ params["coef"]) / params["scale"]) ** 2
 
 
 def _log_joint(params: Any, z: Any, obs: Any) -> Array:
@@ -68,7 +68,7 @@ def _log_marginal(params: Any, obs: Any) -> Array:
 
 def _start(df: float, key: Array, data: Any) -> Any:
     """Least absolute deviations, by reweighting, so that outliers do not choose the mode."""
-    x, y = data["x"], data["y"]
+    x, y = data["x"], less_offset(data)
     weights = random_weights(key, len(y))
 
     def reweight(state: Any, _: None) -> Any:
@@ -83,10 +83,9 @@ def _start(df: float, key: Array, data: Any) -> Any:
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:
-    return {**obs, "y": obs["x"] @ params["coef"] + params["scale"] * jax.random.t(key, params["df"])}
+    centre = obs["x"] @ params["coef"] + obs.get("offset", 0)
+    return {**obs, "y": centre + params["scale"] * jax.random.t(key, params["df"])}
 
 
 def _prepare(data: Any) -> Any:
-    data = as_columns(data, ("x", "y"))
-    x, y = matrix(data["x"], "data['x']"), vector(data["y"], "data['y']")
-    return {"x": finite(x, "data['x']"), "y": finite(y, "data['y']")}
+    return read_rows(data, ("x", "y"), ("offset",))
