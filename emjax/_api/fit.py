@@ -28,14 +28,16 @@ from emjax._api.inputs import (
 )
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
+from emjax._api.precision import raise_if_strained
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
+from emjax._api.weight_scale import WeightScale
 from emjax._checking.buckets import with_buckets
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder, remember
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place
-from emjax._data.read import Table, count_units, read_params
+from emjax._data.read import Table, count_units, read_params, read_weights
 from emjax._errors import InputError
 from emjax._evaluators.padding import can_pad, lies_on_host, usual_length, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
@@ -174,7 +176,10 @@ def fit(
         )
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
         head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
-        result = fit_stream(model, order.each(data, model.prepare), weights, method, head, key, **options)
+        scale = WeightScale.of(weights := None if weights is None else np.asarray(read_weights(weights)))
+        chunks = order.each(data, model.prepare)
+        result = fit_stream(scale.model(model), chunks, scale.weights(weights), method, head, key, **options)
+        result = scale.undone(result, free_coordinates(model, result._estimates))
         remember(result := shown(result), order.names)
         return result
 
@@ -196,20 +201,25 @@ def fit(
         own_prior = model.log_prior
         if init is None and own_prior is None and model.default_prior is not None:
             model = model.replace(log_prior=model.default_prior(model, in_memory(table)[0]))
-        coordinates = free_coordinates(model, first)
+        coordinates, scale = free_coordinates(model, first), WeightScale.of(table.weights)
+        model = scale.model(model)
         kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         check_sizes(model, coordinates.size, restarts, kind)
         if drawn is not None:
             coordinates._read(_first(drawn), "The result of the model's init")
         x = coordinates._placed(first, start_margin(), "init")
 
-        problem = pose(model, coordinates, table, fast=bool(fast_path), chunk_size=chunk_size, pad=pad)
+        problem = pose(
+            model, coordinates, scale.table(table), fast=bool(fast_path), chunk_size=chunk_size, pad=pad
+        )
         if pad and is_plain() and lies_on_host(table.data):
             problem = with_buckets(problem, x)
             if problem.units.compact is None:
                 problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
         if not problem.sampled:
             check_unit(problem)
+        if is_plain():
+            raise_if_strained(problem)
         stack.enter_context(worth_optimising(problem.numbers >= _LARGE and coordinates.size > FEW_PARAMETERS))
         plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
         warn_if_mask_unread(problem)
@@ -226,13 +236,16 @@ def fit(
         with on_host(is_plain()):
             starts, key = all_starts(problem, xp.asarray(x), drawn, key, restarts, given)
         if not is_plain():
-            return shown(
-                with_names(back(fit_traced(problem, plan, starts, key, kind=kind)), model, problem, design)
-            )
+            result = scale.undone(fit_traced(problem, plan, starts, key, kind=kind), coordinates)
+            return shown(with_names(back(result), model, problem, design))
         own_starts = draws_starts(init) or (drawn is not None and not is_own(model.init))
-        record = None if path is None else Record(path, own_starts, own_prior, table)
-        result = back(fit_plain(problem, plan, starts, key, kind, progress, record, deadline))
-        result = shown(with_names(result, model, problem, design))
+        record = (
+            None
+            if path is None
+            else Record(path, own_starts, scale.prior(own_prior), table, scale.factor or 1)
+        )
+        result = fit_plain(problem, plan, starts, key, kind, progress, record, deadline)
+        result = shown(with_names(back(scale.undone(result, coordinates)), model, problem, design))
         remember(result, order.names)
         return result
 

@@ -1,9 +1,14 @@
-"""Where a call must compute in float32, as under a transform: whether that is enough for its result."""
+"""Whether a call had digits enough for its result. It may not in float32, as under a transform."""
 
 import dataclasses
 from typing import Any
 
+import jax
+import numpy as np
+
 from emjax._checking.audit import Audit
+from emjax._checking.capacity import strain
+from emjax._data.trees import path_name
 from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
 from emjax._jax.control import is_plain
@@ -15,6 +20,7 @@ from emjax._reports.result import Fit, stalled_if
 _NOTABLE = 0.2
 #: With a bound above one in all and this much a unit, the E-step's own weights are off too.
 _RUINOUS = 5e-3
+_REMEDY = 'or call jax.config.update("jax_enable_x64", True).'
 
 
 def rounding_error(problem: Problem, found: Audit) -> Any:
@@ -25,25 +31,40 @@ def rounding_error(problem: Problem, found: Audit) -> Any:
 
 
 def is_ruined(problem: Problem, found: Audit) -> Any:
-    """Whether rounding spoils the E-step too, and so all that follows from it."""
-    return (rounding_error(problem, found) > 1) & (found.lost > _RUINOUS)
+    """Whether rounding or overflow spoils the E-step, and so all that follows from it."""
+    cancelled = (rounding_error(problem, found) > 1) & (found.lost > _RUINOUS)
+    return cancelled if is_plain() else cancelled | strain(problem).any()
+
+
+def raise_if_strained(problem: Problem) -> None:
+    """For a plain call: refuses data that its types cannot hold."""
+    blurred, overflow = jax.device_get(strain(problem))
+    if overflow:
+        raise InputError(
+            f"Arithmetic on the data's whole numbers overflows {by_precision('int64', 'int32')} inside the model. "
+            "Pass those columns as floats."
+        )
+    if blurred.any():
+        path, _ = jax.tree.leaves_with_path(problem.units.unit)[np.argmax(blurred)]
+        raise InputError(
+            f"float32 rounds {path_name('data', path)} to a few distinct values. Subtract an origin from it, {_REMEDY}"
+        )
 
 
 def raise_if_ruined(problem: Problem, found: Audit) -> None:
+    """For a plain call that has no status to give."""
+    raise_if_strained(problem)
     if is_ruined(problem, found):
         raise InputError(
-            "float32 has too few digits for this model and data. Subtract an origin from large values, "
-            'or call jax.config.update("jax_enable_x64", True).'
+            f"In float32, large terms of log_joint cancel. Write it so that they do not, {_REMEDY}"
         )
 
 
 def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
-    """With the error of its log-likelihood, and `STALLED` if that is large."""
-    if by_precision(True, False):
-        return fit
-    ruined = fit.converged & is_ruined(problem, found)
+    """With the error of its log-likelihood, and `STALLED` if it is ruined."""
+    ruined = is_ruined(problem, found)
     return dataclasses.replace(
-        stalled_if(ruined, fit),
+        stalled_if(fit.converged & ruined, fit),
         log_likelihood_error=xp.hypot(fit.log_likelihood_error, rounding_error(problem, found)),
         inference=fit.inference and fit.inference._withheld(ruined),
     )

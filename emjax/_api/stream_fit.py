@@ -18,7 +18,7 @@ from jax import Array
 from emjax._api.inputs import free_coordinates, pose
 from emjax._checking import refusals
 from emjax._data.chunks import counting_from
-from emjax._data.read import Table, read_weights
+from emjax._data.read import Table
 from emjax._data.stream import Window, windows
 from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
@@ -64,7 +64,6 @@ def fit_stream(
     chunk_size: int | None,
     fast_path: bool,
 ) -> Fit:
-    weights = None if weights is None else np.asarray(read_weights(weights))
     stream = windows(chunks, weights, model.prepare, method.batch_size)
     ahead = list(itertools.islice(stream, 2))
     head, whole = ahead[0], len(ahead) == 1

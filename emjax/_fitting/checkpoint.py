@@ -41,6 +41,7 @@ class Record(NamedTuple):
     own_starts: bool  # whether the user's own function drew them; else another release may draw others
     own_prior: Any  # the user's `log_prior`, by which the model is known: a later default may differ
     table: Table  # the data as it was given, before any padding
+    factor: float  # by which the fit has scaled those weights
 
 
 class Checkpoint:
@@ -66,7 +67,11 @@ class Checkpoint:
             size = np.where(x == 0, 1, np.minimum(abs(x), 1))
             at = np.stack([x, x + _PROBE_STEP * np.cos(np.arange(len(x)), dtype=x.dtype) * size])
             self._manifest: dict[str, Any] = {"identity": own, "batches": []}
-            self._arrays = {"starts": starts.x, "probe.at": at, "probe.found": _probe(given, at, key)}
+            self._arrays = {
+                "starts": starts.x,
+                "probe.at": at,
+                "probe.found": _probe(given, at, key) / record.factor,
+            }
             self._write()
             return
 
@@ -77,7 +82,7 @@ class Checkpoint:
             if not changed:
                 alike = np.isclose(stored, starts.x, 1e-6, 1e-12, equal_nan=True).all(1)
                 changed = [] if np.all(alike | (starts.drawn & (not record.own_starts))) else ["starts"]
-        if changed or not _agree(_probe(given, at, key), before):
+        if changed or not _agree(_probe(given, at, key) / record.factor, before):
             raise InputError(
                 f"The checkpoint {self._path} belongs to another fit, which differs in its "
                 f"{[*changed, 'model'][0]}. Use another path, or delete it."

@@ -1,0 +1,115 @@
+"""Whether the data fits the types that it is computed in. Neither fault here shows in any value.
+
+A product of whole numbers wraps round when it overflows, as `income ** 2` does in int32. And float32 rounds a column
+with a large origin, such as a time in seconds, to a few distinct values.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._evaluators.parts import Chunk
+from emjax._evaluators.problem import Problem
+from emjax._jax.compiled import compiled
+from emjax._jax.control import along_rows
+from emjax._jax.graph import Node, Values
+from emjax._jax.precision import FLOAT32_EPSILON, by_precision
+
+#: A column whose range holds fewer of float32's values is blurred: rounding adds over a part in 1,000 to its variance.
+_LEAST_STEPS = 50
+#: A smaller column with so narrow a range is a constant with its own rounding, such as a sum of shares.
+_LEAST_ORIGIN = 100
+#: Fewer values may lie close together by chance.
+_LEAST_VALUES = 8
+#: What each operation would give with no overflow, from its inputs as floats.
+_GROWING = {
+    "mul": lambda step, a, b: a * b,
+    "square": lambda step, a: a * a,
+    "integer_pow": lambda step, a: a ** step.params["y"],
+    "dot_general": lambda step, a, b: jax.lax.dot_general(a, b, step.params["dimension_numbers"]),
+    "reduce_prod": lambda step, a: a.prod(step.params["axes"]),
+    "reduce_sum": lambda step, a: a.sum(step.params["axes"]),
+    "add": lambda step, a, b: a + b,
+}
+#: Only these can pass 2⁶³ with data of any real size.
+_POWERS = ("mul", "square", "integer_pow", "dot_general", "reduce_prod")
+
+
+class Strain(NamedTuple):
+    """For each leaf of the data, whether it is blurred; and whether some arithmetic on whole numbers overflows."""
+
+    blurred: Any
+    overflow: Any
+
+    def any(self) -> Any:
+        return self.blurred.any() | self.overflow
+
+
+def strain(problem: Problem) -> Strain:
+    """It takes a pass only in float32, or if the model multiplies whole numbers of the data."""
+    if by_precision(not _may_overflow(problem), False):
+        return Strain(np.zeros(0, bool), np.False_)
+    return _measured(problem)
+
+
+def _inputs(problem: Problem) -> list[Node]:
+    """The graph's nodes for the leaves of a unit; or, of a sequence, those of one step."""
+    return problem.graph.data[-len(jax.tree.leaves(problem.units.unit)) :]
+
+
+def _may_overflow(problem: Problem) -> list[Node]:
+    """The whole numbers that grow from the data alone."""
+    own, found = set(_inputs(problem)), []
+    for step, nodes in problem.graph.steps():
+        if all(part in own or not (part.on_data or part.on_params) for part in step.inputs):
+            own.update(nodes)
+            grows = step.name in by_precision(_POWERS, tuple(_GROWING))
+            if grows and nodes[0].on_data and jnp.issubdtype(nodes[0].dtype, jnp.signedinteger):
+                found.append(nodes[0])
+    return found
+
+
+@compiled
+def _measured(problem: Problem) -> Strain:
+    inputs, growing = _inputs(problem), _may_overflow(problem)
+    read = {part for step, _ in problem.graph.steps() for part in step.inputs}
+    # Whole numbers that the model never reads, such as labels, lose nothing.
+    watched = [by_precision(False, node.real or (node in read and node.dtype != bool)) for node in inputs]
+
+    def overflows(obs: Any) -> Array:
+        value, flags = Values(inputs, jax.tree.leaves(obs)), [jnp.array(False)]
+        for node in growing:
+            exact = _GROWING[node.name](node.step, *(jnp.asarray(value(part), float) for part in node.inputs))
+            flags.append(jnp.any(jnp.abs(exact) > float(jnp.iinfo(node.dtype).max)))
+        return jnp.stack(flags).any()
+
+    def part(chunk: Chunk) -> Any:
+        each = jax.vmap(jax.vmap(overflows) if problem.sequential else overflows)(chunk.obs)
+        leaves, used = zip(jax.tree.leaves(chunk.obs), watched, strict=True), chunk.weight != 0
+        extents = [_extent(leaf, used) if wanted and leaf.size else None for leaf, wanted in leaves]
+        return extents, jnp.any(each & along_rows(used, each))
+
+    extents, overflow = jax.lax.stop_gradient(problem.units.stack(part, problem.generic_chunk(), None))
+    return Strain(jnp.array([own is not None and _blurred(*own) for own in extents]), overflow.any())
+
+
+def _extent(leaf: Array, used: Array) -> tuple[Array, Array, Array]:
+    """For each entry of the last axis: its least value, its greatest, and how many it has."""
+    values = jax.lax.stop_gradient(leaf.astype(float))
+    known, axes = jnp.isfinite(values) & along_rows(used, leaf), tuple(range(max(leaf.ndim - 1, 1)))
+    low, high = jnp.where(known, values, jnp.inf), jnp.where(known, values, -jnp.inf)
+    return low.min(axes), high.max(axes), known.sum(axes)
+
+
+def _blurred(low: Array, high: Array, count: Array) -> Array:
+    """From the chunks' extents. The last axis may run over columns or over time, so the whole leaf is tried too."""
+
+    def narrow(axis: int | None) -> Array:
+        size, width = jnp.abs(high.max(axis)), high.max(axis) - low.min(axis)
+        few_steps = (width > 0) & (width < _LEAST_STEPS * FLOAT32_EPSILON * size)
+        return jnp.any(few_steps & (size > _LEAST_ORIGIN) & (count.sum(axis) >= _LEAST_VALUES))
+
+    return narrow(0) | narrow(None)
