@@ -29,8 +29,11 @@ _MOST_TRIALS = 512
 Axes = tuple[tuple[int, ...], ...]  # for each leaf
 
 
-def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any], Any]:
-    """A function that relabels other parameters to agree with the estimate."""
+def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any, Any], Any]:
+    """`align(params, marked)` relabels `marked` as other parameters need, to agree with the estimate.
+
+    `marked` is those parameters, with NaN or infinity for any entry that has no finite estimate.
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     space = Coordinates(model.constraints, estimate)
@@ -46,20 +49,20 @@ def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any], Any]:
             if _close(chances(_permuted(estimate, axes, shift)), original[:, shift]):
                 break
         else:
-            return lambda params: params
+            return lambda params, marked: marked
 
-        def matched(params: Any) -> Any:
+        def matched(params: Any, marked: Any) -> Any:
             order = linear_sum_assignment(original.T @ chances(params), maximize=True)[1]
-            new = _permuted(params, axes, order)
-            return new if np.any(order != np.sort(order)) and allowed(new) else params
+            moves = np.any(order != np.sort(order)) and allowed(_permuted(params, axes, order))
+            return _permuted(marked, axes, order) if moves else marked
 
         return matched
 
     relabel = model.relabel
     if relabel is None or not _close(relabel(estimate), estimate):
-        return lambda params: params
+        return lambda params, marked: marked
     ordered = jax.jit(relabel)
-    return lambda params: new if _close(new := ordered(params), params) or allowed(new) else params
+    return lambda params, marked: ordered(marked) if allowed(ordered(params)) else marked
 
 
 def _class_chances(model: Model, table: Table) -> Callable[[Any], np.ndarray] | None:

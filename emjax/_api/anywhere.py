@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._api.inputs import adapted
+from emjax._api.inputs import adapted, check_model
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
@@ -36,8 +36,10 @@ def anywhere(fn: F) -> F:
     @with_usual_settings
     def call(model: Model, data: Any, *args: Any, **options: Any) -> Any:
         given = args[0] if args else options.get("params")
-        model = adapted(model, data, given)
+        check_model(model)
         order = ColumnOrder.of(given)
+        data = order.applied(data, model.prepare)
+        model = adapted(model, data, given)
         with (
             automatic(data, (model, args, options)) as (data, (model, args, options), back),
             opened(model, data, options.get("weights"), None, order) as found,

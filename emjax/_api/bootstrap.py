@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,9 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._api.alignment import aligner
 from emjax._api.fit import fit
-from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
+from emjax._api.inputs import adapted, check_model, read_key, read_table, with_functions_wrapped
 from emjax._api.predict import log_likelihood
-from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
+from emjax._api.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import flat
@@ -43,8 +44,9 @@ class Bootstrap:
     """What `bootstrap` returns.
 
     Attributes:
-        params: The replicates' estimates, stacked, with the labels of the original. NaN where one failed,
-            and throughout for an entry whose own estimate is infinite or not identified.
+        params: The replicates' estimates, stacked, with the labels of the original. An entry is infinite where its
+            estimate is. It is NaN where the fit failed or did not determine it; and throughout, if the original
+            estimate is infinite or not identified.
         status: How each replicate's fit ended.
     """
 
@@ -53,29 +55,43 @@ class Bootstrap:
 
     @property
     def failed(self) -> int:
-        """The number of replicates that did not converge. `stderr` and `conf_int` leave them out."""
+        """The number of replicates that did not converge. One with an infinite estimate is not among them."""
         return int(np.sum(self.status != Status.CONVERGED))
 
     @property
     def stderr(self) -> Any:
-        """Like the parameters: the standard deviation over replicates."""
-        return self._over_replicates(lambda leaf: leaf.std(0, ddof=1))
-
-    def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
-        """`(low, high)`, each like the parameters: the percentiles of the replicates."""
-        quantile(level)
-        low, high = ((1 + sign * level) / 2 for sign in (-1, 1))
-        return (
-            self._over_replicates(lambda leaf: np.quantile(leaf, low, axis=0)),
-            self._over_replicates(lambda leaf: np.quantile(leaf, high, axis=0)),
+        """Like the parameters: the standard deviation over replicates. NaN if over a tenth of an entry's are."""
+        return self._over_replicates(
+            lambda values: values.std(ddof=1) if np.isfinite(values).all() else np.inf
         )
 
-    def _over_replicates(self, fn: Any) -> Any:
-        good = self.status == Status.CONVERGED
-        return jax.tree.map(lambda leaf: fn(leaf[good]) if good.sum() > 1 else leaf[0] * np.nan, self.params)
+    def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
+        """`(low, high)`, each like the parameters: the percentiles of the replicates, or NaN as for `stderr`."""
+        quantile(level)
+        low, high = (
+            self._over_replicates(functools.partial(_percentile, share=(1 + sign * level) / 2))
+            for sign in (-1, 1)
+        )
+        return low, high
+
+    def _over_replicates(self, summary: Callable[[np.ndarray], float]) -> Any:
+        def entry(values: np.ndarray) -> float:
+            known = values[~np.isnan(values)]
+            return summary(known) if len(values) - len(known) <= FAILED_SHARE * len(values) else np.nan
+
+        return jax.tree.map(
+            lambda leaf: np.vectorize(entry, [leaf.dtype], signature="(n)->()")(np.moveaxis(leaf, 0, -1))[()],
+            self.params,
+        )
 
     def __repr__(self) -> str:
         return f"Bootstrap({len(self.status)} replicates, {self.failed} failed, stderr={self.stderr!r})"
+
+
+def _percentile(values: np.ndarray, share: float) -> float:
+    """Interpolated between two replicates; but NumPy would give NaN beside one that is infinite."""
+    ends = [np.quantile(values, share, method=method) for method in ("lower", "higher")]
+    return np.quantile(values, share) if np.isfinite(ends).all() else max(ends, key=abs)
 
 
 @with_usual_settings
@@ -101,8 +117,9 @@ def bootstrap(
     replicates, key = whole_number("replicates", replicates, 2), read_key(key)
     if not is_plain():
         raise InputError("bootstrap is already compiled and vmapped. Call it outside any transform.")
-    model = adapted(model, data, params)
+    check_model(model)
     data = ColumnOrder.of(params).applied(data, model.prepare)
+    model = adapted(model, data, params)
     table = read_table(model, data, weights)
     original, params = params, read_params(params)
     entries = sum(leaf.size for leaf in jax.tree.leaves(params))
@@ -119,26 +136,35 @@ def bootstrap(
         batch, like = functools.partial(_resampled, prepared, table.data, counts, params, key), table.data
     lost = _without_estimate(prepared, table, params, key, original)
 
-    estimates, status, infinite = replicated(batch, like, replicates)
-    # A replicate that runs to infinity only where the original does still holds in its other entries.
-    beyond = np.any(infinite & ~flat(lost), axis=1)
-    status = np.where(infinite.any(1) & ~beyond & (status == Status.STALLED), Status.CONVERGED, status)
+    estimates, status, unidentified, infinite = replicated(batch, like, replicates)
+    # A replicate that runs to infinity has found its limit, and its other entries hold.
+    status = np.where(infinite.any(1) & (status == Status.STALLED), Status.CONVERGED, status)
     align, blank = aligner(model, table, params), jax.tree.map(lambda leaf: np.asarray(leaf) * np.nan, params)
-    rows = [align(take(estimates, i)) if s == Status.CONVERGED else blank for i, s in enumerate(status)]
+
+    def finished(i: int) -> Any:
+        found = take(estimates, i)
+        limit = np.where(infinite[i], np.copysign(np.inf, flat(found) - flat(params)), np.nan)
+        entries = np.where(unidentified[i], limit, flat(found))
+        return align(found, _shaped(entries, found))
+
+    rows = [finished(i) if s == Status.CONVERGED else blank for i, s in enumerate(status)]
     stacked = jax.tree.map(lambda gone, *leaves: np.where(gone, np.nan, np.stack(leaves)), lost, *rows)
     result = Bootstrap(stacked, status)
     if names := flagged(lost):
-        message = f"These estimates are infinite or not identified, so their replicates are NaN: {names}."
-        warn(message)
-    if beyond.any():
+        warn(f"These estimates are infinite or not identified, so their replicates are NaN: {names}.")
+    if names := flagged(jax.tree.map(lambda leaf: np.isinf(leaf).any(0), stacked)):
         warn(
-            f"In {beyond.sum()} of the {replicates} replicates an estimate is infinite. They are left out, so the "
-            "errors are too small. Add a prior, or use emjax.profile."
+            f"Some replicates of {names} are infinite, and so are their errors. Add a prior, or use emjax.profile."
         )
-    warn_if_many_failed(
-        result.failed - int(beyond.sum()), replicates, "A floor or a prior can bound the likelihood."
-    )
+    warn_if_many_failed(result.failed, replicates, "A floor or a prior can bound the likelihood.")
     return result
+
+
+def _shaped(entries: np.ndarray, like: Any) -> Any:
+    """The inverse of `flat`."""
+    leaves, layout = jax.tree.flatten(like)
+    parts = np.split(entries, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return layout.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
 
 
 def _without_estimate(model: Model, table: Table, params: Any, key: Array, original: Any) -> Any:
@@ -162,16 +188,16 @@ def _check_enough(counts: np.ndarray) -> None:
 
 def _refit(
     model: Model, data: Any, weights: Array | None, params: Any, key: Array
-) -> tuple[Any, Array, Array]:
-    """The estimate, the status, and which of the flattened entries run to infinity."""
+) -> tuple[Any, Array, Array, Array]:
+    """The estimate, the status, and which of the flattened entries are not determined, and which infinite."""
     sampled = isinstance(model.posterior, MonteCarlo)  # such a fit cannot tell
     result = fit(model, data, params, weights=weights, key=key, inference=None if sampled else "auto")
-    infinite = jnp.zeros_like(ravel_pytree(params)[0], bool)
+    loose = on_edge = jnp.zeros_like(ravel_pytree(params)[0], bool)
     if result.inference is not None:
-        infinite = (
-            ravel_pytree(result.inference.at_boundary)[0] & ravel_pytree(result.inference.unidentified)[0]
+        loose, on_edge = (
+            ravel_pytree(own)[0] for own in (result.inference.unidentified, result.inference.at_boundary)
         )
-    return result._estimates, result.status, infinite
+    return result._estimates, result.status, loose, loose & on_edge
 
 
 @functools.partial(compiled, runs=MANY_RUNS)

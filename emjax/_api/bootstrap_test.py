@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from emjax._api.fit import fit
-from emjax._api.inputs import adapted, read_key, read_table, with_functions_wrapped
-from emjax._api.simulate import Source, each_replicate, replicated, warn_if_many_failed
+from emjax._api.inputs import adapted, free_coordinates, read_key, read_table, with_functions_wrapped
+from emjax._api.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import MANY_RUNS, compiled
@@ -34,7 +34,8 @@ class BootstrapTest:
 
     Attributes:
         statistic: Twice the gain in log-likelihood on the real data.
-        p_value: (1 + the replicates that reach it) / (1 + the replicates), among those that did not fail.
+        p_value: (1 + the replicates that reach it) / (1 + the replicates), among those that did not fail; NaN if
+            over a tenth did.
         replicates: The statistic on each simulated data set; NaN where either fit did not converge.
         failed: The number of those.
         null: The smaller model's fit to the real data.
@@ -95,9 +96,12 @@ def bootstrap_test(
     small = fit(null, data, weights=weights, restarts=restarts, key=for_fits)
     source = Source.of(null, table, small._estimates)
     large = fit(alternative, data, weights=weights, restarts=restarts, key=for_fits)
-    if large.n_free <= small.n_free:
+    fewer, more = (
+        free_coordinates(*own).size for own in ((null, small._estimates), (alternative, large._estimates))
+    )
+    if more <= fewer:
         raise InputError(
-            f"The alternative must be the larger model, but it has {large.n_free} free parameters to {small.n_free}."
+            f"The alternative must be the larger model, but it has {more} free parameters to {fewer}."
         )
     statistic = float(_statistic(small, large))
     simulated = np.full(replicates, np.nan)
@@ -113,7 +117,9 @@ def bootstrap_test(
     reached = np.sum(simulated >= statistic - tie)
     if np.isfinite(statistic):
         warn_if_many_failed(failed, replicates, "Raise restarts, or bound the likelihood with a floor.")
-    p_value = float((1 + reached) / (1 + replicates - failed)) if failed < replicates else np.nan
+    p_value = (
+        float((1 + reached) / (1 + replicates - failed)) if failed <= FAILED_SHARE * replicates else np.nan
+    )
     return BootstrapTest(statistic, p_value, simulated, failed, small, large)
 
 

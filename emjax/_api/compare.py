@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._data.trees import leaf_name
+from emjax._data.trees import flat, leaf_name
 from emjax._errors import InputError
 from emjax._fitting.status import Status
 from emjax._jax.control import is_traced
@@ -20,6 +20,10 @@ from emjax._reports.result import Fit
 from emjax._warnings import warn
 
 _ROUNDING = 0.01  # a fall in log-likelihood that the fits' tolerance could explain
+#: A larger error in the statistic could move a p-value of 0.05 by more than a third of itself.
+_PRECISE = 0.5
+#: About how many times a long sum's error exceeds that of rounding its result.
+_SUMMING = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +92,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
 
     Args:
         fits: A dict of fits by name, or a list.
-        nested: Says that each model contains the one before it, and tests it against that one. A test warns
+        nested: Says that each model contains the one before it, and tests it against that one. A p-value is NaN
             if the fits show that the chi-square may not hold; `emjax.bootstrap_test` is then the remedy.
     """
     from scipy.special import chdtrc  # slow to import
@@ -100,6 +104,9 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
         np.array([getattr(f, key) for f in items]) for key in ("log_likelihood", "n_free")
     )
     aic, bic = (np.where(converged, [getattr(f, key) for f in items], np.nan) for key in ("aic", "bic"))
+    errors = np.array(
+        [fit.log_likelihood_error + _SUMMING * np.spacing(abs(fit.log_likelihood)) for fit in items]
+    )
     notes = [
         f"Fit {name!r} did not converge ({Status(int(fit.status)).name}), so it is left out."
         for name, fit in named.items()
@@ -115,18 +122,25 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit], *, nested: bool = False) ->
             )
         if not converged[i - 1 : i + 1].all():
             continue
-        statistic[i], test = (
-            2 * (log_likelihood[i] - log_likelihood[i - 1]),
-            f"{names[i - 1]!r} against {names[i]!r}",
-        )
+        test = f"{names[i - 1]!r} against {names[i]!r}"
+        if (error := 2 * errors[i - 1 : i + 1].sum()) > _PRECISE:
+            notes.append(
+                f"No test of {test}: rounding or sampling leaves an error of about {error:.2g} in the statistic. "
+                "Fit outside any transform, or with more draws."
+            )
+            continue
+        statistic[i] = 2 * (log_likelihood[i] - log_likelihood[i - 1])
         if statistic[i] < -2 * _ROUNDING:
             notes.append(
                 f"No test of {test}: the larger model fits worse. It needs restarts, or is not nested."
             )
             continue
-        p_value[i] = chdtrc(n_free[i] - n_free[i - 1], max(statistic[i], 0))
         if reason := next(_irregularities(items[i - 1], items[i]), None):
-            notes.append(f"The chi-square may not hold for {test}: {reason}. Use emjax.bootstrap_test.")
+            notes.append(
+                f"The chi-square may not hold for {test}, so p is NaN: {reason}. Use emjax.bootstrap_test."
+            )
+            continue
+        p_value[i] = chdtrc(n_free[i] - n_free[i - 1], max(statistic[i], 0))
     for note in notes:
         warn(note)
     return Comparison(names, log_likelihood, n_free, aic, bic, statistic, p_value, tuple(notes))
@@ -196,8 +210,5 @@ def _irregularities(small: Fit, large: Fit) -> Iterator[str]:
                 )
     if len(grown) > 1:
         yield f"{' and '.join(grown)} grow together, as they do with an added component"
-    for inference in (small.inference, large.inference):
-        if entries := flagged(inference.at_boundary):
-            yield f"an estimate is on the boundary, at {entries}"
-        if entries := flagged(inference.unidentified):
-            yield f"a fit is not identified, at {entries}"
+    if flat(small.inference.unidentified).sum() > flat(large.inference.unidentified).sum():
+        yield f"only the larger model identifies all of {flagged(small.inference.unidentified)}"

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from emjax._api.fit import fit
-from emjax._api.inputs import adapted
+from emjax._api.inputs import adapted, check_model
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._data.trees import flat
@@ -36,6 +36,10 @@ from emjax._warnings import collected, warn
 from emjax.posteriors._sampler import MonteCarlo
 
 _MOST_FITS = 80
+#: A point that is higher by more than the fits' own tolerance belongs to a better mode.
+_HIGHER = 0.01
+#: A profile that keeps finding better modes is climbing a likelihood with no maximum.
+_MOST_MODES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,10 +77,12 @@ def profile(
     Unlike `conf_int`, it does not need the likelihood to be nearly normal, and it works on a boundary.
 
     Args:
-        params: The maximum, or the `Fit` that found it. The profile follows that mode.
+        params: The maximum, or the `Fit` that found it. The profile follows that mode, unless it meets a higher.
         of: An entry's name as the summary prints it, such as `"rate[0]"`; or a scalar function of the
             parameters.
     """
+    check_model(model)
+    data = ColumnOrder.of(params).applied(data, model.prepare)
     model = adapted(model, data, params)
     z = quantile(level)
     if not is_plain():
@@ -85,8 +91,7 @@ def profile(
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )
-    kept = names_of(params)
-    data, params = ColumnOrder.of(params).applied(data, model.prepare), read_params(params)
+    kept, params = names_of(params), read_params(params)
     name, quantity = _read_quantity(of, params, kept)
 
     def solve(start: Any, target: float, precision: float) -> tuple[_Point, Fit]:
@@ -116,16 +121,23 @@ def profile(
             f"The estimate of {name} is infinite or not identified: {top.value:.6g} is only where the fit stopped."
         )
     step = stderr / 2 if math.isfinite(stderr) else max(abs(top.value), 1e-3) / 10
-    (low, below), (high, above) = (_side(lambda *a: solve(*a)[0], top, z, way * step) for way in (-1, 1))
-    points = sorted([*below, top, *above], key=lambda point: point.value)
+    for _ in range(_MOST_MODES):
+        (low, below), (high, above) = (_side(lambda *a: solve(*a)[0], top, z, way * step) for way in (-1, 1))
+        points = sorted([*below, top, *above], key=lambda point: point.value)
+        highest = max(points, key=lambda point: point.height)
+        if highest.height <= top.height + _HIGHER:
+            break
+        low = high = math.nan  # they were measured from a point that is not the maximum
+        if math.isnan((better := solve(highest.params, 0.0, 0.0)[0]).height):
+            break
+        warn(
+            f"The likelihood is {better.height - top.height:.3g} higher at {name} = {better.value:.6g}, so the "
+            "profile is taken about that mode. Fit with more restarts."
+        )
+        top = better
     values, heights = np.array([point[:2] for point in points]).T
     if math.isnan(low) or math.isnan(high):
         warn(f"A fit along the profile of {name} failed, so that end is NaN.")
-    if heights.max() > top.height + 0.01:
-        warn(
-            f"The likelihood is {heights.max() - top.height:.3g} higher at {name} = {values[heights.argmax()]:.6g}, "
-            "so this mode is not the best. Fit with more restarts."
-        )
     return Profile(name, level, top.value, low, high, values, heights)
 
 

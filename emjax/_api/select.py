@@ -10,6 +10,7 @@ from emjax._api.compare import Comparison, compare
 from emjax._api.fit import fit
 from emjax._api.predict import expect
 from emjax._errors import InputError
+from emjax._files.archive import read_path
 from emjax._jax.control import is_plain
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
@@ -60,7 +61,8 @@ def select(
     Args:
         models: A dict of models by name, such as their number of classes.
         criterion: `"bic"`, `"aic"`, or for models with classes `"icl"`.
-        **fit_options: Those of `fit`, such as `restarts`.
+        **fit_options: Those of `fit`, such as `restarts`. A `checkpoint` is the first model's path, and the others
+            add `.1`, `.2` and so on to it.
     """
     check_kind(criterion, ("bic", "aic", "icl"), "criterion")
     named = dict(enumerate(models)) if isinstance(models, list | tuple) else models
@@ -78,7 +80,9 @@ def select(
         raise InputError(
             f'criterion="icl" needs classes, as Discrete(k) gives, and the model {others[0]!r} has none.'
         )
-    fits = {name: _fitted(name, model, data, fit_options) for name, model in named.items()}
+    fits = {
+        name: _fitted(name, named[name], data, _for_model(i, fit_options)) for i, name in enumerate(named)
+    }
     table = compare(fits)
     measures = [_of_classes(named[name], data, own, fit_options.get("weights")) for name, own in fits.items()]
     uncertainty, entropy, smallest = np.array(measures).T
@@ -92,6 +96,14 @@ def select(
         smallest=smallest,
         at_best=at_best,
     )
+
+
+def _for_model(position: int, options: dict[str, Any]) -> dict[str, Any]:
+    """Each model has its own checkpoint."""
+    if options.get("checkpoint") is None or not position:
+        return options
+    path = read_path(options["checkpoint"], "checkpoint")
+    return options | {"checkpoint": path.with_name(f"{path.name}.{position}")}
 
 
 def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:

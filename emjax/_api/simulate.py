@@ -30,7 +30,8 @@ from emjax.constraints._coordinates import Coordinates, start_margin
 
 _MOST_AT_ONCE = 32  # on a CPU: a batch runs until its slowest fit ends, so a large one gains little
 _BATCH_NUMBERS = 2**16  # of data, which are fitted in some tenths of a second
-_FAILED_SHARE = 0.1
+#: The replicates that fail are often the extreme ones. Beyond this share, the rest are no fair sample.
+FAILED_SHARE = 0.1
 
 
 @with_usual_settings
@@ -112,9 +113,8 @@ def each_replicate(fn: Callable[[Array, Array], Any], key: Array, indices: Array
 
 
 def warn_if_many_failed(failed: int, count: int, remedy: str) -> None:
-    if failed > _FAILED_SHARE * count:
-        message = f"{failed} of the {count} replicates failed to converge, and are left out. {remedy}"
-        warn(message)
+    if failed > FAILED_SHARE * count:
+        warn(f"{failed} of the {count} replicates failed to converge, so the result is NaN. {remedy}")
 
 
 def unweighted(table: Table) -> Any:

@@ -18,6 +18,7 @@ from emjax._jax.compiled import compiled
 from emjax._jax.derivatives import change_in
 from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.assemble import assemble
@@ -30,12 +31,16 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
         lambda: guarded(lambda: _solve(problem, plan, starts, key, kind), batched_later=True)
     )
     objective = LogPosterior(problem.generic(), problem.sample(key), differentiable=True)
+    n_obs = fit.n_obs + change_in(problem.units.total()) if problem.model.count is None else fit.n_obs
     if plan.fixed:
         params, log_likelihood = refusing_derivatives(objective, point, starts.x)
     else:
-        params, log_likelihood = with_derivatives(objective, point, fit.converged)
-    n_obs = fit.n_obs + change_in(problem.units.total()) if problem.model.count is None else fit.n_obs
-    return dataclasses.replace(fit, params=params, log_likelihood=log_likelihood, n_obs=n_obs)
+        params, log_likelihood, sources = with_derivatives(objective, point, fit.converged)
+        fit = with_unknown_slope(fit, sources)  # the standard errors, the other starts and the history
+    inference = fit.inference and dataclasses.replace(fit.inference, _params=params)
+    return dataclasses.replace(
+        fit, params=params, log_likelihood=log_likelihood, n_obs=n_obs, inference=inference
+    )
 
 
 def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None) -> tuple[Fit, Point]:

@@ -17,6 +17,7 @@ from emjax._errors import InputError
 from emjax._evaluators.importance import estimable
 from emjax._jax.guards import guarded
 from emjax._jax.jaxprs import Traced, trace
+from emjax._jax.unknown_slope import is_differentiable, with_unknown_slope
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
@@ -26,8 +27,11 @@ from emjax._solvers.conjugate_gradients import solve_by_products
 Rule = Callable[[Traced, list[Any], Array, Array], Array]
 
 
-def with_derivatives(objective: LogPosterior, point: Point, converged: Array) -> tuple[Any, Array]:
-    """The parameters and the log-likelihood. Edges and flat directions are held, and so is a failed fit."""
+def with_derivatives(objective: LogPosterior, point: Point, converged: Array) -> tuple[Any, Array, list[Any]]:
+    """The parameters, the log-likelihood, and the traced values that the solution depends on.
+
+    Edges and flat directions are held. A fit that failed solves no equation, so its derivatives are NaN.
+    """
     assert point.local is not None
     spectrum, coordinates = point.local.spectrum, objective.coordinates
     # In the coordinates y, the information is near the identity, which suits the linear solve.
@@ -53,14 +57,15 @@ def with_derivatives(objective: LogPosterior, point: Point, converged: Array) ->
         product = lambda v: jax.jvp(falls, (y,), (v,))[1]  # noqa: E731
         return solve_by_products(product, push, lambda v: v)  # y is already scaled by the diagonal
 
-    x = point.x + offset(_zero(equations, jnp.zeros_like(point.x), solve, converged))
+    origin = jnp.zeros_like(point.x)
+    traced = trace(equations, origin)
+    x = point.x + offset(_zero(traced, origin, solve, converged))
     params = jax.tree.map(lambda leaf: _held_unless(converged, leaf), coordinates.from_free(x))
-    if not (objective.model._has_likelihood or estimable(objective.problem)):
-        return params, point.log_likelihood
-    change = _zero(
-        lambda _: objective.pointwise.log_likelihood(params), jnp.zeros(()), lambda *a: a[-1], converged
-    )
-    return params, point.log_likelihood + change
+    log_likelihood, sources = point.log_likelihood, traced.consts
+    if objective.model._has_likelihood or estimable(objective.problem):
+        traced = trace(lambda _: objective.pointwise.log_likelihood(params), jnp.zeros(()))
+        log_likelihood = log_likelihood + _zero(traced, jnp.zeros(()), lambda *a: a[-1], converged)
+    return *with_unknown_slope((params, log_likelihood), sources, ~converged), sources
 
 
 def with_sharpness(objective: LogPosterior, point: Point) -> Point:
@@ -85,13 +90,12 @@ def refusing_derivatives(objective: LogPosterior, point: Point, start: Any) -> t
             "Use tol > 0, or unroll emjax.step."
         )
 
-    nothing = zero(*filter(_is_real, traced.consts))
+    nothing = zero(*filter(is_differentiable, traced.consts))
     return objective.coordinates.from_free(point.x + nothing), point.log_likelihood + nothing
 
 
-def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Array) -> Array:
-    """Zeros, whose derivative `rule` gets from that of `fn` with respect to all that it closes over."""
-    traced = trace(fn, zeros)
+def _zero(traced: Traced, zeros: Array, rule: Rule, converged: Array) -> Array:
+    """Zeros, whose derivative `rule` gets from that of `traced` with respect to all that it closes over."""
     consts, traced = traced.consts, traced._replace(consts=[])
 
     @jax.custom_jvp
@@ -101,7 +105,9 @@ def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Arr
     def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         value, consts, tangents = zero(*primals), primals[1:], tangents[1:]
         moving = [
-            i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and _is_real(consts[i])
+            i
+            for i, t in enumerate(tangents)
+            if not isinstance(t, SymbolicZero) and is_differentiable(consts[i])
         ]
 
         def of_moving(*values: Array) -> Array:
@@ -114,14 +120,10 @@ def _zero(fn: Callable[[Array], Array], zeros: Array, rule: Rule, converged: Arr
 
     zero.defjvp(derivative, symbolic_zeros=True)
     # Gating both ends keeps a failed lane's NaN out of a gradient that it shares with others.
-    gated = (_held_unless(converged, c) if _is_real(c) else c for c in consts)
+    gated = (_held_unless(converged, c) if is_differentiable(c) else c for c in consts)
     # Under `vmap` the value must be batched wherever its derivative is, so it passes through a `where` too.
     return _held_unless(converged, zero(jnp.where(converged, zeros, 0), *gated))
 
 
 def _held_unless(condition: Array, value: Array) -> Array:
     return jnp.where(condition, value, lax.stop_gradient(value))
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._data.trees import flat
 from emjax._evaluators.problem import Problem
 from emjax._inference.covariance import Inference, dominated, entry_jacobian, lengths
 from emjax._jax.compiled import compiled
@@ -85,8 +86,8 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
 
     start = jnp.ones((coordinates.size, 2)), jnp.zeros(coordinates.size, bool)
     pulls = without_gradient(lambda: lax.while_loop(lambda state: pending(*state).any(), attempt, start)[0])
-    loose, flat = _loose(pulls), jnp.abs(pulls.mean(1)) < _SLACK
-    escaping = loose & ~flat & jnp.any((pulls < _SLACK) & ~flat[:, None])
+    loose, level = _loose(pulls), jnp.abs(pulls.mean(1)) < _SLACK
+    escaping = loose & ~level & jnp.any((pulls < _SLACK) & ~level[:, None])
 
     jacobian = entry_jacobian(coordinates, point.x)
     errors, on_edge, unidentified = (
@@ -104,6 +105,18 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         unidentified=coordinates._unravel(unidentified | entries),
         _sliding=inference._sliding | entries,
     )
+
+
+def found_flat(before: Inference, after: Inference) -> Array:
+    """How many coordinates `probed` found to be flat, as those of an empty class are. Zero if it found one infinite."""
+    lost, infinite = (
+        count(after) - count(before)
+        for count in (
+            lambda own: xp.isnan(xp.diagonal(own.free_covariance)).sum(),
+            lambda own: flat(own.at_boundary).sum(),
+        )
+    )
+    return xp.where(infinite > 0, 0, lost)
 
 
 def _loose(pulls: Array) -> Array:

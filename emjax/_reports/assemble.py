@@ -50,7 +50,7 @@ def assemble(
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
-    result = None
+    result, loose = None, 0
     if kind is not None:
         measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
         usable = (status <= Status.MAX_ITER) & measured[0].second_order
@@ -60,7 +60,8 @@ def assemble(
         )
         doubtful = infinite.suspects(problem, measured[0], result)
         probed = functools.partial(infinite.probed, problem.generic(), point, result, doubtful)
-        result = unless_host_can_skip(doubtful.any(), probed, result)
+        before, result = result, unless_host_can_skip(doubtful.any(), probed, result)
+        loose = xp.where(status == Status.CONVERGED, infinite.found_flat(before, result), 0)
 
     entries = sum(map(math.prod, coordinates._shapes))
     details = Details(
@@ -95,7 +96,10 @@ def assemble(
         if noise is None
         else noise[best],
         n_obs=xp.asarray(problem.n_obs),
-        n_free=xp.asarray(coordinates.size) - (0 if polytope is None else xp.asarray(polytope.rank)),
+        n_free=coordinates.size
+        - _flat(point, status)
+        - loose
+        - (0 if polytope is None else xp.asarray(polytope.rank)),
         status=status,
         iterations=chosen.iterations,
         passes=chosen.passes,
@@ -110,6 +114,13 @@ def assemble(
         _details=details,
     )
     return _unless_infinite(fit), point
+
+
+def _flat(point: Point, status: Array) -> Array:
+    """The directions in which a maximum is flat. As in a regression of less than full rank, they do not count."""
+    if point.local is None or point.local.spectrum is None:
+        return xp.zeros((), int)
+    return xp.sum(point.local.spectrum.flat() & point.second_order & (status == Status.CONVERGED))
 
 
 def _m_step(problem: Problem, plan: Plan) -> str | None:

@@ -67,7 +67,7 @@ def _undetermined(unidentified: Any, at_boundary: Any) -> list[str]:
         cause = f"With {edges} on the boundary, they may belong to a class that is empty. " if edges else ""
         notes.append(
             f"Not identified: {entries}. Other values fit the data as well, so these have no standard errors, "
-            f"though AIC and BIC count them. {cause}"
+            f"and AIC and BIC count only what is determined. {cause}"
             "Fix some of them, add a prior, or use a smaller model. For coefficients, look for a covariate that "
             "repeats others, separates the outcomes, or is far from zero and needs centring."
         )

@@ -77,7 +77,7 @@ def test_failed_replicates_are_counted():
     with pytest.warns(em.FitWarning, match="replicates failed"):
         found = em.bootstrap(NORMAL, y, {"mean": 0.1, "sd": 0.3}, weights=np.ones(12), replicates=2000)
     assert found.failed / 2000 == pytest.approx((11 / 12) ** 12, abs=0.04)
-    assert np.isnan(found.params["sd"]).sum() == found.failed and np.isfinite(found.stderr["sd"])
+    assert np.isnan(found.params["sd"]).sum() == found.failed and np.isnan(found.stderr["sd"])
 
 
 @pytest.mark.thorough
@@ -106,10 +106,10 @@ def test_labels_are_aligned_on_every_axis_that_runs_over_states():
     order = np.array([2, 0, 1])
     moved = {name: leaf[order] for name, leaf in {**params, "transition": transition[:, order]}.items()}
     table = read_table(model, y, None)
-    for name, leaf in aligner(model, table, params)(moved).items():
+    for name, leaf in aligner(model, table, params)(moved, moved).items():
         np.testing.assert_array_equal(leaf, params[name])
     held = model.replace(constraints={"initial": Fixed(moved["initial"])})
-    assert aligner(held, table, params)(moved) is moved
+    assert aligner(held, table, params)(moved, moved) is moved
 
 
 def test_an_interrupted_bootstrap_has_begun_no_later_batch():
