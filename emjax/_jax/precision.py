@@ -47,6 +47,18 @@ def rounded(value: Any) -> Any:
     return value.astype(float_type())
 
 
+def narrowed(tree: Any) -> Any:
+    """With every array, or type of one, in the 32 bits that it would have with x64 off."""
+
+    def narrow(leaf: Any) -> Any:
+        dtype = {"float64": np.float32, "int64": np.int32}.get(str(getattr(leaf, "dtype", None)))
+        if dtype is None:
+            return leaf
+        return leaf.update(dtype=dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf.astype(dtype)
+
+    return jax.tree.map(narrow, tree)
+
+
 def usable_sizes(sizes: Any) -> Any:
     """Diagonal entries to scale by, with one for any that is zero or about to underflow."""
     return xp.where(sizes > smallest_normal() ** 0.9, sizes, 1)

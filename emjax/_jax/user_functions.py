@@ -20,7 +20,8 @@ from jax.tree_util import Partial
 from emjax._jax.fingerprint import UNREADABLE, fingerprint, of_array
 from emjax._jax.held import revealed
 from emjax._jax.jaxprs import Traced, outside_any_mesh, trace, tracing
-from emjax._jax.precision import float_type
+from emjax._jax.precision import by_precision, float_type
+from emjax._jax.widening import trace_in_64_bits
 from emjax._settings import Settings, Static, with_fields
 
 T = TypeVar("T")
@@ -104,12 +105,10 @@ class UserFunction:
             args, options = revealed(structure.unflatten(leaves))
             outputs, result = jax.tree.flatten(self.__wrapped__(*args, **options))
             # Numbers stay numbers, and a mistake such as a string reaches the check that names it.
-            seen.extend(
-                [result, [None if isinstance(leaf, jax.Array) else copy.copy(leaf) for leaf in outputs]]
-            )
+            seen[:] = result, [None if isinstance(leaf, jax.Array) else copy.copy(leaf) for leaf in outputs]
             return [leaf for leaf in outputs if isinstance(leaf, jax.Array)]
 
-        traced = trace(
+        traced = by_precision(trace_in_64_bits, trace)(
             flat, *(jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in kinds)
         )
         # The user may later change a NumPy array in place.

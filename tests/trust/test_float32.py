@@ -1,7 +1,6 @@
-"""In float32 an answer is right or flagged, whatever the scale."""
+"""With x64 off, a plain call computes in 64 bits. Under a transform, the answer is right or flagged."""
 
-import warnings
-
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +26,9 @@ def counts(rate):
 def test_large_counts_get_the_right_log_likelihood(rate):
     y, maximum = counts(rate)
     fit = em.fit(COUNTS, y, np.log(rate))
-    assert fit.converged and fit.params.dtype == fit.stderr.dtype == np.float32 and not jax.enable_x64.value
-    assert fit.log_likelihood == pytest.approx(maximum, abs=0.05)
-    assert em.log_likelihood(COUNTS, y, fit) == pytest.approx(maximum, abs=0.05)
+    assert fit.converged and fit.params.dtype == fit.stderr.dtype == np.float64 and not jax.enable_x64.value
+    assert fit.log_likelihood == pytest.approx(maximum, abs=1e-4)
+    assert em.log_likelihood(COUNTS, y, fit) == pytest.approx(maximum, abs=1e-4)
     assert fit.stderr == pytest.approx(y.sum() ** -0.5, rel=1e-3)
 
 
@@ -46,13 +45,37 @@ def test_under_a_transform_the_error_is_stated_and_a_ruined_fit_has_not_converge
     assert np.all(np.abs(fits.log_likelihood - maxima) <= fits.log_likelihood_error + 0.01)
 
 
-def test_a_model_that_cannot_run_in_float64_is_flagged():
-    def log_joint(log_rate, z, y):
-        return poisson.logpmf(y, jax.lax.mul(jnp.exp(log_rate), np.float32(1)))
+ZERO = jnp.zeros(1, jnp.float32)
 
-    with pytest.warns(em.FitWarning, match="jax_enable_x64"):
-        fit = em.fit(COUNTS.replace(log_joint=log_joint), counts(1e6)[0], np.log(1e6))
-    assert fit.status == em.Status.STALLED and fit.log_likelihood_error > 1
+
+@jax.custom_vjp
+def exponential(x):
+    return jnp.exp(x)
+
+
+exponential.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, change: (value * change,))
+
+#: The exponential, as programs that were written for 32 bits may have it.
+IN_FLOAT32 = {
+    "lax": lambda x: jax.lax.mul(jnp.exp(x), np.float32(1)),
+    "cast": lambda x: jnp.exp(x.astype(jnp.float32)),
+    "set": lambda x: jnp.exp(ZERO.at[0].set(x)[0]),
+    "scan": lambda x: jax.lax.scan(lambda total, _: (total + jnp.exp(x) / 3, None), ZERO[0], length=3)[0],
+    "cond": lambda x: jax.lax.cond(x > 0, jnp.exp, lambda _: ZERO[0] + 1, x),
+    "custom_jvp": lambda x: jnp.expm1(jax.nn.softplus(jnp.float32(x))),
+    "custom_vjp": lambda x: exponential(jnp.float32(x)),
+    "solve": lambda x: jnp.linalg.solve(jnp.exp(-jnp.float32(x))[None, None], ZERO + 1)[0],
+}
+
+
+@pytest.mark.filterwarnings("ignore:scatter inputs have incompatible types")
+@pytest.mark.parametrize("name", IN_FLOAT32)
+def test_a_model_that_is_written_in_float32_is_computed_in_float64(name):
+    y, maximum = counts(1e6)
+    model = COUNTS.replace(log_joint=lambda x, z, y: poisson.logpmf(y, IN_FLOAT32[name](x)))
+    fit = em.fit(model, y, np.log(0.99e6))
+    assert fit.converged and fit.log_likelihood == pytest.approx(maximum, abs=1e-4)
+    assert fit.stderr == pytest.approx(y.sum() ** -0.5, rel=1e-5)
 
 
 def test_a_correlation_of_one_leaves_no_error_in_its_covariance():
@@ -68,14 +91,39 @@ def test_a_correlation_of_one_leaves_no_error_in_its_covariance():
 
 
 @pytest.mark.parametrize("dtype", [np.int64, np.float64])
-def test_values_that_rounding_would_blur_are_named(dtype):
-    seconds = (1_700_000_000 + np.arange(0, 300, 7)).astype(dtype)
-    with pytest.warns(UserWarning, match="float32 rounds to"):
-        em.models.MultivariateNormal().prepare(seconds)
-    with pytest.warns(UserWarning, match=r"data\['time'\] holds 1700000007"):
-        em.group({"time": seconds}, seconds % 2)
-    with warnings.catch_warnings(action="error"):
-        em.models.MultivariateNormal().prepare(np.c_[seconds - seconds[0], np.full(len(seconds), 0.1)])
+def test_a_column_that_float32_would_blur_is_right_or_flagged(dtype):
+    seconds = (1_700_000_000 + np.arange(0, 3000, 7)).astype(dtype)
+    model = em.Model(lambda p, z, y: -(((y - 1.7e9) / 1000 - p) ** 2) / 2, em.posteriors.Discrete(1))
+    assert em.fit(model, seconds, 0.0).params == pytest.approx((seconds.mean() - 1.7e9) / 1000, abs=1e-7)
+    assert em.group({"time": seconds}, seconds % 2)["time"].max() == seconds.max()
+    run = cases.quick_jit(lambda y: em.fit(model, y, 0.0, fast_path=False).status)
+    assert run(seconds) == em.Status.STALLED
+
+
+def test_whole_numbers_that_overflow_are_right_or_refused():
+    model = em.Model(lambda p, z, y: -((y**2 / 1e10 - p) ** 2) / 2, em.posteriors.Discrete(1))
+    income = np.array([30_000, 50_000, 90_000], np.int32)
+    assert em.fit(model, income, 0.0).params == pytest.approx(1.15 / 3)
+    value = jax.jit(lambda y: em.log_likelihood(model, y, 0.0))
+    assert np.isnan(value(income)) and value(income // 10) == pytest.approx(-0.7267e-4 / 2, rel=1e-3)
+    with pytest.raises(em.InputError, match="overflows int64"):
+        em.fit(model, income.astype(np.int64) * 10**6, 0.0)
+
+
+def test_settings_made_with_x64_off_serve_both_precisions():
+    def log_joint(params, z, obs):
+        rows = jnp.where(obs["mask"], poisson.logpmf(obs["y"], params["rate"] * z), 0)
+        return rows.sum() + params["held"]
+
+    bounds = {"rate": em.constraints.Interval(0.1, 50.3), "held": em.constraints.Fixed(0.1)}
+    model = em.Model(log_joint, em.posteriors.Discrete(np.array([0.7])), constraints=bounds)
+    y = np.random.default_rng(0).poisson(5, 40)
+    data, start = em.group({"y": y}, np.arange(40) % 7), {"rate": 1.0, "held": 0.1}
+    plain = em.fit(model, data, start)
+    assert plain.params["held"] == 0.1 and plain.params["rate"] == pytest.approx(y.mean() / 0.7, abs=1e-4)
+    traced = cases.quick_jit(lambda start: em.fit(model, data, start, fast_path=False))(start)
+    assert traced.params["rate"].dtype == np.float32 and traced.converged
+    assert traced.params["rate"] == pytest.approx(y.mean() / 0.7, abs=0.01)
 
 
 def test_terms_that_cancel_are_seen_behind_a_mask(float32):
@@ -109,4 +157,4 @@ def test_a_bootstrap_of_large_counts_loses_no_replicate(float32):
         em.models.PoissonMixture(1), y, {"weight": [1.0], "rate": [y.mean()]}, replicates=100
     )
     assert not again.failed and again.stderr["rate"] == pytest.approx(y.std() / 300**0.5, rel=0.25)
-    assert again.params["rate"].dtype == np.float32
+    assert again.params["rate"].dtype == np.float64
