@@ -47,6 +47,7 @@ from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, all_starts, drawn_by
+from emjax._fitting.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._inference.covariance import KINDS
 from emjax._jax.control import is_plain
 from emjax._jax.held import draws_starts
@@ -297,7 +298,7 @@ def _first(stacked: Any) -> Any:
 def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | None, history: bool) -> Plan:
     if tol is None:
         loose = problem.coordinates.size > MANY_PARAMETERS and kind is None
-        tol = LOOSE_TOL if loose else by_precision(1e-4, 1e-2)
+        tol = LOOSE_TOL if loose else by_precision(FLOAT64_TOL, FLOAT32_TOL)
     max_iter = _MAX_ITER if max_iter is None else max_iter
     fixed = False
     if not isinstance(tol, jax.core.Tracer):

@@ -3,6 +3,8 @@
 A fit runs its batches of starts in a fixed order, so the record is each batch's latest state. Functions
 cannot be stored or compared, so a model is known by its value and score at two points near the start. Two models
 can agree there and differ elsewhere, so a state is taken only if it still holds at the points where it stands.
+
+A record that was begun in float32, as on an accelerator, goes on in float64 from the points that it had reached.
 """
 
 import dataclasses
@@ -16,16 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._data.read import Table
+from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
 from emjax._files import archive
 from emjax._fitting.devices import in_many_processes
-from emjax._fitting.identity import identity
+from emjax._fitting.identity import identity, identity_in_float32
 from emjax._fitting.loop import Plan
 from emjax._jax.compiled import compiled
 from emjax._jax.host import Array
 from emjax._jax.keys import is_key, raw
-from emjax._jax.precision import by_precision
+from emjax._jax.precision import FLOAT32_EPSILON, by_precision, narrowed
 from emjax._objective.objective import LogPosterior
 
 #: Writing takes at most about one part in this many of a fit's time.
@@ -77,17 +80,24 @@ class Checkpoint:
 
         self._manifest, self._arrays = archive.read(self._path, "checkpoint")
         with archive.intact(self._path):
-            changed = [name for name, value in self._manifest["identity"].items() if own[name] != value]
+            known = self._manifest["identity"]
             at, before, stored = (self._arrays[name] for name in ("probe.at", "probe.found", "starts"))
-            if not changed:
-                alike = np.isclose(stored, starts.x, 1e-6, 1e-12, equal_nan=True).all(1)
-                changed = [] if np.all(alike | (starts.drawn & (not record.own_starts))) else ["starts"]
-        if changed or not _agree(_probe(given, at, key) / record.factor, before):
+            narrow = stored.dtype.itemsize < starts.x.dtype.itemsize
+            if narrow:
+                own = identity_in_float32(known, problem, record.table, plan, len(starts.x), key)
+            changed = [name for name, value in known.items() if own[name] != value]
+            # Data that was prepared in float32 has other last digits, so there the probe decides.
+            comparable = changed in ([], ["data or weights"] * narrow) and stored.shape == starts.x.shape
+        if comparable and not _agrees(given, at, key, before * record.factor):
+            changed.append("model")
+        elif comparable:
+            changed = [] if _same_starts(problem, stored, starts, record.own_starts) else ["starts"]
+        if changed:
             raise InputError(
-                f"The checkpoint {self._path} belongs to another fit, which differs in its "
-                f"{[*changed, 'model'][0]}. Use another path, or delete it."
+                f"The checkpoint {self._path} belongs to another fit, which differs in its {changed[0]}. "
+                "Use another path, or delete it."
             )
-        self.starts = starts._replace(x=stored)
+        self.starts = starts._replace(x=stored.astype(starts.x.dtype))
 
     def resume(self, begin: Any, starts: Any) -> Any:
         """The next batch's state: the stored one, or `begin(starts)`."""
@@ -101,12 +111,16 @@ class Checkpoint:
             if _kinds(self._manifest["batches"][self._batch]) == _kinds(_layout(state)):
                 parts = [_restored(self._arrays[f"{prefix}.state.{i}"], new) for i, new in enumerate(leaves)]
                 stored = jax.tree.unflatten(layout, parts)
-        if stored is not None and self._holds(stored[0].point):
+        if stored is not None and x.dtype == starts.x.dtype and self._holds(stored[0].point):
             return stored
-        # Another release, or another chunking of the starts, kept other state. The points still serve as starts.
-        if self._exact or x.shape != starts.x.shape:
+        if x.shape != starts.x.shape:
             return state
-        return begin(starts._replace(x=np.where(np.isfinite(x).all(1, keepdims=True), x, starts.x)))
+        # Another release, precision or chunking of the starts kept other state. The points still serve as starts.
+        reached = starts._replace(x=np.where(np.isfinite(x).all(1, keepdims=True), x, starts.x))
+        if stored is not None and x.dtype != starts.x.dtype:
+            earlier = {"start": starts.x, "iterations": stored[0].iterations, "passes": stored[0].passes}
+            return begin(reached._replace(earlier=earlier))[0], stored[1]
+        return state if self._exact else begin(reached)
 
     def keep(self, state: Any, *, now: bool) -> None:
         """Note the present batch's state, and write it if a write is due."""
@@ -149,6 +163,16 @@ class Checkpoint:
         )
 
 
+def _same_starts(problem: Problem, stored: np.ndarray, starts: Any, own_starts: bool) -> bool:
+    """Those that emjax drew need not be, since another release may draw others; nor any drawn in another precision."""
+    if stored.dtype == starts.x.dtype:
+        alike = np.isclose(stored, starts.x, 1e-6, 1e-12, equal_nan=True).all(1)
+        return bool(np.all(alike | (starts.drawn & (not own_starts))))
+    first, second = (flat(problem.coordinates.from_free(x[0].astype(float))) for x in (stored, starts.x))
+    # A start on the boundary is moved farther inside in float32.
+    return bool(starts.drawn[0] or np.allclose(first, second, 1e-4, 2 * FLOAT32_EPSILON ** (1 / 3)))
+
+
 def _probe(problem: Problem, xs: np.ndarray, key: Array) -> np.ndarray:
     """The value and then the score, a row for each point."""
     return np.stack([_value_and_score(problem, x, key) for x in xs])
@@ -160,26 +184,32 @@ def _value_and_score(problem: Problem, x: Array, key: Array) -> Array:
     return jnp.append(point.value, point.score)
 
 
-def _agree(found: np.ndarray, before: np.ndarray) -> bool:
-    """To within what another processor or release may round differently."""
-    close = np.isclose(found, before, rtol=by_precision(1e-10, 1e-5), atol=0, equal_nan=True)
+def _agrees(problem: Problem, at: np.ndarray, key: Array, before: np.ndarray) -> bool:
+    """In the record's precision, and to within what another processor or release may round differently."""
+    narrow = at.dtype == np.float32
+    problem, (value_slack, score_slack) = (
+        (narrowed(problem), (1e-5, 1e-3)) if narrow else (problem, (1e-10, 1e-8))
+    )
+    with jax.enable_x64(not narrow):
+        found = _probe(problem, at, key)
+    close = np.isclose(found, before, rtol=value_slack, atol=0, equal_nan=True)
     size = np.linalg.norm(np.nan_to_num(before[:, 1:]), axis=1, keepdims=True)
-    close[:, 1:] |= np.abs(found - before)[:, 1:] <= by_precision(1e-8, 1e-3) * size
+    close[:, 1:] |= np.abs(found - before)[:, 1:] <= score_slack * size
     return bool(close.all())
 
 
 def _restored(array: Any, like: Array) -> Array:
     return (
-        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if is_key(like) else np.array(array)
+        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
+        if is_key(like)
+        else array.astype(like.dtype)
     )
 
 
 def _kinds(layout: list[str]) -> list[str]:
-    """Without the names, which releases may change; and with a key as its two numbers."""
-    return [
-        re.sub(r"key<fry>\[(\d+)\]", r"uint32[\1, 2]", re.sub(r"^.* (?=\S+\[[\d, ]*\]$)", "", line))
-        for line in layout
-    ]
+    """Without the names, which releases may change, or the precision; and with a key as its two numbers."""
+    types = (re.sub(r"^.* (?=\S+\[[\d, ]*\]$)", "", line) for line in layout)
+    return [re.sub(r"key<fry>\[(\d+)\]", r"uint32[\1, 2]", own).replace("64[", "32[") for own in types]
 
 
 def _layout(state: Any) -> list[str]:

@@ -14,9 +14,12 @@ from emjax._data.stored import Stored
 from emjax._evaluators.problem import Problem
 from emjax._files.schema import METHOD_FIELDS
 from emjax._fitting.loop import Plan
+from emjax._fitting.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._jax.keys import raw
+from emjax._jax.precision import narrowed
 
 _NUMBERS = (int, float, np.number, np.ndarray, Array)
+_LIMITS = "tol, max_iter or history"
 
 
 def identity(problem: Problem, table: Table, plan: Plan, starts: int, key: Array) -> dict[str, str]:
@@ -31,8 +34,19 @@ def identity(problem: Problem, table: Table, plan: Plan, starts: int, key: Array
         "restarts or key": _digest((starts, key)),
         "method": re.sub(r" at 0x[0-9a-fA-F]+", "", _named(method)) + _digest(plan.method),
         "method's settings": _digest([leaf for leaf in settings if isinstance(leaf, _NUMBERS)]),
-        "tol, max_iter or history": _digest((plan.tol, plan.max_iter, plan.history)),
+        _LIMITS: _digest((plan.tol, plan.max_iter, plan.history)),
     }
+
+
+def identity_in_float32(
+    known: dict[str, str], problem: Problem, table: Table, plan: Plan, starts: int, key: Array
+) -> dict[str, str]:
+    """That of the same call in float32. Its default `tol` is another, so the one is taken that the record knows."""
+    table, plan = narrowed((table, plan))
+    by_default = identity(problem, table, dataclasses.replace(plan, tol=np.float32(FLOAT32_TOL)), starts, key)
+    if plan.tol == np.float32(FLOAT64_TOL) and by_default[_LIMITS] == known[_LIMITS]:
+        return by_default
+    return identity(problem, table, plan, starts, key)
 
 
 def _named(value: Any) -> str:

@@ -17,6 +17,8 @@ from emjax._objective.point import Point
 
 #: From farther than this many standard errors, a maximum cannot be told from a likelihood that rises for ever.
 LOOSEST = 0.01
+#: The default tolerances: too near for any printed digit to show it; and as near as float32 can tell.
+FLOAT64_TOL, FLOAT32_TOL = 1e-4, 1e-2
 
 _IDLE_CHECKS = 5
 

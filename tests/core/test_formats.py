@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 import saved
+import saved_float32
 
 import emjax as em
 from emjax._api import storage
@@ -85,6 +86,33 @@ def test_a_checkpoint_goes_on_from_where_it_stood(name, tmp_path, monkeypatch):
         if name in ANSWERS:
             answer = cases.Case(None, None, None, ANSWERS[name]).expected("loglik")
             assert fit.log_likelihood == pytest.approx(answer, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", saved_float32.CALLS)
+def test_a_checkpoint_made_in_float32_goes_on_in_float64(name, tmp_path, monkeypatch, float32):
+    advance, states = batch.advance, []
+
+    def watched(problem, plan, state):
+        states.append(jax.tree.map(np.array, state[0]))
+        return advance(problem, plan, state)
+
+    monkeypatch.setattr(batch, "advance", watched)
+    call, answer = saved_float32.CALLS[name]
+    for folder in FOLDERS:
+        states.clear()
+        before = arrays_in(path := shutil.copy(folder / "float32" / name, tmp_path / folder.name))
+        with pytest.raises(em.InputError, match="its data or weights"):
+            call(rows=slice(1, None), checkpoint=path)
+        fit = call(checkpoint=path)
+        assert before["starts"].dtype == np.float32 and fit.log_likelihood.dtype == np.float64
+        np.testing.assert_array_equal(states[0].point.x, before["batch.0.x"])
+        assert states[0].iterations.max() > 0
+        assert fit.converged
+        assert fit.log_likelihood == pytest.approx(
+            cases.Case(None, None, None, answer).expected("loglik"), abs=1e-5
+        )
+        assert fit.history is None or np.isfinite(fit.history.log_likelihood[: fit.iterations + 1]).all()
+        assert call(checkpoint=path).log_likelihood == fit.log_likelihood
 
 
 def test_a_better_default_start_does_not_orphan_a_checkpoint(tmp_path):
