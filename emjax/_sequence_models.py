@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from emjax._errors import ModelError
+from emjax._data.rows import origin_of
+from emjax._errors import InputError, ModelError
 from emjax._model import Model
+from emjax._steps import steps_of
 from emjax.posteriors._base import check_function
 from emjax.posteriors._kalman import Kalman
 from emjax.posteriors._markov import Markov
@@ -71,7 +73,23 @@ def _model(posterior: Sequential, options: dict[str, Any]) -> Model:
         check_function(posterior._name(), fn, "fn(params, row) for each of its three arguments")
     if unknown := sorted(set(options) & {"log_joint", "posterior"}):
         raise ModelError(f"{posterior._name()} builds the {unknown[0]} itself.")
-    return Model(PathDensity(posterior), posterior, **{"count": count_seen, **options})
+    return Model(
+        PathDensity(posterior), posterior, **{"count": count_seen, "adapt": _for_even_steps, **options}
+    )
+
+
+def _for_even_steps(model: Model, data: Any, params: Any) -> Model:
+    """Refuse groups whose rows skip steps. Only a `prepare` could know what the covariates are at those."""
+    if model.prepare is not None or (origin := origin_of(data)) is None:
+        return model
+    indexes, kept = zip(*origin.series(), strict=True)
+    dropped = any(not own[: own.sum()].all() for own in kept)
+    if dropped or any(steps is not None for steps in steps_of(indexes, "the data")):
+        raise InputError(
+            "Some steps of a sequence have no row: the dates of the index skip them, or they were dropped for a "
+            'missing value. The model advances once a row, so write them out, with a "mask" that is false there.'
+        )
+    return model
 
 
 def _nothing(params: Any, state: Any, row: Any) -> None:

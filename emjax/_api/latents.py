@@ -11,6 +11,7 @@ from emjax._api.anywhere import anywhere
 from emjax._api.mixing import chains_mix
 from emjax._api.predict import Call, checked_call
 from emjax._data.design import Design
+from emjax._data.rows import row_labels
 from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
 from emjax._evaluators.chains import map_over_draws
@@ -42,10 +43,13 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
     call, (means, spreads, steps) = _evaluated(model, data, fit, weights=weights, key=key)
     posterior, count = call.problem.model.posterior, call.problem.units.length
     known = data.names if isinstance(data, Design) else {}
+    index = row_labels(data)
     if isinstance(posterior, Multilevel):
-        return _by_level(call.problem.units.unit["nesting"].factors, means, spreads, known)
-    index: Any = getattr(data, "index", None)
-    index = index if hasattr(index, "equals") and len(index) == count else pandas().RangeIndex(count)
+        table = _by_level(call.problem.units.unit["nesting"].factors, means, spreads, known)
+        # The model has numbered the groups of `emjax.group`, where a design gave it their labels.
+        numbered = index is not None and table.index.nlevels == 1 and not isinstance(data, Design)
+        return table.set_axis(index[table.index.tolist()]) if numbered else table
+    index = index if index is not None and len(index) == count else pandas().RangeIndex(count)
     if steps is not None:
         unit, step = np.nonzero(steps)
         means, spreads = jax.tree.map(lambda leaf: leaf[unit, step], (means, spreads))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._data.columns import ColumnOrder, remember
-from emjax._data.read import read_params
+from emjax._data.columns import remember
+from emjax._data.read import read_params, source_in
 from emjax._errors import InputError
 from emjax._files import archive, schema, structure
 from emjax._inference.covariance import Inference
@@ -16,6 +16,8 @@ from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
 from emjax._reports.result import Details, Fit, History, Restarts, shown
 
+#: Among the columns, it says that the estimates have been changed since, or have been through a transform.
+_UNCONFIRMED = "unconfirmed"
 #: The class that holds each of the schema's records.
 _HOLDERS: dict[str, Any] = {
     "Fit": Fit,
@@ -57,10 +59,11 @@ def save(path: Any, fit: Fit) -> None:
         }
         return {"class": kind, "fields": fields}
 
-    description = structure.describe(fit._estimates)
+    description, source = structure.describe(fit._estimates), source_in(fit)
+    doubt = {} if not source.names or source.describes(fit.params) else {_UNCONFIRMED: ()}
     manifest = {
         "params": description,
-        "columns": ColumnOrder.of(fit).names,
+        "columns": source.names | doubt,
         "fit": encoded(fit, "Fit", "fit"),
     }
     try:
@@ -96,7 +99,9 @@ def load(path: Any, *, like: Any = None) -> Fit:
             fields["_details"]["fields"] |= {"names": None, "likelihood": None, "fixed_effects": None}
             (fields["inference"] or {"fields": {}})["fields"]["_names"] = None
         fit = shown(_decoded(manifest, arrays, layout, _on_device))
-        remember(fit, {place: tuple(names) for place, names in manifest.get("columns", {}).items()})
+        columns = {place: tuple(names) for place, names in manifest.get("columns", {}).items()}
+        confirmed = columns.pop(_UNCONFIRMED, None) is None
+        remember(fit, columns, confirmed=confirmed)
     return fit
 
 

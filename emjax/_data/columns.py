@@ -1,123 +1,241 @@
-"""A DataFrame's columns are matched by name: from chunk to chunk, from series to series, and from a fit to later calls.
+"""Columns are matched by name: from chunk to chunk, from series to series, and from a fit to later calls.
 
 A model with a `prepare` may read a DataFrame as a matrix, whose columns then have only their positions. So every
-later frame is put in the order of the first.
+later frame is put in the order of the first, or refused.
 """
 
-import weakref
-from collections.abc import Iterable, Iterator, Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
 from emjax._data.design import Design
-from emjax._data.read import HoldsParams
+from emjax._data.read import HoldsParams, source_in
+from emjax._data.recode import is_columns, names_in, recoded
+from emjax._data.rows import groups_in_order
+from emjax._data.sources import Names, Source, source_of, with_source, without_source
 from emjax._data.trees import Columns, is_frame
-from emjax._warnings import warn
+from emjax._errors import InputError
+from emjax._jax.control import is_traced
 
-#: The names of each frame's columns, by the frame's place in the data, such as `data['x']`.
-Names = dict[str, tuple[str, ...]]
-
-#: By the `id` of a fit's arrays of estimates, for as long as they live. So `fit.params` serves as well as `fit`.
-_FITTED: dict[int, Names] = {}
+Prepare = Callable[[Any], Any] | None
 
 
 class ColumnOrder:
-    """Learns the order of each frame when it first sees it, unless it was given."""
+    """Learns the order of each frame when it first sees it, unless it came with some parameters."""
 
-    def __init__(self, names: Names | None = None) -> None:
-        self.names = dict(names or {})
+    def __init__(self) -> None:
+        self.names: Names = {}
+        self._fitted = False  # whether the names are those of a fit
+        self._confirmed: Callable[[], bool] = lambda: (
+            True
+        )  # whether they are known to belong to the parameters
+        self._labels: list[tuple[str, ...]] = []  # of those parameters that are pandas Series
+        self._reads_by_name: Callable[[], bool] = lambda: (
+            False
+        )  # whether `prepare` ignores the first frame's order
 
     @classmethod
     def of(cls, params: Any) -> "ColumnOrder":
         """The order in which a fit saw its data, from the fit or from its `params`."""
-        if isinstance(params, HoldsParams):
-            return cls(vars(params).get("_columns") or cls.of(params.params).names)
-        leaves = jax.tree.leaves(params)
-        return cls(next((_FITTED[id(leaf)] for leaf in leaves if id(leaf) in _FITTED), None))
+        self = cls()
+        source, params = (
+            (source_in(params), params.params)
+            if isinstance(params, HoldsParams)
+            else (source_of(params), params)
+        )
+        self.names, self._fitted = dict(source.names), bool(source.names)
+        if self._fitted:
+            self._confirmed = functools.cache(lambda: source.describes(params))
+        series = (leaf for leaf in jax.tree.leaves(params) if hasattr(leaf, "iloc"))
+        self._labels = [tuple(map(str, leaf.index)) for leaf in series]
+        return self
 
-    def applied(self, data: Any, prepare: Any, place: str = "data") -> Any:
+    def applied(self, data: Any, prepare: Prepare, place: str = "data") -> Any:
         """The data with its frames in order. Without a `prepare`, only those from `group` can be read as matrices."""
         if isinstance(data, Design):
-            return self._compared(data, place)
-        if isinstance(data, Columns) or (prepare is not None and is_frame(data)):
-            return self._ordered(data, place)
-        if prepare is not None and _may_be_matrix(data):
-            columns = Columns(data)
-            ordered = self._ordered(columns, place, loud=False)  # a dict is more often read by key
-            return data if ordered is columns else ordered
+            return self._recoded(data, place)
+        if isinstance(data, Columns) or (prepare is not None and (is_frame(data) or _may_be_matrix(data))):
+            return self._ordered(data, place, prepare if place == "data" else None)
         if isinstance(data, Mapping):
             new = {key: self.applied(part, prepare, f"{place}[{key!r}]") for key, part in data.items()}
             return data if all(new[key] is data[key] for key in new) else new
-        if type(data) in (list, tuple) and prepare is not None and data and hasattr(data[0], "shape"):
-            return type(data)(self._ordered(part, place) if is_frame(part) else part for part in data)
+        if type(data) in (list, tuple) and prepare is not None and data and any(map(is_frame, data[:2])):
+            # A tuple's frames are series if they share a name, and otherwise parts such as x and y.
+            frames = [set(part.columns) for part in data if is_frame(part)]
+            alike = type(data) is list or bool(set.intersection(*frames))
+            return type(data)(
+                self._ordered(part, place if alike else f"{place}[{i}]", None) if is_frame(part) else part
+                for i, part in enumerate(data)
+            )
         return data
 
-    def each(self, chunks: Iterable[Any], prepare: Any) -> Iterator[Any]:
+    def each(self, chunks: Iterable[Any], prepare: Prepare) -> Iterator[Any]:
         return (self.applied(chunk, prepare) for chunk in chunks)
 
+    def check_start(self, start: "ColumnOrder") -> None:
+        """For a new fit, whose estimate follows the order of its own data. A start cannot be rearranged to suit."""
+        places = [place for place in self.names if is_columns(place)]
+        pairs = [(place, self.names[place], start.names[place]) for place in places if place in start.names]
+        pairs = pairs or [("data", _side_by_side(self.names), _side_by_side(start.names))]
+        pairs += [
+            (place, self.names[place], labels)
+            for place in places
+            for labels in start._labels
+            if set(labels) == set(self.names[place])
+        ]
+        for place, names, before in pairs:
+            moved = len(names) == len(before) and any(a != b and a in before for a, b in zip(names, before))  # noqa: B905
+            if moved and not (place == "data" and self._reads_by_name()):
+                raise InputError(
+                    f"The start is for the columns {list(before)}, but {place} has them as {list(names)}. Put the "
+                    "columns in the start's order."
+                )
+
     def warn_if_unlike(self, start: "ColumnOrder", prepared: Any) -> None:
-        """For a fit that starts from another's estimate, and whose own estimate follows the new data's order."""
-        for place, names in self.names.items():
-            if isinstance(prepared, Mapping) and set(names) <= set(prepared):
-                continue  # the model reads these columns by name
-            if (before := start.names.get(place, names)) != names and set(before) == set(names):
-                warn(
-                    f"The start was fitted to the columns {list(before)}, but {place} has them as {list(names)}. "
-                    "The start is used as it is, and the estimates follow the new order.",
-                    UserWarning,
-                )
+        self.check_start(start)
 
-    def _compared(self, design: Design, place: str) -> Design:
-        """Its columns cannot be put in order, since a formula made them."""
-        for leaf, names in design.names.items():
-            if (wanted := self.names.setdefault(f"{place}[{leaf!r}]", names)) != names:
-                warn(
-                    f"The columns of {place}[{leaf!r}] are {list(names)}, where they were {list(wanted)} before, and "
-                    "are taken by position. Code new rows with the first design's like(frame).",
-                    UserWarning,
-                )
-        return design
+    def _recoded(self, design: Design, place: str) -> Design:
+        own = names_in(design, place)
+        leaves = [key for key in own if is_columns(key)]
+        for key in leaves:
+            self._check_labels(own[key], key)
+        if (frame := self.names.get(place)) and set(design) - {"mask"} == {"y"}:
+            # Unless the frame's columns were the model's own keys, they are the design's outcomes.
+            if set(frame) == set(design.names["y"]) or not set(design) <= set(frame):
+                self.names.setdefault(leaves[0], frame)
+        elif frame and not set(design) & set(frame) and _side_by_side(own) != frame:
+            raise InputError(
+                f"The columns of {place} are {list(_side_by_side(own))}, where they were {list(frame)}."
+            )
+        self.names = own | self.names
+        found = recoded(design, self.names, place)
+        if found is not design:
+            self._check_confirmed(place)
+        return found
 
-    def _ordered(self, frame: Any, place: str, loud: bool = True) -> Any:
-        labels = list(frame if isinstance(frame, Columns) else frame.columns)
+    def _ordered(self, frame: Any, place: str, prepare: Prepare) -> Any:
+        """`prepare` is given if it takes this very frame, so that it can be asked how it reads it."""
+        labels = _labels(frame)
         names = tuple(map(str, labels))
-        wanted = self.names.setdefault(place, names)
+        by_name = functools.cache(lambda: prepare is not None and _ignores_order(prepare, frame))
+        if prepare is not None and place not in self.names:
+            self._reads_by_name = by_name
+        self._check_labels(names, place, by_name)
+        before = _side_by_side(self.names) if place == "data" and self._fitted else ()
+        wanted = self.names.setdefault(place, before or names)
         if names == wanted:
             return frame
         if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):
-            if loud and len(names) == len(wanted):  # with another number of columns, the model decides
-                warn(
-                    f"The columns of {place} are {list(names)}, where they were {list(wanted)} before. They cannot "
-                    "be matched by name, so a matrix takes them by position. Rename them, or pass .to_numpy().",
-                    UserWarning,
-                )
+            if by_name():
+                return frame
+            raise InputError(
+                f"The columns of {place} are {list(names)}, where they were {list(wanted)} before, so they cannot be "
+                "matched by name. Rename them; or, to match them by position, pass .to_numpy()."
+            )
+        if not self._confirmed() and by_name():
             return frame
-        if len(names) > len(wanted):
-            return frame  # another column may be one that the model reads, such as an offset
+        self._check_confirmed(place)
         order = [labels[names.index(name)] for name in wanted]
-        return (
-            Columns((label, frame[label]) for label in order) if isinstance(frame, Columns) else frame[order]
-        )
+        others = [label for label in labels if label not in order]
+        # A model that reads by name may want another column, such as an offset. A fit's matrix has no room for one.
+        if (
+            others
+            and self._fitted
+            and (prepare is None or _takes_any_names(prepare, _selected(frame, order)))
+        ):
+            others = []
+        return _selected(frame, order + others)
+
+    def _check_confirmed(self, place: str) -> None:
+        if not self._confirmed():
+            fitted = list(self.names.get(place) or _side_by_side(self.names))
+            raise InputError(
+                f"The parameters derive from a fit to the columns {fitted}, and {place} is ordered or coded otherwise. "
+                "They have since been changed or been through a transform, so the data cannot safely be rearranged. "
+                "Give the columns in that order, or use the first design's like(frame); or, if the data does suit "
+                "the parameters, pass plain arrays."
+            )
+
+    def _check_labels(self, names: tuple[str, ...], place: str, by_name: Callable[[], bool] = bool) -> None:
+        for labels in self._labels:
+            if labels != names and set(labels) == set(names) and not by_name():
+                raise InputError(
+                    f"The parameters hold a Series labelled {list(labels)}, but {place} has the columns {list(names)}. "
+                    "Put them in one order."
+                )
+
+
+def remember(fit: HoldsParams, names: Names, *, confirmed: bool = True) -> None:
+    """Note on a new fit, and on its parameters, the columns that it saw."""
+    source, fields = Source(names, fit.params if confirmed else None), vars(fit)
+    fields["_details"] = dataclasses.replace(fields["_details"], source=source)
+    fields["params"] = with_source(without_source(fields["params"]), source)
+    for name in ("restarts", "history"):
+        if fields[name] is not None:
+            fields[name] = dataclasses.replace(fields[name], params=with_source(fields[name].params, source))
+
+
+def continuing(future: Any, data: Any, name: str) -> Any:
+    """Later rows of the same groups, with the groups and the columns in the order that the data has."""
+    order = ColumnOrder()
+    order.applied(data, None)
+    return groups_in_order(order.applied(future, None), data, name)
+
+
+def _side_by_side(names: Names) -> tuple[str, ...]:
+    """The columns of the matrix that a model makes of the whole data."""
+    return names.get("data") or sum((names[place] for place in sorted(names) if is_columns(place)), ())
+
+
+def _labels(frame: Any) -> list[Any]:
+    return list(frame if isinstance(frame, Mapping) else frame.columns)
+
+
+def _selected(frame: Any, labels: list[Any]) -> Any:
+    return Columns((label, frame[label]) for label in labels) if isinstance(frame, Mapping) else frame[labels]
+
+
+def _takes_any_names(prepare: Callable[[Any], Any], frame: Any) -> bool:
+    """Whether `prepare` accepts the frame under other names, and so reads it by position."""
+    names = {label: f"column {i}" for i, label in enumerate(_labels(frame))}
+    if isinstance(frame, Mapping):
+        renamed = Columns((names[label], column) for label, column in frame.items())
+    else:
+        renamed = frame.rename(columns=names) if hasattr(frame, "iloc") else frame.rename(names)
+    try:
+        prepare(renamed)
+    except Exception:  # each library has its own error for a column that is not there
+        return False
+    return True
+
+
+def _ignores_order(prepare: Callable[[Any], Any], frame: Any) -> bool:
+    """Whether `prepare` gives the same for the columns in another order, and so reads them by name."""
+    labels = _labels(frame)
+    if len(labels) == 1 or is_traced(frame):
+        return not _takes_any_names(prepare, frame)
+    try:
+        results = [prepare(_selected(frame, own)) for own in (labels, labels[1:] + labels[:1])]
+        results = [{key: own[key] for key in own} if isinstance(own, Columns) else own for own in results]
+        same = jax.tree.map(functools.partial(np.array_equal, equal_nan=True), *results)
+    except Exception:
+        return False
+    return jax.tree.all(same)
 
 
 def _may_be_matrix(data: Any) -> bool:
     """A dict of columns is read as one if its keys are in sorted order."""
     if not (isinstance(data, Mapping) and data and all(isinstance(key, str) for key in data)):
         return False
-    flat = all(isinstance(part, list) or getattr(part, "ndim", None) == 1 for part in data.values())
-    return flat and list(data) == sorted(data) and not any(map(_holds_frames, data.values()))
+    flat = all(_is_column(part) for part in data.values())
+    return flat and list(data) == sorted(data)
 
 
-def _holds_frames(part: Any) -> bool:
-    return isinstance(part, list) and bool(part) and is_frame(part[0])
-
-
-def remember(fit: HoldsParams, names: Names) -> None:
-    """Note the columns that a fit saw. They are no part of its pytree, so fits to any data can still be stacked."""
-    vars(fit)["_columns"] = names
-    for leaf in jax.tree.leaves(fit.params) if names else ():
-        if isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer):
-            _FITTED[id(leaf)] = names
-            weakref.finalize(leaf, _FITTED.pop, id(leaf), None)
+def _is_column(part: Any) -> bool:
+    if isinstance(part, list):
+        return not (part and is_frame(part[0]))
+    return len(getattr(part, "shape", ())) == 1

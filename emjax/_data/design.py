@@ -7,25 +7,28 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from emjax._data.formulas import Coding
-from emjax._data.frames import as_whole, column_of, read_frame
+from emjax._data.formulas import Coding, Predictors, Response
+from emjax._data.frames import blank_rows, column_of, read_frame
 from emjax._data.group import group
-from emjax._data.levels import Levels
+from emjax._data.levels import Levels, as_whole, check_not_rounded, exact_integers
+from emjax._data.rows import Origin
+from emjax._data.sources import sourced
 from emjax._data.trees import Annotated
 from emjax._errors import InputError
 from emjax._warnings import warn
 
 #: These are values, like `y`, and so have no intercept. Only one that is written with `0 +` stays a matrix.
-_VALUES = ("trials", "offset", "low", "high")
+VALUES = ("trials", "offset", "low", "high")
+#: What each bound is where it is open.
+_OPEN = {"low": "-inf (or 0, for a time)", "high": "inf"}
 _POLICIES = ("raise", "drop", "keep")
 #: A column with a code as large as this is a count or a measurement, and no item.
 MOST_LEVELS = 50
 
 
 class _Recipe(NamedTuple):
-    codings: dict[str, Coding]
+    codings: dict[str, Any]
     effects: dict[str, Coding]
-    vectors: frozenset[str]  # the leaves that are vectors if they have one column
     by: str | None
     missing: str
     gaps_in_y: bool  # whether they stay, as NaN
@@ -39,6 +42,8 @@ class Design(Annotated):
         names: For each leaf, the names of its columns. Those of a factor's effects are under `("effects", factor)`.
         levels: For each column of `y`: the text that its codes stand for, or None if it is numeric.
         ranges: For each column of `y`: its least and its greatest value in the first frame.
+        coding: For each leaf, the levels, centres and knots that its terms learnt, as JSON.
+        source: Which rows of the frame it holds.
         index: The label of each unit: of its row in the frame, or of its group.
         dropped: The number of rows that were left out for a missing value.
         is_drawn: Whether `emjax.simulate` made it. Its items are then coded from 0.
@@ -47,6 +52,8 @@ class Design(Annotated):
     names: dict[Any, tuple[str, ...]]
     levels: tuple[Any, ...]
     ranges: tuple[tuple[float, float], ...]
+    coding: dict[Any, tuple[str, ...]]
+    source: Origin | None = None
     index: Any = None
     dropped: int = 0
     _recipe: _Recipe | None = None
@@ -68,20 +75,22 @@ class Design(Annotated):
 
     def tree_flatten_with_keys(self) -> Any:
         """For JAX: the arrays, and the names. The labels of the units are left behind."""
-        ranges = self.ranges if self._has_items() else ()
-        about = tuple(sorted(self)), tuple(self.names.items()), self.levels, ranges, self.is_drawn
+        ranges = self.ranges if self.has_items() else ()
+        names, coding = tuple(self.names.items()), tuple(self.coding.items())
+        about = tuple(sorted(self)), names, coding, self.levels, ranges, self.is_drawn
         return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
 
     @classmethod
     def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
         """For JAX."""
-        keys, names, levels, ranges, is_drawn = about
+        keys, names, coding, levels, ranges, is_drawn = about
         self = cls(zip(keys, leaves, strict=True))
         self.names, self.levels, self.ranges, self.is_drawn = dict(names), levels, ranges, is_drawn
+        self.coding = dict(coding)
         return self
 
-    def _has_items(self) -> bool:
-        """Other data would compile anew for each range."""
+    def has_items(self) -> bool:
+        """Whether `y` may hold items, whose ranges matter. Other data would compile anew for each range."""
         whole = all(end % 1 == 0 and 0 <= end < MOST_LEVELS for ends in self.ranges for end in ends)
         return any(self.levels) or (whole and len(self.ranges) > 1)
 
@@ -91,6 +100,8 @@ class Design(Annotated):
             return prepared
         result = Design(prepared if isinstance(prepared, Mapping) else dict.fromkeys(self, prepared))
         vars(result).update(vars(self), is_drawn=True)
+        if np.shape(result.get("y"))[:2] != np.shape(self.get("y"))[:2] or "mask" in set(result) - set(self):
+            result.source = None  # the model has rearranged the rows, as into a series
         return result
 
 
@@ -107,7 +118,7 @@ def design(
     Formulas are `formulaic`'s, which runs them as Python: never pass one from a source that you do not trust.
 
     Args:
-        frame: A DataFrame, or a dict of columns. Rows that are blank throughout are no rows.
+        frame: A DataFrame, or a dict of columns. Rows that are blank throughout are no units.
         by: A column whose labels gather the rows into units, as `emjax.group` does.
         missing: What a missing value does. `"raise"` names its column. `"drop"` leaves its row out, and says how
             many. `"keep"` lets it be NaN in `y`. Among several columns of `y` it is always NaN, as an item that was not
@@ -115,7 +126,7 @@ def design(
         effects: For `LinearMixed` and `GLMM`: each factor's column, or `"school:class"` for two together, and the
             formula of its random effects.
         **formulas: Each a formula, or a list of columns. `y` has no intercept, and a column of text in it becomes
-            codes from 0. With one column it is a vector. So are `trials`, `offset`, `low` and `high`. Any other is a
+            codes from 0, unless it spells numbers. With one column it is a vector. So are `trials`, `offset`, `low` and `high`. Any other is a
             matrix, with an intercept unless it begins with `0 +`. Arithmetic goes inside `I(...)`.
 
     Examples:
@@ -138,64 +149,81 @@ def design(
     vectors = frozenset(
         name
         for name, text in formulas.items()
-        if name == "y" or (name in _VALUES and not re.search(r"^\s*0\s*\+", str(text)))
+        if name == "y" or (name in VALUES and not re.search(r"^\s*0\s*\+", str(text)))
     )
-    codings = {name: Coding(name, text, columns, response=name in vectors) for name, text in formulas.items()}
-    factors = {
-        name: Coding(f"effects[{name!r}]", text, columns, response=False)
-        for name, text in (effects or {}).items()
+    codings: dict[str, Any] = {
+        name: (Response if name in vectors else Predictors)(name, text, columns)
+        for name, text in formulas.items()
+    }
+    factors: dict[str, Coding] = {
+        name: Predictors(f"effects[{name!r}]", text, columns) for name, text in (effects or {}).items()
     }
     gaps_in_y = "y" in codings and (missing == "keep" or codings["y"].lists_several)
-    return _coded(
-        frame, _Recipe(codings, factors, vectors, None if by is None else str(by), missing, gaps_in_y)
-    )
+    return _coded(frame, _Recipe(codings, factors, None if by is None else str(by), missing, gaps_in_y))
 
 
 def _coded(frame: Any, recipe: _Recipe) -> Design:
-    import pandas as pd
-
-    table, dropped = _clean(frame, recipe)
+    table, labels = _read(frame, recipe)
+    # Where y is all that there is, a blank row is a gap in it.
+    only_y = recipe.missing == "keep" and list(recipe.codings) == ["y"] and labels.columns.empty
+    filled = ~blank_rows(frame) | only_y
+    kept = _complete(table, labels, filled, recipe)
+    table = table[kept]
     leaves: dict[str, Any] = {name: coding(table) for name, coding in recipe.codings.items()}
     y, response = leaves.get("y", np.zeros((1, 0))), recipe.codings.get("y")
-    for name in recipe.vectors:
-        leaves[name] = leaves[name][:, 0] if leaves[name].shape[1] == 1 else leaves[name]
-    index = table.index
+    for name, coding in recipe.codings.items():
+        if isinstance(coding, Response) and leaves[name].shape[1] == 1:
+            leaves[name] = leaves[name][:, 0]
+    origin = Origin(frame.index, kept)
     if recipe.by is not None:
-        codes, labels = pd.factorize(table[recipe.by])
-        leaves, index = group(leaves, codes), pd.Index(as_whole(np.asarray(labels)), name=recipe.by)
+        origin = _grouped(labels[recipe.by], kept)
+        leaves = group(leaves, np.asarray(origin.groups)[kept])
+        leaves["mask"] = sourced(leaves["mask"], origin)
     if recipe.effects:
         leaves["effects"] = {name: coding(table) for name, coding in recipe.effects.items()}
-        leaves["levels"] = {name: Levels.of(dict(table.items()), name) for name in recipe.effects}
+        leaves["levels"] = {name: Levels.of(dict(labels[kept].items()), name) for name in recipe.effects}
     result = Design(leaves)
-    result.names = {name: coding.names for name, coding in recipe.codings.items()}
-    result.names |= {("effects", name): coding.names for name, coding in recipe.effects.items()}
+    codings = recipe.codings | {("effects", name): coding for name, coding in recipe.effects.items()}
+    result.names = {leaf: coding.names for leaf, coding in codings.items()}
+    result.coding = {leaf: coding.learnt for leaf, coding in codings.items()}
     result.levels = () if response is None else response.levels
     low, high = np.nan_to_num([np.fmin.reduce(y), np.fmax.reduce(y)]).tolist()
     result.ranges = tuple(zip(low, high, strict=True))
-    result.index, result.dropped, result._recipe = index, dropped, recipe
+    result.source, result.index = origin if recipe.by is None else None, origin.index
+    result.dropped, result._recipe = int((filled & ~kept).sum()), recipe
     return result
 
 
-def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
-    """The columns that are read, in plain types, and the rows that are kept; and the number that are not."""
+def _read(frame: Any, recipe: _Recipe) -> tuple[Any, Any]:
+    """The columns that the formulas read, in plain types; and those that label groups and levels."""
     import pandas as pd
 
-    codings, response = [*recipe.codings.values(), *recipe.effects.values()], recipe.codings.get("y")
-    lenient = response if recipe.gaps_in_y else None
-    labels = [recipe.by] if recipe.by is not None else []
+    codings = [*recipe.codings.values(), *recipe.effects.values()]
+    factors = [recipe.by] if recipe.by is not None else []
     for name in recipe.effects:
-        labels += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]
-    columns = {name: _labels(frame, name) for name in labels}
-    columns |= {name: column_of(frame, name) for coding in codings for name in coding.reads}
-    table = pd.DataFrame(columns, range(len(frame))).set_axis(frame.index)
-    needed = [name for coding in codings if coding is not lenient for name in coding.reads] + labels
-    gaps = table[list(dict.fromkeys(needed))].isna()
+        factors += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]
+    labels = {name: _labels(frame, name) for name in factors}
+    values = {name: column_of(frame, name) for coding in codings for name in coding.reads}
+    tables = [pd.DataFrame(own, range(len(frame))).set_axis(frame.index) for own in (values, labels)]
+    tables[0].attrs["categorical"] = [name for name in values if frame[name].dtype.name == "category"]
+    return tables[0], tables[1]
+
+
+def _complete(table: Any, labels: Any, filled: np.ndarray, recipe: _Recipe) -> np.ndarray:
+    """Which rows are kept, of those that are not blank."""
+    lenient = recipe.codings.get("y") if recipe.gaps_in_y else None
+    codings = [own for own in (*recipe.codings.values(), *recipe.effects.values()) if own is not lenient]
+    needed = list(dict.fromkeys(name for coding in codings for name in coding.reads))
+    gaps = (
+        table[needed].isna().assign(**{name: own.isna().to_numpy() for name, own in labels.items()})[filled]
+    )
+    _check_bounds(gaps, recipe)
     incomplete = gaps.any(axis=1).to_numpy()
     if incomplete.any() and recipe.missing != "drop":
         name = gaps.any().idxmax()
         raise InputError(
             f"The column {name!r} has a missing value in {gaps[name].sum()} of {len(gaps)} rows, first in the row "
-            f'{table.index.tolist()[gaps[name].argmax()]!r}. Fill them in, or pass missing="drop".'
+            f'{gaps.index.tolist()[gaps[name].argmax()]!r}. Fill them in, or pass missing="drop".'
         )
     if incomplete.all():
         raise InputError(
@@ -206,16 +234,48 @@ def _clean(frame: Any, recipe: _Recipe) -> tuple[Any, int]:
             f"{incomplete.sum()} of {len(gaps)} rows are dropped, missing one of {list(gaps.columns[gaps.any()])}.",
             UserWarning,
         )
-    return table[~incomplete], int(incomplete.sum())
+    kept = filled.copy()
+    kept[filled] = ~incomplete
+    return kept
+
+
+def _check_bounds(gaps: Any, recipe: _Recipe) -> None:
+    """One blank bound usually means an open interval. To drop such rows would be to select on the outcome."""
+    blank = {
+        name: gaps[own.reads].any(axis=1).to_numpy() for name, own in recipe.codings.items() if name in _OPEN
+    }
+    unknown = blank.get("low", np.False_) & blank.get("high", np.False_)
+    for name, own in blank.items():
+        if (alone := own & ~unknown).any():
+            column = gaps[recipe.codings[name].reads][alone].any().idxmax()
+            raise InputError(
+                f"The column {column!r} leaves {name} blank in {alone.sum()} of {len(gaps)} rows, first in the row "
+                f"{gaps.index.tolist()[alone.argmax()]!r}. Write {_OPEN[name]} where the interval is open, and the "
+                "other bound where the value is exact."
+            )
+
+
+def _grouped(column: Any, kept: np.ndarray) -> Origin:
+    """Groups in order of first appearance among the rows that are kept."""
+    import pandas as pd
+
+    labels = np.asarray(column[kept].unique())
+    groups = pd.Index(labels, labels.dtype).get_indexer(
+        pd.Index(np.asarray(column), np.asarray(column).dtype)
+    )
+    whole = exact_integers(labels.tolist()) if labels.dtype.kind == "O" else None
+    return Origin(column.index, kept, groups, as_whole(labels) if whole is None else whole, column.name)
 
 
 def _labels(frame: Any, name: str) -> Any:
     """Labels may be of any type, and whole numbers too long for a float."""
     import pandas as pd
 
-    if name in frame.columns and (
-        frame[name].dtype.kind in "iuMm"
-        or pd.api.types.infer_dtype(frame[name]) in ("date", "datetime", "time", "period", "interval")
-    ):
-        return frame[name].array
+    column = frame.get(name, pd.Series(dtype=object))
+    if column.dtype.kind in "Mm" or (column.dtype.kind in "iu" and not column.hasnans):
+        return column.array
+    if pd.api.types.infer_dtype(column) in ("date", "datetime", "time", "period", "interval"):
+        return column.array
+    if column.dtype.kind == "f":
+        check_not_rounded(column.dropna().to_numpy(), name)
     return column_of(frame, name)

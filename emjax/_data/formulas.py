@@ -1,190 +1,290 @@
-"""One formula's leaf, by `formulaic`: which columns it reads, and how it codes them, then and later.
+"""One formula's leaf, by `formulaic`: which columns it reads, and how it codes them, then and later."""
 
-`formulaic` sees each column under an alias, so that no name can be taken for a number, an operator or a function.
-"""
-
+import abc
+import contextlib
+import json
 import re
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from emjax._data.frames import as_whole, no_column
+from emjax._data import numerals
+from emjax._data.factors import Labels, depends_on_other_rows, evaluated, functions, is_date, numbers_in
+from emjax._data.levels import as_whole, check_not_rounded, exact_integers
+from emjax._data.syntax import ALIAS, aliased, aliases_in, idle_operators, outline
 from emjax._errors import InputError
 
 #: A column that its predecessors explain to within this share of its length is taken to repeat them.
 _COLLINEAR = 1e-9
-#: A scale or a factor may be written as text, "1" to "12". More such levels are a measurement that was read as text.
-_MOST_NUMERALS = 12
-_ALIAS = re.compile(r"_column\d+_")
-_STRING = r""""[^"]*"|'[^']*'"""
-_INNERMOST_CALL = re.compile(r"[\w.]+\([^()]*\)|{[^{}]*}")
+#: A factor in which a column is a label: it is marked, compared, or treated as text.
+_READS_LABELS = re.compile(r"""\bC\(|[=!]=|\.isin\(|\.(str|cat)\b|["']""")
 
 
-class Coding:
-    """It learns levels, centres and knots from the first rows that it codes, and keeps them.
+class Coding(abc.ABC):
+    """It learns levels, centres and knots from the first rows that it codes, and keeps them."""
 
-    A `response` has no intercept, and one column a term: text becomes codes from 0.
-    """
-
-    def __init__(self, argument: str, formula: Any, columns: list[str], *, response: bool) -> None:
-        self._argument, self._response, self._all = argument, response, columns
-        self._text, self._aliases = _aliased(argument, formula, columns)
+    def __init__(self, argument: str, formula: Any, columns: list[str]) -> None:
+        self._argument, self._all = argument, columns
+        self._text, self._aliases = aliased(argument, formula, columns)
         #: The frame's columns that it reads.
         self.reads = list(self._aliases.values())
         self.names: tuple[str, ...] = ()
-        self.levels: tuple[Any, ...] = ()  # of a response: for each column, what its codes stand for, or None
-        self._spec: Any = None
-        self._first: Any = None  # the last rows of the first table, and their coding
-        outline = _outline(self._text)
-        if re.search("[~|]", outline):
+        self._types: dict[str, Any] = {}  # of each column, as it was first read
+        self._states: dict[str, dict[str, Any]] = {}  # of each factor's transforms
+        self._levels: dict[str, list[Any]] = {}  # of each categorical factor
+        self._statistics: dict[
+            str, str
+        ] = {}  # a checksum of the rows, for each factor that depends on them all
+        self._learnt: dict[str, tuple[Any, list[float], float]] = {}
+        if re.search("[~|]", outline(self._text)):
             raise InputError(
                 f"{argument}={formula!r} has ~ or |. Give each side its own argument, and random effects as "
                 'effects={"group": "1"}; or as by="group", z="1".'
             )
-        if response and re.search(r"[-*/:^%]|\b\d", re.sub(r"^\s*0\s*\+", "", outline)):
-            raise InputError(
-                f"{argument}={formula!r} is a formula, which does no arithmetic: + lists columns. For arithmetic, "
-                f"write {argument}={f'I({formula})'!r}."
-            )
-        #: Whether it is a sum of several terms, as a list of items is.
-        self.lists_several = len(self.reads) > 1 and "+" in outline
 
     def __call__(self, table: Any) -> np.ndarray:
         """The rows of a clean table, as a matrix."""
-        first, rows = self._spec is None, self._rows(table)
-        if not first:
-            self._check_levels(rows)
-            self._check_row_by_row()
-        matrix = self._evaluated(rows)
-        if first:
-            self._first = rows[-2:].reset_index(drop=True), matrix[-2:].copy()
-            if "levels" in self._text:
-                self._check_levels(rows)
-        if self._response:
-            matrix, unseen = self._by_term(matrix, rows)
-            matrix[unseen], odd = np.nan, np.isnan(matrix) & ~unseen
-        else:
-            self.names, odd = tuple(map(self._shown, self._spec.column_names)), ~np.isfinite(matrix)
-        if odd.any():
-            row, column = np.argwhere(odd)[0]
+        if self._statistics:
             raise InputError(
-                f"In {self._argument}, {self.names[column]!r} is {matrix[row, column]} in the row "
-                f"{table.index.tolist()[row]!r}."
+                f"In {self._argument}, {self._shown(next(iter(self._statistics)))!r} depends on the other rows, so "
+                "new rows would be coded differently. Use center or scale, which remember."
             )
-        if first and not self._response:
-            self._check_rank(matrix)
-        return matrix
+        with self._evaluating():
+            return self._coded(table)
 
-    def _shown(self, text: Any) -> str:
-        """With the user's names for the aliases."""
-        return _ALIAS.sub(lambda match: self._aliases.get(match[0], match[0]), str(text))
+    @property
+    def learnt(self) -> tuple[str, ...]:
+        """As JSON, for each factor that learnt something: its name, levels and numbers, and its columns' size."""
+        return tuple(json.dumps([self._shown(factor), *own]) for factor, own in self._learnt.items())
 
-    def _rows(self, table: Any) -> Any:
-        """The columns that it reads, by alias. Each is numbers or levels, whichever it was at first."""
-        import pandas as pd
+    @abc.abstractmethod
+    def _coded(self, table: Any) -> np.ndarray: ...
 
-        rows = {}
-        for alias, name in self._aliases.items():
-            values: Any = table[name].array
-            counted = re.search(rf"\bC\(\s*{alias}", self._text)
-            coded = isinstance(values, pd.Categorical)
-            values = values.remove_unused_categories() if coded else np.asarray(values)
-            if self._first is None:
-                if coded and not counted:
-                    _check_not_numerals(name, values.categories)
-            elif isinstance(self._first[0][alias].array, pd.Categorical):
-                values = pd.Categorical(values)
-            elif coded:
-                if text := [level for level in values.categories if isinstance(level, str)]:
-                    raise InputError(f"The column {name!r} held numbers, but now has the text {text[0]!r}.")
-                values = np.asarray(values, float)
-            rows[alias] = as_whole(values) if counted else values
-        return pd.DataFrame(rows, range(len(table)))
+    @abc.abstractmethod
+    def _from_levels(self, name: str, column: Any, uses: list[str], declared: bool) -> Any:
+        """A Categorical that is first read, as numbers if it stands for them. `uses` has the factors that read it."""
 
-    def _evaluated(self, rows: Any) -> np.ndarray:
+    @contextlib.contextmanager
+    def _evaluating(self) -> Iterator[None]:
         try:
             import formulaic
         except ImportError:
             raise ImportError(
                 "design needs formulaic. It is in the extra `frames`; or: pip install formulaic"
             ) from None
-        options = {"context": {}, "na_action": "ignore", "output": "numpy"}
-        text = f"{self._text} - 1" if self._response else self._text
+        failures = SyntaxError, ValueError, TypeError, NameError, AttributeError, LookupError
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                if self._spec is not None:
-                    return np.asarray(self._spec.get_model_matrix(rows, context={}), float)
-                formula = formulaic.Formula(text, _ordering="none" if self._response else "degree")
-                made = formulaic.model_matrix(formula, rows, ensure_full_rank=not self._response, **options)
-                matrix = np.asarray(made, float)
-        except (formulaic.errors.FormulaicError, SyntaxError, ValueError, TypeError) as error:
+            with np.errstate(all="ignore"):
+                yield
+        except InputError:
+            raise
+        except (formulaic.errors.FormulaicError, *failures) as error:
             cause = self._shown(error).partition("\n")[0]
             raise InputError(
-                f"{self._argument}={self._shown(self._text)!r} could not be evaluated: {cause} The frame's "
-                f"columns are {self._all}."
+                f"{self._argument}={self._shown(self._text)!r} could not be evaluated: {cause.rstrip('.')}. The "
+                f"frame's columns are {self._all}."
             ) from None
-        self._spec = made.model_spec
-        if not matrix.shape[1] and not self._spec.factor_contrasts:
-            raise InputError(f"{self._argument}={self._shown(self._text)!r} has no terms.")
-        return matrix
 
-    def _by_term(self, matrix: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        """A response's columns, and where a column that each is made from is missing."""
-        parts: list[np.ndarray] = []
-        unseen: list[Any] = []
-        names: list[str] = []
-        levels: list[Any] = []
-        for term, places in self._spec.term_indices.items():
-            own, state = matrix[:, places], self._spec.factor_contrasts.get(term.factors[0])
-            if state is None:
-                parts += list(own.T)
-                names += [self._spec.column_names[i] for i in places]
-                levels += [None] * len(places)
-            else:
-                parts.append(own @ np.arange(len(places)))
-                names.append(re.sub(rf"^C\(({_ALIAS.pattern})(,.*)?\)$", r"\1", str(term.factors[0])))
-                levels.append(tuple(f"{v:.15g}" if isinstance(v, float) else str(v) for v in state.levels))
-            unseen += [rows[_aliases_in(term)].isna().any(axis=1)] * (len(parts) - len(unseen))
-        self.names, self.levels = tuple(map(self._shown, names)), tuple(levels)
-        return np.column_stack(parts), np.column_stack(unseen)
+    def _shown(self, text: Any) -> str:
+        """With the user's names for the aliases."""
+        return ALIAS.sub(lambda match: self._aliases.get(match[0], match[0]), str(text))
 
-    def _check_levels(self, rows: Any) -> None:
-        """`formulaic` would code a new level, or one outside a formula's own `levels`, as the reference level."""
-        import formulaic
+    def _rows(self, table: Any, factors: list[Any]) -> Any:
+        """The columns that these factors read, by alias. Each is numbers or levels, whichever it was at first."""
+        import pandas as pd
 
-        mismatch = formulaic.errors.DataMismatchWarning
-        for factor, state in self._spec.factor_contrasts.items():
-            known = rows[_aliases_in(factor)].dropna().reset_index(drop=True)
-            if known.empty:
-                continue
-            name, term = self._aliases[known.columns[0]], formulaic.parser.types.Term([factor])
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                made = formulaic.model_matrix(formulaic.Formula([term]), known, context={}, output="sparse")
-            if any(warning.category is mismatch for warning in caught or ()):
-                raise InputError(f"The column {name!r} has a value outside the levels {list(state.levels)}.")
-            if new := [
-                own for own in made.model_spec.factor_contrasts[factor].levels if own not in state.levels
-            ]:
-                raise InputError(
-                    f"The column {name!r} has the new level {new[0]!r}. Its levels were {list(state.levels)}."
-                )
+        rows = {}
+        for alias in aliases_in(factors):
+            name, uses = self._aliases[alias], [own.expr for own in factors if alias in own.expr]
+            values: Any = table[name].array
+            if isinstance(values, pd.Categorical):
+                values = values.remove_unused_categories()
+                if alias not in self._types:
+                    values = self._from_levels(name, values, uses, name in table.attrs["categorical"])
+            elif not is_date(values):
+                values = np.asarray(values)
+            values = _like(values, self._types.setdefault(alias, values.dtype), name)
+            if isinstance(values, np.ndarray):
+                values = _numbers(values, name, uses)
+            rows[alias] = values
+        return pd.DataFrame(rows, range(len(table)))
 
-    def _check_row_by_row(self) -> None:
-        """A term such as `I(x - x.mean())` remembers nothing, which shows when old rows are coded alone."""
-        rows, coded = self._first
-        if (changed := ~np.isclose(self._evaluated(rows), coded, equal_nan=True).all(0)).any():
+    def _value(self, factor: Any, rows: Any) -> Any:
+        """Of one factor, checked; and the first time, noted."""
+        import pandas as pd
+
+        first, rows = factor.expr not in self._states, rows[aliases_in(factor)]
+        state = self._states.setdefault(factor.expr, {})
+        value = evaluated(factor, rows, state)
+        if isinstance(value, Labels):
+            self._check_levels(factor, value)
+        elif any(map(is_date, value.values())):
             raise InputError(
-                f"In {self._argument}, {self._shown(self._spec.column_names[changed.argmax()])!r} depends on the "
-                "other rows, so new rows would be coded differently. Use center or scale, which remember."
+                f"In {self._argument}, {self._shown(factor)!r} holds dates or durations. Give them as a number of "
+                f"days, as in I(elapsed.dt.days); or, if each is a level, write C({self._shown(factor)})."
+            )
+        if first and not ALIAS.fullmatch(factor.expr) and depends_on_other_rows(factor, rows, value, state):
+            checksum = pd.util.hash_pandas_object(rows, index=False).to_numpy().sum()
+            self._statistics[factor.expr] = f"a statistic of the rows {checksum:x}"
+            self._learnt[factor.expr] = self._statistics[factor.expr], [], 0.0
+        elif first and (numbers := numbers_in(state)):
+            size = np.abs(rows.select_dtypes("number").to_numpy(float)).max(initial=0)
+            self._learnt[factor.expr] = None, numbers, float(size)
+        return value
+
+    def _check_levels(self, factor: Any, labels: Labels) -> None:
+        """`formulaic` would code a new level, or one outside a formula's own `levels`, as the reference level."""
+        import pandas as pd
+
+        values, name = pd.Categorical(labels.values), self._aliases.get(next(iter(aliases_in(factor)), ""))
+        if values.isna().any():
+            raise InputError(f"In {self._argument}, {self._shown(factor)!r} has no value in some rows.")
+        found = values.remove_unused_categories().categories.tolist()
+        levels = self._levels.setdefault(factor.expr, found if labels.levels is None else list(labels.levels))
+        if not (new := set(found) - set(levels)):
+            return
+        if labels.levels is not None:
+            raise InputError(f"The column {name!r} has a value outside the levels {levels}.")
+        raise InputError(
+            f"The column {name!r} has the new level {min(new, key=found.index)!r}. Its levels were {levels}."
+        )
+
+    def _check_values(self, matrix: np.ndarray, odd: np.ndarray, table: Any) -> None:
+        if odd.any():
+            row, column = np.argwhere(odd)[0]
+            raise InputError(
+                f"In {self._argument}, {self.names[column]!r} is {matrix[row, column]} in the row "
+                f"{table.index.tolist()[row]!r}."
             )
 
-    def _check_rank(self, matrix: np.ndarray) -> None:
+
+class Response(Coding):
+    """It has no intercept, and one column a term: text becomes codes from 0. A gap stays NaN."""
+
+    def __init__(self, argument: str, formula: Any, columns: list[str]) -> None:
+        super().__init__(argument, formula, columns)
+        if re.search(r"[-*/:^%]|\b\d", re.sub(r"^\s*0\s*\+", "", outline(self._text))):
+            raise InputError(
+                f"{argument}={formula!r} is a formula, which does no arithmetic: + lists columns. For arithmetic, "
+                f"write {argument}={f'I({formula})'!r}."
+            )
+        #: Whether it is a sum of several terms, as a list of items is.
+        self.lists_several = len(self.reads) > 1 and "+" in outline(self._text)
+        #: For each column, what its codes stand for, or None.
+        self.levels: tuple[Any, ...] = ()
+        self._suffixes: dict[str, list[str]] = {}  # of each factor's columns
+
+    def _coded(self, table: Any) -> np.ndarray:
+        import formulaic
+
+        factors = [term.factors[0] for term in formulaic.Formula(f"{self._text} - 1", _ordering="none")]
+        if not factors:
+            raise InputError(f"{self._argument}={self._shown(self._text)!r} has no terms.")
+        parts, seen = zip(*(self._term(factor, table) for factor in factors), strict=True)
+        places = [(own.expr, suffix) for own in factors for suffix in self._suffixes[own.expr]]
+        self.names = tuple(
+            self._shown(re.sub(rf"^C\(({ALIAS.pattern})(,.*)?\)$", r"\1", expr) + suffix)
+            for expr, suffix in places
+        )
+        self.levels = tuple(
+            _as_text(self._levels[expr]) if expr in self._levels else None for expr, _ in places
+        )
+        if self._argument != "y" and any(self.levels):
+            raise InputError(f"{self._argument} must be numbers, but {self._shown(self._text)!r} holds text.")
+        odd = [np.isnan(part) & own[:, None] for part, own in zip(parts, seen, strict=True)]
+        self._check_values(matrix := np.hstack(parts), np.hstack(odd), table)
+        return matrix
+
+    def _term(self, factor: Any, table: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Its columns, computed from the rows that have all that it reads; and which rows those are."""
+        import pandas as pd
+
+        table = table[[self._aliases[alias] for alias in aliases_in(factor)]]
+        seen = table.notna().all(axis=1).to_numpy()
+        if not seen.any():
+            return np.full((len(seen), len(self._suffixes.setdefault(factor.expr, [""]))), np.nan), seen
+        value = self._value(factor, self._rows(table[seen], [factor]))
+        if isinstance(value, Labels):
+            labels = pd.Categorical(value.values)
+            value = {"": pd.Index(self._levels[factor.expr]).get_indexer(labels.categories)[labels.codes]}
+        self._suffixes[factor.expr] = list(value)
+        matrix = np.full((len(seen), len(value)), np.nan)
+        matrix[seen] = np.column_stack([np.asarray(own, float) for own in value.values()])
+        return matrix, seen
+
+    def _from_levels(self, name: str, column: Any, uses: list[str], declared: bool) -> Any:
+        if any(map(_READS_LABELS.search, uses)):
+            return column
+        if (values := numerals.as_numbers(column)) is not None:
+            return values
+        numerals.check_outcome(name, column)
+        return column
+
+
+class Predictors(Coding):
+    """A model matrix of full rank, in which text becomes contrasts."""
+
+    _spec: Any = None
+
+    def _coded(self, table: Any) -> np.ndarray:
+        import formulaic
+
+        formula, first = formulaic.Formula(self._text), self._spec is None
+        factors = list(dict.fromkeys(own for term in formula for own in term.factors if aliases_in(own)))
+        rows = self._rows(table, factors)
+        numeric = set(rows.select_dtypes("number"))
+        if first and (symbol := next(idle_operators(self._text, numeric), None)):
+            raise InputError(
+                f"In {self._argument}={self._shown(self._text)!r}, {symbol} is an operator on terms, and does no "
+                "arithmetic. Put arithmetic inside I(...), as in I(age**2)."
+            )
+        for factor in factors:
+            self._value(factor, rows)
+        if first:
+            made = formulaic.model_matrix(
+                formula, rows, context=functions(), na_action="ignore", output="numpy"
+            )
+            self._spec, self.names = made.model_spec, tuple(map(self._shown, made.model_spec.column_names))
+        else:
+            made = self._spec.get_model_matrix(rows, context=functions())
+        matrix = np.asarray(made, float)
+        self._check_values(matrix, ~np.isfinite(matrix), table)
+        if first:
+            self._note_contrasts()
+            self._check_rank(matrix)
+        return matrix
+
+    def _from_levels(self, name: str, column: Any, uses: list[str], declared: bool) -> Any:
+        if all(map(_READS_LABELS.search, uses)):
+            return column
+        values = None if declared else numerals.as_numbers(column)
+        # Levels are not fractions, and take part in no arithmetic.
+        arithmetic = not any(ALIAS.fullmatch(own) or _READS_LABELS.search(own) for own in uses)
+        if values is not None and (arithmetic or (values % 1).any()):
+            return values
+        numerals.check_covariate(name, column, declared=declared)
+        return column
+
+    def _note_contrasts(self) -> None:
+        """The names of the columns do not show the reference level, nor the order that polynomials follow."""
+        from formulaic.transforms.contrasts import TreatmentContrasts
+
         for factor, state in self._spec.factor_contrasts.items():
             if len(state.levels) < 2:
                 raise InputError(
                     f"In {self._argument}, {self._shown(factor)!r} has only the level {state.levels[0]!r}. Drop it."
                 )
+            levels = _as_text(state.levels)
+            text = (
+                f"the levels {(sorted if isinstance(state.contrasts, TreatmentContrasts) else list)(levels)}"
+            )
+            statistic, numbers, size = self._learnt.get(factor.expr, (None, [], 0.0))
+            self._learnt[factor.expr] = statistic or text, numbers, size
+
+    def _check_rank(self, matrix: np.ndarray) -> None:
+        if not matrix.shape[1]:
+            raise InputError(f"{self._argument}={self._shown(self._text)!r} has no terms.")
         if len(matrix) < matrix.shape[1]:
             raise InputError(
                 f"{self._argument} has {matrix.shape[1]} columns, but there are only {len(matrix)} rows."
@@ -201,64 +301,36 @@ class Coding:
             )
 
 
-def _aliased(argument: str, formula: Any, columns: list[str]) -> tuple[str, dict[str, str]]:
-    """The formula with an alias for each column that it names, and the column of each alias."""
-    aliases: dict[str, str] = {}
-    known = set(columns)
-
-    def alias(name: str) -> str:
-        if name not in known:
-            raise no_column(name, columns)
-        return aliases.setdefault(name, f"_column{len(aliases)}_")
-
-    def replaced(match: re.Match[str]) -> str:
-        quoted, bare = match["ticked"] or match["called"], match["bare"]
-        return alias(quoted or bare) if quoted or bare in known else match[0]
-
-    if not isinstance(formula, str):
-        names = list(formula) if np.iterable(formula) else [formula]
-        if not names or not all(isinstance(name, str | int | np.integer) for name in names):
-            raise InputError(
-                f"{argument} must be a formula, such as 'age + arm', or a list of columns; got {formula!r}."
-            )
-        text = " + ".join(alias(str(name)) for name in names)
-    elif formula in known and formula not in ("0", "1"):
-        text = alias(formula)
-    else:
-        # A name with spaces or signs needs no backticks if it begins as a word does. The longest is tried first.
-        odd = [name for name in columns if re.fullmatch(r"[^\W\d].*\S", name) and not name.isidentifier()]
-        spelt = "".join(rf"{re.escape(name)}(?!\w)|" for name in sorted(odd, key=len, reverse=True))
-        quoted = r"""`(?P<ticked>[^`]*)`|\bQ\((?P<mark>["'])(?P<called>.*?)(?P=mark)\)"""
-        word = r"[^\W\d]\w*+(?!\s*(?:\(|=[^=]))"  # but no function or keyword argument
-        text = re.sub(
-            rf"{quoted}|{_STRING}|(?<![\w.])(?:np\.|contr\.|(?P<bare>{spelt}{word}))", replaced, formula
-        )
-    return text, {own: name for name, own in aliases.items()}
-
-
-def _aliases_in(part: Any) -> list[str]:
-    return list(dict.fromkeys(_ALIAS.findall(str(part))))
-
-
-def _outline(text: str) -> str:
-    """The formula's own operators: each call, in which the operators are Python's, becomes a word."""
-    text, before = re.sub(_STRING, "", text), None
-    while text != before:
-        before, text = text, _INNERMOST_CALL.sub("call", text)
-        if text == before:  # a group in brackets hides the call around it
-            text = re.sub(r"\(([^()]*)\)", r" \1 ", text, count=1)
-    return text
-
-
-def _check_not_numerals(name: str, levels: Any) -> None:
-    """One cell of "n/a" makes a reader keep a whole column as text, in which each number would be a level."""
+def _like(values: Any, first: Any, name: str) -> Any:
+    """A later column in the type of the first. New levels come after the old."""
     import pandas as pd
 
-    text = pd.Series([level for level in levels if isinstance(level, str)], dtype=object)
-    numeral = pd.to_numeric(text.str.replace(",", ""), errors="coerce").notna()
-    if numeral.sum() > _MOST_NUMERALS and numeral.mean() > 0.5:
-        example = text[numeral.idxmin()]
-        raise InputError(
-            f"The column {name!r} holds numbers as text, with {example!r} among them. Convert it with "
-            f"pandas.to_numeric; or, if each is a level, write C({name})."
+    if isinstance(first, pd.CategoricalDtype):
+        values = pd.Categorical(as_whole(values))
+        new = values.categories[~values.categories.isin(first.categories)]
+        return values.set_categories(
+            first.categories.append(new) if len(new) else first.categories, first.ordered
         )
+    if not isinstance(values, pd.Categorical):
+        return values
+    if (numbers := numerals.as_numbers(values)) is not None:
+        return numbers
+    if is_date(values.categories):
+        return pd.Series(np.asarray(values)).array
+    kind = "numbers" if first.kind in "fO" else "dates"
+    raise InputError(f"The column {name!r} held {kind}, but now has the text {values.categories[-1]!r}.")
+
+
+def _numbers(values: np.ndarray, name: str, uses: list[str]) -> np.ndarray:
+    """Floats for arithmetic, in which integers would overflow; and integers for labels, which floats would merge."""
+    counted = any(own.startswith("C(") for own in uses)
+    if values.dtype.kind == "O":
+        whole = exact_integers(values.tolist()) if any(map(_READS_LABELS.search, uses)) else None
+        return values.astype(float) if whole is None else whole
+    if counted:
+        check_not_rounded(values, name)
+    return as_whole(values) if counted else values
+
+
+def _as_text(levels: Any) -> tuple[str, ...]:
+    return tuple(f"{own:.15g}" if isinstance(own, float) else str(own) for own in levels)

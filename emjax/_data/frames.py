@@ -6,24 +6,47 @@ from typing import Any
 
 import numpy as np
 
+from emjax._data.levels import exact_integers
+from emjax._data.rows import aligned
 from emjax._data.trees import columns, is_frame
 from emjax._errors import InputError
 
+#: From here on, a float cannot hold every whole number.
+_EXACT = 2**53
+
 
 def read_frame(frame: Any) -> Any:
-    """As pandas's own, without the rows that are blank throughout."""
+    """As pandas's own, with text for the names of its columns."""
     import pandas as pd
 
     if not (is_frame(frame) or isinstance(frame, Mapping)):
         raise InputError(f"Expected a DataFrame, or a dict of columns; got a {type(frame).__name__}.")
-    if is_frame(frame):
-        columns(frame)  # refuses repeated names
+    table = columns(frame) if is_frame(frame) else aligned(dict(frame), None, "")[0]
     if not isinstance(frame, pd.DataFrame):
+        index = next((own.index for own in table.values() if isinstance(own, pd.Series)), None)
         try:
-            frame = pd.DataFrame(frame.to_dict(as_series=False) if is_frame(frame) else dict(frame))
+            frame = pd.DataFrame({name: _for_pandas(column) for name, column in table.items()}, index)
         except ValueError as error:
             raise InputError(f"The columns do not make a table: {error}") from None
-    frame, blank = frame.rename(columns=str), np.arange(len(frame))
+    return frame.rename(columns=str)
+
+
+def _for_pandas(column: Any) -> Any:
+    """Left to itself, pandas would make floats of whole numbers with a gap, and forget the order of a Polars Enum."""
+    import pandas as pd
+
+    if isinstance(column, pd.Series):
+        return column.array
+    if hasattr(column, "null_count") and hasattr(column, "to_list"):
+        if (levels := getattr(column.dtype, "categories", None)) is not None and hasattr(levels, "to_list"):
+            return pd.Categorical(column.to_list(), levels.to_list(), ordered=True)
+        column = column.to_numpy() if column.dtype.is_float() else column.to_list()
+    return np.fromiter(column, object, len(column)) if isinstance(column, list | tuple) else column
+
+
+def blank_rows(frame: Any) -> np.ndarray:
+    """Whether each row is blank throughout."""
+    blank = np.arange(len(frame))
     for _, column in frame.items():
         cells = column.iloc[blank]
         spaces = (
@@ -34,7 +57,7 @@ def read_frame(frame: Any) -> Any:
         blank = blank[cells.isna().to_numpy() | np.array(spaces, bool)]
     if len(blank) == len(frame):
         raise InputError("The frame has no rows.")
-    return frame.iloc[np.delete(np.arange(len(frame)), blank)]
+    return np.isin(np.arange(len(frame)), blank)
 
 
 def no_column(name: Any, known: Any) -> InputError:
@@ -42,7 +65,10 @@ def no_column(name: Any, known: Any) -> InputError:
 
 
 def column_of(frame: Any, name: Any) -> Any:
-    """As floats with NaN, or as a Categorical. Text that is only spaces is missing."""
+    """As floats with NaN, as a Categorical, or as dates or durations. Text that is only spaces is missing.
+
+    Whole numbers that are too long for a float are Python's own, with None for a gap.
+    """
     import pandas as pd
 
     if name not in frame.columns:
@@ -51,21 +77,33 @@ def column_of(frame: Any, name: Any) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         spaces = [level for level in column.cat.categories if isinstance(level, str) and not level.strip()]
         return column.array.remove_categories(spaces) if spaces else column.array
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "bf":
         return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind in "iu":
+        return _numbers(column)
+    kind = pd.api.types.infer_dtype(column.dropna())
+    if (
+        kind in ("date", "datetime", "datetime64", "timedelta", "timedelta64", "period")
+        and column.notna().any()
+    ):
+        convert = pd.to_timedelta if "delta" in kind else pd.array if kind == "period" else pd.to_datetime
+        return pd.Series(convert(column)).array
     kinds = column.dropna().unique()
     if all(isinstance(item, numbers.Number | np.bool_) for item in kinds):
-        return column.astype(object).where(column.notna(), np.nan).to_numpy(float)
+        return _numbers(column)
     if odd := [item for item in kinds if not isinstance(item, str)]:
         raise InputError(
-            f"The column {name!r} holds {odd[0]!r}. A column must be all numbers or all text; give a date as a number "
-            "of days from some origin."
+            f"The column {name!r} holds {odd[0]!r}. A column must be all numbers, all text, or all dates."
         )
     levels = sorted(item for item in kinds if item.strip())
-    return pd.Categorical(column.astype(object).where(column.isin(levels), None), levels)
+    return pd.Categorical.from_codes(pd.Index(levels).get_indexer(column), levels)
 
 
-def as_whole(values: Any) -> Any:
-    """As integers if they all are, so that a label or a level reads 2 and not 2.0."""
-    whole = isinstance(values, np.ndarray) and values.dtype.kind == "f" and np.all(np.abs(values) < 2**53)
-    return values.astype(np.int64) if whole and np.all(values == values.round()) else values
+def _numbers(column: Any) -> np.ndarray:
+    seen = column.notna().to_numpy()
+    values = np.full(len(column), np.nan)
+    values[seen] = column[seen].to_numpy(float)
+    if (np.abs(values) >= _EXACT).any() and (whole := exact_integers(column[seen].tolist())) is not None:
+        values = np.full(len(column), None)
+        values[seen] = whole.tolist()
+    return values

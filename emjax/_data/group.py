@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._data.read import count_units, warn_if_misaligned
+from emjax._data.levels import check_not_rounded
+from emjax._data.read import count_units
+from emjax._data.rows import Origin, aligned, row_labels
+from emjax._data.sources import sourced
 from emjax._data.trees import Columns, as_wide_arrays, columns, is_frame
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
@@ -23,7 +26,8 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
 
     Returns:
         A dict of `(groups, longest, ...)` arrays, and a boolean `"mask"` that is true on real rows.
-        Padding repeats a group's first row, so it is harmless under `jnp.where(obs["mask"], ..., 0)`.
+        Padding repeats a group's first row, so it is harmless under `jnp.where(obs["mask"], ..., 0)`. The mask
+        keeps the groups' labels, for `emjax.latents` and for weights that are a Series.
 
     Examples:
         >>> import emjax as em
@@ -34,16 +38,19 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     if not (is_frame(data) or isinstance(data, Mapping)):
         raise InputError(f"group needs a DataFrame or a dict of columns; got a {type(data).__name__}.")
     table = columns(data) if is_frame(data) else dict(data)
+    name = getattr(by, "name", None) or "group"
     if not is_traced(by) and np.ndim(by) == 0:
         if by not in table:
             raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
+        name, table = by, aligned(table, None, "by")[0]
         by = table.pop(by)
-    warn_if_misaligned(data=table, by=by)
+    table, by = aligned(table, by, "by")
+    rows = row_labels((table, by))
     if "mask" in table:
         raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
     table = {key: Columns(columns(part)) if is_frame(part) else part for key, part in table.items()}
     table = as_wide_arrays(table, "data")
-    codes = _codes(by, count_units(table))
+    codes, labels = _codes(by, count_units(table), name)
 
     sizes = np.bincount(codes)
     width = sum(leaf.size // len(codes) for leaf in jax.tree.leaves(table))
@@ -58,25 +65,27 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
         result[place] = column[order]
         return result
 
-    mask = np.arange(sizes.max()) < sizes[:, None]
+    origin = Origin(rows, np.ones(len(codes), bool), codes, labels, name)
+    mask = sourced(np.arange(sizes.max()) < sizes[:, None], origin)
     return {**{key: jax.tree.map(padded, value) for key, value in table.items()}, "mask": mask}
 
 
-def _codes(by: Any, count: int) -> np.ndarray:
-    """Each row's group, numbered in order of first appearance."""
+def _codes(by: Any, count: int, name: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's group, numbered in order of first appearance; and each group's label."""
     if is_traced(by):
         raise InputError("group needs concrete labels, since they set the shape. Call it outside jit.")
     # A masked label lists as None.
     labels = np.asanyarray(by, object if isinstance(by, list | tuple) else None)
     if labels.shape != (count,):
         raise InputError(f"by must have one label for each of the {count} rows; got shape {labels.shape}.")
+    check_not_rounded(labels, name)
     if type(labels) is np.ndarray and labels.dtype.kind in "iu":  # none can be missing
         _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
-        return np.argsort(np.argsort(firsts))[codes]
+        return np.argsort(np.argsort(firsts))[codes], labels[np.sort(firsts)]
     numbers: dict[Any, int] = {}
     listed = (None if label is np.ma.masked else label for label in labels.tolist())
     codes = np.array([numbers.setdefault(label, len(numbers)) for label in listed])
     for label, code in numbers.items():
         if label is None or type(label).__name__ == "NAType" or label != label:
             raise InputError(f"The group label in row {np.argmax(codes == code)} is missing.")
-    return codes
+    return codes, np.asarray(labels)[np.unique(codes, return_index=True)[1]]

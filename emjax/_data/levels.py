@@ -1,12 +1,12 @@
 """The labels of a grouping factor, as codes that stay known under a transform, since they set the shapes."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from emjax._data.frames import as_whole
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 
@@ -67,6 +67,35 @@ def is_gap(item: Any) -> bool:
     )
 
 
+def as_whole(values: Any) -> Any:
+    """As integers if they all are, so that a label or a level reads 2 and not 2.0."""
+    whole = isinstance(values, np.ndarray) and values.dtype.kind == "f" and np.all(np.abs(values) < 2**53)
+    return values.astype(np.int64) if whole and np.all(values == values.round()) else values
+
+
+def exact_integers(items: list[Any]) -> np.ndarray | None:
+    """In a type that holds every digit, if they are all whole and none is a float. NumPy alone may choose floats."""
+    exact = (isinstance(item, numbers.Number) and not isinstance(item, float | np.floating) for item in items)
+    if not (items and all(exact) and all(item == int(item) for item in items)):
+        return None
+    whole = list(map(int, items))
+    fitting = (
+        own
+        for own in (np.int64, np.uint64)
+        if np.iinfo(own).min <= min(whole) <= max(whole) <= np.iinfo(own).max
+    )
+    return np.array(whole, next(fitting, object))
+
+
+def check_not_rounded(labels: np.ndarray, name: Any) -> None:
+    """Long labels that a reader has made floats, as pandas does for a gap, may have merged already."""
+    if labels.dtype.kind == "f" and (np.abs(labels) >= 2.0 ** (np.finfo(labels.dtype).nmant + 1)).any():
+        raise InputError(
+            f"The labels in {name!r} are floats that are too long to hold every digit, so different ones may have "
+            'become the same. Read the column as text, or with dtype="Int64".'
+        )
+
+
 def _coded(column: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]]:
     if is_traced(column):
         raise InputError(
@@ -79,9 +108,12 @@ def _coded(column: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]]:
     if (gaps := is_missing(values)).any():
         raise InputError(f"The label of the factor {name!r} is missing in row {gaps.argmax()}.")
     if values.dtype.kind == "O":
+        items = values.tolist()
         if len({isinstance(item, str) for item in values}) > 1:
             raise InputError(f"The labels of the factor {name!r} mix text and numbers. Make them all text.")
-        values = np.array(values.tolist())
+        whole = None if isinstance(items[0], bool) else exact_integers(items)
+        values = np.array(items) if whole is None else whole
+    check_not_rounded(values, name)
     labels, codes = np.unique(as_whole(values), return_inverse=True)
     if labels.dtype.kind == "U" and not labels[0].strip():
         raise InputError(f"The label of the factor {name!r} is missing in row {codes.argmin()}.")

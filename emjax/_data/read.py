@@ -1,17 +1,17 @@
 """Check data, weights and parameters, and put them in the form that the rest of the library expects."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from emjax._data.rows import aligned, leaves_of, rows_of
+from emjax._data.sources import Source, without_source
 from emjax._data.trees import Annotated, as_arrays, is_frame, path_name
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
 from emjax._jax.held import hidden
-from emjax._warnings import warn
 
 
 class Table(NamedTuple):
@@ -24,7 +24,7 @@ class Table(NamedTuple):
 
 def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> Table:
     """Apply the model's `prepare`, convert, and check that there is one weight a unit."""
-    warn_if_misaligned(data=data, weights=weights)
+    data, weights = aligned(data, weights, "weights")
     weights = None if weights is None else read_weights(weights)
     replaced = None
     if prepare is not None:
@@ -35,25 +35,6 @@ def read_data(data: Any, weights: Any, prepare: Callable[[Any], Any] | None) -> 
     if weights is not None and len(weights) != count:
         raise InputError(f"weights has {len(weights)} entries, but the data has {count} units.")
     return Table(data, weights, replaced)
-
-
-def warn_if_misaligned(**arguments: Any) -> None:
-    """Rows are paired by position. Say so if pandas, which pairs them by label, would pair them otherwise."""
-    indexed = [
-        (path_name(root, path), leaf.index)
-        for root, value in arguments.items()
-        for path, leaf in jax.tree.leaves_with_path(value, is_leaf=lambda leaf: isinstance(leaf, list))
-        if hasattr(getattr(leaf, "index", None), "equals")
-    ]
-    for (name, index), (other_name, other) in itertools.pairwise(indexed):
-        # Indexes with no label in common cannot have been meant to match.
-        if len(index) == len(other) and not index.equals(other) and not set(index).isdisjoint(other):
-            warn(
-                f"The index of {other_name} differs from that of {name}, but rows are matched by position. "
-                "To match them by label, use .loc; to keep this order, .to_numpy().",
-                UserWarning,
-            )
-            return
 
 
 def count_units(data: Any) -> int:
@@ -78,13 +59,18 @@ class HoldsParams:
     """A result that may be passed in place of its parameters."""
 
     params: Any
+    _details: Any
+
+
+def source_in(fit: HoldsParams) -> Source:
+    """The columns that it was fitted to."""
+    return fit._details.source
 
 
 def read_params(params: Any, root: str = "params") -> Any:
     """Parameters as a pytree of float arrays. A Series is one array."""
-    params = as_arrays(
-        hidden(params.params if isinstance(params, HoldsParams) else params), root, floats=True
-    )
+    params = without_source(params.params if isinstance(params, HoldsParams) else params)
+    params = as_arrays(hidden(params), root, floats=True)
     if not jax.tree.leaves(params):
         raise InputError(f"{root} holds no numbers.")
     return params
@@ -118,10 +104,6 @@ def _hide_unweighted(data: Any, weights: Any) -> tuple[Any, np.ndarray | None]:
         sized = isinstance(leaf, list) or is_frame(leaf) or np.ndim(leaf) > 0
         return sized and len(leaf) == len(rows)
 
-    def pick(leaf: Any) -> Any:
-        return [leaf[row] for row in rows] if isinstance(leaf, list) else getattr(leaf, "iloc", leaf)[rows]
-
-    leaves, structure = jax.tree.flatten(data, is_leaf=lambda leaf: isinstance(leaf, list))
-    if not all(map(has_rows, leaves)):
+    if not all(has_rows(leaf) for _, leaf in leaves_of(data)):
         return data, None
-    return jax.tree.unflatten(structure, map(pick, leaves)), unused
+    return rows_of(data, rows), unused

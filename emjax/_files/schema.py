@@ -12,7 +12,8 @@ field here, give it a value when an older file is read, and write the new versio
 | 4 | `"names"`, `"likelihood"` and `"fixed_effects"` in `Details`, and `"_names"` in `Inference`, null before |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
-DataFrame's columns by its place in the data; and `"fit"`, a record. A record is
+DataFrame's columns by its place in the data, beside any notes that `_data/recode.py` keeps on a design; and `"fit"`, a
+record. A record is
 `{"class": name, "fields": {...}}`, and each field is null or has the form that its kind says.
 """
 

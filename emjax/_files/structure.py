@@ -47,6 +47,7 @@ def _key(key: Any) -> Any:
     if isinstance(key, tuple):
         return [_key(part) for part in key]
     key = key.item() if isinstance(key, np.generic) else key
+    key = str(key) if isinstance(key, str) else key
     if type(key) not in (str, int, float, bool):
         raise InputError(
             f"The parameters have the key {key!r}, which a file cannot hold. Use text or numbers."

@@ -32,7 +32,6 @@ class Parts(NamedTuple):
     leaves: dict[str, Leaf]
     listed: np.ndarray  # by entry: false for one half of a symmetric matrix
     batch: tuple[int, ...]
-    frame_lists_once: bool  # programs find both halves in the frame of one fit to plain arrays
 
     def rows(self) -> list[list[str]]:
         """The table's cells, headings first."""
@@ -99,7 +98,7 @@ class Summary(str):
         """
         parts = self._parts
         if leaf is None:
-            kept = np.flatnonzero(parts.listed | (not parts.frame_lists_once))
+            kept = np.flatnonzero(parts.listed)
             return _long(parts, kept, [(parts.labels[i],) for i in kept])
         span, (shape, axes) = parts.span(leaf), parts.leaves[leaf]
         if len(shape) < 2:
@@ -112,8 +111,8 @@ class Summary(str):
         """The same as a `tabular`, for the package booktabs. A wide table has standard errors in brackets."""
         parts = self._parts
         if leaf not in parts.leaves or len(parts.leaves[leaf].shape) < 2:
-            once = Summary(parts._replace(frame_lists_once=True)).to_frame(leaf)
-            return tabular(once.loc[:, (once != "").any()], digits)
+            table = self.to_frame(leaf)
+            return tabular(table.loc[:, (table != "").any()], digits)
         errors = parts.columns.get("std. error")
         return tabular(self.to_frame(leaf), digits, None if errors is None else _wide(parts, leaf, errors))
 

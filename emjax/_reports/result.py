@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from emjax._data.read import HoldsParams
+from emjax._data.sources import Source, with_source
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._jax.control import soonest
@@ -67,6 +68,8 @@ class Details:
     fixed_effects: Array | None = (
         None  # of a restricted likelihood: numbers that tell one set of them from another
     )
+    # The columns that it was fitted to.
+    source: Source = field(default=Source(), metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -109,6 +112,15 @@ class Fit(HoldsParams):
     mc_error: Any
     inference: Inference | None
     _details: Details
+
+    def __post_init__(self) -> None:
+        """A dict's keys keep its source by themselves. Arrays that JAX has made anew, or unpickled, have lost it."""
+        if isinstance(self._details, Details) and type(self._estimates) is not dict:
+            vars(self)["params"] = with_source(self._estimates, self._details.source)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def converged(self) -> Array:

@@ -47,11 +47,9 @@ def summarise(fit: "Fit", names: Any) -> Summary:
             )
         ]
         marks = np.where((status == Status.CONVERGED.name)[:, None], marks, status[:, None])
-        return Summary(Parts(facts, labels, columns, marks, [], leaves, listed, batch, True))
+        return Summary(Parts(facts, labels, columns, marks, [], leaves, listed, batch))
     notes = [*troubles(fit), *_remarks(fit)]
-    return Summary(
-        Parts(list(_facts(fit)), labels, columns, marks, notes, leaves, listed, (), kept is not None)
-    )
+    return Summary(Parts(list(_facts(fit)), labels, columns, marks, notes, leaves, listed, ()))
 
 
 def _mirrored(leaves: dict[str, Leaf], columns: dict[str, np.ndarray]) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError
+from emjax._steps import steps_of
 from emjax.models._checks import as_array, as_columns
 from emjax.validation import padded
 
@@ -18,19 +19,21 @@ Check = Callable[[Any, str], Any]
 
 
 def read_series(data: Any, check: Check, *, vector: bool, derived: tuple[str, ...] = ()) -> dict[str, Any]:
-    """`check(values, name)` sees each array as the user laid it out. NaN is missing.
+    """`check(values, name)` sees each array as the user laid it out. NaN is missing, and so is a step that
+    the dates of an index skip, or that a design left out.
 
     With `vector`, y has a last axis of columns; without, it has none. `derived` names the keys that the
     model's own `prepare` adds, which simulated data therefore has.
     """
     if isinstance(data, Mapping) or {"y", "mask"} <= set(getattr(data, "columns", ())):
-        y = _masked(as_columns(data, ("y",), ("mask", *derived)), check)
+        y = _in_time(_masked(as_columns(data, ("y",), ("mask", *derived)), check, data), _rows_of(data))
     elif isinstance(data, list | tuple) and data and np.ndim(data[0]):
-        y = _padded([check(as_array(part, f"data[{i}]"), f"data[{i}]") for i, part in enumerate(data)])
+        parts = [check(as_array(part, f"data[{i}]"), f"data[{i}]") for i, part in enumerate(data)]
+        y = _padded(list(map(_spread, parts, steps_of(list(map(_index, data)), "the data"))))
     elif hasattr(data, "columns"):
-        y = check(as_array(data), "data")[None]
+        y = _in_time(check(as_array(data), "data")[None], _rows_of(data))
     else:
-        y = _unambiguous(check(as_array(data), "data"), "data")
+        y = _in_time(_unambiguous(check(as_array(data), "data"), "data"), _rows_of(data))
     y = y.reshape(*y.shape[:2], -1)
     if not vector and y.shape[2] != 1:
         raise InputError(f"This model takes one number a step, but the data has {y.shape[2]}.")
@@ -57,10 +60,50 @@ def with_gaps(obs: dict[str, Array], y: Array) -> dict[str, Array]:
     return {**obs, "y": jnp.where(jnp.isnan(obs["y"]), jnp.nan, y)}
 
 
-def _masked(table: dict[str, Any], check: Check) -> Any:
+def _index(table: Any) -> Any:
+    return table.index if hasattr(table, "iloc") else None
+
+
+def _rows_of(data: Any) -> list[tuple[Any, np.ndarray]]:
+    """For each series whose rows had labels: their index, and which of them are in the data."""
+    parts = (data, data.get("mask"), data["y"]) if isinstance(data, Mapping) else (data,)
+    for part in parts:
+        if hasattr(part, "iloc"):
+            return [(part.index, np.ones(len(part), bool))]
+        if hasattr(getattr(part, "source", None), "series"):
+            return part.source.series()
+    return []
+
+
+def _in_time(y: Any, rows: list[tuple[Any, np.ndarray]]) -> Any:
+    """`(sequences, time, ...)`, with each row moved to its own step."""
+    if len(rows) != len(y):
+        return y
+    found = steps_of([index for index, _ in rows], "the data")
+    if all(steps is None and kept.all() for steps, (_, kept) in zip(found, rows, strict=True)):
+        return y
+    places = [
+        np.flatnonzero(kept) if steps is None else steps[kept]
+        for steps, (_, kept) in zip(found, rows, strict=True)
+    ]
+    return padded([_spread(series[: len(own)], own) for series, own in zip(y, places, strict=True)])
+
+
+def _spread(series: Any, steps: np.ndarray | None) -> Any:
+    """With NaN at each step that has no row."""
+    if steps is None:
+        return series
+    xp, rows = _library(series), np.full(steps[-1] + 1, -1)
+    rows[steps] = np.arange(len(steps))
+    return xp.concatenate([series, xp.full_like(series[:1], np.nan)])[rows]
+
+
+def _masked(table: dict[str, Any], check: Check, given: Any) -> Any:
     y, mask = table["y"], table.get("mask")
     if mask is None:
-        return _unambiguous(check(y, "data['y']"), "data['y']")
+        y = check(y, "data['y']")
+        # A design has a row a step.
+        return y[None] if hasattr(given, "like") and y.ndim == 2 else _unambiguous(y, "data['y']")
     if mask.ndim > 2 or y.shape[: mask.ndim] != mask.shape or y.ndim > mask.ndim + 1:
         raise InputError(
             f"data['mask'] needs one flag a step of data['y'], as (sequences, time) or (time,); got the shapes "
