@@ -125,8 +125,7 @@ class ColumnOrder:
         if prepare is not None and place not in self.names:
             self._reads_by_name = by_name
         self._check_labels(names, place, by_name)
-        before = _side_by_side(self.names) if place == "data" and self._fitted else ()
-        wanted = self.names.setdefault(place, before or names)
+        wanted = self.names.setdefault(place, self._elsewhere(place) or names)
         if names == wanted:
             return frame
         if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):
@@ -149,6 +148,13 @@ class ColumnOrder:
         ):
             others = []
         return _selected(frame, order + others)
+
+    def _elsewhere(self, place: str) -> tuple[str, ...]:
+        """The fit's columns, if it had them in another form: a model may take a matrix by itself, or as `y`."""
+        whole = self.names.get("data", ())
+        if not self._fitted or place not in ("data", "data['y']") or "y" in whole:
+            return ()
+        return _side_by_side(self.names) if place == "data" else whole
 
     def _check_confirmed(self, place: str) -> None:
         if not self._confirmed():

@@ -100,8 +100,8 @@ class Design(Annotated):
             return prepared
         result = Design(prepared if isinstance(prepared, Mapping) else dict.fromkeys(self, prepared))
         vars(result).update(vars(self), is_drawn=True)
-        if np.shape(result.get("y"))[:2] != np.shape(self.get("y"))[:2] or "mask" in set(result) - set(self):
-            result.source = None  # the model has rearranged the rows, as into a series
+        if self.source is not None and "mask" in result:  # a series has had its missing steps written out
+            result.source = self.source.without_rows() if "mask" in self else None
         return result
 
 
@@ -126,8 +126,9 @@ def design(
         effects: For `LinearMixed` and `GLMM`: each factor's column, or `"school:class"` for two together, and the
             formula of its random effects.
         **formulas: Each a formula, or a list of columns. `y` has no intercept, and a column of text in it becomes
-            codes from 0, unless it spells numbers. With one column it is a vector. So are `trials`, `offset`, `low` and `high`. Any other is a
-            matrix, with an intercept unless it begins with `0 +`. Arithmetic goes inside `I(...)`.
+            codes from 0, unless it spells numbers. With one column it is a vector. So are `trials`, `offset`, `low`
+            and `high`. Any other is a matrix, with an intercept unless it begins with `0 +`. Arithmetic
+            goes inside `I(...)`.
 
     Examples:
         >>> import emjax as em
@@ -189,7 +190,7 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     result.levels = () if response is None else response.levels
     low, high = np.nan_to_num([np.fmin.reduce(y), np.fmax.reduce(y)]).tolist()
     result.ranges = tuple(zip(low, high, strict=True))
-    result.source, result.index = origin if recipe.by is None else None, origin.index
+    result.source, result.index = origin, origin.index
     result.dropped, result._recipe = int((filled & ~kept).sum()), recipe
     return result
 

@@ -37,15 +37,13 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     """
     if not (is_frame(data) or isinstance(data, Mapping)):
         raise InputError(f"group needs a DataFrame or a dict of columns; got a {type(data).__name__}.")
+    named = not is_traced(by) and np.ndim(by) == 0
+    data, labels = aligned(data, None if named else by, "by")
     table = columns(data) if is_frame(data) else dict(data)
-    name = getattr(by, "name", None) or "group"
-    if not is_traced(by) and np.ndim(by) == 0:
-        if by not in table:
-            raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
-        name, table = by, aligned(table, None, "by")[0]
-        by = table.pop(by)
-    table, by = aligned(table, by, "by")
-    rows = row_labels((table, by))
+    if named and by not in table:
+        raise InputError(f"There is no column {by!r} to group by. The columns are {list(table)}.")
+    name, by = (by, table.pop(by)) if named else (getattr(by, "name", None) or "group", labels)
+    rows = row_labels(data)
     if "mask" in table:
         raise InputError('The data already has a column "mask", which group would overwrite. Rename it.')
     table = {key: Columns(columns(part)) if is_frame(part) else part for key, part in table.items()}

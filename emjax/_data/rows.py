@@ -1,5 +1,6 @@
 """Rows are matched by label: between the parts of the data, and with the weights and the labels of groups."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -42,6 +43,11 @@ class Origin:
         index = pd.Index(self.labels, name=self.name, tupleize_cols=False)
         return index if self.order is None else index[self.order]
 
+    def without_rows(self) -> "Origin":
+        """For new groups under the same labels."""
+        assert self.groups is not None
+        return dataclasses.replace(self, rows=None, kept=self.kept[self.kept], groups=self.groups[self.kept])
+
     def series(self) -> list[tuple[Any, np.ndarray]]:
         """For each group, or for the whole frame: the index of its rows, and which of them are kept."""
         if self.groups is None:
@@ -54,7 +60,7 @@ class Origin:
 
 def origin_of(data: Any) -> Origin | None:
     """Groups keep theirs on their mask, so that they are a plain dict."""
-    carriers = (data, data.get("mask")) if isinstance(data, Mapping) else (data,)
+    carriers = (data.get("mask"), data) if isinstance(data, Mapping) else (data,)
     found = (getattr(own, "source", None) for own in carriers if isinstance(own, Mapping | Sourced))
     return next((own for own in found if isinstance(own, Origin)), None)
 
@@ -147,19 +153,19 @@ def rows_of(data: Any, rows: np.ndarray) -> Any:
 
 def mapped(fn: Callable[[Any, Any], Any], data: Any, path: Any = ()) -> Any:
     """`fn(path, leaf)` of each leaf, with a list as one. Unlike in JAX, a dict keeps its order and its attributes."""
-    if not isinstance(data, Mapping):
-        return jax.tree.map_with_path(
-            lambda inner, leaf: (
-                mapped(fn, leaf, path + inner) if isinstance(leaf, Mapping) else fn(path + inner, leaf)
-            ),
-            data,
-            is_leaf=lambda leaf: isinstance(leaf, list | Mapping),
-        )
-    result = data.__class__.__new__(data.__class__) if hasattr(data, "tree_unflatten") else {}
-    result.update({key: mapped(fn, own, (*path, jax.tree_util.DictKey(key))) for key, own in data.items()})
-    if type(result) is not dict:
-        vars(result).update(vars(data))
-    return result
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, dict) or (isinstance(node, Mapping) and jax.tree_util.all_leaves([node]))
+
+    def visit(inner: Any, node: Any) -> Any:
+        if not is_table(node):
+            return fn(path + inner, node)
+        result = copy.copy(node) if isinstance(node, dict) else {}
+        for key, part in node.items():
+            result[key] = mapped(fn, part, (*path, *inner, jax.tree_util.DictKey(key)))
+        return result
+
+    return jax.tree.map_with_path(visit, data, is_leaf=lambda node: isinstance(node, list) or is_table(node))
 
 
 def leaves_of(data: Any) -> list[tuple[Any, Any]]:

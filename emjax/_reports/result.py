@@ -113,15 +113,6 @@ class Fit(HoldsParams):
     inference: Inference | None
     _details: Details
 
-    def __post_init__(self) -> None:
-        """A dict's keys keep its source by themselves. Arrays that JAX has made anew, or unpickled, have lost it."""
-        if isinstance(self._details, Details) and type(self._estimates) is not dict:
-            vars(self)["params"] = with_source(self._estimates, self._details.source)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
     @property
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`."""
@@ -185,13 +176,25 @@ class Fit(HoldsParams):
         return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
 
 
+def _sourced_params(fit: Fit) -> Any:
+    """A dict's keys keep its source by themselves. Arrays lose it whenever JAX makes them anew, or unpickles them."""
+    params, details = vars(fit)["params"], fit._details
+    if type(params) is dict or not isinstance(details, Details):
+        return params
+    return with_source(params, details.source)
+
+
+# A field of a dataclass cannot be declared as a property.
+Fit.params = property(_sourced_params, lambda fit, value: vars(fit).update(params=value))  # type: ignore[misc]
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class _FitOfModules(Fit):
     """For parameters with leaves that pass through. To JAX it is still a pytree of arrays alone."""
 
     @property
     def params(self) -> Any:
-        return revealed(vars(self)["params"])
+        return revealed(_sourced_params(self))
 
     @params.setter
     def params(self, value: Any) -> None:
