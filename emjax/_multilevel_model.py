@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._data.levels import Levels, is_gap, is_missing
+from emjax._data.levels import Levels, is_gap, is_missing, with_every_digit
 from emjax._data.nesting import Nesting
 from emjax._data.read import count_units
 from emjax._data.trees import as_arrays, columns, is_frame
 from emjax._errors import InputError, ModelError
-from emjax._jax.control import take
+from emjax._jax.control import is_traced, take
 from emjax._jax.degree import is_quadratic
 from emjax._model import Density, Model
 from emjax._settings import Settings
@@ -115,7 +115,13 @@ class _Prepare(Settings):
         table = _table(data if self.own is None else self.own(data))
         labels = {**table, **table.pop("levels")} if isinstance(table.get("levels"), dict) else table
         levels = {name: Levels.of(labels, name) for name, _ in self.sizes}
-        rows = as_arrays({name: column for name, column in table.items() if not _is_text(column)}, "data")
+        factors = {part.strip(" `") for name in levels for part in (name, *name.split(":"))}
+        rows = {
+            name: column
+            for name, column in table.items()
+            if not (_is_text(column) or (name in factors and _is_too_long(column)))
+        }
+        rows = as_arrays(rows, "data")
         count_units({**rows, **{f"the labels of {name}": own.codes for name, own in levels.items()}})
         return take({"rows": rows, "nesting": Nesting.of(levels, dict(self.sizes))}, None)
 
@@ -128,7 +134,7 @@ def _table(data: Any) -> dict[Any, Any]:
         raise InputError(
             f"A multilevel model needs a DataFrame or a dict of columns; got a {type(data).__name__}."
         )
-    table = {name: np.asarray(column) for name, column in columns(data).items()}
+    table = {name: with_every_digit(column) for name, column in columns(data).items()}
     blank: Any = True
     for column in table.values():
         if not (blank := blank & is_missing(column)).any():
@@ -145,6 +151,14 @@ def _is_text(column: Any) -> bool:
         values.dtype.kind == "O"
         and not all(isinstance(item, _NUMERIC) or is_gap(item) for item in values.flat)
     )
+
+
+def _is_too_long(labels: Any) -> bool:
+    """Whether JAX's numbers cannot hold them. Like text, they are then only labels."""
+    if isinstance(labels, Levels | Mapping) or is_traced(labels):
+        return False
+    values = np.asarray(labels, float)
+    return bool(np.abs(values).max(initial=0) > np.iinfo(jax.dtypes.canonicalize_dtype(int)).max)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 from emjax._data.rows import origin_of
 from emjax._errors import InputError, ModelError
 from emjax._model import Model
-from emjax._steps import steps_of
+from emjax._steps import skips_steps
 from emjax.posteriors._base import check_function
 from emjax.posteriors._kalman import Kalman
 from emjax.posteriors._markov import Markov
@@ -80,14 +80,14 @@ def _model(posterior: Sequential, options: dict[str, Any]) -> Model:
 
 def _for_even_steps(model: Model, data: Any, params: Any) -> Model:
     """Refuse groups whose rows skip steps. Only a `prepare` could know what the covariates are at those."""
-    if model.prepare is not None or (origin := origin_of(data)) is None:
+    if model.prepare is not None:
         return model
-    indexes, kept = zip(*origin.series(), strict=True)
-    dropped = any(not own[: own.sum()].all() for own in kept)
-    if dropped or any(steps is not None for steps in steps_of(indexes, "the data")):
+    origin = origin_of(data)
+    if getattr(data, "skips_steps", False) or (origin is not None and skips_steps(origin.series())):
         raise InputError(
-            "Some steps of a sequence have no row: the dates of the index skip them, or they were dropped for a "
-            'missing value. The model advances once a row, so write them out, with a "mask" that is false there.'
+            "The model advances once a row, but the rows of a sequence are not consecutive steps: its index is out "
+            "of order or skips some, or some were dropped for a missing value. Sort the rows, and write out the "
+            'missing steps with a "mask" that is false there; or, to take each row as one step, drop the index.'
         )
     return model
 

@@ -44,6 +44,17 @@ def steps_of(indexes: Sequence[Any], name: str) -> list[np.ndarray | None]:
     return [(ticks[i] - ticks[i][0]) // sizes[0] if i in ticks else None for i in range(len(indexes))]
 
 
+def skips_steps(series: Sequence[tuple[Any, np.ndarray]]) -> bool:
+    """Whether some row is not one step after the row before. Each series is an index, and which of its rows are kept."""
+    indexes, kept = zip(*series, strict=True)
+    if any(not own[: own.sum()].all() for own in kept):
+        return True
+    try:
+        return any(steps is not None for steps in steps_of(indexes, ""))
+    except InputError:
+        return True
+
+
 def _times(index: Any) -> Any:
     """The index as dates, periods or durations, if it or one of its levels holds them."""
     if not hasattr(index, "nlevels") or not len(index):

@@ -10,6 +10,7 @@ import numpy as np
 from emjax._api.anywhere import anywhere
 from emjax._api.mixing import chains_mix
 from emjax._api.predict import Call, checked_call
+from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
 from emjax._data.rows import row_labels
 from emjax._data.trees import index_text, leaf_name
@@ -40,6 +41,7 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
     """
     if not is_plain():
         raise InputError("latents makes a DataFrame. Under a transform, use emjax.expect.")
+    data = ColumnOrder.of(fit).applied(data, None)  # the effects follow the fit's order of columns
     call, (means, spreads, steps) = _evaluated(model, data, fit, weights=weights, key=key)
     posterior, count = call.problem.model.posterior, call.problem.units.length
     known = data.names if isinstance(data, Design) else {}

@@ -30,13 +30,11 @@ class ColumnOrder:
     def __init__(self) -> None:
         self.names: Names = {}
         self._fitted = False  # whether the names are those of a fit
-        self._confirmed: Callable[[], bool] = lambda: (
-            True
-        )  # whether they are known to belong to the parameters
+        # Whether they are known to belong to the parameters.
+        self._confirmed: Callable[[], bool] = lambda: True
         self._labels: list[tuple[str, ...]] = []  # of those parameters that are pandas Series
-        self._reads_by_name: Callable[[], bool] = lambda: (
-            False
-        )  # whether `prepare` ignores the first frame's order
+        # Whether `prepare` ignores the order of the first frame.
+        self._reads_by_name: Callable[[], bool] = lambda: False
 
     @classmethod
     def of(cls, params: Any) -> "ColumnOrder":
@@ -101,8 +99,6 @@ class ColumnOrder:
     def _recoded(self, design: Design, place: str) -> Design:
         own = names_in(design, place)
         leaves = [key for key in own if is_columns(key)]
-        for key in leaves:
-            self._check_labels(own[key], key)
         if (frame := self.names.get(place)) and set(design) - {"mask"} == {"y"}:
             # Unless the frame's columns were the model's own keys, they are the design's outcomes.
             if set(frame) == set(design.names["y"]) or not set(design) <= set(frame):
@@ -112,6 +108,8 @@ class ColumnOrder:
                 f"The columns of {place} are {list(_side_by_side(own))}, where they were {list(frame)}."
             )
         self.names = own | self.names
+        for key in leaves:
+            self._check_labels(self.names[key], key)
         found = recoded(design, self.names, place)
         if found is not design:
             self._check_confirmed(place)
@@ -124,8 +122,8 @@ class ColumnOrder:
         by_name = functools.cache(lambda: prepare is not None and _ignores_order(prepare, frame))
         if prepare is not None and place not in self.names:
             self._reads_by_name = by_name
-        self._check_labels(names, place, by_name)
         wanted = self.names.setdefault(place, self._elsewhere(place) or names)
+        self._check_labels(wanted, place, by_name)
         if names == wanted:
             return frame
         if not set(wanted) <= set(names) or len(set(names)) < len(names) or len(set(wanted)) < len(wanted):

@@ -1,5 +1,6 @@
 """From a DataFrame and formulas to a model's data, with the names that its tables will show."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from emjax._data.rows import Origin
 from emjax._data.sources import sourced
 from emjax._data.trees import Annotated
 from emjax._errors import InputError
+from emjax._steps import skips_steps
 from emjax._warnings import warn
 
 #: These are values, like `y`, and so have no intercept. Only one that is written with `0 +` stays a matrix.
@@ -46,6 +48,7 @@ class Design(Annotated):
         source: Which rows of the frame it holds.
         index: The label of each unit: of its row in the frame, or of its group.
         dropped: The number of rows that were left out for a missing value.
+        skips_steps: Whether `y` is all that it holds, and as a series would lack the rows of some steps.
         is_drawn: Whether `emjax.simulate` made it. Its items are then coded from 0.
     """
 
@@ -57,6 +60,7 @@ class Design(Annotated):
     index: Any = None
     dropped: int = 0
     _recipe: _Recipe | None = None
+    skips_steps: bool = False
     is_drawn: bool = False
 
     def like(self, frame: Any) -> "Design":
@@ -73,20 +77,24 @@ class Design(Annotated):
         result.ranges = self.ranges
         return result
 
+    def copy(self) -> "Design":
+        """With its names, which a dict's own copy would leave behind."""
+        return copy.copy(self)
+
     def tree_flatten_with_keys(self) -> Any:
         """For JAX: the arrays, and the names. The labels of the units are left behind."""
         ranges = self.ranges if self.has_items() else ()
         names, coding = tuple(self.names.items()), tuple(self.coding.items())
-        about = tuple(sorted(self)), names, coding, self.levels, ranges, self.is_drawn
+        about = tuple(sorted(self)), names, coding, self.levels, ranges, self.is_drawn, self.skips_steps
         return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
 
     @classmethod
     def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
         """For JAX."""
-        keys, names, coding, levels, ranges, is_drawn = about
+        keys, names, coding, levels, ranges, is_drawn, skips_steps = about
         self = cls(zip(keys, leaves, strict=True))
         self.names, self.levels, self.ranges, self.is_drawn = dict(names), levels, ranges, is_drawn
-        self.coding = dict(coding)
+        self.coding, self.skips_steps = dict(coding), skips_steps
         return self
 
     def has_items(self) -> bool:
@@ -99,7 +107,7 @@ class Design(Annotated):
         if not isinstance(prepared, Mapping) and len(self) > 1:
             return prepared
         result = Design(prepared if isinstance(prepared, Mapping) else dict.fromkeys(self, prepared))
-        vars(result).update(vars(self), is_drawn=True)
+        vars(result).update(vars(self), is_drawn=True, skips_steps=False)
         if self.source is not None and "mask" in result:  # a series has had its missing steps written out
             result.source = self.source.without_rows() if "mask" in self else None
         return result
@@ -191,6 +199,7 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     low, high = np.nan_to_num([np.fmin.reduce(y), np.fmax.reduce(y)]).tolist()
     result.ranges = tuple(zip(low, high, strict=True))
     result.source, result.index = origin, origin.index
+    result.skips_steps = list(codings) == ["y"] and skips_steps(origin.series())
     result.dropped, result._recipe = int((filled & ~kept).sum()), recipe
     return result
 

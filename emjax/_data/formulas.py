@@ -33,9 +33,8 @@ class Coding(abc.ABC):
         self._types: dict[str, Any] = {}  # of each column, as it was first read
         self._states: dict[str, dict[str, Any]] = {}  # of each factor's transforms
         self._levels: dict[str, list[Any]] = {}  # of each categorical factor
-        self._statistics: dict[
-            str, str
-        ] = {}  # a checksum of the rows, for each factor that depends on them all
+        # A checksum of the rows, for each factor that depends on them all.
+        self._statistics: dict[str, str] = {}
         self._learnt: dict[str, tuple[Any, list[float], float]] = {}
         if re.search("[~|]", outline(self._text)):
             raise InputError(

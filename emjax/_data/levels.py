@@ -87,6 +87,14 @@ def exact_integers(items: list[Any]) -> np.ndarray | None:
     return np.array(whole, next(fitting, object))
 
 
+def with_every_digit(column: Any) -> np.ndarray:
+    """A frame's column as an array. Left to themselves, pandas and Polars make floats of whole numbers with a gap."""
+    values = np.asarray(column)
+    if values.dtype.kind == "f" and "int" in str(column.dtype).lower():
+        return np.array(column.to_list(), object)
+    return values
+
+
 def check_not_rounded(labels: np.ndarray, name: Any) -> None:
     """Long labels that a reader has made floats, as pandas does for a gap, may have merged already."""
     if labels.dtype.kind == "f" and (np.abs(labels) >= 2.0 ** (np.finfo(labels.dtype).nmant + 1)).any():
@@ -117,9 +125,8 @@ def _coded(column: Any, name: str) -> tuple[np.ndarray, tuple[Any, ...]]:
     labels, codes = np.unique(as_whole(values), return_inverse=True)
     if labels.dtype.kind == "U" and not labels[0].strip():
         raise InputError(f"The label of the factor {name!r} is missing in row {codes.argmin()}.")
-    if (
-        labels.dtype.kind in "Mm" and np.datetime_data(labels.dtype)[0] == "ns"
-    ):  # `tolist` would give integers
+    # Of nanoseconds, `tolist` would give integers.
+    if labels.dtype.kind in "Mm" and np.datetime_data(labels.dtype)[0] == "ns":
         coarse = labels.astype(f"{labels.dtype.kind}8[us]")
         labels = coarse if np.array_equal(coarse, labels) else labels
     return codes, tuple(labels.tolist())

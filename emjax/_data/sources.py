@@ -21,7 +21,11 @@ Names = dict[str, tuple[str, ...]]
 
 
 class Source:
-    """The columns that some estimates were fitted to. All sources are equal, so fits to any data can be stacked."""
+    """The columns that some estimates were fitted to.
+
+    Two are equal, so that their fits can be stacked and can share a trace, unless they have the same columns in
+    different orders.
+    """
 
     def __init__(self, names: Names | None = None, params: Any = None) -> None:
         self.names = dict(names or {})
@@ -32,13 +36,16 @@ class Source:
         return self._checksum is not None and self._checksum == _checksum(params)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Source)
+        if not isinstance(other, Source):
+            return False
+        pairs = ((names, other.names.get(place, names)) for place, names in self.names.items())
+        return not any(ours != theirs and sorted(ours) == sorted(theirs) for ours, theirs in pairs)
 
     def __hash__(self) -> int:
         return 0
 
     def __repr__(self) -> str:
-        return "Source()"
+        return f"Source({self.names})"
 
 
 class _Key(str):

@@ -72,6 +72,11 @@ def _rows_of(data: Any) -> list[tuple[Any, np.ndarray]]:
             return [(part.index, np.ones(len(part), bool))]
         if hasattr(getattr(part, "source", None), "series"):
             return part.source.series()
+    if getattr(data, "skips_steps", False):
+        raise InputError(
+            "This design lacks the rows of some steps, and a JAX transform has dropped the index that says which. "
+            "Close over the design, or pass model.prepare(design)."
+        )
     return []
 
 

@@ -271,9 +271,9 @@ def test_answers_coded_one_and_two_and_simulated_items():
     np.testing.assert_allclose(em.log_likelihood(model, new, params), -90 * np.log(3))
 
 
-def test_a_design_with_other_columns_than_the_fit_s_is_warned_of():
+def test_a_design_is_put_in_the_order_of_the_fit_s():
     frame = {"y": [1.0, 2, 4, 3, 7], "a": [3, 5, 4, 1, 0], "b": [0, 1, 0, 2, 2]}
     model = em.Model(lambda p, z, obs: -((obs["y"] - obs["x"] @ p) ** 2), em.posteriors.Discrete(1))
     fit = em.fit(model, em.design(frame, y="y", x="a + b"), np.zeros(3))
-    with pytest.warns(UserWarning, match="taken by position"):
-        em.log_likelihood(model, em.design(frame, y="y", x="b + a"), fit)
+    least = np.linalg.lstsq(np.c_[np.ones(5), frame["a"], frame["b"]], frame["y"])[1].item()
+    assert em.log_likelihood(model, em.design(frame, y="y", x="b + a"), fit) == pytest.approx(-least)

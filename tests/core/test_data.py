@@ -38,7 +38,7 @@ def test_weights_are_copies_and_weight_zero_hides_anything():
 @pytest.mark.parametrize(
     "frame",
     [
-        pd.DataFrame({"y": Y}, index=np.arange(120)[::-1]),
+        pd.DataFrame({"y": Y}, index=np.arange(120) + 500),
         pd.DataFrame({"y": Y}, dtype="Float64"),
         pl.DataFrame({"y": Y}),
     ],

@@ -83,10 +83,12 @@ def test_a_column_of_vectors_is_a_matrix(library):
     assert groups["x"].tolist() == [[[1, 2], [5, 6]], [[3, 4], [3, 4]]]
 
 
-def test_a_series_is_read_by_position_and_a_reordered_one_warns():
+def test_a_series_of_weights_or_labels_is_read_by_label():
     table = pd.DataFrame({"a": [1.0, 2, 3, 4], "b": 0.0}, index=list("wxyz"))
-    assert em.log_likelihood(SUM, table, 1.0, weights=pd.Series([1, 0, 0, 0], index=[7, 5, 3, 1])) == 1
-    with pytest.warns(UserWarning, match="by position"):
-        assert em.log_likelihood(SUM, table, 1.0, weights=pd.Series([1, 0, 0, 0], index=list("zyxw"))) == 1
-    with pytest.warns(UserWarning, match="by position"):
-        em.group(table, pd.Series([1, 0, 0, 0], index=list("zyxw")))
+    last = pd.Series([1, 0, 0, 0], index=list("zyxw"))
+    assert em.log_likelihood(SUM, table, 1.0, weights=last) == 4
+    assert em.log_likelihood(SUM, table[2:], 1.0, weights=last) == 4
+    assert em.log_likelihood(SUM, table, 1.0, weights=last.reset_index(drop=True)) == 1
+    assert em.group(table, last)["a"][1, 0] == 4
+    with pytest.raises(em.InputError, match="lacks the label 'w'"):
+        em.log_likelihood(SUM, table, 1.0, weights=last.set_axis([7, 5, 3, 1]))

@@ -38,10 +38,10 @@ def test_a_later_call_takes_the_columns_in_the_fit_s_order(fit, tmp_path):
 
 
 def test_columns_that_cannot_be_matched_are_named(fit):
-    with pytest.warns(UserWarning, match=r"\['a', 'b'\].*\['wait', 'length'\]"):
-        assert em.log_likelihood(NORMAL, FRAME.set_axis(["a", "b"], axis=1), fit) == pytest.approx(MAXIMUM)
-    with pytest.warns(UserWarning, match="The start was fitted to the columns"):
-        assert_allclose(em.fit(NORMAL, SWAPPED, fit).params["mean"], SWAPPED.mean(), rtol=1e-5)
+    with pytest.raises(em.InputError, match=r"\['a', 'b'\].*\['wait', 'length'\]"):
+        em.log_likelihood(NORMAL, FRAME.set_axis(["a", "b"], axis=1), fit)
+    with pytest.raises(em.InputError, match="The start is for the columns"):
+        em.fit(NORMAL, SWAPPED, fit)
 
 
 def test_the_order_of_columns_that_are_read_by_name_is_not_remarked_on():
@@ -87,16 +87,16 @@ def test_a_grouped_frame_is_a_matrix_and_a_dict_of_columns():
     "call",
     [
         lambda: em.group({"y": FRAME.wait.sort_values(), "x": FRAME.length}, np.zeros(60)),
-        lambda: em.group(FRAME.sort_values("wait"), pd.Series(np.arange(60) % 2)),
+        lambda: em.group(FRAME.set_axis([0, 1] * 30), pd.Series(np.arange(60) % 2, [1, 0] * 30)),
         lambda: em.log_likelihood(
-            NORMAL, FRAME[::-1], {"mean": [0, 0], "cov": np.eye(2)}, weights=FRAME.wait
+            NORMAL, FRAME[:30], {"mean": [0, 0], "cov": np.eye(2)}, weights=FRAME.wait[1:31]
         ),
         lambda: em.group({"y": FRAME.wait[1:], "x": FRAME.length[:-1]}, np.zeros(59)),
     ],
     ids=["columns", "labels", "weights", "shifted"],
 )
-def test_indexes_that_disagree_are_named(call):
-    with pytest.warns(UserWarning, match="index of .* differs"):
+def test_rows_that_cannot_be_matched_are_refused(call):
+    with pytest.raises(em.InputError, match="index of .* (differs|is in another order)"):
         call()
 
 
