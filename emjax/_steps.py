@@ -45,7 +45,7 @@ def steps_of(indexes: Sequence[Any], name: str) -> list[np.ndarray | None]:
 
 
 def skips_steps(series: Sequence[tuple[Any, np.ndarray]]) -> bool:
-    """Whether some row is not one step after the row before. Each series is an index, and which of its rows are kept."""
+    """Whether some row is not one step after the row before. A series is an index, and the rows that it keeps."""
     indexes, kept = zip(*series, strict=True)
     if any(not own[: own.sum()].all() for own in kept):
         return True

@@ -257,10 +257,10 @@ class Predictors(Coding):
     def _from_levels(self, name: str, column: Any, uses: list[str], declared: bool) -> Any:
         if all(map(_READS_LABELS.search, uses)):
             return column
-        values = None if declared else numerals.as_numbers(column)
+        values = numerals.as_numbers(column)
         # Levels are not fractions, and take part in no arithmetic.
         arithmetic = not any(ALIAS.fullmatch(own) or _READS_LABELS.search(own) for own in uses)
-        if values is not None and (arithmetic or (values % 1).any()):
+        if values is not None and (arithmetic or (not declared and (values % 1).any())):
             return values
         numerals.check_covariate(name, column, declared=declared)
         return column

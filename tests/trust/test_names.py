@@ -1,5 +1,6 @@
 """Data is matched by name, and nothing in it is dropped or misread without a word."""
 
+import copy
 import pickle
 import warnings
 
@@ -35,6 +36,43 @@ def test_a_later_call_takes_the_columns_in_the_fit_s_order(fit, tmp_path):
     assert em.log_likelihood(NORMAL, pl.DataFrame(SWAPPED.to_dict("list")), params=fit) == pytest.approx(
         MAXIMUM
     )
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_names_travel_through_copies(x64, tmp_path):
+    with jax.enable_x64(x64):
+        fit = em.fit(NORMAL, FRAME)
+        em.save(tmp_path / "fit", jax.device_get(fit))
+        for whole in (copy.deepcopy(fit), pickle.loads(pickle.dumps(fit)), em.load(tmp_path / "fit")):
+            own = whole.params
+            for params in (whole, own, dict(own), pickle.loads(pickle.dumps(own)), jax.device_put(own)):
+                assert em.log_likelihood(NORMAL, SWAPPED, params) == pytest.approx(MAXIMUM)
+
+
+def test_names_that_may_be_another_fit_s_rearrange_nothing(fit):
+    other, passed = em.fit(NORMAL, SWAPPED), jax.jit(lambda own: own)
+    assert em.log_likelihood(NORMAL, SWAPPED, passed(fit)) == pytest.approx(MAXIMUM)
+    assert em.log_likelihood(NORMAL, FRAME, passed(other)) == pytest.approx(MAXIMUM)
+    with pytest.raises(em.InputError, match="have since been changed"):
+        em.log_likelihood(NORMAL, SWAPPED, jax.tree.map(lambda _, leaf: leaf, fit.params, other.params))
+
+
+def test_frames_and_designs_are_matched_with_each_other(fit):
+    design = em.design(SWAPPED, y=list(SWAPPED)).copy()
+    assert em.log_likelihood(NORMAL, design, fit) == pytest.approx(MAXIMUM)
+    assert em.log_likelihood(NORMAL, FRAME, em.fit(NORMAL, design)) == pytest.approx(MAXIMUM)
+
+
+def test_a_design_that_is_scaled_afresh_is_refused():
+    fit = em.fit(NORMAL, em.design(FRAME, y="scale(wait) + length"))
+    same = em.design(FRAME[::-1], y="length + scale(wait)")
+    assert em.log_likelihood(NORMAL, same, fit) == pytest.approx(MAXIMUM + 60 * np.log(FRAME.wait.std()))
+    with pytest.raises(em.InputError, match="another centre"):
+        em.log_likelihood(NORMAL, em.design(FRAME[:9], y="scale(wait) + length"), fit)
+
+
+def test_a_symmetric_matrix_is_listed_once(fit):
+    assert list(fit.summary().to_frame().index) == ["cov[0,0]", "cov[0,1]", "cov[1,1]", "mean[0]", "mean[1]"]
 
 
 def test_columns_that_cannot_be_matched_are_named(fit):
@@ -96,7 +134,7 @@ def test_a_grouped_frame_is_a_matrix_and_a_dict_of_columns():
     ids=["columns", "labels", "weights", "shifted"],
 )
 def test_rows_that_cannot_be_matched_are_refused(call):
-    with pytest.raises(em.InputError, match="index of .* (differs|is in another order)"):
+    with pytest.raises(em.InputError, match=r"index of .* (differs|is in another order)"):
         call()
 
 
@@ -111,13 +149,13 @@ def test_a_shuffled_frame_and_its_own_columns_agree():
     [(models.GLMM("poisson"), "xzy"), (models.LinearMixed(), "xzy"), (models.PoissonHMM(2), ["y", "mask"])],
 )
 def test_a_key_that_a_ready_made_model_does_not_read_is_named(model, keys):
-    with pytest.warns(UserWarning, match="'offsets'"):
+    with pytest.raises(em.InputError, match="'offsets'"):
         model.prepare(dict.fromkeys([*keys, "offsets"], np.ones((3, 2))))
 
 
 def test_a_mask_that_log_joint_does_not_read_is_named():
     model = em.Model(lambda mean, b, obs: -jnp.sum((obs["y"] - mean - b) ** 2) - b**2, Gaussian())
-    with pytest.warns(UserWarning, match="padding"), pytest.raises(em.InputError, match="not finite"):
+    with pytest.raises(em.ModelError, match="padding"):
         em.fit(model, em.group({"y": [1.0, 2, np.inf]}, [0, 0, 1]), 0.0)
 
 
