@@ -1,6 +1,7 @@
 """A DataFrame as users have it, reduced to plain columns that a formula can be trusted with. It needs pandas."""
 
 import numbers
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -96,7 +97,24 @@ def column_of(frame: Any, name: Any) -> Any:
             f"The column {name!r} holds {odd[0]!r}. A column must be all numbers, all text, or all dates."
         )
     levels = sorted(item for item in kinds if item.strip())
+    _check_spelling(levels, name)
     return pd.Categorical.from_codes(pd.Index(levels).get_indexer(column), levels)
+
+
+def _check_spelling(levels: list[str], name: Any) -> None:
+    """Levels that look alike are usually one, typed twice. Case may matter, as in the genotypes Aa and aa."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        look = " ".join(unicodedata.normalize("NFC", level).replace("\0", "").split())
+        if seen.setdefault(look, level) != level and not _is_numeral(look):
+            raise InputError(
+                f"The column {name!r} has both {seen[look]!a} and {level!a}, which differ only in spaces or in how "
+                'an accent is stored. Clean it, as with .str.strip(); or, to keep both, use .astype("category").'
+            )
+
+
+def _is_numeral(text: str) -> bool:
+    return text.lstrip("+-").replace(".", "", 1).isdigit()
 
 
 def _numbers(column: Any) -> np.ndarray:

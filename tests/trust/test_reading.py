@@ -51,6 +51,14 @@ def test_a_statistic_of_the_rows_is_not_taken_anew(term):
         data.like(PEOPLE[:9])
 
 
+@pytest.mark.parametrize("twin", ["café ", " café", "cafe\u0301"])
+def test_levels_that_only_look_alike_are_refused(twin):
+    frame = pd.DataFrame({"place": ["café", "bar", twin] * 2})
+    with pytest.raises(em.InputError, match="'place' has both"):
+        em.design(frame, x="place")
+    assert em.design(frame.astype("category"), x="place")["x"].shape == (6, 3)
+
+
 def test_new_rows_need_not_have_the_reference_level():
     data = em.design({"arm": list("abc") * 2}, x="C(arm, contr.treatment(base='c'))")
     assert data.like({"arm": ["b"]})["x"].tolist() == [[1, 0, 1]]
