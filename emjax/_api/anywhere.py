@@ -39,6 +39,8 @@ def anywhere(fn: F) -> F:
         check_model(model)
         order = ColumnOrder.of(given)
         data = order.applied(data, model.prepare)
+        if options.get("at") is not None:
+            order.check_start(ColumnOrder.of(options["at"]))
         model = adapted(model, data, given)
         with (
             automatic(data, (model, args, options)) as (data, (model, args, options), back),
@@ -59,9 +61,10 @@ def opened(model: Model, data: Any, weights: Any, shard: str | None, order: Colu
         yield Table(data, weights, None)
     elif (chunks := _chunks(model, data, shard)) is not None:
         model.posterior._need_units("Reading the data in chunks")
+        each = functools.partial(order.each, prepare=model.prepare, weights=weights)
         weights = None if weights is None else np.asarray(read_weights(weights))
         hidden = None if weights is None or model.prepare is None else weights == 0
-        with stored(Reader(lambda: order.each(chunks(), model.prepare), weights, model.prepare)) as found:
+        with stored(Reader(lambda: each(chunks()), weights, model.prepare)) as found:
             yield Table(found, jax.device_put(weights), hidden)
     else:
         yield _sharded(model, data, weights, shard) or data

@@ -34,7 +34,7 @@ from emjax._api.traced_fit import fit_traced
 from emjax._api.weight_scale import WeightScale
 from emjax._checking.buckets import with_buckets
 from emjax._data.blank import without_blank_units
-from emjax._data.columns import ColumnOrder, remember
+from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place
 from emjax._data.read import Table, count_units, read_params, read_weights
@@ -67,7 +67,7 @@ from emjax._limits import (
 )
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._reports.result import Fit, shown
+from emjax._reports.result import Fit, shown, with_columns
 from emjax._settings import whole_number
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
@@ -176,13 +176,16 @@ def fit(
             inference, history=history, checkpoint=path, shard=shard, max_seconds=max_seconds
         )
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
-        head = functools.partial(fit, init=init, restarts=restarts, key=key, progress=progress, **options)
+
+        def head(*args: Any, **others: Any) -> Fit:
+            order.check_start(ColumnOrder.of(init))
+            return fit(*args, init=init, restarts=restarts, key=key, progress=progress, **options | others)
+
+        chunks = order.each(data, model.prepare, weights)
         scale = WeightScale.of(weights := None if weights is None else np.asarray(read_weights(weights)))
-        chunks = order.each(data, model.prepare)
         result = fit_stream(scale.model(model), chunks, scale.weights(weights), method, head, key, **options)
         result = scale.undone(result, free_coordinates(model, result._estimates))
-        remember(result := shown(result), order.names)
-        return result
+        return with_columns(shown(result), order.names)
 
     design = data
     with contextlib.ExitStack() as stack:
@@ -194,7 +197,7 @@ def fit(
         pad = not isinstance(model.posterior, MonteCarlo) and not isinstance(method, Online)
         data = stack.enter_context(opened(model, data, weights, shard, order))
         table = read_table(model, data, weights, shrinking=pad)
-        order.warn_if_unlike(ColumnOrder.of(init), table.data)
+        order.check_start(ColumnOrder.of(init))
         if is_plain() and Units(table.data, None, None).size >= _WORTH_FULL_SPEED:
             call = "fit", restarts, inference, bool(history), chunk_size, bool(fast_path), method._name()
             stack.enter_context(faster_in_a_loop(call, (model, table.data)))
@@ -238,7 +241,7 @@ def fit(
             starts, key = all_starts(problem, xp.asarray(x), drawn, key, restarts, given)
         if not is_plain():
             result = scale.undone(fit_traced(problem, plan, starts, key, kind=kind), coordinates)
-            return shown(with_names(back(result), model, problem, design))
+            return with_columns(shown(with_names(back(result), model, problem, design)), order.names)
         own_starts = draws_starts(init) or (drawn is not None and not is_own(model.init))
         record = (
             None
@@ -247,8 +250,7 @@ def fit(
         )
         result = fit_plain(problem, plan, starts, key, kind, progress, record, deadline)
         result = shown(with_names(back(scale.undone(result, coordinates)), model, problem, design))
-        remember(result, order.names)
-        return result
+        return with_columns(result, order.names)
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:

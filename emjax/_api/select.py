@@ -9,6 +9,7 @@ import numpy as np
 from emjax._api.compare import Comparison, compare
 from emjax._api.fit import fit
 from emjax._api.predict import expect
+from emjax._data.rows import aligned
 from emjax._errors import InputError
 from emjax._files.archive import read_path
 from emjax._jax.control import is_plain
@@ -126,7 +127,9 @@ def _of_classes(model: Model, data: Any, result: Fit, weights: Any) -> tuple[flo
     if not (_has_classes(model) and result.converged):
         return np.nan, np.nan, np.nan
     chances = np.nan_to_num(np.asarray(expect(model, data, result, weights=weights), float))
-    counts = np.ones(len(chances)) if weights is None else np.asarray(weights, float)
+    counts = (
+        np.ones(len(chances)) if weights is None else np.asarray(aligned(data, weights, "weights")[1], float)
+    )
     sizes, total, blank = counts @ chances, counts @ entr(chances).sum(1), counts.sum() - float(result.n_obs)
     if model.count is None and blank > 0.5:  # a blank unit has the classes' own shares, and is no observation
         total, sizes = total - blank * entr(sizes / sizes.sum()).sum(), sizes * (1 - blank / sizes.sum())

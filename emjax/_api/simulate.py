@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.inputs import adapted, pose, read_key, read_table
+from emjax._api.inputs import adapted, check_model, pose, read_key, read_table
 from emjax._checking.refusals import audited
 from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
@@ -45,8 +45,9 @@ def simulate(model: Model, data: Any, params: Any, *, weights: Any = None, key: 
         weights: Whole numbers. A unit of weight 3 gives three independent units, so the result has no weights.
         key: None is a fixed seed.
     """
-    model = adapted(model, data, params)
+    check_model(model)
     data = ColumnOrder.of(params).applied(data, model.prepare)
+    model = adapted(model, data, params)
     source = Source.of(model, read_table(model, data, weights), read_params(params))
     new = drawn(source, read_key(key))
     return data.drawn(new) if isinstance(data, Design) else as_given(model, data, new)

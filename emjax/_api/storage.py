@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._data.columns import remember
 from emjax._data.read import read_params, source_in
 from emjax._errors import InputError
 from emjax._files import archive, schema, structure
@@ -14,7 +13,7 @@ from emjax._inference.covariance import Inference
 from emjax._inference.intervals import Limits
 from emjax._jax.control import is_traced
 from emjax._jax.settings import with_usual_settings
-from emjax._reports.result import Details, Fit, History, Restarts, shown
+from emjax._reports.result import Details, Fit, History, Restarts, shown, with_columns
 
 #: Among the columns, it says that the estimates have been changed since, or have been through a transform.
 _UNCONFIRMED = "unconfirmed"
@@ -101,8 +100,7 @@ def load(path: Any, *, like: Any = None) -> Fit:
         fit = shown(_decoded(manifest, arrays, layout, _on_device))
         columns = {place: tuple(names) for place, names in manifest.get("columns", {}).items()}
         confirmed = columns.pop(_UNCONFIRMED, None) is None
-        remember(fit, columns, confirmed=confirmed)
-    return fit
+        return with_columns(fit, columns, confirmed=confirmed)
 
 
 def _decoded(manifest: Any, arrays: dict[str, np.ndarray], layout: Any, convert: Any) -> Fit:

@@ -4,7 +4,6 @@ A model with a `prepare` may read a DataFrame as a matrix, whose columns then ha
 later frame is put in the order of the first, or refused.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -15,8 +14,8 @@ import numpy as np
 from emjax._data.design import Design
 from emjax._data.read import HoldsParams, source_in
 from emjax._data.recode import is_columns, names_in, recoded
-from emjax._data.rows import groups_in_order
-from emjax._data.sources import Names, Source, source_of, with_source, without_source
+from emjax._data.rows import groups_in_order, in_step
+from emjax._data.sources import Names, source_of
 from emjax._data.trees import Columns, is_frame
 from emjax._errors import InputError
 from emjax._jax.control import is_traced
@@ -71,11 +70,15 @@ class ColumnOrder:
             )
         return data
 
-    def each(self, chunks: Iterable[Any], prepare: Prepare) -> Iterator[Any]:
-        return (self.applied(chunk, prepare) for chunk in chunks)
+    def each(self, chunks: Iterable[Any], prepare: Prepare, weights: Any) -> Iterator[Any]:
+        """The chunks, each with its columns in order, and with the labels of its own weights."""
+        return (self.applied(chunk, prepare) for chunk in in_step(chunks, weights))
 
     def check_start(self, start: "ColumnOrder") -> None:
-        """For a new fit, whose estimate follows the order of its own data. A start cannot be rearranged to suit."""
+        """For a new fit, whose estimate follows the order of its own data. A start cannot be rearranged to suit.
+
+        Nor can the point at which an E-step is taken.
+        """
         places = [place for place in self.names if is_columns(place)]
         pairs = [(place, self.names[place], start.names[place]) for place in places if place in start.names]
         pairs = pairs or [("data", _side_by_side(self.names), _side_by_side(start.names))]
@@ -92,9 +95,6 @@ class ColumnOrder:
                     f"The start is for the columns {list(before)}, but {place} has them as {list(names)}. Put the "
                     "columns in the start's order."
                 )
-
-    def warn_if_unlike(self, start: "ColumnOrder", prepared: Any) -> None:
-        self.check_start(start)
 
     def _recoded(self, design: Design, place: str) -> Design:
         own = names_in(design, place)
@@ -171,16 +171,6 @@ class ColumnOrder:
                     f"The parameters hold a Series labelled {list(labels)}, but {place} has the columns {list(names)}. "
                     "Put them in one order."
                 )
-
-
-def remember(fit: HoldsParams, names: Names, *, confirmed: bool = True) -> None:
-    """Note on a new fit, and on its parameters, the columns that it saw."""
-    source, fields = Source(names, fit.params if confirmed else None), vars(fit)
-    fields["_details"] = dataclasses.replace(fields["_details"], source=source)
-    fields["params"] = with_source(without_source(fields["params"]), source)
-    for name in ("restarts", "history"):
-        if fields[name] is not None:
-            fields[name] = dataclasses.replace(fields[name], params=with_source(fields[name].params, source))
 
 
 def continuing(future: Any, data: Any, name: str) -> Any:

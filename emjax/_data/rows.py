@@ -112,13 +112,11 @@ def aligned(data: Any, other: Any, name: str) -> tuple[Any, Any]:
 
 def in_step(chunks: Iterable[Any], weights: Any) -> Iterator[Any]:
     """The chunks, once each is seen to have the labels of its own weights. Chunks cannot be put in another order."""
-    first = 0
+    first, numbered = 0, _is_indexed(weights) and _is_default(weights.index)
     for chunk in chunks:
         if _is_indexed(weights) and (index := row_labels(chunk)) is not None:
             own, first = weights.index[first : first + len(index)], first + len(index)
-            unnamed = _is_default(weights.index) and (
-                _is_default(index) or not index.isin(weights.index).any()
-            )
+            unnamed = numbered and (_is_default(index) or not index.isin(weights.index).any())
             if len(own) == len(index) and not (unnamed or own.equals(index)):
                 raise InputError(
                     f"The index of weights differs from that of the chunk that begins at row {first - len(index)}. "

@@ -1,5 +1,6 @@
 """What `fit` returns."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from emjax._data.read import HoldsParams
-from emjax._data.sources import Source, with_source
+from emjax._data.sources import Names, Source, with_source, without_source
 from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._jax.control import soonest
@@ -217,6 +218,17 @@ def shown(fit: Fit) -> Fit:
     if not holds_any(fit._estimates):
         return fit
     return _FitOfModules.tree_unflatten(None, [vars(fit)[own.name] for own in dataclasses.fields(Fit)])
+
+
+def with_columns(fit: Fit, names: Names, *, confirmed: bool = True) -> Fit:
+    """A new fit, with a note on it and on its parameters of the columns that it saw."""
+    source, fields = Source(names, fit.params if confirmed else None), vars(fit := copy.copy(fit))
+    fields["_details"] = dataclasses.replace(fit._details, source=source)
+    fields["params"] = with_source(without_source(fit._estimates), source)
+    for name in ("restarts", "history"):
+        if fields[name] is not None:
+            fields[name] = dataclasses.replace(fields[name], params=with_source(fields[name].params, source))
+    return fit
 
 
 def stalled_if(condition: Any, fit: Fit) -> Fit:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._api.inputs import adapted
+from emjax._api.inputs import adapted, check_model
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import InputError
@@ -86,6 +86,7 @@ def read_fits(fits: Any) -> list[tuple[str, Fit]]:
 
 def read_estimate(model: Model, data: Any, params: Any) -> tuple[Model, Any, Any]:
     """The model in its form for this data; the data with its columns in the fit's order; and the parameters."""
-    model = adapted(model, data, params)
+    check_model(model)
     data = ColumnOrder.of(params).applied(data, model.prepare)
+    model = adapted(model, data, params)
     return model, data, read_params(read_fit(params) if isinstance(params, Fit) else params)

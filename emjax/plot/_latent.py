@@ -13,6 +13,7 @@ from emjax._api.predict import log_likelihood
 from emjax._data import trees
 from emjax._data.design import Design
 from emjax._data.read import read_data
+from emjax._data.rows import aligned
 from emjax._errors import InputError, ModelError
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
@@ -45,6 +46,7 @@ def mixture(
         raise ModelError("This plot needs a model whose posterior is Discrete. For a chain, use plot.states.")
     count = model.posterior._size
     model, data, params = read_estimate(model, data, params)
+    data, weights = aligned(data, weights, "weights")
     log_likelihood(model, data, params, weights=weights)  # for its checks
     named = isinstance(data, Mapping) or trees.is_frame(data)
     table = _columns(data)

@@ -56,7 +56,8 @@ def assert_opens_whole(folder, name, tmp_path):
 def test_the_schema_holds_every_field_of_a_fit():
     for name, holder in storage._HOLDERS.items():
         fields = getattr(holder, "_fields", None) or [field.name for field in dataclasses.fields(holder)]
-        assert set(fields) == set(schema.RECORDS[name])
+        # The source is the manifest's "columns".
+        assert set(fields) - {"source"} == set(schema.RECORDS[name])
 
 
 ANSWERS = {

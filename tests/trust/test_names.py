@@ -71,6 +71,35 @@ def test_a_design_that_is_scaled_afresh_is_refused():
         em.log_likelihood(NORMAL, em.design(FRAME[:9], y="scale(wait) + length"), fit)
 
 
+def test_a_fit_from_under_a_transform_refuses_another_order():
+    mean = em.Model(lambda own, z, obs: -jnp.sum((obs["y"] - own["mean"]) ** 2), Discrete(1))
+    options = {
+        "init": {"mean": np.zeros(2)},
+        "method": em.methods.EM(),
+        "tol": 0,
+        "max_iter": 1,
+        "inference": None,
+    }
+    traced = jax.eval_shape(lambda data: em.fit(mean, data, **options), em.design(FRAME, y=list(FRAME)))
+    fit = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), traced)
+    with pytest.raises(em.InputError, match="through a transform"):
+        em.log_likelihood(mean, em.design(FRAME, y=list(SWAPPED)), fit)
+
+
+def test_weights_are_matched_by_label_wherever_they_are_read(fit):
+    weights = pd.Series(np.arange(60) % 3 * (FRAME.wait > 65))
+    chunks, mixture = lambda: iter([FRAME[:25], FRAME[25:]]), {2: models.GaussianMixture(2)}
+    each = stats.multivariate_normal(FRAME.mean(), FRAME.cov(ddof=0)).logpdf(FRAME)
+    assert em.log_likelihood(NORMAL, chunks, fit, weights=weights) == pytest.approx(weights @ each)
+    for data, options in ((chunks, {}), (chunks(), {"method": em.methods.Online(8)})):
+        with pytest.raises(em.InputError, match="index of weights differs"):
+            em.fit(NORMAL, data, weights=weights[::-1], **options)
+    ours, theirs = (
+        em.select(mixture, FRAME.wait, weights=own) for own in (weights[::-1], weights.to_numpy())
+    )
+    assert_allclose([ours.icl, ours.smallest], [theirs.icl, theirs.smallest])
+
+
 def test_a_symmetric_matrix_is_listed_once(fit):
     assert list(fit.summary().to_frame().index) == ["cov[0,0]", "cov[0,1]", "cov[1,1]", "mean[0]", "mean[1]"]
 
