@@ -1,5 +1,6 @@
 """Sizes past which a call is refused, before any memory is spent on it."""
 
+import math
 from typing import Any
 
 import jax
@@ -43,6 +44,19 @@ def check_numbers(numbers: int, what: str, remedy: str) -> None:
         raise InputError(
             f"{what} would hold {numbers:,} numbers, above the limit of {MAX_NUMBERS:,}. {remedy}"
         )
+
+
+def check_result(result: Any, arguments: Any) -> None:
+    """For any program, once it is traced. Data that is already larger may give a result of its own size."""
+    numbers, given = (sum(math.prod(np.shape(leaf)) for leaf in leaves) for leaves in (result, arguments))
+    if numbers > given:
+        check_numbers(numbers, "The result", "Ask for fewer draws or steps, or take some units at a time.")
+
+
+def check_one_unit(numbers: int) -> None:
+    """A pass takes the units a chunk at a time, but it cannot split one."""
+    remedy = "Split the largest units, or use fewer classes or nodes."
+    check_numbers(numbers, "The log-joint of one unit, at all its points,", remedy)
 
 
 def check_history(rows: int, restarts: int, size: int) -> None:

@@ -1,7 +1,7 @@
 """A scikit-learn estimator, for pipelines and grid search. It needs scikit-learn."""
 
 import dataclasses
-import warnings
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import rq
 
 import emjax as em
+from emjax._jax.process import BLAS_LOCK
 from emjax._warnings import collected, warn
 
 try:
@@ -26,6 +27,8 @@ _FEWEST_ROWS = 512
 _MATRICES = ("full", "tied")
 #: Beyond this ratio of the columns' variances to the least in any direction, rounding hides the least.
 _ILL_CONDITIONED = 1e9
+#: scikit-learn swaps the process's warnings filters and thread limits as it works, so threads must take turns in it.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Axes(NamedTuple):
@@ -124,7 +127,8 @@ class GaussianMixture(mixture.GaussianMixture):
         """Fit from `n_init` starts, and keep the best that converged. `y` is ignored."""
         self._validate_params()
         warm = self.warm_start and hasattr(self, "result_")
-        X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2, reset=not warm)
+        with _ONE_AT_A_TIME:
+            X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2, reset=not warm)
         axes = _Axes.if_needed(X, self.reg_covar) if self.covariance_type in _MATRICES else None
         random, (rows, weights) = check_random_state(self.random_state), _padded(axes.rows(X) if axes else X)
         opening = 0 if warm else min(self.max_iter, 1)
@@ -185,18 +189,15 @@ class GaussianMixture(mixture.GaussianMixture):
 
     def _start(self, X: np.ndarray, random: Any, iterations: int) -> Any:
         """scikit-learn's start. Some kinds have no spread until they have taken one step."""
-        settings = self.get_params() | {
-            "max_iter": iterations,
-            "n_init": 1,
-            "verbose": 0,
-            "random_state": random,
-        }
         plain = mixture.GaussianMixture()
-        plain.set_params(**{name: settings[name] for name in plain.get_params()})
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            plain.fit(X)
-        if not hasattr(plain, "covariances_"):
+        plain.set_params(**{name: getattr(self, name) for name in plain.get_params()})
+        plain.covariances_ = None  # a start from precisions has none before its first step
+        with _ONE_AT_A_TIME, BLAS_LOCK:
+            plain.set_params(max_iter=0, n_init=1, verbose=0, random_state=random).fit(X)
+            if iterations:
+                plain.lower_bound_ = 0.0  # any change from this is within `tol`, so the step does not warn
+                plain.set_params(max_iter=iterations, warm_start=True, tol=np.finfo(float).max).fit(X)
+        if plain.covariances_ is None:
             raise ValueError("With precisions_init, max_iter must be at least 1.")
         return plain
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from emjax._api.anywhere import anywhere
@@ -13,13 +14,14 @@ from emjax._api.predict import Call, checked_call
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import compiled
-from emjax._jax.control import take
+from emjax._jax.control import is_plain, take
+from emjax._jax.indices import index_matters
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings, whole_number
 from emjax.posteriors._kalman import Kalman
-from emjax.posteriors._sequential import Sequential, Steps, reads_row
+from emjax.posteriors._sequential import Sequential, Steps, blank_from, reads_row
 
 
 @jax.tree_util.register_dataclass
@@ -71,11 +73,22 @@ def forecast(model: Model, data: Any, params: Any, steps: Any) -> Forecast:
                 f"steps[{name!r}] needs the axes (sequences, steps, ...), for {units} sequences."
             )
     check_numbers(units * count[0], "The forecast", "Ask for fewer steps.")
-    return _forecast(call, future, wrapped_anew(_Moments(model.moments)), count=count[0])
+    found, misread = _forecast(call, future, wrapped_anew(_Moments(model.moments)), count=count[0])
+    if is_plain() and np.any(misread):
+        unit, step = np.argwhere(np.asarray(misread))[0]
+        shown = "".join(
+            f" steps[{name!r}] is {take(own, (unit, step))} there." for name, own in future.items()
+        )
+        raise InputError(
+            f"At step {step} of the forecast of sequence {unit}, an index is out of range; JAX would silently use "
+            f"another entry.{shown} Codes must run from 0 to size - 1."
+        )
+    return found
 
 
 @compiled
-def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> Forecast:
+def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> tuple[Forecast, Array]:
+    """With whether each step depends on an index that is out of range. From the first that does, all are NaN."""
     posterior, params, like = call.problem.model.posterior, call.params, call.problem.row
     assert isinstance(posterior, Sequential)
 
@@ -89,10 +102,11 @@ def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> Fore
             "The transitions read the data's rows. Give steps as a dict of the covariates' future values."
         )
     emission = posterior.emission if isinstance(posterior, Kalman) else moments.fn
+    emission = None if emission is None or needs_more(emission) else emission
 
     def described(state: Any, row: Any) -> Forecast:
         seen: Any = None, None
-        if emission is not None and not needs_more(emission):
+        if emission is not None:
             seen = (
                 posterior._observation(params, state, row)
                 if isinstance(posterior, Kalman)
@@ -100,22 +114,24 @@ def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> Fore
             )
         return Forecast(*(state if isinstance(posterior, Kalman) else (state, None)), *seen)
 
-    def unit(obs: Any, future: Any) -> Forecast:
+    def unit(obs: Any, future: Any) -> tuple[Forecast, Array]:
         last = Steps.of(obs).active.sum() - 1
         row = take(obs, jnp.maximum(last, 0))
 
-        def step(state: Any, own: Any) -> tuple[Any, Forecast]:
+        def step(state: Any, own: Any) -> tuple[Any, Any]:
             here = row | own if own else row
             state = posterior._ahead(params, state, here)
-            return state, described(state, here)
+            reads = (index_matters(fn, params, here) for fn in (posterior.transition, emission) if fn)
+            return state, (described(state, here), jnp.array(list(reads)).any())
 
-        found = lax.scan(step, take(posterior._marginals(params, obs, True), last), future, length=count)[1]
-        return jax.tree.map(lambda leaf: jnp.where(last < 0, jnp.nan, leaf), found)
+        filtered = take(posterior._marginals(params, obs, True), last)
+        found, misread = lax.scan(step, filtered, future, length=count)[1]
+        return blank_from(misread | (last < 0), found), misread & (last >= 0)
 
-    each = call.problem.units.map(
+    each, misread = call.problem.units.map(
         lambda chunk: jax.vmap(unit)(chunk.obs, take(future, chunk.row)), call.problem.generic_chunk()
     )
-    return call.blanked(each, True)
+    return call.blanked(each, True), misread
 
 
 def _mixed(chances: Array, means: Any, covs: Any) -> tuple[Array, Array]:

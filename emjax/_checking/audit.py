@@ -17,6 +17,7 @@ from emjax._evaluators.units import weighted_sum
 from emjax._jax.control import once_if
 from emjax._jax.indices import Report, index_matters
 from emjax._jax.precision import by_precision, epsilon
+from emjax._limits import check_one_unit
 from emjax._model import Model
 from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
 from emjax.posteriors._base import Points
@@ -50,6 +51,7 @@ class Audit(NamedTuple):
 
 
 def audit(problem: Problem, params: Any, key: Array) -> Audit:
+    check_one_unit(problem.numbers_a_unit)
     model, units = problem.model, problem.units
     coefficients, compare = comparison(by_statistics(problem), params) if problem.fast else (None, None)
 

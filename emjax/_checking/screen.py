@@ -18,6 +18,7 @@ from emjax._jax.graph import Node, Step, Values
 from emjax._jax.indices import has_look_ups, index_matters
 from emjax._jax.jaxprs import inner_jaxprs
 from emjax._jax.precision import by_precision, impossible
+from emjax._jax.primitives import UNKNOWN
 from emjax._statistics import patterns
 from emjax.posteriors import Discrete
 
@@ -88,6 +89,8 @@ def can_spare_audit(problem: Problem) -> bool:
     graph = problem.graph
     varying = set(graph.params[: len(jax.tree.leaves(problem.shapes[0]))])
     for step, nodes in graph.steps():
+        if step.name.startswith(UNKNOWN):
+            return False
         # A linear solve looks up only its own pivots.
         if step.name != "custom_linear_solve" and any(map(has_look_ups, inner_jaxprs(step.params))):
             return False

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._errors import InputError
+from emjax._jax.control import is_traced
 from emjax._limits import check_padding
 
 
@@ -25,6 +26,8 @@ class SparseRows:
     indices: Any
     data: Any
     width: int = field(metadata={"static": True})
+    #: Of a product with a traced factor: the entries that were not zero before. Their zeros still have a slope.
+    support: Any = None
     __array_ufunc__ = None  # so that NumPy leaves `array * row` to this class
 
     @classmethod
@@ -57,7 +60,8 @@ class SparseRows:
 
     def toarray(self) -> Any:
         def dense(indices: Any, data: Any) -> Any:
-            return jnp.zeros(self.width, data.dtype).at[indices].add(data)
+            places = jnp.zeros(self.width, data.dtype).at[indices]
+            return places.max(data) if data.dtype == bool else places.add(data)
 
         return jnp.vectorize(dense, signature="(m),(m)->(n)")(self._columns, self.data)
 
@@ -87,15 +91,23 @@ class SparseRows:
     def __mul__(self, other: Any) -> "SparseRows":
         """By a number, or by a vector with an entry for each column. Zero times anything is zero."""
         factor = jnp.asarray(other) if jnp.ndim(other) == 0 else self._matching(other, 1)[self._columns]
-        return dataclasses.replace(self, data=self.data * jnp.where(self.data == 0, 0, factor))
+        support = self.data != 0 if self.support is None and is_traced(other) else self.support
+        return dataclasses.replace(self, data=self._times(factor), support=support)
 
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> Any:
         if jnp.ndim(other) == 1:
             return (self * other).data.sum(-1)
-        found = self._matching(other, 2)[self._columns]
-        return jnp.sum(self.data[..., None] * jnp.where(self.data[..., None] == 0, 0, found), -2)
+        return self._times(self._matching(other, 2)[self._columns], np.s_[..., None]).sum(-2)
+
+    def _times(self, factor: Any, spread: Any = ...) -> Any:
+        """The stored entries, indexed by `spread` to line up with the factor, times the factor."""
+        data = self.data[spread]
+        void = data == 0
+        if self.support is not None:
+            void = ~self.support[spread] | (void & ~jnp.isfinite(factor))
+        return data * jnp.where(void, 0, factor)
 
     def _matching(self, other: Any, rank: int) -> Any:
         if jnp.ndim(other) != rank or len(other) != self.width:
@@ -106,9 +118,15 @@ class SparseRows:
 
 
 def _on_dense(name: str) -> Any:
-    return lambda self, *other: getattr(jnp.asarray(self.toarray()), name)(*other)
+    def method(*operands: Any) -> Any:
+        first, *others = (jnp.asarray(x.toarray()) if isinstance(x, SparseRows) else x for x in operands)
+        return getattr(first, name)(*others)
+
+    return method
 
 
 # Python would otherwise answer `row == 1` by identity, with a silent False.
-for _name in "eq ne lt le gt ge neg abs add radd sub rsub truediv rtruediv pow rpow rmatmul".split():  # noqa: SIM905
+_BINARY = ("add", "sub", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
+_OTHERS = ("eq", "ne", "lt", "le", "gt", "ge", "neg", "pos", "abs", "invert", "rmatmul")
+for _name in (*_OTHERS, *_BINARY, *(f"r{name}" for name in _BINARY)):
     setattr(SparseRows, f"__{_name}__", _on_dense(f"__{_name}__"))

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn, Literal
 from emjax._jax.host import Array, host
 from emjax._jax.jaxprs import bind, inner_jaxprs, opened, trace
 from emjax._jax.lanes import Lanes
-from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE, scan_counts
+from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE, name_of, scan_counts
 
 
 @jax.jit
@@ -74,7 +74,7 @@ class _Counter:
         return [read(variable) for variable in jaxpr.outvars], count
 
     def equation(self, eqn: JaxprEqn, inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if not self.ticks(eqn):
             return bind(eqn, *inputs), count
         if _is_tick(eqn):

@@ -116,7 +116,7 @@ class Graph:
 
         for eqn in jaxpr.eqns:
             arguments = [read(v) for v in eqn.invars]
-            if eqn.primitive.name in CALLS:
+            if name_of(eqn) in CALLS:
                 outputs = self._inline(*opened(inner_jaxprs(eqn.params)[0]), arguments)
             else:
                 outputs = self._add(_step(eqn, arguments), [v.aval for v in eqn.outvars])

@@ -60,6 +60,11 @@ def index_matters(
     return changed
 
 
+def can_misread(fn: Callable[..., Any], *args: Any) -> bool:
+    """Whether `fn` looks anything up."""
+    return has_look_ups(trace(fn, *args).jaxpr)
+
+
 def as_given(index: int) -> float:
     """An index that `report` saw, as the data had it."""
     return index if not _is_missing(index) else index - MISSING if index < MISSING else math.nan
@@ -145,7 +150,10 @@ def _mark_codes(
 
     def wraps(negative: Any, index: Any, wrapped: Any) -> bool:
         whole = is_tainted(index) and jnp.issubdtype(index.aval.dtype, jnp.integer)
-        return whole and made_by(negative, "lt", index) and made_by(wrapped, "add", index)
+        if not (whole and made_by(negative, "lt", index) and made_by(wrapped, "add", index)):
+            return False
+        bound = source[negative].invars[1]
+        return not isinstance(bound, Literal) or bound.val == 0
 
     for eqn in jaxpr.eqns:
         name, flags = eqn.primitive.name, [is_tainted(v) for v in eqn.invars]

@@ -18,7 +18,7 @@ from emjax._jax.cost import INTERPRETED, cost_of
 from emjax._jax.jaxprs import opened, shape_of
 from emjax._jax.keys import GENERATOR, is_key, raw
 from emjax._jax.numpy_rules import RULES, numpy_dtype, own_branch
-from emjax._jax.primitives import called, scan_counts
+from emjax._jax.primitives import called, name_of, scan_counts
 
 #: They only pass their inputs on.
 _COPIES = frozenset({"stop_gradient", "copy", "optimization_barrier", "random_clone", "name"})
@@ -87,7 +87,7 @@ class Interpreter:
             arguments, (inner, positions) = [read(v) for v in eqn.invars], called(eqn)
             if inner is not None:
                 outputs = self._inline(inner, [arguments[i] for i in positions])
-            elif eqn.primitive.name in _COPIES:
+            elif name_of(eqn) in _COPIES:
                 outputs = arguments
             else:
                 outputs = [next(self._numbers) for _ in eqn.outvars]
@@ -101,15 +101,15 @@ class Interpreter:
 
     def _function(self, eqn: JaxprEqn) -> Callable[..., Any]:
         control = {"cond": self._cond, "while": self._while, "scan": self._scan}
-        rule = control.get(eqn.primitive.name) or RULES.get(eqn.primitive.name)
+        rule = control.get(name := name_of(eqn)) or RULES.get(name)
         try:
             fn = (
                 rule(eqn) if rule and all(_is_ordinary(v.aval) for v in (*eqn.invars, *eqn.outvars)) else None
             )
-        except KeyError:  # this release of JAX gives the operation other parameters
+        except KeyError:  # this release of JAX has dropped a parameter
             fn = None
         if fn is None:
-            raise Unsuited(eqn.primitive.name)
+            raise Unsuited(name)
         return fn
 
     def _cond(self, eqn: JaxprEqn) -> Callable[..., Any]:
@@ -170,4 +170,4 @@ def _is_ordinary(aval: Any) -> bool:
     """Whether NumPy computes in this type as XLA does."""
     if is_key(aval):
         return str(aval.dtype) == "key<fry>" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    return aval.dtype.kind in "biu" or aval.dtype.char in "fd"
+    return hasattr(aval, "dtype") and (aval.dtype.kind in "biu" or aval.dtype.char in "fd")

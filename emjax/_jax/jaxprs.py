@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from emjax._jax.host import host, on_host
 from emjax._jax.platform import for_accelerator
+from emjax._jax.process import no_garbage_collection
 from emjax._settings import Static
 
 Replacement = Callable[..., Sequence[Any]]
@@ -68,15 +68,12 @@ def tracing() -> Iterator[None]:
 
     Tracing makes millions of objects and frees few, so Python's search for garbage would take a quarter of its time.
     """
-    token, collecting = _TRACING.set(True), gc.isenabled()
-    gc.disable()
+    token = _TRACING.set(True)
     try:
-        with on_host(False), jax.default_matmul_precision("highest"):
+        with no_garbage_collection(), on_host(False), jax.default_matmul_precision("highest"):
             yield
     finally:
         _TRACING.reset(token)
-        if collecting:
-            gc.enable()
 
 
 def is_tracing() -> bool:

@@ -32,7 +32,7 @@ def _edited(rule: Callable[[JaxprEqn], Replacement | None], fn: Callable[..., An
 
 
 def _log_rule(eqn: JaxprEqn) -> Replacement | None:
-    fn = {"log": flat_log, "log1p": flat_log1p}.get(eqn.primitive.name)
+    fn = {"log": flat_log, "log1p": flat_log1p}.get(name_of(eqn))
     return _xlogy_rule(eqn) if fn is None else lambda x: [fn(x)]
 
 

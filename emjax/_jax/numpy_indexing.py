@@ -101,7 +101,8 @@ def _locator(
     spread = [1 if axis in window_axes else n for axis, n in enumerate(shape)]
 
     def locate(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nearest = np.minimum(np.maximum(indices.astype(int), 0), last)
+        whole = np.minimum(indices, np.iinfo(int).max) if indices.dtype == np.uint64 else indices
+        nearest = np.minimum(np.maximum(whole.astype(int), 0), last)
         return (nearest @ steps).reshape(spread) + offset, (nearest == indices).all(-1).reshape(spread)
 
     return locate

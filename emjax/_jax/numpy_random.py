@@ -22,7 +22,7 @@ def unpacked(keys: np.ndarray) -> Any:
 
 
 def seeded(seed: np.ndarray) -> np.ndarray:
-    return seed.astype(f"uint{8 * seed.itemsize}").astype(np.uint64)
+    return seed.astype(np.uint64 if seed.itemsize == 8 else np.uint32).astype(np.uint64)
 
 
 def folded_in(keys: np.ndarray, numbers: np.ndarray) -> np.ndarray:

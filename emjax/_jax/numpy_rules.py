@@ -1,6 +1,7 @@
 """JAX's operations in NumPy. A rule takes an equation, and returns a function of its inputs.
 
-An operation that has no rule, or whose rule returns None, leaves the whole program to XLA.
+A rule sees only the values of parameters that `parameters.py` allows. An operation that has no rule, or whose rule
+returns None, leaves the whole program to XLA.
 """
 
 import functools
@@ -14,6 +15,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from jax import lax
 from jax.extend.core import JaxprEqn
 
 from emjax._jax import numpy_indexing as indexing
@@ -54,9 +56,32 @@ def _remainder(x: Any, y: Any) -> Any:
 
 
 def _select(which: Any, *cases: Any) -> Any:
-    return (
-        np.where(which, cases[1], cases[0]) if which.dtype == bool else np.choose(which, cases, mode="clip")
-    )
+    result = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        result = np.where(which if which.dtype == bool else which >= number, case, result)
+    return result
+
+
+def _power(x: Any, y: int) -> Any:
+    if y == 2:
+        return x * x
+    # The exponent may not fit in a narrow integer, and a float may not hold whether it is odd.
+    wide = np.uint64 if x.dtype.kind in "iu" else np.float64
+    return (x.astype(wide) ** y).astype(x.dtype)
+
+
+def _round_away(x: Any) -> Any:
+    """Adding a half would itself round."""
+    whole = np.trunc(x)
+    return np.where(np.abs(x - whole) >= 0.5, whole + np.sign(x), whole)
+
+
+def _rank(x: Any) -> Any:
+    """In the total order of floats, in which -0 is below 0, and NaN lies beyond infinity."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view(f"int{8 * x.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _shift_right(x: Any, by: Any) -> Any:
@@ -116,7 +141,7 @@ def _running(ufunc: np.ufunc) -> Rule:
     return _given(run)
 
 
-def _sort(*operands: np.ndarray, dimension: int, num_keys: int, **_: Any) -> list[np.ndarray]:
+def _sort(*operands: np.ndarray, dimension: int, num_keys: int) -> list[np.ndarray]:
     order = np.lexsort(operands[:num_keys][::-1], dimension)
     return [np.take_along_axis(operand, order, dimension) for operand in operands]
 
@@ -128,7 +153,6 @@ def _triangular_solve(
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
-    **_: Any,
 ) -> np.ndarray:
     if transpose_a == left_side:  # x a = b is aᵀ xᵀ = bᵀ
         a, lower = a.mT, not lower
@@ -155,12 +179,6 @@ def _lu(matrices: np.ndarray) -> list[np.ndarray]:
     return [part.reshape(batch + part.shape[1:]) for part in (a, pivots, order)]
 
 
-def _eigh(eqn: JaxprEqn) -> Callable[..., Any] | None:
-    if eqn.params["subset_by_index"] is not None:
-        return None
-    return lambda a: numpy_eigh(a if eqn.params["lower"] else a.mT)[::-1]
-
-
 def _each(fn: Callable[[float], float], x: Any) -> Any:
     """For the standard library's special functions. Importing SciPy's takes as long as a small fit."""
     return np.asarray(np.frompyfunc(fn, 1, 1)(x), x.dtype)
@@ -179,32 +197,28 @@ def _inverse_erf(x: Any) -> Any:
     return np.copysign(np.where(size < 1, tail, np.where(size == 1, np.inf, np.nan)), x).astype(x.dtype)
 
 
+def _digamma(x: Any) -> Any:
+    """At zero, releases of XLA differ."""
+    return (
+        np.asarray(lax.digamma(x)) if (x == 0).any() else importlib.import_module("scipy.special").digamma(x)
+    )
+
+
 def _fixed(fn: Callable[..., Any]) -> Rule:
     return lambda eqn: fn
 
 
 def _random_bits(eqn: JaxprEqn) -> Any:
-    plain = eqn.params.get("num_streams", 1) == 1 and eqn.params.get("order") is None
     shape, width = eqn.params["shape"], eqn.params["bit_width"]
-    if not plain:
-        return None
     if eqn.primitive.multiple_results:
         return lambda keys: [random.bits(keys, shape, width)]
     return lambda keys: random.bits(keys, shape, width)
 
 
 def _given(fn: Callable[..., Any]) -> Rule:
-    """For a function that takes the equation's parameters by name."""
-    known = inspect.signature(fn).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        return lambda eqn: functools.partial(fn, **eqn.params)
-
-    def rule(eqn: JaxprEqn) -> Any:
-        # A later release of JAX may add a parameter. Unless that is None, XLA takes the program.
-        params = {name: value for name, value in eqn.params.items() if name in known or value is not None}
-        return functools.partial(fn, **params) if params.keys() <= known.keys() else None
-
-    return rule
+    """For a function that takes, by name, those of the equation's parameters that bear on its result."""
+    names = inspect.signature(fn).parameters.keys()
+    return lambda eqn: functools.partial(fn, **{name: eqn.params[name] for name in names & eqn.params.keys()})
 
 
 def _slice(eqn: JaxprEqn) -> Callable[..., Any]:
@@ -229,15 +243,23 @@ def own_branch(platforms: Any) -> np.int32:
     return np.int32(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names))
 
 
-def _iota(dtype: Any, shape: Any, dimension: int, **_: Any) -> np.ndarray:
-    return np.broadcast_to(np.indices(shape, dtype, sparse=True)[dimension], shape)
+def _iota(dtype: Any, shape: Any, dimension: int) -> np.ndarray:
+    return np.broadcast_to(np.indices(shape, sparse=True)[dimension].astype(dtype), shape)
 
 
-_SAME_NAME = "add exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil sin cos tan sinh cosh tanh"
+_SAME_NAME = "add exp exp2 expm1 log log1p sqrt cbrt square abs floor ceil sin cos tan sinh cosh tanh"
 _SAME_NAME += " asin acos atan atan2 asinh acosh atanh nextafter"
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
-    **dict(add_any=np.add, sub=np.subtract, neg=np.negative, div=_divide, rem=_remainder, max=np.maximum),
+    **dict(
+        add_any=np.add,
+        mul=np.multiply,
+        sub=np.subtract,
+        neg=np.negative,
+        div=_divide,
+        rem=_remainder,
+        max=np.maximum,
+    ),
     **dict(min=np.minimum, eq=np.equal, ne=np.not_equal, lt=np.less, le=np.less_equal, gt=np.greater),
     **{
         "ge": np.greater_equal,
@@ -256,9 +278,10 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
-    # A search orders NaN last.
-    "lt_to": lambda x, y: (x < y) | ((x == x) & (y != y)),
-    "le_to": lambda x, y: (x <= y) | (y != y),
+    "sign": lambda x: np.where(x == 0, x, np.sign(x)),
+    "lt_to": lambda x, y: _rank(x) < _rank(y),
+    "le_to": lambda x, y: _rank(x) <= _rank(y),
+    "digamma": _digamma,
 }
 _SCATTERS = {
     "": None,
@@ -271,14 +294,10 @@ _SCATTERS = {
 
 RULES: dict[str, Rule] = {
     **{name: _fixed(fn) for name, fn in _ENTRYWISE.items()},
-    "digamma": lambda _: importlib.import_module("scipy.special").digamma,
-    "mul": lambda eqn: functools.partial(np.multiply, dtype=_dtype(eqn)),
-    "integer_pow": _given(lambda x, y: x * x if y == 2 else x**y),
+    "integer_pow": _given(_power),
     "convert_element_type": _converted,
     "bitcast_convert_type": _bitcast,
-    "round": lambda eqn: (
-        np.rint if eqn.params["rounding_method"] else lambda x: np.trunc(x + np.copysign(0.5, x))
-    ),
+    "round": lambda eqn: np.rint if eqn.params["rounding_method"] else _round_away,
     "platform_index": _given(own_branch),
     **dict.fromkeys(("empty", "empty2"), lambda eqn: lambda: np.zeros(shape_of(eqn.outvars[0]), _dtype(eqn))),
     # Shapes
@@ -302,7 +321,8 @@ RULES: dict[str, Rule] = {
     "argmax": _given(lambda x, axes, index_dtype: x.argmax(*axes).astype(index_dtype)),
     "argmin": _given(lambda x, axes, index_dtype: x.argmin(*axes).astype(index_dtype)),
     # Linear algebra
-    **dict(dot_general=_dot, cholesky=_fixed(numpy_cholesky), lu=_fixed(_lu), eigh=_eigh),
+    **dict(dot_general=_dot, cholesky=_fixed(numpy_cholesky), lu=_fixed(_lu)),
+    "eigh": _fixed(lambda a: numpy_eigh(np.tril(a))[::-1]),
     "triangular_solve": _given(_triangular_solve),
     # Random numbers
     **dict(random_seed=_fixed(random.seeded), random_wrap=_fixed(random.packed)),

@@ -9,12 +9,16 @@ from jax import lax
 from jax.extend.core import JaxprEqn, primitives
 
 from emjax._jax.jaxprs import inner_jaxprs, opened, shape_of
+from emjax._jax.parameters import is_understood
 
 #: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
 CALLS = frozenset(
     call.name for call in (primitives.jit_p, primitives.call_p, primitives.closed_call_p, primitives.remat_p)
 )
 CUSTOM_DERIVATIVE = primitives.custom_jvp_call_p.name
+_WITH_A_DERIVATIVE = (CUSTOM_DERIVATIVE, "xlogy", "xlog1py")
+#: Begins the name of an operation with a parameter that the rules do not cover.
+UNKNOWN = "unknown"
 
 #: Operations whose result holds only entries of their floating-point inputs, moved about.
 MOVES = frozenset(
@@ -44,7 +48,12 @@ _XLOGY = re.compile(r"_?(xlogy|xlog1py) at .*[\\/](jax[\\/]_src|emjax[\\/]_jax)[
 
 
 def name_of(eqn: JaxprEqn) -> str:
-    """The primitive's name; or `xlogy` or `xlog1py`, which are functions with a derivative of their own."""
+    """The name by which every rule knows an equation: its primitive's, if `parameters.py` allows its parameters.
+
+    `xlogy` and `xlog1py` are functions with a derivative of their own.
+    """
+    if not is_understood(eqn):
+        return f"{UNKNOWN} {eqn.primitive.name}"
     if eqn.primitive.name == CUSTOM_DERIVATIVE:
         source = opened(eqn.params["call_jaxpr"])[0].debug_info.func_src_info
         if found := _XLOGY.match(source):
@@ -55,7 +64,7 @@ def name_of(eqn: JaxprEqn) -> str:
 def plain_name(name: str, params: dict[str, Any]) -> str:
     """For a function with a derivative of its own that is a single operation, such as a guarded `log`: that one's."""
     if name == CUSTOM_DERIVATIVE and len(body := opened(params["call_jaxpr"])[0].eqns) == 1:
-        return body[0].primitive.name if len(body[0].invars) == 1 else name
+        return name_of(body[0]) if len(body[0].invars) == 1 else name
     return name
 
 
@@ -67,16 +76,16 @@ def is_entrywise(name: str, params: dict[str, Any]) -> bool:
     if name == "broadcast_in_dim":
         axes, rank = tuple(params["broadcast_dimensions"]), len(params["shape"])
         return axes == tuple(range(rank - len(axes), rank))
-    if name in CALLS or name in (CUSTOM_DERIVATIVE, "xlogy", "xlog1py"):
+    if name in CALLS or name in _WITH_A_DERIVATIVE:
         return all(map(_acts_on_entries, opened(inner_jaxprs(params)[0])[0].eqns))
     return name in _ENTRYWISE
 
 
 def _acts_on_entries(eqn: JaxprEqn) -> bool:
-    if eqn.primitive.name == "bitcast_convert_type":  # to a type of another width, it splits or joins entries
+    if name_of(eqn) == "bitcast_convert_type":  # to a type of another width, it splits or joins entries
         arrays: list[Any] = [eqn.invars[0].aval, eqn.outvars[0].aval]
         return bool(arrays[0].shape == arrays[1].shape)
-    return is_entrywise(eqn.primitive.name, eqn.params)
+    return is_entrywise(name_of(eqn), eqn.params)
 
 
 def is_take(eqn: JaxprEqn) -> bool:
@@ -98,12 +107,12 @@ def beyond_range(gather: dict[str, Any]) -> str | None:
 
 def called(eqn: JaxprEqn) -> tuple[Any, Sequence[int]]:
     """The one jaxpr that gives an equation's value, if there is one; and which of its inputs that takes."""
-    name, inputs = eqn.primitive.name, range(len(eqn.invars))
+    name, inputs = name_of(eqn), range(len(eqn.invars))
     if name == "custom_linear_solve":
         lengths = eqn.params["const_lengths"]
         first = lengths.matvec + lengths.vecmat
         return eqn.params["jaxprs"].solve, [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
-    if name in CALLS or name in (CUSTOM_DERIVATIVE, "custom_vjp_call", "custom_vmap_call"):
+    if name in CALLS or name in (*_WITH_A_DERIVATIVE, "custom_vjp_call", "custom_vmap_call"):
         return inner_jaxprs(eqn.params)[0], inputs
     return None, inputs
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from emjax._jax.platform import for_accelerator
 from emjax._jax.precision import float_type
+from emjax._jax.process import one_blas_thread
 
 T = TypeVar("T")
 #: Seconds of work, as `cost.py` reckons them, below which waking a thread takes longer than it saves.
@@ -51,17 +52,7 @@ def alone_on_a_core(size: int) -> Any:
 
     Its own threads spin while they wait for more, and would take the cores from XLA's.
     """
-    if size < _THREADED_SIZE:
-        return contextlib.nullcontext()
-    return _controller().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _controller() -> Any:
-    """It takes some hundredths of a second to find the libraries."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+    return one_blas_thread() if size >= _THREADED_SIZE else contextlib.nullcontext()
 
 
 @functools.cache

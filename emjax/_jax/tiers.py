@@ -32,6 +32,7 @@ from emjax._jax.keys import is_key
 from emjax._jax.platform import platform
 from emjax._jax.threads import in_background, in_threads
 from emjax._jax.tiny import by_inverse, written_out
+from emjax._limits import check_result
 
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
@@ -93,6 +94,7 @@ class Program:
     def __init__(self, fn: Callable[..., Any], leaves: Sequence[Any]) -> None:
         # One call of `jit` holds it all, so that JAX's caches serve every later transform of it.
         self.traced = trace(jax.jit(fn), *leaves)
+        check_result([variable.aval for variable in self.traced.jaxpr.outvars], leaves)
         self.cost, self._name = cost_of(self.traced.jaxpr), fn.__name__
         self._returns_keys = any(is_key(variable.aval) for variable in self.traced.jaxpr.outvars)
         self._code: dict[int, Any] = {}

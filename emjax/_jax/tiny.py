@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._jax.control import materialised
 from emjax._jax.jaxprs import Replacement, bind, shape_of, substitute, trace
+from emjax._jax.primitives import name_of
 
 #: The sides up to which a factorisation is written out, a triangle is inverted, and a product is written out.
 _LARGEST, _LARGEST_INVERTED, _LARGEST_PRODUCT = 3, 64, 6
@@ -22,7 +23,7 @@ _LARGEST, _LARGEST_INVERTED, _LARGEST_PRODUCT = 3, 64, 6
 
 def written_out(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`."""
-    fn: Any = {"cholesky": _cholesky, "triangular_solve": _solve}.get(eqn.primitive.name)
+    fn: Any = {"cholesky": _cholesky, "triangular_solve": _solve}.get(name_of(eqn))
     if fn is None:
         return None
     matrix: Any = eqn.invars[0].aval
@@ -34,14 +35,13 @@ def with_products_written_out(step: Callable[..., Any]) -> Callable[..., Any]:
     """For the step of a recursion, in which calling a library for each tiny product would take most of the time."""
 
     def rule(eqn: JaxprEqn) -> Replacement | None:
-        if eqn.primitive.name != "dot_general" or math.prod(shape_of(eqn.outvars[0])) > _LARGEST_PRODUCT**2:
+        if name_of(eqn) != "dot_general" or math.prod(shape_of(eqn.outvars[0])) > _LARGEST_PRODUCT**2:
             return None
         (left, right), (batch, _) = eqn.params["dimension_numbers"]
         if batch or len(left) != 1 or not 0 < shape_of(eqn.invars[0])[left[0]] <= 2 * _LARGEST_PRODUCT:
             return None
-        return lambda a, b: [
-            _product(a, b, *left, *right).astype(eqn.params["preferred_element_type"] or a.dtype)
-        ]
+        dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        return lambda a, b: [_product(a.astype(dtype), b.astype(dtype), *left, *right).astype(dtype)]
 
     def run(*args: Any) -> Any:
         traced = trace(step, *args)
@@ -59,7 +59,7 @@ def _product(a: Array, b: Array, left: int, right: int) -> Array:
 
 def by_inverse(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`: a small triangle with many right sides is inverted once, and multiplied."""
-    if eqn.primitive.name != "triangular_solve":
+    if name_of(eqn) != "triangular_solve":
         return None
     a, b = (variable.aval.shape for variable in eqn.invars)  # type: ignore[attr-defined]
     if not _LARGEST < a[-1] <= _LARGEST_INVERTED or b[-2] * b[-1] < 4 * a[-1] ** 2:
@@ -76,7 +76,7 @@ def by_inverse(eqn: JaxprEqn) -> Replacement | None:
     return solve
 
 
-def _cholesky(a: Array) -> list[Array]:
+def _cholesky(a: Array, **_: Any) -> list[Array]:
     size, zero = a.shape[-1], jnp.zeros(a.shape[:-2], a.dtype)
     entries = jnp.unstack(a.reshape(*a.shape[:-2], size * size), axis=-1)
     lower, positive = [[zero] * size for _ in range(size)], zero == 0

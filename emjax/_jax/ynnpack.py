@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._jax.control import materialised
 from emjax._jax.jaxprs import Replacement, bind
+from emjax._jax.primitives import name_of
 
 #: One fewer than crash, which leaves room for a caller's own `vmap`.
 _MANY_AXES = 6
@@ -37,7 +38,7 @@ def product_apart(eqn: JaxprEqn) -> Replacement | None:
 
 def with_few_axes(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`."""
-    name = eqn.primitive.name
+    name = name_of(eqn)
     if name != "reshape" and name not in _REDUCTIONS:
         return None
     operand: Any = eqn.invars[0].aval

@@ -109,7 +109,8 @@ class Expansion:
                 return self._choose(node, [self(case) for case in others])
             case "triangular_solve":
                 return self._linear(node, [1])
-            case "custom_linear_solve" if len(others) == sum(params["const_lengths"]):  # one right side
+            case "custom_linear_solve" if len(others) == sum(params["const_lengths"]) and not node.position:
+                # There is one right side, and this is its solution and no auxiliary result.
                 return self._linear(node, [len(others)])
             case "concatenate" | "stack" | "pad" | "cumsum":
                 return self._linear(node, range(len(node.inputs)))

@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from emjax._jax.graph import Graph, Node, Step, Values
 from emjax._jax.logarithm import with_flat_log_of_zero
-from emjax._jax.primitives import MOVES, beyond_range, is_entrywise
+from emjax._jax.primitives import MOVES, is_entrywise
+from emjax._statistics.rearrange import has_fill
 
 _SUMS = frozenset({"add", "sub", "neg", "reduce_sum"})
 #: Functions that may be taken of a whole table. Their slopes are finite at an entry that nothing looks up.
@@ -109,7 +110,7 @@ class Lookups:
             seen.add(node)
             looked_up = node.name in ("gather", "dynamic_slice") and not node.inputs[0].on_data
             if not node.on_data or looked_up:
-                if node.on_data and (_has_fill(node.step) or node.inputs[0].size > _MOST_ENTRIES):
+                if node.on_data and (has_fill(node.step) or node.inputs[0].size > _MOST_ENTRIES):
                     raise NotLinear
                 reads.append(node)
                 continue
@@ -143,7 +144,7 @@ class Lookups:
         step = node.step
         if step is None or not node.on_data or node not in self._varying:
             return self._derive(name, fn, node, *numbers)
-        if step.name in _OF_ONE and not _has_fill(step):
+        if step.name in _OF_ONE and not has_fill(step):
             inputs = [self._inside(name, fn, step.inputs[0], numbers), *step.inputs[1:]]
         elif step.name in ("select_n", "concatenate", "stack"):
             inputs = [self._inside(name, fn, part, numbers) if part.real else part for part in step.inputs]
@@ -173,7 +174,7 @@ class Lookups:
         """The inputs of a look-up, with any index that only the class decides applied to the table beforehand."""
         table, *indices = inputs
         gathers, sizes = step.name == "gather", step.params["slice_sizes"]
-        if gathers and (indices[0].name != "concatenate" or _has_fill(step)):
+        if gathers and (indices[0].name != "concatenate" or has_fill(step)):
             return inputs
         axes = step.params["dimension_numbers"].start_index_map if gathers else range(len(indices))
         parts = list(indices[0].inputs) if gathers else indices
@@ -184,7 +185,9 @@ class Lookups:
             if index in self._by_class and not index.on_data and _is_uniform(index) and sizes[axis] == 1:
                 table = self._derive(
                     f"row on axis {axis}",
-                    lambda table, i, axis=axis: lax.dynamic_slice_in_dim(table, i.ravel()[0], 1, axis),
+                    lambda table, i, axis=axis: lax.dynamic_slice_in_dim(
+                        table, i.ravel()[0], 1, axis, allow_negative_indices=False
+                    ),
                     table,
                     index,
                 )
@@ -225,11 +228,6 @@ def _is_uniform(node: Node) -> bool:
         step.name in ("broadcast_in_dim", "reshape") or is_entrywise(step.name, step.params)
     )
     return node.size == 1 or (spreads and all(map(_is_uniform, node.inputs)))
-
-
-def _has_fill(step: Any) -> bool:
-    """Whether a look-up out of range gives a value that its author chose."""
-    return step.name == "gather" and beyond_range(step.params) == "fill"
 
 
 def _line_up(inputs: list[Node], output: Node) -> bool:

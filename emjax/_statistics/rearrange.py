@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from emjax._jax.graph import Node, Values
+from emjax._jax.primitives import beyond_range
 from emjax._statistics.polynomial import NotPolynomial
 
 
@@ -35,6 +36,11 @@ def rearranges(node: Node) -> bool:
     """Whether a node is its first input's entries, moved in a way that neither data nor parameters decide."""
     fixed = not any(index.on_data or index.on_params for index in node.inputs[1:])
     return fixed and (node.name in _IN_NUMPY or node.name in _OTHERS)
+
+
+def has_fill(step: Any) -> bool:
+    """Whether a look-up out of range gives a value that its author chose."""
+    return step.name == "gather" and beyond_range(step.params) == "fill"
 
 
 def rearranged(node: Node, positions: np.ndarray) -> np.ndarray:

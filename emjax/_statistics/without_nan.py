@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from emjax._jax.graph import Graph, Node, Step
-from emjax._statistics.rearrange import rearranges
+from emjax._statistics.rearrange import has_fill, rearranges
 
 _LOGIC: dict[str, Callable[..., bool]] = {
     "not": operator.not_,
@@ -42,9 +42,9 @@ def without_nan(graph: Graph) -> Complete:
         if step.name == "select_n" and inputs[0] in truths:
             return [inputs[1 + truths[inputs[0]]]]
         made = new.repeat(step, inputs, nodes)
-        if step.name in _LOGIC and all(node in truths for node in inputs):
+        if step.name in _LOGIC and all(node in truths and node.size for node in inputs):
             truths[made[0]] = _LOGIC[step.name](*(truths[node] for node in inputs))
-        elif inputs and inputs[0] in truths and rearranges(made[0]):
+        elif inputs and inputs[0] in truths and rearranges(made[0]) and not has_fill(step):
             truths.update(dict.fromkeys(made, truths[inputs[0]]))
         return made
 

@@ -210,7 +210,8 @@ class Kalman(Sequential):
 
     def _marginals(self, params: Any, obs: Any, past: bool) -> Normal:
         steps = Steps.of(obs, forecast=True)
-        return self._filter(params, steps)[0] if past else _state(self._smoothed(params, steps)[0].pair)
+        states = self._filter(params, steps)[0] if past else _state(self._smoothed(params, steps)[0].pair)
+        return self._blanked_ahead(params, obs, states)
 
     def _ahead(self, params: Any, state: Normal, row: Any) -> Normal:
         return state.moved(*self._move(params, row, len(state.mean), True))
@@ -244,7 +245,8 @@ class Kalman(Sequential):
             jnp.arange(length) < length - 1,
             jax.random.split(key, length),
         )
-        return lax.scan(back, jnp.zeros((count, n)), inputs, reverse=True)[1].swapaxes(0, 1)
+        paths = lax.scan(back, jnp.zeros((count, n)), inputs, reverse=True)[1]
+        return self._blanked_ahead(params, obs, paths).swapaxes(0, 1)
 
     def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
         states = self._marginals(params, obs, past)

@@ -144,16 +144,18 @@ class Markov(Sequential):
     def _marginals(self, params: Any, obs: Any, past: bool) -> Array:
         steps = Steps.of(obs, forecast=True)
         if not past:
-            return self._smoothed(params, steps)[0].states
+            return self._blanked_ahead(params, obs, self._smoothed(params, steps)[0].states)
         filtered, increments = recursions.forward(self._chain(params, steps))
-        return jnp.exp(filtered) + jnp.where(jnp.isfinite(total(increments)), 0, jnp.nan)
+        states = jnp.exp(filtered) + jnp.where(jnp.isfinite(total(increments)), 0, jnp.nan)
+        return self._blanked_ahead(params, obs, states)
 
     def _ahead(self, params: Any, state: Array, row: Any) -> Array:
         chances = state @ jnp.exp(self._term("transition", params, row))
         return chances / chances.sum()
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
-        return recursions.drawn_paths(self._chain(params, Steps.of(obs, forecast=True)), key, count)
+        paths = recursions.drawn_paths(self._chain(params, Steps.of(obs, forecast=True)), key, count)
+        return self._blanked_ahead(params, obs, paths.T).T
 
     def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
         states = self._marginals(params, obs, past)
@@ -169,7 +171,8 @@ class Markov(Sequential):
         return by_step(mean, states, obs), jnp.array(False)
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        return recursions.viterbi(self._chain(params, Steps.of(obs, forecast=True)))
+        path = recursions.viterbi(self._chain(params, Steps.of(obs, forecast=True)))
+        return self._blanked_ahead(params, obs, path)
 
     def _terms(self, params: Any, obs: Any) -> Array:
         steps = Steps.of(obs)

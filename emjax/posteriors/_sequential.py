@@ -4,6 +4,7 @@ The E-step gives one point, which holds the smoothed moments, and `_expected` is
 complete-data log-likelihood under them. So to the objective they are like an `Expectation`.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -17,7 +18,7 @@ from emjax._data.trees import path_name
 from emjax._errors import InputError
 from emjax._jax.control import along_rows, map_in_batches, take
 from emjax._jax.graph import Graph
-from emjax._jax.indices import Report, index_matters
+from emjax._jax.indices import Report, can_misread, index_matters
 from emjax._jax.platform import for_accelerator
 from emjax._settings import Settings
 from emjax.posteriors._base import LogJoint, Points, Posterior
@@ -125,6 +126,15 @@ class Sequential(Posterior):
         moves = jnp.where(jnp.arange(len(steps.seen)) == 0, first, matters(self.transition, steps.moving))
         return (steps.seen & matters(self.emission, steps.emitting)) | (steps.active & moves)
 
+    def _blanked_ahead(self, params: Any, obs: Any, by_time: Any) -> Any:
+        """Rows after the last that emits may hold anything. A result ends where one has an index out of range."""
+        if not (
+            isinstance(obs, dict) and "mask" in obs and can_misread(self.transition, params, take(obs, 0))
+        ):
+            return by_time
+        misread = by_step(functools.partial(index_matters, self.transition, params), obs)
+        return blank_from(misread & ~Steps.of(obs).active, by_time)
+
 
 @dataclass(frozen=True, eq=False)
 class PathDensity(Settings):
@@ -134,6 +144,15 @@ class PathDensity(Settings):
 
     def __call__(self, params: Any, z: Array, obs: Any) -> Array:
         return self.posterior._of_path(params, z, obs)
+
+
+def blank_from(unknown: Array, by_time: Any) -> Any:
+    """NaN, or -1 among integers, from the first step that is `unknown`."""
+    later = jnp.cumsum(unknown) > 0
+    return jax.tree.map(
+        lambda leaf: jnp.where(along_rows(later, leaf), jnp.nan if leaf.dtype.kind == "f" else -1, leaf),
+        by_time,
+    )
 
 
 def count_steps(obs: Any) -> int:

@@ -1,5 +1,6 @@
 """A call that could not be held in memory is refused before its work is compiled."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,15 @@ MODEL = em.Model(lambda mean, z, y: -jnp.sum((y - mean) ** 2), posteriors.Discre
 SAMPLED = MODEL.replace(posterior=posteriors.Sampler(lambda key, mean, y: jnp.zeros(())))
 Y, MANY = np.ones(3), np.zeros(100_000)
 LOPSIDED = np.r_[np.arange(50_000), np.zeros(50_000)]
+
+EYE = np.eye(40)
+STATE_SPACE = em.state_space_model(
+    lambda noise, y: (np.zeros(40), EYE),
+    lambda noise, y: (EYE / 2, 0, noise * EYE),
+    lambda noise, y: (EYE[:1], 0, EYE[:1, :1]),
+)
+CLASSES = em.Model(lambda mean, z, y: -jnp.sum((y - mean * z) ** 2), posteriors.Discrete(2**16))
+WIDE_UNIT = np.ones((1, 2**15))
 
 CALLS = {
     "inference": lambda: em.fit(MODEL, Y, MANY, inference="observed"),
@@ -31,6 +41,24 @@ CALLS = {
     "simulate": lambda: em.simulate(
         em.models.PoissonMixture(1), Y, {"weight": [1], "rate": [1]}, weights=1e12 * Y
     ),
+    "paths of a large state": lambda: em.draw(STATE_SPACE, np.ones((1, 100)), 1.0, draws=10**6),
+    "covariances of a forecast": lambda: em.forecast(STATE_SPACE, np.ones((1, 100)), 1.0, 10**6),
+    "a function's means": lambda: em.expect(MODEL, Y, 0.0, fn=lambda *_: jnp.zeros(2**29)),
+    "under jit": lambda: jax.jit(lambda y: em.expect(CLASSES, y, 0.0))(np.ones(2**15)),
+    "scores": lambda: em.scores(MODEL, np.ones(2**15), MANY),
+    **{
+        f"one unit in {f.__name__}": lambda f=f: f(CLASSES, WIDE_UNIT, 0.0)
+        for f in (
+            em.fit,
+            em.log_likelihood,
+            em.expect,
+            em.decode,
+            em.latents,
+            em.infer,
+            em.scores,
+            em.bootstrap,
+        )
+    },
     "group": lambda: em.group({"y": LOPSIDED}, LOPSIDED),
     "series": lambda: em.fit(em.models.PoissonHMM(2), [np.ones(10**6)] + [np.ones(1)] * 2000),
 }
