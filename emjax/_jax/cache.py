@@ -1,7 +1,8 @@
 """The one cache of traced programs, and of whatever else follows from the structure of a model.
 
 A key holds the structure and the shapes of the arguments. In it a user's function stands for its traced program, not
-for its identity: see `user_functions.py`. What has gone longest unused is dropped first.
+for its identity: see `user_functions.py`. What has gone longest unused is dropped first; but a program that holds a
+user's arrays is dropped with its function, as soon as another is traced.
 """
 
 import functools
@@ -15,7 +16,7 @@ import jax
 
 from emjax._jax.jaxprs import trace, tracing
 from emjax._jax.platform import for_accelerator, platform
-from emjax._jax.user_functions import comparing_programs
+from emjax._jax.user_functions import UserFunction, comparing_programs, wrappers_in
 
 T = TypeVar("T")
 #: Compiled code takes about 10 kB and a fifth of a memory map for each operation, and Linux allows 65,530 maps.
@@ -33,6 +34,7 @@ class _Entry:
     value: Any
     weight: int
     used: int
+    wrappers: frozenset[UserFunction]
 
 
 def cached(
@@ -53,10 +55,13 @@ def cached(
             return entry.value
     value = make()
     if (weight := weigh(value)) is not None:
+        entry = _Entry(
+            structure, value, max(weight, _LEAST_WEIGHT), next(_CLOCK), frozenset(wrappers_in(structure))
+        )
         with _LOCK:
-            _ENTRIES.setdefault(key, []).append(
-                _Entry(structure, value, max(weight, _LEAST_WEIGHT), next(_CLOCK))
-            )
+            if entry.wrappers:
+                _drop_spent()
+            _ENTRIES.setdefault(key, []).append(entry)
             _trim()
     return value
 
@@ -86,15 +91,30 @@ def clear() -> None:
         _ENTRIES.clear()
 
 
+def _drop_spent() -> None:
+    wrappers = {wrapper for entry, _ in _entries() for wrapper in entry.wrappers}
+    spent = {wrapper for wrapper in wrappers if wrapper.is_spent()}
+    for entry, key in _entries() if spent else ():
+        if entry.wrappers & spent:
+            _drop(entry, key)
+
+
 def _trim() -> None:
-    entries = [(entry, key) for key, bucket in _ENTRIES.items() for entry in bucket]
-    excess = sum(entry.weight for entry, _ in entries) - _MOST_OPERATIONS
-    for entry, key in sorted(entries, key=lambda pair: pair[0].used)[:-1] if excess > 0 else ():
-        _ENTRIES[key] = [other for other in _ENTRIES[key] if other is not entry]
-        if not _ENTRIES[key]:
-            del _ENTRIES[key]
+    excess = sum(entry.weight for entry, _ in _entries()) - _MOST_OPERATIONS
+    for entry, key in sorted(_entries(), key=lambda pair: pair[0].used)[:-1] if excess > 0 else ():
+        _drop(entry, key)
         if (excess := excess - entry.weight) <= 0:
             break
+
+
+def _entries() -> list[tuple[_Entry, Hashable]]:
+    return [(entry, key) for key, bucket in _ENTRIES.items() for entry in bucket]
+
+
+def _drop(entry: _Entry, key: Hashable) -> None:
+    _ENTRIES[key] = [other for other in _ENTRIES[key] if other is not entry]
+    if not _ENTRIES[key]:
+        del _ENTRIES[key]
 
 
 def _kind(leaf: Any) -> Hashable:

@@ -27,6 +27,7 @@ from emjax._jax.jaxprs import is_tracing, tracing
 from emjax._jax.keys import is_key
 from emjax._jax.lanes import Lanes, as_lanes, by_lane
 from emjax._jax.tiers import Program
+from emjax._jax.user_functions import functions_of_call
 from emjax._settings import Constant
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -58,7 +59,8 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
         if not is_plain() or is_traced(leaves) or not program.traced.is_closed():
             if is_tracing():
                 return program.traced.run(program.traced.consts, *leaves)
-            return deferred(program.rewritten, functools.partial(_anew, fn, structure, static), leaves)
+            again = functools.partial(_anew, fn, structure, static, _held=functions_of_call())
+            return deferred(program.rewritten, again, leaves)
         (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
         placed = outputs if all(isinstance(leaf, jax.Array) for leaf in outputs) else jax.device_put(outputs)
         return program.traced.result.unflatten(placed)
@@ -112,7 +114,7 @@ def _program(
     )
 
 
-def _anew(fn: Any, structure: Any, static: dict[str, Any], *leaves: Any) -> list[Any]:
+def _anew(fn: Any, structure: Any, static: dict[str, Any], *leaves: Any, _held: Any) -> list[Any]:
     traced = _program(fn, structure, leaves, static).rewritten
     return jax.tree.leaves(traced.run(traced.consts, *leaves))
 

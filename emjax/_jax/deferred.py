@@ -20,6 +20,7 @@ from emjax._jax.jaxprs import Traced, trace
 from emjax._jax.platform import for_accelerator, on_platform, platform, working_bytes
 from emjax._jax.precision import by_precision
 from emjax._jax.settings import usual_settings
+from emjax._jax.user_functions import keep_functions_of_call
 
 #: From the arguments' leaves to the results' leaves.
 Flat = Callable[..., Sequence[Any]]
@@ -33,6 +34,7 @@ def deferred(traced: Traced, again: Flat, leaves: Sequence[Any]) -> Any:
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in leaves)]
     # Another trace could not reach the tracers that it closes over, and a mesh names its devices already.
     if not traced.is_closed() or traced.jaxpr.effects or not all(mesh.empty for mesh in meshes):
+        keep_functions_of_call()
         return traced.run(traced.consts, *leaves)
     outputs = _DEFERRED.bind(
         *traced.consts,

@@ -7,7 +7,7 @@ import hashlib
 import itertools
 import weakref
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ UNREADABLE = "unreadable"
 _KNOWN: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
 
 
+class Digest(NamedTuple):
+    """Of an array."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    sha256: bytes
+
+
 def fingerprint(closed: Any, orders: int = _ORDERS) -> tuple[Any, ...]:
     """A flat tuple, in which `UNREADABLE` may stand."""
     jaxpr, consts = opened(closed)
@@ -40,7 +48,7 @@ def of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()  # equal to no other
     array = np.ascontiguousarray(raw(value))
-    return array.shape, array.dtype.name, hashlib.sha256(array.ravel().view(np.uint8).data).digest()
+    return Digest(array.shape, array.dtype.name, hashlib.sha256(array.ravel().view(np.uint8).data).digest())
 
 
 def _of_jaxpr(jaxpr: Jaxpr, orders: int) -> Iterator[Any]:

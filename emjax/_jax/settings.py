@@ -19,6 +19,7 @@ from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
 from emjax._jax.platform import for_accelerator, on_platform, platform_of
 from emjax._jax.precision import by_precision
+from emjax._jax.user_functions import during_a_call
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,7 +50,7 @@ def with_usual_settings(fn: F, *, wide: Callable[..., Any] = lambda *_, **__: Tr
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
         data = args[1:2] or options.get("data")  # a public function takes the data second
-        with usual_settings(), on_platform(platform_of(data)):
+        with usual_settings(), on_platform(platform_of(data)), during_a_call():
             if _IN_CALL.get() or not is_plain():
                 return fn(*args, **options)
             widening = by_precision(False, True) and not for_accelerator() and wide(*args, **options)
@@ -59,8 +60,7 @@ def with_usual_settings(fn: F, *, wide: Callable[..., Any] = lambda *_, **__: Tr
                     result = fn(*args, **options)
             finally:
                 _IN_CALL.reset(token)
-            # Until the result is ready, JAX may still be reading the caller's arrays.
-            return _each_array(_as_numpy if widening else jax.block_until_ready, result)
+            return _each_array(_as_numpy if widening else _settled, result)
 
     return cast(F, call)
 
@@ -74,7 +74,7 @@ def in_own_precision(method: F) -> F:
     return with_usual_settings(method, wide=wide)
 
 
-def _each_array(change: Callable[[jax.Array], Any], result: Any) -> Any:
+def _each_array(change: Callable[[Any], Any], result: Any) -> Any:
     """As `jax.tree.map`, but also into results that are no pytrees; and labels that JAX would drop are kept."""
 
     def is_labelled(node: Any) -> bool:
@@ -83,7 +83,7 @@ def _each_array(change: Callable[[jax.Array], Any], result: Any) -> Any:
 
     def visit(node: Any) -> Any:
         if not is_labelled(node):
-            return change(node) if isinstance(node, jax.Array) else node
+            return change(node) if isinstance(node, jax.Array | np.ndarray) else node
         other = copy.copy(node)
         parts = other if isinstance(other, dict) else vars(other)
         parts.update({key: _each_array(change, part) for key, part in parts.items()})
@@ -94,6 +94,18 @@ def _each_array(change: Callable[[jax.Array], Any], result: Any) -> Any:
     return jax.tree.map(visit, result, is_leaf=is_labelled)
 
 
-def _as_numpy(array: jax.Array) -> Any:
+def _settled(array: Any) -> Any:
+    """Ready, so that JAX no longer reads the caller's arrays; and no view of one, as it may be on a CPU."""
+    if isinstance(array, np.ndarray):
+        return array.copy()
+    if isinstance(array, jax.core.Tracer):
+        return array
+    shared = array.is_fully_addressable and all(device.platform == "cpu" for device in array.devices())
+    return jax.block_until_ready(jax.device_put(array, may_alias=False) if shared else array)
+
+
+def _as_numpy(array: Any) -> Any:
     """With no axes, a scalar. An array that other processes hold a part of stays where it is."""
+    if isinstance(array, np.ndarray):
+        return array.copy()
     return np.array(array)[()] if array.is_fully_addressable or array.is_fully_replicated else array

@@ -4,28 +4,71 @@ A notebook's cell that runs again makes new functions which compute the same, an
 function whose global has changed computes something else, and does. So each public call wraps the user's functions
 anew. A wrapper traces its function once for each kind of argument, and every program replays that trace. Two wrappers
 are equal if their traces agree on every kind of argument that either has been called with.
+
+The cache outlives the call, so a wrapper then refers to its function only weakly: the function may close over much.
 """
 
 import contextlib
 import contextvars
 import copy
+import functools
+import math
 import numbers
+import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from emjax._jax.fingerprint import UNREADABLE, fingerprint, of_array
+from emjax._errors import ModelError
+from emjax._jax.fingerprint import UNREADABLE, Digest, fingerprint, of_array
 from emjax._jax.held import revealed
-from emjax._jax.jaxprs import Traced, outside_any_mesh, trace, tracing
+from emjax._jax.jaxprs import Traced, is_tracing, outside_any_mesh, trace, tracing
 from emjax._jax.precision import by_precision, float_type
+from emjax._jax.reads import readable_from
 from emjax._jax.widening import trace_in_64_bits
-from emjax._settings import Settings, Static, with_fields
+from emjax._settings import Settings, Static
 
 T = TypeVar("T")
 _COMPARING = contextvars.ContextVar("comparing", default=False)
+_CALL: contextvars.ContextVar["_Call | None"] = contextvars.ContextVar("call", default=None)
+#: A constant with more entries than this is data, which the cache must not keep for long; and no table of a formula.
+_FEW_ENTRIES = 256
+#: The attribute under which settings that hold code which cannot be traced alone carry `readable_from` of it.
+_READS = "_reads"
+
+
+@dataclass
+class _Call:
+    lasting: bool  # whether its wrappers keep their functions afterwards
+    wrappers: list["UserFunction"] = field(default_factory=list)
+    functions: list[Any] = field(default_factory=list)
+
+
+@contextlib.contextmanager
+def during_a_call() -> Iterator[None]:
+    """The wrappers that are made in this block let go of their functions when it ends."""
+    token = _CALL.set(call := _Call(lasting=is_tracing()))
+    try:
+        yield
+    finally:
+        _CALL.reset(token)
+        for wrapper in call.wrappers:
+            wrapper.retire(keeping=call.lasting)
+
+
+def functions_of_call() -> list[Any]:
+    """A caller's trace must hold these, since it may be differentiated or lowered after the call."""
+    return call.functions if (call := _CALL.get()) else []
+
+
+def keep_functions_of_call() -> None:
+    """For a caller's trace that has nowhere to hold them."""
+    if call := _CALL.get():
+        call.lasting = True
 
 
 @contextlib.contextmanager
@@ -47,15 +90,47 @@ class _Recording(NamedTuple):
 
 class UserFunction:
     def __init__(self, fn: Callable[..., Any]) -> None:
-        self.__wrapped__ = fn
+        #: Each gives a function, or None once that is freed: this one, and then later ones that were equal to it.
+        self._sources: list[Callable[[], Any]] = [lambda: fn]
         self._recordings: dict[Any, _Recording] = {}
         self._used: dict[Any, None] = {}  # the kinds of argument whose traces a program may hold
-        self._readable = True  # if not, the function's identity counts too
+        self._reads: Any = (
+            None  # if no trace shows all that it does: what it can read. Its identity counts too
+        )
+        self._retired = self._changed = False
+        if call := _CALL.get():
+            call.wrappers.append(self)
+            call.functions.append(fn)
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        if (fn := self._function()) is None:
+            raise ModelError(
+                "The model's functions are needed again, but have been freed. Keep the model in a variable."
+            )
+        return fn
+
+    def retire(self, *, keeping: bool) -> None:
+        """Its call has ended."""
+        self._retired = True
+        if not keeping:
+            self._sources[0] = _weakly(self._sources[0]())
+
+    def is_spent(self) -> bool:
+        """Whether the programs that were traced with it should leave the cache."""
+        recordings = list(self._recordings.values()) if self._retired else []
+        if not all(recording.traced.is_closed() for recording in recordings):
+            return True  # it holds the tracers of a transform that has ended
+        parts = (part for recording in recordings for part in recording.fingerprint)
+        return (self._changed or self._function() is None) and (
+            self._reads is not None
+            or any(type(part) is Digest and math.prod(part.shape) > _FEW_ENTRIES for part in parts)
+        )
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, options))
         if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number) for leaf in leaves):
-            self._readable = False  # as for a sampler's kernel, which is given a function
+            self._note_reads()
             return self.__wrapped__(*args, **options)
         kinds = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
         traced, result, untraced, _ = self._recording(signature := (structure, kinds, float_type()))
@@ -68,28 +143,51 @@ class UserFunction:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, UserFunction) or not _COMPARING.get():
             return self is other
-        try:
-            signatures = self._used | other._used
-            with comparing_programs(False):
-                same = all(
-                    self._recording(s).fingerprint == other._recording(s).fingerprint for s in signatures
-                )
-        except Exception:  # if that is a fault, it is raised again where the function is really called
+        if not self._agrees_with(other):
+            if self._function() is other._function():
+                self._changed, other._changed = self._retired, other._retired
             return False
-        readable = self._readable and other._readable
-        if not same or not (readable or Static(self.__wrapped__) == Static(other.__wrapped__)):
-            return False
-        # A program that was traced for one may now become a part of a program for the other.
-        self._used, other._used, self._readable, other._readable = (
-            signatures,
-            dict(signatures),
-            readable,
-            readable,
-        )
+        self._learn_from(other)
+        other._learn_from(self)
         return True
 
     def __repr__(self) -> str:
-        return repr(self.__wrapped__)
+        return repr(self._function())
+
+    def _function(self) -> Any:
+        return next((fn for source in self._sources if (fn := source()) is not None), None)
+
+    def _note_reads(self) -> None:
+        if self._reads is None:
+            self._reads = readable_from(self.__wrapped__)
+
+    def _agrees_with(self, other: "UserFunction") -> bool:
+        # A later call traces no function of an earlier one, whose globals may have changed since.
+        signatures = [s for s in self._used | other._used if self._can_record(s) and other._can_record(s)]
+        try:
+            with comparing_programs(False):
+                if any(self._recording(s).fingerprint != other._recording(s).fingerprint for s in signatures):
+                    return False
+        except Exception:  # if that is a fault, it is raised again where the function is really called
+            return False
+        if self._reads is None and other._reads is None:
+            return True
+        if self._function() is None or Static(self._function()) != Static(other._function()):
+            return False
+        self._note_reads()
+        other._note_reads()
+        return bool(self._reads == other._reads)
+
+    def _can_record(self, signature: Any) -> bool:
+        return not self._retired or signature in self._recordings
+
+    def _learn_from(self, other: "UserFunction") -> None:
+        """A program that was traced for one may now become a part of a program for the other."""
+        self._used = self._used | {s: None for s in list(other._used) if s in self._recordings}
+        if self._retired and not other._retired:
+            self._changed, fn = False, other.__wrapped__
+            if not any(source() is fn for source in self._sources):
+                self._sources = [*(own for own in self._sources if own() is not None), _weakly(fn)]
 
     def _recording(self, signature: Any) -> _Recording:
         if signature not in self._recordings:
@@ -120,31 +218,76 @@ class UserFunction:
             of_array(leaf) if np.asarray(leaf).dtype.kind in "biuf" else Static(leaf) for leaf in untraced
         ]
         found = (*fingerprint(traced.jaxpr), *map(of_array, traced.consts), result, *others)
-        self._readable &= not any(part is UNREADABLE for part in found)
+        if any(part is UNREADABLE for part in found):
+            self._note_reads()
         return _Recording(traced, result, untraced, found)
 
 
 def wrapped_anew(value: T) -> T:
-    """With a new `UserFunction` around each of the user's functions, at any depth of emjax's own settings."""
+    """With a new `UserFunction` around each of the user's functions, at any depth of settings."""
 
     def wrap(item: Any) -> Any:
         if isinstance(item, Partial):
             return Partial(wrap(item.func), *item.args, **item.keywords)
         if isinstance(item, Settings):
-            return with_fields(item, wrap) if is_own(type(item)) else item
+            return wrap_settings(item)
         if type(item) in (tuple, list):
             return type(item)(map(wrap, item))
         if type(item) is dict:
             return {key: wrap(part) for key, part in item.items()}
         if not callable(item) or isinstance(item, UserFunction | type) or is_own(item):
             return item
-        return wrappers.setdefault(id(item), UserFunction(item))
+        if id(item) not in wrappers:
+            wrappers[id(item)] = UserFunction(item)
+        return wrappers[id(item)]
+
+    def wrap_settings(settings: Settings) -> Settings:
+        """What a user's subclass adds is used by the user's code alone, and so stays as it is."""
+        kind, fields = type(settings), {k: v for k, v in vars(settings).items() if k != _READS}
+        declared = getattr(next(filter(is_own, kind.__mro__)), "__dataclass_fields__", {})
+        added = {
+            k: v for k, v in fields.items() if not (is_own(kind) or k in declared or isinstance(v, Settings))
+        }
+        fields = {name: part if name in added else wrap(part) for name, part in fields.items()}
+        foreign = [part for name, part in fields.items() if name in added or _has_code(part)]
+        if foreign or not is_own(kind):
+            fields[_READS] = readable_from((kind, foreign))
+        other = copy.copy(settings)
+        vars(other).update(fields)
+        return other
 
     wrappers: dict[int, UserFunction] = {}
     return wrap(value)
 
 
+def wrappers_in(value: Any) -> Iterator[UserFunction]:
+    """Of a pytree's structure."""
+    if isinstance(value, UserFunction):
+        yield value
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        yield from wrappers_in((value.node_data(), value.children()))
+    elif isinstance(value, Static | Settings | Partial):
+        yield from wrappers_in(value.func if isinstance(value, Partial) else vars(value))
+    elif isinstance(value, tuple | list | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from wrappers_in(part)
+
+
 def is_own(fn: Any) -> bool:
     """Whether emjax itself defines this. Its functions read no global that changes."""
-    module = getattr(getattr(fn, "func", fn), "__module__", None) or ""
+    fn = fn.func if isinstance(fn, functools.partial) else fn
+    # `functools.wraps` copies the module's name, but not the globals.
+    module = getattr(fn, "__globals__", {}).get("__name__") or getattr(fn, "__module__", None) or ""
     return module.startswith("emjax.") and not isinstance(fn, UserFunction)
+
+
+def _has_code(value: Any) -> bool:
+    """For a setting that is no function: a user's method, or an optimiser."""
+    return not is_own(type(value)) and callable(getattr(value, "init", None))
+
+
+def _weakly(fn: Any) -> Callable[[], Any]:
+    try:
+        return weakref.ref(fn)
+    except TypeError:
+        return lambda: fn

@@ -17,6 +17,7 @@ from emjax._jax.cache import by_structure
 from emjax._jax.compiled import compiled, compiled_within
 from emjax._jax.control import is_plain
 from emjax._jax.host import host, xp
+from emjax._jax.jaxprs import is_tracing
 from emjax._jax.precision import epsilon, float_type
 from emjax._jax.settings import with_usual_settings
 from emjax._jax.user_functions import wrapped_anew
@@ -64,7 +65,9 @@ class Coordinates(Settings):
 
     def from_free(self, vector: Any) -> Any:
         """The parameters that a vector stands for."""
-        return self._at(vector) if host() or not is_plain() else with_usual_settings(self._at)(vector)
+        if host() or is_tracing():  # within a call, which has wrapped the user's functions
+            return self._at(vector)
+        return with_usual_settings(lambda: wrapped_anew(self)._at(vector))()
 
     def _at(self, vector: Any) -> Any:
         vector = vector if host() else jnp.asarray(vector, float_type())

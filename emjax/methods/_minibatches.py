@@ -4,6 +4,7 @@ The optimiser's own iterate goes on from pass to pass. The estimate is its mean 
 less of the batches' noise.
 """
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -84,7 +85,9 @@ class Minibatches(Method):
         return problem.units.fold_scattered(update, descent, self.batch_size, descent.batches)
 
     def _for_fixed_iterations(self) -> Method:
-        return dataclasses.replace(self, finishes=False)
+        other = copy.copy(self)  # `dataclasses.replace` would lose the note of what the optimiser reads
+        other._set(finishes=False)
+        return other
 
     def _name(self) -> str:
         return self.method._name()
