@@ -28,6 +28,8 @@ from emjax.posteriors import Discrete
 from emjax.posteriors._sequential import Sequential
 
 _TYPICAL_UNITS = 256
+#: From weighted data emjax's own starts see at least so many units, if those hold no more than so many numbers.
+_WEIGHTED_UNITS, _WEIGHTED_NUMBERS = 1024, 2**15
 _MOST_COORDINATES = 5000  # up to which each one's curvature is measured
 
 
@@ -53,7 +55,9 @@ def _draw(initialiser: Initialiser, units: Units, key: Array, index: Array, *, l
     own, other = jax.random.split(jax.random.fold_in(key, index))
     units, seen = Units.of(units.data, units.weights, units.filled), units.data
     if units.weights is not None:
-        seen = units.resample(length or units.length, jax.random.uniform(other))
+        # A short table of counts stands for many units, and so few draws would miss its small classes.
+        more = min(_WEIGHTED_UNITS, _WEIGHTED_NUMBERS * units.length // max(units.size, 1))
+        seen = units.resample(max(length, more) if length else units.length, jax.random.uniform(other))
     elif length is not None:
         seen = units.resample(length)
     return jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))

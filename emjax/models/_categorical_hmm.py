@@ -10,9 +10,13 @@ from emjax import Model
 from emjax.constraints import Simplex
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, codes, warn_if_unseen
+from emjax.models._clusters import item_clusters
 from emjax.models._parts import bind, draw_class, ratio, spoiled
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import whole_number
+
+#: With more symbols than this, most are too rare to be clustered, and the states start at random.
+_MOST_SYMBOLS = 256
 
 
 def CategoricalHMM(k: int, symbols: int) -> Model:
@@ -55,10 +59,16 @@ def _m_step(params: Any, totals: Any) -> Any:
 
 
 def _start(k: int, symbols: int, key: Array, data: Any) -> Any:
+    """Given a step's state, its symbol and those on either side are independent, as the items of a latent class are."""
     first, second = jax.random.split(key)
-    frequency = jnp.bincount(some_steps(data)[:, 0].astype(int), length=symbols) + 1
-    prob = frequency * jnp.exp(jax.random.normal(first, (k, symbols)))
-    return {**chain_start(second, jnp.full(k, 1 / k)), "prob": prob / prob.sum(1, keepdims=True)}
+    if symbols > _MOST_SYMBOLS:
+        frequency = jnp.bincount(some_steps(data)[:, 0].astype(int), length=symbols) + 1
+        prob = frequency * jnp.exp(jax.random.normal(first, (k, symbols)))
+        return {**chain_start(second, jnp.full(k, 1 / k)), "prob": prob / prob.sum(1, keepdims=True)}
+    y = jnp.pad(jnp.where(data["mask"], data["y"], jnp.nan), ((0, 0), (1, 1)), constant_values=jnp.nan)
+    triples = some_steps({"y": jnp.stack([y[:, :-2], y[:, 1:-1], y[:, 2:]], 2), "mask": data["mask"]})
+    weight, prob = item_clusters(first, triples, k, symbols)
+    return {**chain_start(second, weight), "prob": prob[:, 1]}
 
 
 def _moments(params: Any, row: Any) -> Any:

@@ -146,16 +146,9 @@ def _start(family: str, key: Array, rows: Any) -> Any:
     _, coef, noise, found = jax.lax.fori_loop(0, _ROUNDS, improve, (x @ coef, coef, total / 2, first))
     cov = {}
     for i, (name, z) in enumerate(rows["effects"].items()):
-        gram = z.T @ z / count
-        gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 1e-3 * jnp.diagonal(gram), 1))
-        inverse = jnp.linalg.inv(gram) if len(gram) > 1 else 1 / gram
         variance = found[name][1] if normal else jnp.maximum(found[name][1], _LEAST_ON_LINK)
-        cov[name] = (
-            (inverse + inverse.T)
-            / (2 * len(gram))
-            * variance
-            * jnp.exp(jax.random.normal(jax.random.fold_in(key, i)) * _SCATTER)
-        )
+        scatter = jnp.exp(jax.random.normal(jax.random.fold_in(key, i)) * _SCATTER)
+        cov[name] = grouped.even_cov(z, jnp.full(count, 1 / count)) * variance * scatter
     return {"coef": coef, "cov": cov.get("", cov)} | ({"noise": noise} if family == "normal" else {})
 
 

@@ -17,6 +17,11 @@ from emjax.models._starts import standardised
 from emjax.posteriors import Gaussian
 from emjax.validation import whole_number
 
+#: The runs of a start. With more columns than the second number they are costly, and one column is seldom a factor.
+_RUNS, _MOST_COLUMNS = 6, 64
+#: The least share of a column's variance that starts as noise.
+_LEAST_NOISE = 0.01
+
 
 def FactorAnalysis(k: int) -> Model:
     """`k` factors. The data is `(n, d)`. The parameters are `mean`, `loading` `(d, k)` and the variances `noise`.
@@ -58,21 +63,38 @@ def _log_joint(params: Any, z: Array, y: Array) -> Array:
 
 
 def _start(k: int, key: Array, y: Array) -> Any:
-    """From random noise, some rounds of the best loadings for the noise, and the noise that they leave."""
-    scores, mean, scale = standardised(y)
+    """Rounds of the best loadings for the noise, and the noise that they leave: the likeliest of several such runs.
+
+    One begins with what the other columns do not explain of each, and one with equal noise, as principal components
+    have. The rest begin at random, where a small draw can make a column of noise look like a factor.
+    """
+    (scores, mean, scale), d = standardised(y), y.shape[1]
     correlation = scores.T @ scores / len(y)
 
-    def improve(noise: Array, _: None) -> tuple[Array, Array]:
-        root = jnp.sqrt(noise)
-        values, vectors = jnp.linalg.eigh(correlation / root / root[:, None])
-        loading = root[:, None] * vectors[:, -k:] * jnp.sqrt(jnp.maximum(values[-k:] - 1, 0.01))
-        return jnp.maximum(1 - jnp.sum(loading**2, 1), 0.01), loading
+    def improve(_: Array, state: Any) -> Any:
+        root = jnp.sqrt(state[0])
+        values, vectors = jnp.linalg.eigh(correlation / root[..., None] / root[:, None])
+        top = jnp.maximum(values[:, -k:], 1.01)
+        loading = root[..., None] * vectors[..., -k:] * jnp.sqrt(top - 1)[:, None]
+        misfit = (
+            jnp.log(state[0]).sum(1) + values[:, :-k].sum(1) + jnp.sum(jnp.log(top) + values[:, -k:] / top, 1)
+        )
+        return jnp.maximum(1 - jnp.sum(loading**2, 2), _LEAST_NOISE), loading, misfit
 
-    noise, loadings = jax.lax.scan(
-        improve, jax.random.uniform(key, mean.shape, minval=0.2, maxval=0.8), length=12
+    runs = _RUNS if d <= _MOST_COLUMNS else 1
+    values, vectors = jnp.linalg.eigh(correlation)
+    unexplained = 1 / (vectors**2 @ (1 / (jnp.abs(values) + _LEAST_NOISE)))
+    draws = jax.random.uniform(key, (runs, d), minval=0.2, maxval=0.8)
+    run = np.arange(runs)[:, None]
+    first = jnp.where(run > 1, draws, jnp.where(run == 0, unexplained, 0.5) * (0.8 + 0.2 * draws))
+    noise, loading, misfit = jax.lax.fori_loop(
+        0, 12, improve, (first, jnp.zeros((runs, d, k)), jnp.zeros(runs))
     )
-    loading = scale[:, None] * jnp.linalg.qr(loadings[-1].T, mode="r").T
-    return _relabel({"mean": mean, "loading": loading, "noise": noise * scale**2})
+    best = jnp.argmin(misfit)
+    loading = scale[:, None] * jnp.linalg.qr(loading[best].T, mode="r").T
+    return _relabel(
+        {"mean": mean, "loading": loading, "noise": noise[best] * (0.95 + 0.1 * draws[0]) * scale**2}
+    )
 
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:

@@ -24,6 +24,21 @@ def log_density(family: str, link: Array, row: Any) -> Array:
     return y * link - gammaln(y + 1) + rest
 
 
+def log_kernel(family: str, link: Array, row: Any) -> Array:
+    """For a start: the part of the log density that depends on the link."""
+    return row["y"] * link - (
+        row["trials"] * jax.nn.softplus(link) if family == "binomial" else jnp.exp(link)
+    )
+
+
+def rough_precision(family: str, rows: Any) -> Array:
+    """For a start: about the inverse of the variance of `rough_link`."""
+    if family == "poisson":
+        return rows["y"] + 0.5
+    share = (rows["y"] + 0.5) / (rows["trials"] + 1)
+    return rows["trials"] * share * (1 - share)
+
+
 def rough_link(family: str, rows: Any) -> tuple[Array, Any]:
     """For a start: the link of y, nudged from the ends of its range, less the offset; and which rows have one."""
     failures = rows["trials"] - rows["y"] + 0.5 if family == "binomial" else 1.0

@@ -12,8 +12,8 @@ from emjax import InputError, Model
 from emjax.constraints import Positive, PositiveDefinite, Simplex
 from emjax.models import _normal as normal
 from emjax.models._checks import check_observed, check_shapes, check_varying
+from emjax.models._clusters import normal_clusters
 from emjax.models._parts import bind, draw_class, ratio, reordered
-from emjax.models._starts import normal_clusters
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
 
@@ -102,7 +102,7 @@ def m_step(covariance: str, floor: float, params: Any, totals: Any) -> Any:
 
 
 def start(k: int, covariance: str, floor: float, key: Array, data: Any) -> Any:
-    weight, mean, cov = normal_clusters(key, normal.cells(data), k)
+    weight, mean, cov = normal_clusters(key, normal.cells(data), k, covariance)
     cov += 2 * floor * jnp.eye(mean.shape[1])
     diag = jnp.diagonal(cov, axis1=1, axis2=2)
     forms = {"full": cov, "diag": diag, "tied": jnp.tensordot(weight, cov, 1), "spherical": diag.mean(1)}

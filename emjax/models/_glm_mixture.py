@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
@@ -15,12 +14,9 @@ from emjax.models import _families as families
 from emjax.models._checks import check_shapes, read_rows
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
 from emjax.models._parts import bind
-from emjax.models._starts import least_squares
+from emjax.models._regressions import regression_clusters
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
-
-#: Rounds in which a start's regressions take the rows that suit them.
-_ROUNDS = 5
 
 
 def GLMMixture(k: int, family: str = "normal") -> Model:
@@ -64,39 +60,8 @@ def _log_joint(k: int, family: str, params: Any, z: Array, obs: Any) -> Array:
 
 
 def _start(k: int, family: str, key: Array, data: Any) -> Any:
-    """Regressions of the link of y: set about the pooled one, and then each fitted to the rows nearest it.
-
-    They are set both in random directions and one above another, and the likelier result is kept. With many
-    covariates a random direction seldom finds classes that differ only in level, which is the commonest case.
-    """
-    x, (first, second, third) = data["x"], jax.random.split(key, 3)
-    y, usable = (data["y"] - data["offset"], 1.0) if family == "normal" else families.rough_link(family, data)
-    ones = jnp.ones(len(y)) * usable
-    pooled = least_squares(x, y, ones)
-    spread = jnp.sqrt(jnp.average((y - x @ pooled) ** 2, weights=ones))
-    spread = jnp.where(spread > 0, spread, 1)
-    # A regression of noise moves the fitted values alike in every direction, whatever the covariates' scales.
-    noise = jax.vmap(lambda own: least_squares(x, own, ones))(jax.random.normal(first, (k, len(y))))
-    scattered = noise / jnp.sqrt(jnp.mean((noise @ x.T) ** 2, 1, keepdims=True))
-    heights = norm.ppf((jnp.arange(k) + jax.random.uniform(third, (k,), minval=0.1, maxval=0.9)) / k)
-    stacked = jnp.outer(heights, least_squares(x, jnp.ones(len(y)), ones))
-    shake = jax.random.gumbel(second, (k, len(y))) / 4
-
-    def improve(state: Any, _: None) -> Any:
-        member = ones * (jax.nn.softmax(shake - ((y - state[0] @ x.T) / state[1]) ** 2 / 2, 0) + 1e-3 / k)
-        coef = jax.vmap(lambda own: least_squares(x, y, own))(member)
-        sd = jnp.sqrt(jnp.sum(member * (y - coef @ x.T) ** 2) / member.sum())
-        return (coef, jnp.maximum(sd, spread / 100), member.sum(1)), None
-
-    def settled(moves: Array) -> Any:
-        state = pooled + moves * spread, spread / k, jnp.ones(k)
-        coef, sd, sizes = state = jax.lax.scan(improve, state, length=_ROUNDS)[0]
-        return ones @ jax.nn.logsumexp(norm.logpdf(y, coef @ x.T, sd) + jnp.log(sizes)[:, None], 0), state
-
-    values, states = jax.vmap(settled)(jnp.stack([scattered, stacked]))
-    coef, sd, sizes = (leaf[jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))] for leaf in states)
-    shares = start_shares(0.8 * sizes / sizes.sum() + 0.2 / k, data.get("w"))
-    return {**shares, "coef": coef} | ({"sd": jnp.full(k, sd)} if family == "normal" else {})
+    weight, coef, sd = regression_clusters(key, family, data, k)
+    return {**start_shares(weight, data.get("w")), "coef": coef} | ({"sd": sd} if family == "normal" else {})
 
 
 def _simulate(k: int, family: str, key: Array, params: Any, obs: Any) -> Any:

@@ -10,7 +10,7 @@ from jax.scipy.stats import multivariate_normal
 
 from emjax import InputError
 from emjax.models._checks import as_columns, check_shapes, codes, finite
-from emjax.models._starts import least_squares, random_weights
+from emjax.models._starts import least_squares, random_weights, whitening
 
 
 def read_groups(data: Any, *optional: str) -> dict[str, Any]:
@@ -75,8 +75,13 @@ def linear_start(key: Array, data: Any, y: Array, precision: Any) -> tuple[Array
     weights = groups[:, None] * rows / (groups @ rows.sum(1))
     variance = jnp.sum(weights * residual**2)
     variance = jnp.where(variance > 0, variance, 1)
-    # Half of the variance goes to the effects, in equal shares along directions in which z is uncorrelated.
-    gram = jnp.einsum("gr,gri,grj->ij", weights, z, z)
-    gram += jnp.diag(jnp.where(jnp.diagonal(gram) > 0, 1e-3 * jnp.diagonal(gram), 1))
-    cov = jnp.linalg.inv(gram) * variance / (2 * len(gram))
-    return coef, (cov + cov.T) / 2, variance / 2
+    return coef, even_cov(z.reshape(y.size, -1), weights.ravel()) * variance / 2, variance / 2
+
+
+def even_cov(z: Array, weights: Array) -> Array:
+    """Effects that give the rows a variance of one, in equal shares along directions in which z is uncorrelated."""
+    basis, spanned = whitening(z, weights)
+    # A direction that z lacks gets about as much as it would have if z's columns were uncorrelated.
+    sizes = (weights @ z**2 + ~z.any(0)) @ basis**2
+    cov = (basis / jnp.where(spanned, 1, sizes)) @ basis.T / len(basis)
+    return (cov + cov.T) / 2

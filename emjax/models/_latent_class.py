@@ -20,9 +20,9 @@ from emjax.models._checks import (
     matrix,
     warn_if_unseen,
 )
+from emjax.models._clusters import item_clusters
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
 from emjax.models._parts import bind, draw_class, ratio, spoiled
-from emjax.models._starts import cluster_means, cluster_weights, k_means, some_rows
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
 
@@ -164,18 +164,9 @@ def _m_step(params: Any, totals: Any) -> Any:
 
 def _start(k: int, levels: Levels, key: Array, data: Any) -> Any:
     (y, x), categories = _parts(data), int(np.max(levels))
-    first, second, third = jax.random.split(key, 3)
-    y = some_rows(first, y, k)
-    chosen = jnp.where(jnp.isnan(y)[..., None], jnp.nan, _chosen(y, categories)).reshape(len(y), -1)
-    overall = jnp.nan_to_num(jnp.nanmean(chosen, 0))
-    member = k_means(second, jnp.nan_to_num(chosen - overall), k)
-    # Hard clusters overstate how far the classes differ, so they are blended with the whole and with noise.
-    prob = 0.6 * cluster_means(member, chosen) + 0.3 * overall
-    prob += 0.2 / categories * jax.random.uniform(third, prob.shape, minval=0.1)
-    prob = jnp.where(
-        jnp.arange(categories) < np.asarray(levels)[..., None], prob.reshape(k, -1, categories), 0
-    )
-    return {**start_shares(cluster_weights(member), x), "prob": prob / prob.sum(-1, keepdims=True)}
+    weight, prob = item_clusters(key, y, k, categories)
+    prob = jnp.where(jnp.arange(categories) < np.asarray(levels)[..., None], prob, 0)
+    return {**start_shares(weight, x), "prob": prob / prob.sum(-1, keepdims=True)}
 
 
 def _simulate(k: int, key: Array, params: Any, obs: Any) -> Any:

@@ -53,20 +53,23 @@ def _log_joint(params: Any, b: Array, obs: Any) -> Array:
 def _start(key: Array, data: Any) -> Any:
     """Least squares, and then some EM steps for the variances, which need only each group's cross-products."""
     coef, cov, noise = grouped.linear_start(key, data, less_offset(data), 1.0)
-    z, residual, rows = data["z"], less_offset(data) - data["x"] @ coef, data["mask"].sum()
+    # These steps take the effects in the basis in which they start as independent, with a variance of one.
+    basis, eye = jnp.linalg.cholesky(cov), jnp.eye(len(cov))
+    z, residual, rows = data["z"] @ basis, less_offset(data) - data["x"] @ coef, data["mask"].sum()
     gram, cross = z.mT @ z, jnp.einsum("grq,gr->gq", z, residual)
 
     def improve(_: Array, variances: tuple[Array, Array]) -> tuple[Array, Array]:
         cov, noise = variances
         root = jnp.linalg.cholesky(cov)
-        spread = root @ jnp.linalg.inv(jnp.eye(len(cov)) + root.T @ gram @ root / noise) @ root.T
+        spread = root @ jnp.linalg.inv(eye + root.T @ gram @ root / noise) @ root.T
         b = jnp.sum(spread * cross[:, None], -1) / noise
         squares = jnp.sum((residual - jnp.sum(z * b[:, None], -1)) ** 2) + jnp.sum(gram * spread)
         cov = spread.mean(0) + b.T @ b / len(b)
-        return (cov + cov.T) / 2 + 1e-3 * jnp.diag(jnp.diagonal(cov)), squares / rows
+        return cov + 1e-3 * jnp.trace(cov) * eye / len(eye), squares / rows
 
-    cov, noise = jax.lax.fori_loop(0, 4, improve, (cov, noise))
-    return {"coef": coef, "cov": cov, "noise": noise}
+    cov, noise = jax.lax.fori_loop(0, 4, improve, (eye, noise))
+    cov = basis @ cov @ basis.T
+    return {"coef": coef, "cov": (cov + cov.T) / 2, "noise": noise}
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -11,8 +11,8 @@ from emjax import Model
 from emjax.constraints import Positive, Simplex
 from emjax.models import _counts
 from emjax.models._checks import check_shapes, counts, vector
+from emjax.models._clusters import poisson_clusters
 from emjax.models._parts import bind, draw_class, ratio, reordered
-from emjax.models._starts import cluster_means, cluster_weights, k_means, some_rows
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
 
@@ -48,12 +48,8 @@ def _m_step(params: Any, totals: Any) -> Any:
 
 
 def start(k: int, key: Array, y: Array) -> Any:
-    first, second, third = jax.random.split(key, 3)
-    y = some_rows(first, y, k)[:, None]
-    member = k_means(second, jnp.sqrt(y), k)  # the root has about the same variance at every rate
-    rate = cluster_means(member, y)[:, 0] + 1 / len(y)
-    rate += 0.2 * jnp.sqrt(rate) * jax.random.uniform(third, (k,))  # clusters with no rows must differ too
-    return {"weight": cluster_weights(member), "rate": rate}
+    weight, rate = poisson_clusters(key, y, k)
+    return {"weight": weight, "rate": rate}
 
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:
