@@ -43,6 +43,7 @@ from emjax._objective.derived import Derivation
 from emjax._objective.interface import Objective
 from emjax._objective.matrix_free import without_matrices
 from emjax._objective.point import Local, Point, Proximity, proximity_of
+from emjax._objective.quadratic import quadratic_coordinates
 from emjax._objective.spectrum import Spectrum, decompose
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import Blocks
@@ -258,13 +259,16 @@ class LogPosterior(Objective):
         seen, face = (point.score, observed, complete), None
         if self.polytope is not None:
             seen, face, outside = _on_face(self.polytope, point.x, *seen)
-        spectrum = decompose(point.x, *seen, edges or self.coordinates._edges(point.x), self.n_obs)
+        quadratic = functools.partial(remembered, quadratic_coordinates, self.problem)
+        spectrum = decompose(point.x, *seen, edges or self.coordinates._edges(point.x), self.n_obs, quadratic)
         proximity = proximity_of(point.x, seen[1], complete, noise, spectrum)
         if self.polytope is not None:
             proximity = proximity._replace(distance=xp.where(outside, np.inf, proximity.distance))
         local = Local(proximity, observed, complete, noise, spectrum, face=face)
         # A location far from zero rounds every residual by its own last bit, and the value with them.
         blur = 2 * epsilon() * xp.sum(xp.abs(point.x) * xp.sqrt(xp.abs(proximity.sharpness)))
+        # A determinant in the value loses as many digits as a stretched direction's information does.
+        blur = blur + 4 * epsilon() * xp.sum(spectrum.stretch)
         rounding = xp.fmax(point.rounding, xp.minimum(blur, _MOST_ROUNDING))
         return point._replace(second_order=xp.array(True), local=local, rounding=rounding)
 

@@ -8,8 +8,12 @@ the boundary are recognised first, and left out of the basis.
 As a variance of z vanishes, z comes to reveal its own mean, on which the complete information grows
 without bound. There μ is tiny although the data determine the mean well. Such a μ keeps pace with that of
 the edge itself, by which it is recognised, and its direction is stretched until μ is one.
+
+The same befalls a mixed model's coefficients when its noise is far smaller than its effects. The likelihood is exactly
+quadratic in them, so their μ cannot be the bend of a ridge. If it is clear of rounding, it is stretched too.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +40,9 @@ _ROUGH = 4
 _EDGE, _NEAR_EDGE = 2, 1e-3
 #: A μ between these multiples of an edge's own, and below `_MOST_STRETCHED`, keeps pace with it.
 _PACE, _MOST_STRETCHED = (1 / 30, 1e4), 1e-2
+#: A μ of this many times its rounding is real, if no more than this share of its direction's square lies outside the
+#: coordinates in which the likelihood is quadratic.
+_CLEAR, _MOST_OUTSIDE = 100, 1e-4
 
 
 class Spectrum(NamedTuple):
@@ -83,9 +90,9 @@ class Spectrum(NamedTuple):
 
 
 def decompose(
-    x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array
+    x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array, quadratic: Callable[[], np.ndarray]
 ) -> Spectrum:
-    """`count` is the number of observations."""
+    """`count` is the number of observations. `quadratic()` marks the coordinates in which the likelihood is so."""
     boundary, eye = (
         find_boundary(x, score, observed, complete, edges, count),
         xp.eye(len(score), dtype=score.dtype),
@@ -113,7 +120,13 @@ def decompose(
     blur = rounding * xp.sum(directions**2, axis=0)
     pace = boundary.fraction[:, None]
     keeps_pace = xp.any((fraction > _PACE[0] * pace) & (fraction < _PACE[1] * pace), axis=0)
-    stretch = xp.where(keeps_pace & (fraction > blur) & (fraction < _MOST_STRETCHED), 1 / fraction, 1)
+    real = keeps_pace & (fraction > blur) & (fraction < _MOST_STRETCHED)
+    if _CLEAR * rounding < _MOST_FLAT:  # in float32, no μ that might be called flat is clear of rounding
+        faint = (fraction > _CLEAR * blur) & (fraction < _MOST_FLAT)
+        real = real | unless_host_can_skip(
+            faint.any(), lambda: faint & (~quadratic() @ directions**2 < _MOST_OUTSIDE * xp.sum(directions**2, axis=0)), faint
+        )
+    stretch = xp.where(real, 1 / fraction, 1)
     basis = scale[:, None] * directions * xp.sqrt(stretch)
     slope = xp.where(xp.isfinite(observed).all(), score @ basis, np.nan)
     floor = by_precision(*_LEAST_FRACTION) + xp.where(stretch > 1, 0, blur)

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from emjax.models._search import Family, k_means, searched, shaken, shares, some_rows
+from emjax.models._search import Family, k_means, log_sizes, searched, shaken, shares, some_rows
 from emjax.models._starts import standardised
+from emjax.models._within import within_whitened
 
 #: With more columns than this, the search leaves out the correlations within a cluster, which would be too many.
 _MOST_CORRELATED = 10
@@ -24,7 +25,7 @@ _DIRECTIONS = 16
 
 def normal_clusters(key: Array, x: Array, k: int, covariance: str) -> tuple[Array, Array, Array]:
     """The weights, means and full covariances of `k` clusters. Small ones borrow the pooled covariance."""
-    keys, d = jax.random.split(key, 4), x.shape[1]
+    keys, d = jax.random.split(key, 5), x.shape[1]
     x = lax.stop_gradient(x)[some_rows(keys[0], len(x), k, 1 + d // _COLUMNS_A_SHARE)]
     seen, (x, centre, scale) = (x == x).astype(x.dtype), standardised(x)
     if covariance == "spherical":  # the model itself takes the columns to be in one unit
@@ -36,7 +37,9 @@ def normal_clusters(key: Array, x: Array, k: int, covariance: str) -> tuple[Arra
     else:
         log_joint, size = functools.partial(_independent, x, seen, covariance == "spherical"), 2 * d + 1
     family = Family(log_joint, functools.partial(_sides, x, seen), size)
-    member = shaken(keys[1], searched(keys[2], family, k_means(keys[3], x, k)))
+    views = jnp.stack([x, within_whitened(keys[4], x)]) if d > 1 and k > 2 and covariance != "spherical" else x[None]
+    first = jax.vmap(k_means, (None, 0, None))(keys[3], views, k)
+    member = shaken(keys[1], searched(keys[2], family, first))
 
     sizes, mean, borrowed = member.sum(1)[:, None, None], _means(member, x, seen), d + 1
 
@@ -66,7 +69,7 @@ def poisson_clusters(key: Array, y: Array, k: int) -> tuple[Array, Array]:
     def log_joint(member: Array) -> Array:
         """Less each row's greatest, so that large counts do not round the differences away."""
         rate = rates(member)[:, None]
-        return jnp.log(shares(member))[:, None] + y * jnp.log(rate / jnp.maximum(y, 1)) + (y - rate)
+        return log_sizes(member) + y * jnp.log(rate / jnp.maximum(y, 1)) + (y - rate)
 
     family = Family(log_joint, functools.partial(_sides, root, ones), 2)
     member = shaken(keys[1], searched(keys[2], family, k_means(keys[3], root - root.mean(), k)))
@@ -88,7 +91,7 @@ def item_clusters(key: Array, y: Array, k: int, categories: int) -> tuple[Array,
         return counts / counts.sum(2, keepdims=True)
 
     def log_joint(member: Array) -> Array:
-        return jnp.log(shares(member))[:, None] + jnp.log(chances(member, 1)).reshape(len(member), -1) @ x.T
+        return log_sizes(member) + jnp.log(chances(member, 1)).reshape(len(member), -1) @ x.T
 
     def sides(key: Array, member: Array) -> Array:
         """Within a class the items are independent, so the principal axis shows where they are not."""
@@ -123,7 +126,7 @@ def _independent(x: Array, seen: Array, spherical: bool, member: Array) -> Array
     variance = (squares + 2 * squares.sum(0) / (counts.sum(0) + 1)) / (counts + 2) + _rounding(x)
     constant = mean**2 / variance + jnp.log(variance)
     return (
-        jnp.log(shares(member))[:, None]
+        log_sizes(member)
         + (mean / variance) @ x.T
         - (1 / variance @ x.T**2 + constant @ seen.T) / 2
     )
@@ -143,7 +146,7 @@ def _correlated(x: Array, seen: Array, products: Array, member: Array) -> Array:
     factor = jnp.linalg.cholesky(cov)
     white = solve_triangular(factor, maps, lower=True)
     squares = (white.mT @ white).reshape(k, -1) @ products.T
-    return jnp.log(shares(member))[:, None] - squares / 2 - jnp.log(jnp.sum(factor * eye, 2)) @ seen.T
+    return log_sizes(member) - squares / 2 - jnp.log(jnp.sum(factor * eye, 2)) @ seen.T
 
 
 def _principal(member: Array, residual: Array, scores: Array) -> Array:

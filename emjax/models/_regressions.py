@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from emjax.models import _families as families
-from emjax.models._search import Family, indicators, searched, shaken, shares, some_rows
+from emjax.models._search import Family, indicators, log_sizes, searched, shaken, shares, some_rows
 from emjax.models._starts import whitening
 
 #: A class's regression needs the usual number of rows for each so many covariates.
@@ -53,7 +53,7 @@ def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Arr
         else:
             # The bound keeps a class's mean finite on rows that are far from its own.
             density = families.log_kernel(family, link + rows["offset"] - jnp.maximum(residual, -20), rows)
-        return jnp.log(shares(member))[:, None] + density
+        return log_sizes(member) + density
 
     def sides(key: Array, member: Array) -> Array:
         """Two regressions that are fitted as one leave residuals of about ± x · δ. This looks for δ."""

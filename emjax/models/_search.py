@@ -136,6 +136,11 @@ def shares(member: Array) -> Array:
     return sizes / sizes.sum()
 
 
+def log_sizes(member: Array) -> Array:
+    """For a log-joint: the log shares, up to a constant that is the same however many mixtures are stacked."""
+    return jnp.log(member.sum(1, keepdims=True) + 1)
+
+
 def some_rows(key: Array, count: int, k: int, width: int = 1) -> Array | slice:
     """Which rows the search sees, for classes that each need `width` times the usual number."""
     most = max(_FEWEST_ROWS, min(k * _ROWS_A_CLASS * width, max(_MANY_ROWS, k * _ROWS_A_CLASS // 2)))
