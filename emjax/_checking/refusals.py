@@ -71,7 +71,7 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
     )
     odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(unit) if not np.isfinite(leaf).all()]
     if isinstance(posterior := problem.model.posterior, Censored):
-        low, high = map(float, posterior._interval(unit).bounds)
+        low, high = map(float, posterior._bounds(unit))
         odd = [(path, leaf) for path, leaf in odd if np.isnan(leaf).any()]
         if not low <= high:
             raise InputError(

@@ -46,6 +46,10 @@ class Posterior(Settings):
     _identities: ClassVar[tuple[str, ...]] = ("louis", "oakes")
     #: The highest power of z whose mean the points give exactly, if they give only low moments.
     _degree: ClassVar[int | None] = None
+    #: Whether it looks only near one mode of a real z, unless `_around` tells it of more.
+    _may_miss_modes: ClassVar[bool] = False
+    #: The depth of a valley between two modes, in log density, that it crosses by itself.
+    _crosses: ClassVar[float] = 0.0
 
     def _sized(self: Any, params: Any) -> "Posterior":
         """With a `shape` that is a function of the parameters worked out."""
@@ -65,6 +69,44 @@ class Posterior(Settings):
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         raise NotImplementedError
+
+    def _by_default(self) -> bool:
+        """Whether its accuracy was left to emjax, which may then raise it."""
+        return True
+
+    def _resolution(self) -> str:
+        """For a message: the setting that limits its accuracy."""
+        return self._name()
+
+    def _finer(self) -> "Posterior | None":
+        """The same with more nodes, if it has nodes and the limits allow."""
+        return None
+
+    def _coarser(self) -> "Posterior | None":
+        """The same with fewer nodes: all that the finest rule can be compared with."""
+        return None
+
+    def _scattered(self, count: int) -> "Posterior | None":
+        """The same with about so many points, spread evenly: for the mean of a function with steps."""
+        return None
+
+    def _with_draws(self, draws: int) -> "Posterior":
+        """For a posterior that draws: the same, with so many a unit."""
+        raise NotImplementedError
+
+    def _around(self, modes: int) -> "Posterior | None":
+        """The same, covering at least so many modes in each unit, if it can."""
+        return None
+
+    def _searched(self, search: Callable[..., Array], log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        """The most that a `Search` of `_peaks.py` finds in any density that this integrates for the unit."""
+        raise NotImplementedError
+
+    def _in_exact_entries(
+        self, test: Callable[[Any, Any], Array], fn: Callable[[Any], Array], points: Any
+    ) -> Array:
+        """`test(fn, points)`, with only those entries of z moving to which `_degree` applies."""
+        return test(fn, points)
 
     def _need_units(self, what: str, remedy: str = "") -> None:
         if not self._independent:
@@ -89,11 +131,13 @@ class Posterior(Settings):
         return take(z, jax.random.choice(key, len(weight), (count,), p=weight))
 
 
-def self_weighted(log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measure: Array) -> Points:
-    """Points weighted by the joint density itself."""
+def self_weighted(
+    log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measure: Array, *, far_out: bool = False
+) -> Points:
+    """Points weighted by the joint density. If some are `far_out`, where it may overflow, those get no weight."""
     held = jax.lax.stop_gradient((params, obs, z, log_measure))
     logits = jax.vmap(lambda point: log_joint(held[0], point, held[1]))(held[2]) + held[3]
-    logits = jax.lax.stop_gradient(logits)
+    logits = jax.lax.stop_gradient(jnp.where(logits < jnp.inf, logits, -jnp.inf) if far_out else logits)
     top = jnp.max(logits)
     top = jnp.where(jnp.isfinite(top), top, 0)
     mass = jnp.exp(logits - top)

@@ -4,6 +4,8 @@ The interval is mapped onto the whole line, by a logit or a logarithm, so that t
 trapezoid rule is then taken in t, with u = mode + width · sinh t, which reaches far into the tails with few nodes.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,20 +13,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from emjax._errors import ModelError
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, float_type, impossible
 from emjax._settings import whole_number
 from emjax.posteriors._base import LogJoint, Points, Posterior, check_function, self_weighted
+from emjax.posteriors._interval import Map, highest, map_for
+from emjax.posteriors._peaks import Peaks, Search, find_peaks
 
 #: The nodes lie at t up to this, where u is about a hundred widths from the mode. So many give some nine digits.
 _REACH, _NODES = 5.2, 81
-#: The mode is sought on a grid of so many steps, first over u up to this size, and then ever more finely.
-_GRID, _FARTHEST = 16, 40.0
-#: The distances from the mode at which the density is tried, to find its width.
-_DISTANCES = tuple(2.0**power for power in range(3, -27, -1))
+#: A refined rule reaches this much farther in t for each doubling of its nodes, which ends at so many.
+_GROWTH, _MOST_NODES = 2.0, 6000
+#: In float64 and float32: a node whose log density is this far below the peak is left out. It has no weight to speak
+#: of, and the derivatives there may overflow.
+_WEIGHTLESS = (100, 20)
+#: About how many values of the density it takes to find its peak.
+_SEARCH = 160
 #: A draw is chosen among so many that are nearly right.
 _CANDIDATES = 8
 
@@ -38,7 +45,7 @@ class Censored(Posterior):
     Args:
         low: `low(obs)`, which may be `-inf`.
         high: `high(obs)`, which may be `inf`.
-        nodes: Of the rule that integrates z out. `fit` warns if more would matter.
+        nodes: Of the rule that integrates z out. By default 81, and a plain call takes more if that matters.
     """
 
     low: Callable[[Any], Any]
@@ -48,6 +55,7 @@ class Censored(Posterior):
 
     _derives_likelihood = True
     _exact = False
+    _may_miss_modes = True
 
     def __post_init__(self) -> None:
         check_function("Censored", self.low, "low(obs)")
@@ -61,116 +69,147 @@ class Censored(Posterior):
     def _by_default(self) -> bool:
         return self.nodes is None
 
-    def _finer(self) -> "Censored":
-        return Censored(self.low, self.high, nodes=2 * self._count())
+    def _resolution(self) -> str:
+        return f"Censored's {self._count()} nodes"
+
+    def _refined(self) -> "RefinedCensored":
+        return RefinedCensored(self.low, self.high, nodes=self._count())
+
+    def _finer(self) -> "RefinedCensored | None":
+        own, nodes = self._refined(), 2 * self._count()
+        return (
+            dataclasses.replace(own, nodes=nodes, reach=own.reach + _GROWTH) if nodes <= _MOST_NODES else None
+        )
+
+    def _coarser(self) -> "RefinedCensored":
+        return dataclasses.replace(
+            own := self._refined(), nodes=self._count() // 2, reach=own.reach - _GROWTH
+        )
+
+    def _scattered(self, count: int) -> "RefinedCensored":
+        return dataclasses.replace(self._refined(), nodes=count)
+
+    def _around(self, modes: int) -> "RefinedCensored":
+        return dataclasses.replace(own := self._refined(), modes=max(modes, own.modes))
 
     def _effort(self) -> int:
-        return self._count() + 10 * _GRID
+        return self._count() + _SEARCH
 
-    def _interval(self, obs: Any) -> "_Interval":
-        bounds = [jnp.asarray(fn(obs), float_type()) for fn in (self.low, self.high)]
-        if any(bound.size != 1 for bound in bounds):
+    def _bounds(self, obs: Any) -> tuple[Array, Array]:
+        low, high = (jnp.asarray(fn(obs), float_type()) for fn in (self.low, self.high))
+        if low.size != 1 or high.size != 1:
             raise ModelError(
-                f"Censored's low and high must each give one number; got the shapes {[b.shape for b in bounds]}."
+                f"Censored's low and high must each give one number; got the shapes {[low.shape, high.shape]}."
             )
-        return _Interval(*(bound.reshape(()) for bound in bounds))
+        return low.reshape(()), high.reshape(())
 
-    def _rule(self, log_joint: LogJoint, params: Any, obs: Any) -> Callable[[Array], tuple[Array, Array]]:
-        """From t to z, and to the logarithm of dz/dt; which is `impossible()` where z is too extreme to be used."""
-        interval = self._interval(obs)
+    def _mapped(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Map, Callable[[Array], Array]]:
+        """z(u), and the log density of one u. For a z that was observed they are harmless, and of no use."""
+        low, high = self._bounds(obs)
+        high = jnp.where(low < high, high, jnp.inf)
+        density = jax.vmap(lambda z: log_joint(params, z, obs))
+        found = without_gradient(lambda: map_for(density, low, high))._replace(low=low, high=high)
 
         def height(u: Array) -> Array:
-            z, stretch = interval.at(u)
-            value = jax.vmap(lambda z: log_joint(params, z, obs))(z) + stretch
-            return jnp.where(value < jnp.inf, value, -jnp.inf)
+            z, stretch = found.at(u.reshape(()))
+            return log_joint(params, z, obs) + stretch
 
-        mode, width = without_gradient(lambda: _mode_and_width(height, interval))
+        return found, height
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        (low, high), (found, height) = self._bounds(obs), self._mapped(log_joint, params, obs)
+        return jnp.where(low < high, search(height, jnp.zeros(1), found.width.reshape(1, 1)), 0)
+
+    def _steps(self) -> np.ndarray:
+        return np.linspace(-_REACH, _REACH, self._count())
+
+    def _spread(self, found: Map, height: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+        """From t, with a row for each mode or one for all, to u and the logarithm of its weight."""
+        return lambda t: (found.width * jnp.sinh(t), jnp.log(found.width * jnp.cosh(t)))
+
+    def _rule(self, log_joint: LogJoint, params: Any, obs: Any) -> Callable[[Array], tuple[Array, Array]]:
+        """Likewise to z. The logarithm is `impossible()` where z is too extreme to be used."""
+        found, height = self._mapped(log_joint, params, obs)
+        spread = self._spread(found, height)
 
         def rule(t: Array) -> tuple[Array, Array]:
-            u = mode + width * jnp.sinh(t)
-            usable = without_gradient(height, u) > -jnp.inf
-            z, stretch = interval.at(jnp.where(usable, u, mode))
-            return z, jnp.where(usable, stretch + jnp.log(width * jnp.cosh(t)), impossible())
+            u, log_weight = spread(t)
+            heights = without_gradient(jax.vmap(height), u.ravel()).reshape(u.shape)
+            heights = jnp.where(heights < jnp.inf, heights, -jnp.inf)
+            usable = heights > heights.max() - by_precision(*_WEIGHTLESS)
+            z, stretch = found.at(jnp.where(usable, u, 0))
+            return z, jnp.where(usable, stretch + log_weight, impossible())
 
         return rule
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
-        (low, high), t = (interval := self._interval(obs)).bounds, np.linspace(-_REACH, _REACH, self._count())
-        z, stretch = self._rule(log_joint, params, obs)(jnp.asarray(t))
-        alone = jnp.where(t == t[0], 0, impossible())
-        measure = jnp.where(interval.is_point, alone, stretch + np.log(t[1] - t[0]) * 1.0)
-        measure += jnp.where(low <= high, 0, jnp.nan)
-        return self_weighted(
-            log_joint, params, obs, jnp.where(interval.is_point, low, z), measure.astype(z.dtype)
-        )
+        (low, high), t = self._bounds(obs), self._steps()
+        z, stretch = map(jnp.ravel, self._rule(log_joint, params, obs)(jnp.asarray(t)[None]))
+        alone = jnp.where(np.arange(len(z)) == 0, 0, impossible())
+        measure = jnp.where(low == high, alone, stretch + math.log(t[1] - t[0]))
+        measure += jnp.where((low == high) | ((low < high) & (stretch.max() > impossible())), 0, jnp.nan)
+        return self_weighted(log_joint, params, obs, jnp.where(low == high, low, z), measure.astype(z.dtype))
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        interval = self._interval(obs)
+        (low, high), density = self._bounds(obs), jax.vmap(lambda z: log_joint(params, z, obs))
 
-        def height(u: Array) -> Array:
-            return jnp.nan_to_num(
-                jax.vmap(lambda z: log_joint(params, z, obs))(interval.at(u)[0]), nan=-jnp.inf
-            )
+        def near_the_best_node() -> Array:
+            z = self._points(log_joint, params, obs, None).z
+            best = z[jnp.nanargmax(density(z))]
+            return highest(density, jnp.where(z < best, z, low).max(), jnp.where(z > best, z, high).min())
 
-        mode = without_gradient(lambda: _mode_and_width(height, interval)[0])
-        return jnp.where(interval.is_point, interval.bounds[0], interval.at(mode)[0])
+        return jnp.where(low == high, low, without_gradient(near_the_best_node))
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         """Nodes by weight, each spread over its cell; and one of several such, by its own density."""
-        t, keys = jnp.linspace(-_REACH, _REACH, self._count()), jax.random.split(key, 3)
-        weight, interval = self._points(log_joint, params, obs, None).weight, self._interval(obs)
-        cell = jax.random.choice(keys[0], len(t), (count * _CANDIDATES,), p=weight)
-        z, stretch = self._rule(log_joint, params, obs)(
-            t[cell] + (t[1] - t[0]) * (jax.random.uniform(keys[1], cell.shape) - 0.5)
+        t, keys = jnp.asarray(self._steps()), jax.random.split(key, 3)
+        weight, (low, high) = self._points(log_joint, params, obs, None).weight, self._bounds(obs)
+        node = jax.random.choice(keys[0], len(weight), (count * _CANDIDATES,), p=weight)
+        mode, cell = jnp.divmod(node, len(t))
+        within = t[cell] + (t[1] - t[0]) * (jax.random.uniform(keys[1], cell.shape) - 0.5)
+        z, stretch = (
+            own[mode, jnp.arange(len(node))] for own in self._rule(log_joint, params, obs)(within[None])
         )
-        logits = jax.vmap(lambda z: log_joint(params, z, obs))(z) + stretch - jnp.log(weight[cell])
+        logits = jax.vmap(lambda z: log_joint(params, z, obs))(z) + stretch - jnp.log(weight[node])
         chosen = jax.random.categorical(keys[2], logits.reshape(count, -1))
-        return jnp.where(
-            interval.is_point, interval.bounds[0], z.reshape(count, -1)[jnp.arange(count), chosen]
+        return jnp.where(low == high, low, z.reshape(count, -1)[jnp.arange(count), chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedCensored(Censored):
+    """A rule of emjax's own choice."""
+
+    _: KW_ONLY
+    reach: float = _REACH
+    modes: int = 0  # zero for no search
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _name(self) -> str:
+        return "Censored"
+
+    def _by_default(self) -> bool:
+        return True
+
+    def _refined(self) -> "RefinedCensored":
+        return self
+
+    def _steps(self) -> np.ndarray:
+        return np.linspace(-self.reach, self.reach, self._count())
+
+    def _spread(self, found: Map, height: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+        if not self.modes:
+            return super()._spread(found, height)
+        first = Peaks(jnp.zeros(1), found.width.reshape(1, 1), jnp.log(found.width), jnp.zeros(()))
+        peaks = find_peaks(height, first.mode, first.root, self.modes)
+        # A peak that is flat or sharp at its top has no normal approximation, but it has a width.
+        peaks = jax.tree.map(
+            lambda own, other: jnp.where(peaks.height[0] > -jnp.inf, own, other), peaks, first
         )
 
+        def spread(t: Array) -> tuple[Array, Array]:
+            u = peaks.mode + peaks.root[:, 0] * jnp.sinh(t)
+            return u, peaks.log_volume[:, None] + jnp.log(jnp.cosh(t)) + peaks.log_shares(u[..., None])
 
-class _Interval:
-    def __init__(self, low: Array, high: Array) -> None:
-        self.bounds, self.is_point = (low, high), low == high
-        self._below, self._above = jnp.isfinite(low), jnp.isfinite(high) & ~self.is_point
-        self.is_line, both = ~self._below & ~self._above, self._below & self._above
-        self.span = jnp.where(both, high, 1) - jnp.where(both, low, 0)
-
-    def at(self, u: Array) -> tuple[Array, Array]:
-        """z, and the logarithm of dz/du. Each case is kept finite, so that the others' derivatives are."""
-        below, above = self._below, self._above
-        low, high = jnp.where(below, self.bounds[0], 0), jnp.where(above, self.bounds[1], 0)
-        # Within these limits exp(u) does not underflow; and with one bound, its square does not overflow.
-        least, most = by_precision((-700, 300), (-80, 40))
-        span, near = self.span, jnp.clip(u, least, jnp.where(below & above, -least, most))
-        between = jnp.where(u < 0, low + span * jax.nn.sigmoid(near), high - span * jax.nn.sigmoid(-near))
-        z = jnp.where(below & above, between, jnp.where(below, low + jnp.exp(near), high - jnp.exp(near)))
-        stretch = jnp.where(below & above, jnp.log(span) - jax.nn.softplus(u) - jax.nn.softplus(-u), u)
-        return jnp.where(self.is_line, u, z), jnp.where(
-            self.is_line, 0, jnp.where(u == near, stretch, -jnp.inf)
-        )
-
-
-def _mode_and_width(height: Callable[[Array], Array], interval: _Interval) -> tuple[Array, Array]:
-    """Of a function with one peak, by its values alone. On the whole line, the grid is even in asinh u."""
-
-    def placed(v: Array) -> Array:
-        return jnp.where(interval.is_line, jnp.sinh(v), v)
-
-    def zoom(state: Any, _: None) -> Any:
-        grid = state[0] + state[1] * jnp.linspace(-1, 1, _GRID + 1)
-        return (grid[jnp.argmax(height(placed(grid)))], state[1] * 2 / _GRID), None
-
-    # Where a huge number stands for infinity, the mass lies within a tiny share of the interval from its other end.
-    farthest = _FARTHEST + jnp.log(jnp.maximum(interval.span, 1))
-    mode = placed(lax.scan(zoom, (jnp.zeros(()), farthest), length=by_precision(9, 7))[0][0])
-    distances = jnp.array(_DISTANCES, mode.dtype)
-    distances = jnp.where(
-        interval.is_line, distances**2 * 2**20, distances
-    )  # the line has no scale of its own
-    found = height(mode + jnp.concatenate([jnp.zeros(1), distances, -distances]))
-    # The width is that of a normal density which falls as much, at the farthest place where the fall is modest.
-    fall = jnp.max(found[0] - found[1:].reshape(2, -1), 0)
-    nearest = jnp.argmax(fall < 2)
-    return mode, distances[nearest] * jnp.clip(lax.rsqrt(2 * fall[nearest]), 0.5, 4)
+        return spread

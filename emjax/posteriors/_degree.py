@@ -4,6 +4,7 @@ Along any line, a polynomial's differences of one order more than its degree van
 accepts every way of writing one, which reading the program would not.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,33 +14,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import all_finite
+from emjax._jax.control import all_finite, take
+from emjax._jax.graph import Graph
 from emjax._jax.precision import by_precision
 from emjax.posteriors._base import Posterior
-from emjax.posteriors._mixed import Mixed
 
 #: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
 _SPACINGS = np.array([0.3, -2.0, 9.0])
+#: Operations that jump or bend where a real input crosses some value.
+_STEPS = frozenset(
+    {
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "floor",
+        "ceil",
+        "round",
+        "sign",
+        "rem",
+        "argmax",
+        "argmin",
+        "abs",
+        "max",
+        "min",
+        "clamp",
+    }
+    | {"sort", "top_k"}
+)
+
+
+def has_steps(fn: Callable[[Any, Any], Array], held: Any, z: Any) -> bool:
+    """Whether `fn(held, z)` takes a step or a sharp bend in the real entries of z, by its operations."""
+    graph = Graph(fn, held, z)
+    moving = {node for node in graph.data if node.real}
+    for step, outputs in graph.steps():
+        if moving.intersection(step.inputs):
+            if step.name in _STEPS or (step.name == "convert_element_type" and not outputs[0].real):
+                return True
+            moving.update(node for node in outputs if node.real)
+    return False
 
 
 def exceeds_degree(
-    posterior: Posterior, fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0
+    posterior: Posterior,
+    fn: Callable[[Any], Array],
+    points: Any,
+    degree: int,
+    least_size: float | None = None,
 ) -> Array:
     """Whether the vector `fn(z)` is visibly not of this degree, on lines through one unit's points.
 
-    Differences are judged against the size of the values, or `least_size` if that is more. In a dict of
-    posteriors, only the Gaussian entries move.
+    In a dict of posteriors, only the Gaussian entries move. `least_size` is for the audit: see `_bends`.
     """
-    if not isinstance(posterior, Mixed):
-        return exceeds(fn, points, degree, least_size)
-
-    def given(outer: Any, inner: Any) -> Array:
-        return exceeds(lambda z: fn(outer | z), inner, degree, least_size)
-
-    return jax.vmap(given)(*posterior._slices(points)).any()
+    test = exceeds if least_size is None else functools.partial(_bends, least_size=least_size)
+    return posterior._in_exact_entries(lambda fn, points: test(fn, points, degree), fn, points)
 
 
-def exceeds(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
+def exceeds(fn: Callable[[Any], Array], points: Any, degree: int) -> Array:
+    """For a function whose mean is wanted. A line could pass by the region in which a step makes a difference."""
+    if has_steps(lambda _, z: fn(z), (), take(points, 0)):
+        return jnp.array(True)
+    return _bends(fn, points, degree)
+
+
+def _bends(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
+    """Differences are judged against the size of the values, or `least_size` if that is more."""
     stencil = np.array([(-1.0) ** i * math.comb(degree + 1, i) for i in range(degree + 2)])
     random = np.random.default_rng(0)
 

@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from emjax._jax.degree import is_quadratic
 from emjax._jax.indices import Report, index_matters
 from emjax.posteriors._base import LogJoint, Points, Posterior
+from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 from emjax.posteriors._mode import find_mode
 
@@ -41,6 +43,9 @@ class Expanded(Posterior):
     _derives_likelihood = True
     _identities = ("oakes",)
 
+    def _by_default(self) -> bool:
+        return False
+
     def _expansion(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Expansion, Array]:
         """With the log-likelihood."""
         raise NotImplementedError
@@ -51,8 +56,8 @@ class Expanded(Posterior):
     def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
         raise NotImplementedError
 
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Any:
-        """Of `fn(params, z, obs)`."""
+    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
+        """Of `fn(params, z, obs)`, or of z if that is None; and whether the function is beyond this posterior."""
         raise NotImplementedError
 
     def _faults(
@@ -113,10 +118,13 @@ class Laplace(Expanded):
         mode, root, _ = self._normal(self._density(log_joint, params, obs))
         return mode.reshape(self.shape), jnp.linalg.norm(root, axis=0).reshape(self.shape)
 
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
+        if fn is None:
+            return self._mode(log_joint, params, obs), jnp.array(False)
         mode, root, _ = self._normal(self._density(log_joint, params, obs))
         points = (mode + math.sqrt(len(mode)) * jnp.concatenate([root, -root])).reshape(-1, *self.shape)
-        return jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(fn, (None, 0, None))(params, points, obs))
+        mean = jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(fn, (None, 0, None))(params, points, obs))
+        return mean, exceeds(lambda z: ravel_pytree(fn(params, z, obs))[0], points, 3)
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         mode, root, _ = self._normal(self._density(log_joint, params, obs))

@@ -21,8 +21,10 @@ from emjax._jax.control import cast_like, select, take
 from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
 from emjax.posteriors._base import LogJoint, Points, check_function
-from emjax.posteriors._hamiltonian import Hamiltonian, Tuning
+from emjax.posteriors._hamiltonian import Hamiltonian, Tuning, flattened
+from emjax.posteriors._jumps import fills_the_space, jumped, offered
 from emjax.posteriors._mode import find_mode
+from emjax.posteriors._peaks import LogDensity, Peaks, Search, find_peaks, uphill
 from emjax.posteriors._sampler import MonteCarlo
 
 CHAINS = 32
@@ -30,6 +32,9 @@ _FIRST_MOVES = 8
 _MOVES_OUTSIDE_FIT = 256
 _THINNING = 8  # moves between two draws that a user gets of one chain
 _MORE_WINDOWS = 64  # of warm-up, for chains that are still drifting
+_MOVES_AFTER_SCATTER = 16  # for chains to settle in the modes that they were put in
+#: Other modes are sought by Newton's method, for a z of up to so many entries.
+_MOST_SEARCHED = 128
 
 
 class Ensemble(NamedTuple):
@@ -38,6 +43,7 @@ class Ensemble(NamedTuple):
     z: Any
     begun: Array
     tuning: Tuning | None
+    peaks: Peaks | None = None  # between which they jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,8 @@ class MCMC(MonteCarlo):
     _: KW_ONLY
     kernel: Callable[[Array, Any, Any, Any], Any] | None = None
     draws: int | None = None
+    _may_miss_modes = True
+    _crosses = 3.0
 
     def __post_init__(self) -> None:
         check_function("MCMC", self.init, "init(params, obs)")
@@ -73,6 +81,24 @@ class MCMC(MonteCarlo):
 
     def _block_size(self) -> int:
         return CHAINS
+
+    def _around(self, modes: int) -> "MCMC":
+        return Jumping(self.init, kernel=self.kernel, draws=self.draws, modes=modes)
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        leaves = jax.tree.leaves(self._origin(params, obs))
+        real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
+        if not real or sum(leaf.size for leaf in leaves) > _MOST_SEARCHED:
+            return jnp.zeros((), int)
+        density, start, _ = self._flat(log_joint, params, obs)
+        return search(density, *uphill(density, start)[:2])
+
+    def _flat(
+        self, log_joint: LogJoint, params: Any, obs: Any
+    ) -> tuple[LogDensity, Array, Callable[[Array], Any]]:
+        """The density of a real z as one vector; `init`'s z as one; and the way back."""
+        start, unravel = ravel_pytree(self._origin(params, obs))
+        return lambda flat: log_joint(params, unravel(flat), obs), start, unravel
 
     def _origin(self, params: Any, obs: Any) -> Any:
         """`init`'s z, checked against the kernel."""
@@ -179,8 +205,9 @@ class MCMC(MonteCarlo):
             return chains, chains.z
 
         first, second = jax.random.split(key)
-        chains = self._warmed(log_joint, params, obs, first, None, _MOVES_OUTSIDE_FIT)
-        z = lax.scan(later, chains, jax.random.split(second, (-(-count // CHAINS), _THINNING)))[1]
+        slowness = max(1, self._blocks(False) // _MOVES_OUTSIDE_FIT)
+        chains = self._warmed(log_joint, params, obs, first, None, slowness * _MOVES_OUTSIDE_FIT)
+        z = lax.scan(later, chains, jax.random.split(second, (-(-count // CHAINS), slowness * _THINNING)))[1]
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], z)
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
@@ -190,6 +217,66 @@ class MCMC(MonteCarlo):
         chains = without_gradient(lambda: self._warmed(log_joint, params, obs, jax.random.key(0), None, 0))
         start, unravel = ravel_pytree(take(chains.z, jnp.argmax(chains.tuning.height)))
         return unravel(find_mode(lambda flat: log_joint(params, unravel(flat), obs), start))
+
+
+@dataclass(frozen=True, eq=False)
+class Jumping(MCMC):
+    """With moves between so many modes, as `_jumps.py` describes."""
+
+    _: KW_ONLY
+    modes: int = 1
+
+    def _name(self) -> str:
+        return "MCMC"
+
+    def _around(self, modes: int) -> MCMC:
+        return self if modes <= self.modes else super()._around(modes)
+
+    @property
+    def _within_a_mode(self) -> MCMC:
+        return MCMC(self.init, kernel=self.kernel)
+
+    def _fresh(self, params: Any, obs: Any) -> Ensemble:
+        chains = super()._fresh(params, obs)
+        size, zero = flattened(chains.z).shape[1], jnp.zeros(self.modes)
+        return chains._replace(
+            peaks=Peaks(jnp.zeros((self.modes, size)), jnp.zeros((self.modes, size, size)), zero, zero)
+        )
+
+    def _moved(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, chains: Ensemble) -> Ensemble:
+        assert chains.peaks is not None
+        (first, second), (density, _, unravel) = jax.random.split(key), self._flat(log_joint, params, obs)
+        moved = self._within_a_mode._moved(log_joint, params, obs, first, chains)
+        x = jumped(second, density, chains.peaks, flattened(moved.z))
+        return _placed(moved._replace(peaks=chains.peaks), x, density, unravel)
+
+    def _warmed(
+        self, log_joint: LogJoint, params: Any, obs: Any, key: Array, chains: Ensemble | None, moves: Any
+    ) -> Ensemble:
+        """The chains are then put in the modes, so that if they cannot jump, they are seen not to mix."""
+        keys, (density, start, unravel) = jax.random.split(key, 3), self._flat(log_joint, params, obs)
+        chains = chains and chains._replace(peaks=None)
+        chains = self._within_a_mode._warmed(log_joint, params, obs, keys[0], chains, moves)
+        x, peaks = flattened(chains.z), find_peaks(density, *uphill(density, start)[:2], self.modes)
+        if self.kernel is not None:
+            peaks = peaks._replace(height=jnp.where(fills_the_space(x), peaks.height, -jnp.inf))
+        new = offered(keys[1], peaks, x)
+        possible = jnp.isfinite(jax.vmap(density)(new) + peaks.height[0])
+        chains = _placed(chains._replace(peaks=peaks), jnp.where(possible[:, None], new, x), density, unravel)
+
+        def move(index: Array, chains: Ensemble) -> Ensemble:
+            return self._moved(log_joint, params, obs, jax.random.fold_in(keys[2], index), chains)
+
+        return lax.fori_loop(0, _MOVES_AFTER_SCATTER, move, chains)
+
+
+def _placed(chains: Ensemble, x: Array, density: LogDensity, unravel: Callable[[Array], Any]) -> Ensemble:
+    """At the rows of x."""
+    chains = chains._replace(z=jax.vmap(unravel)(x))
+    if chains.tuning is None:
+        return chains
+    height, slope = jax.vmap(jax.value_and_grad(density))(x)
+    return chains._replace(tuning=chains.tuning._replace(height=height, slope=slope))
 
 
 def _read(z: Any, what: str) -> Any:

@@ -4,8 +4,9 @@ The discrete entries are enumerated together. Given each combination, one adapti
 Quadrature entries, with the Gaussian ones integrated out. Given each of its nodes, those are exact.
 """
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +21,12 @@ from emjax._jax.jaxprs import without_gradient
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, self_weighted
 from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._gaussian import Gaussian
-from emjax.posteriors._quadrature import Quadrature, grid
+from emjax.posteriors._peaks import Search
+from emjax.posteriors._quadrature import Quadrature
 
 _PROBES = np.array([0, 0.5, -2, 100])
+#: A node whose log weight is this far below the heaviest is left out, since its derivatives may overflow.
+_WEIGHTLESS = 100
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -59,6 +63,7 @@ class Mixed(Posterior):
             _rule=Quadrature((rough,), nodes=nodes or None) if rough else None,
             _normal=Gaussian((normal,)) if normal else None,
             _exact=not rough,
+            _may_miss_modes=bool(rough),
         )
         if normal:
             self._set(_identities=Gaussian._identities, _degree=Gaussian._degree)
@@ -75,30 +80,56 @@ class Mixed(Posterior):
         return "a dict with a Gaussian entry" if self._normal else "a dict of posteriors"
 
     def _sized(self, params: Any) -> "Mixed":
+        if not any(callable(getattr(part, "shape", None)) for part in self._parts.values()):
+            return self
         return Mixed({name: part._sized(params) for name, part in self._parts.items()})
 
     def _of(self, kind: type) -> dict[Any, Any]:
         return {name: part for name, part in self._parts.items() if isinstance(part, kind)}
 
     def _size(self, rule: Quadrature | None) -> int:
-        classes = math.prod(part._size for part in self._of(Discrete).values())
-        nodes = rule._count() ** rule.shape[0] if rule else 1
-        return classes * nodes * (2 * self._normal.shape[0] if self._normal else 1)
+        return (
+            self._combinations()
+            * (rule._size() if rule else 1)
+            * (2 * self._normal.shape[0] if self._normal else 1)
+        )
 
-    def _finer(self) -> "Mixed | None":
-        """The same with more nodes, if there is a rule and the limits allow."""
-        rule = self._rule and self._rule._finer()
+    def _with(self, rule: Quadrature | None) -> "Mixed | None":
+        """With another rule, if the limits allow."""
         if rule is None or self._size(rule) > MAX_POINTS:
             return None
-        finer = {name: Quadrature(p.shape, nodes=rule.nodes) for name, p in self._of(Quadrature).items()}
-        return Mixed(self._parts | finer)
+        other = copy.copy(self)
+        other._set(_rule=rule)
+        return other
+
+    def _finer(self) -> "Mixed | None":
+        return self._with(self._rule and self._rule._finer())
+
+    def _coarser(self) -> "Mixed | None":
+        return self._with(self._rule and self._rule._coarser())
+
+    def _scattered(self, count: int) -> "Mixed | None":
+        return self._with(self._rule and self._rule._scattered(count))
+
+    def _around(self, modes: int) -> "Mixed | None":
+        return self._with(self._rule and self._rule._around(modes))
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        def in_class(known: dict[Any, Any]) -> Array:
+            assert self._rule is not None
+            given = self._given(self._marginal(log_joint), known, Quadrature)
+            return self._rule._searched(search, given, params, obs)
+
+        return jax.vmap(in_class, axis_size=self._combinations())(self._classes()).max()
 
     def _by_default(self) -> bool:
         return self._rule is None or self._rule._by_default()
 
-    def _count(self) -> int:
-        assert self._rule is not None
-        return self._rule._count()
+    def _resolution(self) -> str:
+        return self._rule._resolution() if self._rule else self._name()
+
+    def _combinations(self) -> int:
+        return math.prod(part._size for part in self._of(Discrete).values())
 
     def _classes(self) -> dict[Any, Any]:
         """Every combination of the discrete entries, stacked."""
@@ -152,7 +183,7 @@ class Mixed(Posterior):
     def _outer(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[dict[Any, Any], Array]:
         """The points of all but the Gaussian entries, class by class, and their log measures."""
         classes = self._classes()
-        count = math.prod(part._size for part in self._of(Discrete).values())
+        count = self._combinations()
         rule = self._rule
         if rule is None:
             return classes, jnp.zeros(count)
@@ -162,7 +193,7 @@ class Mixed(Posterior):
                 self._given(self._marginal(log_joint), known, Quadrature), params, obs
             )
             # A class with no mode spoils the unit, unless it is impossible all over a standard grid.
-            return jnp.where(all_finite(z), z, grid(rule._count(), rule.shape[0])[0]), log_measure
+            return jnp.where(all_finite(z), z, np.resize(rule._grid()[0], z.shape)), log_measure
 
         z, log_measure = without_gradient(jax.vmap(nodes, axis_size=count), classes)
         classes = jax.tree.map(lambda leaf: jnp.repeat(leaf, z.shape[1], axis=0), classes)
@@ -177,10 +208,15 @@ class Mixed(Posterior):
         def probed(z: dict[Any, Any]) -> Array:
             return jax.vmap(self._given(log_joint, z, Gaussian), (None, 0, None))(params, probes, obs)
 
-        impossible = jnp.all(without_gradient(each(probed), outer) == -jnp.inf, axis=1)
+        heights, far_out = without_gradient(each(probed), outer), bool(self._rule and self._rule._far_out)
+        impossible = jnp.all(heights == -jnp.inf, axis=1)
         if normal is None:
-            return self_weighted(log_joint, params, obs, outer, jnp.where(impossible, 0, log_measure))
+            log_measure = jnp.where(impossible, 0, log_measure)
+            return self_weighted(log_joint, params, obs, outer, log_measure, far_out=far_out)
 
+        if far_out:
+            marginal = without_gradient(each(lambda z: self._marginal(log_joint)(params, z, obs)), outer)
+            impossible |= ~(marginal + log_measure > jnp.nanmax(marginal + log_measure) - _WEIGHTLESS)
         outer = take(outer, jnp.where(impossible, jnp.argmin(impossible), jnp.arange(len(impossible))))
         inner = each(lambda z: normal._points(self._given(log_joint, z, Gaussian), params, obs, None))(outer)
         logits = jnp.where(impossible, -jnp.inf, inner.log_likelihood + log_measure)
@@ -196,8 +232,17 @@ class Mixed(Posterior):
         outer = take({name: z[name] for name in z if name not in names}, slice(None, None, count))
         return outer, {name: z[name].reshape(-1, count, *z[name].shape[1:]) for name in names}
 
+    def _in_exact_entries(
+        self, test: Callable[[Any, Any], Array], fn: Callable[[Any], Array], points: Any
+    ) -> Array:
+        def given(outer: Any, inner: Any) -> Array:
+            return test(lambda z: fn(outer | z), inner)
+
+        return jax.vmap(given)(*self._slices(points)).any()
+
     def _effort(self) -> int:
-        return math.prod(part._effort() for part in self._parts.values())
+        exact = (part for part in self._parts.values() if not isinstance(part, Quadrature))
+        return math.prod(part._effort() for part in exact) * (self._rule._effort() if self._rule else 1)
 
     def _indicators(self, z: dict[Any, Any]) -> dict[Any, Any]:
         """One z, with each class as an indicator vector, whose mean is the classes' probabilities."""

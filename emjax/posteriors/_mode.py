@@ -22,10 +22,10 @@ def find_mode(density: Callable[[Array], Array], start: Array) -> Array:
         root, _ = covariance_root(-jax.jacfwd(linear)(y))
         return -root.T @ (root @ y)
 
-    return lax.custom_root(jax.grad(density), start, lambda _, z: _climb(density, z), solve)
+    return lax.custom_root(jax.grad(density), start, lambda _, z: climb(density, z), solve)
 
 
-def _climb(density: Callable[[Array], Array], start: Array) -> Array:
+def climb(density: Callable[[Array], Array], start: Array) -> Array:
     """Newton's method for a mode. A step that loses is shortened; where the density is not concave,
     the step follows the slope on the scale of the curvature.
     """

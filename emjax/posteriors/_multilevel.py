@@ -170,7 +170,9 @@ class Multilevel(Expanded):
             {name: jnp.sqrt(jnp.diagonal(own, 0, 1, 2)) for name, own in z.cov.levels.items()}
         )
 
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
+        if fn is None:
+            return self._mode(log_joint, params, obs), jnp.array(False)
         raise ModelError(
             "For a multilevel model, expect takes no fn. Average it over the results of emjax.draw."
         )

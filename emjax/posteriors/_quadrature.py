@@ -1,37 +1,47 @@
 """Adaptive Gauss-Hermite quadrature: a product grid, centred on each unit's mode and scaled by its curvature."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import compiled_within
+from emjax._jax.jaxprs import without_gradient
 from emjax._settings import Settings, whole_number
 from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._grids import Grid, hermite, scattered, stretched
 from emjax.posteriors._laplace import Laplace
 from emjax.posteriors._mode import find_mode
+from emjax.posteriors._peaks import Peaks, Search, find_peaks
 
 _DEFAULT_NODES = {1: 25, 2: 11, 3: 7, 4: 5}
 _MAX_NODES = 301  # beyond this, the outer weights underflow
+#: Refinement ends at so many points a unit, or nodes an axis. Further steps would take minutes each, and gain little.
+_MOST_REFINED_POINTS, _MOST_REFINED_NODES = 2**17, 3200
+#: The most numbers in the scattered points of one unit.
+_MOST_SCATTERED = 2**22
+#: With fewer nodes an axis, Gauss-Hermite is more accurate than a stretched grid.
+_FEWEST_STRETCHED = 24
 #: A random walk mixes best with steps of this many standard deviations. Then few draws stay put for so many moves.
 _STRIDE, _MOVES = 2.4, 32
 
 
 @dataclass(frozen=True, eq=False)
 class Quadrature(Posterior):
-    """For a real z of few dimensions. Derives the log-likelihood. `fit` warns if more nodes would matter.
+    """For a real z of few dimensions. Derives the log-likelihood.
 
     Args:
         shape: The shape of z; or `shape(params)`, which may read the shapes of the parameters.
         nodes: Nodes a dimension, 3 or more; or 1, for Laplace's approximation, which suits any number of dimensions.
-            By default 25, 11, 7 and 5 in one to four dimensions, then 3.
+            By default 25, 11, 7 and 5 in one to four dimensions, then 3; and a plain call takes more, and covers
+            other modes, wherever that matters.
     """
 
     shape: Any = ()
@@ -39,6 +49,9 @@ class Quadrature(Posterior):
     nodes: int | None = None
     _derives_likelihood = True
     _exact = False
+    _may_miss_modes = True
+    #: Whether emjax has put nodes where the user's density need not be finite.
+    _far_out: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._set(shape=read_shape(self.shape))
@@ -48,7 +61,7 @@ class Quadrature(Posterior):
             raise InputError(
                 "Quadrature's nodes must be 1, for Laplace's approximation, or 3 or more; got 2."
             )
-        if not callable(self.shape) and not self._within_limits(self._count()):
+        if not callable(self.shape) and (self._count() > _MAX_NODES or self._size() > MAX_POINTS):
             raise ModelError(
                 f"Quadrature with {self._count()} nodes in each of {math.prod(self.shape)} dimensions is past the "
                 f"limit of {_MAX_NODES} nodes and {MAX_POINTS:,} points. Use fewer nodes, a Sampler or MCMC."
@@ -56,25 +69,55 @@ class Quadrature(Posterior):
 
     def _sized(self, params: Any) -> Posterior:
         sized: Any = super()._sized(params)
-        return Laplace(sized.shape) if self.nodes == 1 else sized
+        return OneNode(sized.shape) if self.nodes == 1 else sized
 
     def _count(self) -> int:
         return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
 
+    def _size(self) -> int:
+        """The number of points."""
+        return self._count() ** math.prod(self.shape)
+
     def _by_default(self) -> bool:
-        """Whether the number of nodes was left to emjax."""
         return self.nodes is None
 
+    def _resolution(self) -> str:
+        return f"Quadrature's {self._count()} nodes"
+
     def _effort(self) -> int:
-        return self._count() ** math.prod(self.shape) + 20
+        return self._size() + 20
 
-    def _within_limits(self, nodes: int) -> bool:
-        return nodes <= _MAX_NODES and math.prod(self.shape) * math.log2(nodes) <= math.log2(MAX_POINTS)
+    def _grid(self) -> Grid:
+        return hermite(self._count(), math.prod(self.shape))
 
-    def _finer(self) -> "Quadrature | None":
-        """A rule with more nodes to compare with, if the limits allow one."""
-        nodes = self._count() + max(2, self._count() // math.prod(self.shape))
-        return Quadrature(self.shape, nodes=nodes) if self._within_limits(nodes) else None
+    def _more_nodes(self) -> int:
+        return self._count() + max(2, self._count() // math.prod(self.shape))
+
+    def _finer(self) -> "Refined | None":
+        nodes = self._more_nodes()
+        return Refined(self.shape, nodes=nodes, grid=hermite if nodes <= _MAX_NODES else stretched).within(
+            MAX_POINTS
+        )
+
+    def _coarser(self) -> "Refined":
+        return dataclasses.replace(self._refined(), nodes=self._count() - max(1, self._count() // 4))
+
+    def _scattered(self, count: int) -> "Refined | None":
+        return dataclasses.replace(self._refined(), nodes=count, grid=scattered).within(MAX_POINTS)
+
+    def _around(self, modes: int) -> "Refined | None":
+        own = self._refined()
+        return dataclasses.replace(own, modes=max(modes, own.modes)).within(MAX_POINTS)
+
+    def _refined(self) -> "Refined":
+        return Refined(self.shape, nodes=self._count())
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return search(self._density(log_joint, params, obs), *self._normal(log_joint, params, obs)[:2])
+
+    def _normal(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array, Array]:
+        adapt = compiled_within(_adapted) if isinstance(log_joint, Settings) else _adapted
+        return adapt(log_joint, params, obs, shape=self.shape)
 
     def _density(self, log_joint: LogJoint, params: Any, obs: Any) -> Callable[[Array], Array]:
         return lambda z: log_joint(params, z.reshape(self.shape), obs)
@@ -85,13 +128,13 @@ class Quadrature(Posterior):
 
     def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
         """The adapted points, and their log weights against the flat measure."""
-        adapt = compiled_within(_adapted) if isinstance(log_joint, Settings) else _adapted
-        mode, root, log_volume = adapt(log_joint, params, obs, shape=self.shape)
-        standard, log_weight = grid(self._count(), len(mode))
+        (mode, root, log_volume), (standard, log_weight) = self._normal(log_joint, params, obs), self._grid()
         return (mode + standard @ root).reshape(-1, *self.shape), log_weight + log_volume
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
-        return self_weighted(log_joint, params, obs, *self._nodes(log_joint, params, obs))
+        return self_weighted(
+            log_joint, params, obs, *self._nodes(log_joint, params, obs), far_out=self._far_out
+        )
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         """Nodes drawn by weight have the posterior's moments. Metropolis steps then move them off the grid."""
@@ -112,6 +155,88 @@ class Quadrature(Posterior):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Refined(Quadrature):
+    """A rule of emjax's own choice."""
+
+    _: KW_ONLY
+    grid: Callable[[int, int], Grid] = hermite
+    modes: int = 0  # zero for no search: the mode that is uphill of z = 0
+    _far_out = True
+
+    def __post_init__(self) -> None:
+        pass
+
+    def within(self, points: int) -> "Refined | None":
+        """Itself, if it has no more points than these."""
+        return self if self._size() <= points else None
+
+    def _name(self) -> str:
+        return "Quadrature"
+
+    def _by_default(self) -> bool:
+        return True
+
+    def _refined(self) -> "Refined":
+        return self
+
+    def _size(self) -> int:
+        return max(1, self.modes) * (self._count() if self.grid is scattered else super()._size())
+
+    def _grid(self) -> Grid:
+        return self.grid(self._count(), math.prod(self.shape))
+
+    def _finer(self) -> "Refined | None":
+        if (nodes := self._more_nodes()) > _MOST_REFINED_NODES:
+            return None
+        finer = dataclasses.replace(
+            self, nodes=nodes, grid=hermite if nodes < _FEWEST_STRETCHED else stretched
+        )
+        return finer.within(_MOST_REFINED_POINTS)
+
+    def _peaks(self, log_joint: LogJoint, params: Any, obs: Any) -> Peaks:
+        mode, root, _ = self._normal(log_joint, params, obs)
+        return find_peaks(self._density(log_joint, params, obs), mode, root, self.modes)
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        if not self.modes:
+            return super()._mode(log_joint, params, obs)
+        peaks = self._peaks(log_joint, params, obs)
+        start = peaks.mode[jnp.argmax(peaks.height)]
+        return find_mode(self._density(log_joint, params, obs), start).reshape(self.shape)
+
+    def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
+        """They are held still: nodes that followed the parameters would hide how the chance of a step changes."""
+        if not self.modes:
+            return without_gradient(lambda: Quadrature._nodes(self, log_joint, params, obs))
+        peaks, (standard, log_weight) = self._peaks(log_joint, params, obs), self._grid()
+        z = peaks.mode[:, None] + standard @ peaks.root
+        log_measure = log_weight + peaks.log_volume[:, None] + peaks.log_shares(z)
+        return z.reshape(-1, *self.shape), log_measure.ravel()
+
+
+class OneNode(Laplace):
+    """Laplace's approximation, with the rules that stand in for it where one node cannot answer."""
+
+    _may_miss_modes = True
+
+    def _finer(self) -> Refined | None:
+        size = math.prod(self.shape)
+        return Refined(self.shape, nodes=_DEFAULT_NODES.get(size, 3)).within(MAX_POINTS)
+
+    def _scattered(self, count: int) -> Refined | None:
+        return Refined(self.shape, nodes=count, grid=scattered).within(
+            _MOST_SCATTERED // math.prod(self.shape)
+        )
+
+    def _around(self, modes: int) -> Refined | None:
+        rule = self._finer()
+        return rule and rule._around(modes)
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return search(density := self._density(log_joint, params, obs), *self._normal(density)[:2])
+
+
 def _adapted(log_joint: LogJoint, params: Any, obs: Any, *, shape: Any) -> tuple[Array, Array, Array]:
     """The mode, the root of the covariance there, and its log determinant. They serve a rule of any size."""
 
@@ -120,10 +245,3 @@ def _adapted(log_joint: LogJoint, params: Any, obs: Any, *, shape: Any) -> tuple
 
     mode = find_mode(density, jnp.zeros(math.prod(shape)))
     return mode, *covariance_root(slope_and_precision(density, mode)[1])
-
-
-def grid(nodes: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and log weights that integrate against the flat measure."""
-    x, weight = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
-    return x[index], (np.log(weight) + x**2 / 2)[index].sum(axis=1)

@@ -1,5 +1,6 @@
 """A Monte Carlo E-step from exact draws."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -22,6 +23,14 @@ class MonteCarlo(Posterior):
     """Its points are one block of equally weighted draws. A pass takes as many blocks as it needs."""
 
     _identities = ("louis",)
+
+    def _by_default(self: Any) -> bool:
+        return self.draws is None
+
+    def _with_draws(self, draws: int) -> "MonteCarlo":
+        other = copy.copy(self)
+        other._set(draws=draws)
+        return other
 
     def _effort(self) -> int:
         return 2**14
