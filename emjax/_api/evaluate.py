@@ -10,8 +10,9 @@ from jax import Array
 
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import adapted, free_coordinates, pose, read_key, read_table
-from emjax._api.mixing import chains_mix
+from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import is_ruined, raise_if_ruined
+from emjax._api.refinement import accurate
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import ModelError
@@ -184,7 +185,7 @@ def _call(
     if possible:
         raise_if_impossible(problem, found, inside, "at these parameters")
     raise_if_ruined(problem, found)
-    chains_mix(problem, inside, key)
+    problem = with_mixed_chains(accurate(problem, inside), inside, key)
     return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 
 

@@ -1,4 +1,4 @@
-"""Outside a fit, nothing lengthens Markov chains that are too short. A trial run finds out if they are."""
+"""Outside a fit, a trial run shows whether Markov chains are long enough. If not, a plain call lengthens them."""
 
 from typing import Any
 
@@ -6,41 +6,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.chains import sum_over_chains
+from emjax._api.refinement import with_posterior
+from emjax._errors import ModelError
+from emjax._evaluators.chains import UNMIXED, sum_over_chains
+from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.jaxprs import without_gradient
 from emjax._reports.notes import unmixed
-from emjax._warnings import warn
 
-#: A shorter trial could not tell slow chains from quick ones.
-_LEAST_MOVES = 256
+#: A shorter trial could not tell slow chains from quick ones. Chains that have hardly mixed in the second number of
+#: moves would not do so in the third, which is the most.
+_LEAST_MOVES, _MOVES_TO_MIX, _MOST_MOVES = 256, 4096, 2**15
 #: The longest autocorrelation time, as a share of the trial. With more, a chain holds under five independent draws.
 _MEMORY = 0.2
+#: Chains that are lengthened aim at this share, as those of a fit do.
+_AIM = 0.05
 
 
 def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
-    """Whether results can be given. A plain call warns instead; a model without chains passes."""
-    if not problem.chained:
+    """Under a transform, where chains cannot be lengthened: whether results can be given."""
+    if is_plain() or not problem.chained:
         return True
-    memory, length, by_unit = _trial(problem, params, key)
-    if not is_plain():
-        return memory <= _MEMORY
-    slow = np.flatnonzero(np.asarray(by_unit) > _MEMORY)
-    if memory > _MEMORY or len(slow):
-        where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
-        warn(f"{unmixed(int(length), where)} Or raise draws.")
-    return True
+    memory, by_unit = _trial(problem, params, key, _moves(problem, key))
+    return jnp.maximum(memory, by_unit.max()) <= _MEMORY
+
+
+def with_mixed_chains(problem: Problem, params: Any, key: Array) -> Problem:
+    """In a plain call: with chains that are long enough for every unit."""
+    if not problem.chained:
+        return problem
+    moves = first = _moves(problem, key)
+    while True:
+        memory, by_unit = map(np.asarray, _trial(problem, params, key, moves))
+        if (worst := max(memory, by_unit.max())) <= _MEMORY:
+            break
+        if moves >= (_MOVES_TO_MIX if worst > UNMIXED else _MOST_MOVES):
+            slow = np.flatnonzero(by_unit > _MEMORY)
+            where = "" if memory > _MEMORY else f" at {len(slow)} of the units, first at row {slow[0]},"
+            raise ModelError(unmixed(moves, where))
+        moves = min(int(moves * worst / _AIM), _MOVES_TO_MIX if worst > UNMIXED else _MOST_MOVES)
+    if moves == first:
+        return problem
+    return with_posterior(problem, problem.model.posterior._with_draws(moves * problem.block_size))
+
+
+def _moves(problem: Problem, key: Array) -> int:
+    sample = problem.sample(key)
+    assert sample is not None
+    return max(sample.blocks, _LEAST_MOVES)
 
 
 @compiled
-def _trial(problem: Problem, params: Any, key: Array) -> tuple[Array, Array, Array]:
-    def run() -> tuple[Array, Array, Array]:
-        sample = problem.sample(key)
-        assert sample is not None
-        sample = sample._replace(blocks=max(sample.blocks, _LEAST_MOVES))
+def _trial(problem: Problem, params: Any, key: Array, moves: Array) -> tuple[Array, Array]:
+    def run() -> tuple[Array, Array]:
+        sample = Sample(key, moves)
         _, chains = sum_over_chains(problem, sample, params, lambda _: jnp.zeros(()), problem.generic_chunk())
-        return chains.memory, chains.length, chains.by_unit
+        return chains.memory, chains.by_unit
 
     return without_gradient(run)

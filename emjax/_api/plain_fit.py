@@ -1,6 +1,7 @@
 """A fit outside any transform: values can be read, so bad input raises, and only what runs is compiled."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from jax import Array
 
 from emjax._api.evaluate import check_louis
 from emjax._api.precision import with_its_rounding
-from emjax._api.quadrature_error import against_finer_rule
+from emjax._api.quadrature_error import judge
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
 from emjax._evaluators.problem import Problem
@@ -24,6 +25,10 @@ from emjax._reports.notes import troubles
 from emjax._reports.progress import reporting
 from emjax._reports.result import Fit
 from emjax._warnings import warn
+
+#: Each refit has a posterior that is accurate where the last one ended. If more are needed, the estimates are running
+#: to where no rule is.
+_MOST_REFITS = 4
 
 
 def fit_plain(
@@ -57,8 +62,14 @@ def fit_plain(
             last = None if spared else _audited_answer(problem, ended, key)
             accurate = np.bool_(last is None or last.mismatch <= 1)
             ended = finished_generically(problem, plan, starts, ended, accurate, run)
-        posed = problem if np.any(ended.fast) else problem.generic()
-        fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
+            for refits in itertools.count():
+                posed = problem if np.any(ended.fast) else problem.generic()
+                fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
+                verdict = judge(problem, point, fit)
+                if verdict.better is None or refits == _MOST_REFITS:
+                    break
+                problem = verdict.better
+                ended = run(problem, plan, ended.resumed(starts, plan, np.True_))
         fit = with_its_rounding(problem, first if last is None else last, fit)
         if fit.inference is not None:
             check_louis(problem, kind, fit.inference.free_information)
@@ -66,7 +77,7 @@ def fit_plain(
         if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
             # It did as it was asked.
             notes = notes[int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :]
-        fit, coarse = against_finer_rule(problem, point, fit)
+        fit, coarse = verdict.applied(fit)
     for note in notes + coarse:
         warn(note)
     return jax.device_put(jax.tree.map(np.array, fit))

@@ -1,49 +1,37 @@
 """The likelihood and the posterior of each unit, at parameters taken as they are."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import pose, read_key, read_table
-from emjax._api.mixing import chains_mix
+from emjax._api.means import Quantity, means_of
+from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import is_ruined, raise_if_ruined, rounding_error
+from emjax._api.refinement import accurate
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
-from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.chains import map_over_draws
 from emjax._evaluators.importance import Estimate, estimable, estimate, estimate_each
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.points import e_step
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows, is_plain, vmap
+from emjax._jax.control import along_rows, is_plain
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._settings import Settings, whole_number
+from emjax._settings import whole_number
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors import Discrete
-from emjax.posteriors._degree import exceeds_degree
-from emjax.posteriors._laplace import Expanded, Expansion
-from emjax.posteriors._mixed import Mixed
-from emjax.posteriors._sequential import Sequential
-
-
-@dataclass(frozen=True, eq=False)
-class _Quantity(Settings):
-    fn: Callable[[Any, Any, Any], Any] | None
+from emjax.posteriors._laplace import Expansion
 
 
 class Call(NamedTuple):
@@ -88,8 +76,7 @@ def log_likelihood(
         model.posterior._need_units("per_unit")
     call = checked_call(model, data, params, weights, key, possible=False)
     if estimable(call.problem):
-        mixed = chains_mix(call.problem, call.params, call.key)
-        value, error = _estimated(call._replace(sound=call.sound & mixed), per_unit=bool(per_unit))
+        value, error = _estimated(mixed(call), per_unit=bool(per_unit))
         return (value, error) if with_error else value
     value = _log_likelihood(call, per_unit=bool(per_unit))
     return (
@@ -112,7 +99,8 @@ def expect(
 
     By default that of z; for `Discrete(K)`, in a dict too, the probabilities of the K classes. An
     `Expectation` gives only linear functions of z, and a `Gaussian` only polynomials up to cubic. Others
-    are refused. For a sequence, `fn` sees one step's state and row, and the result has a time axis.
+    are refused. Quadrature and draws are refined until they suit `fn`; if they never do, as when the mean is infinite,
+    it is refused. For a sequence, `fn` sees one step's state and row, and the result has a time axis.
 
     Args:
         given: `"past"` filters a sequence: each step is given only itself and the steps before it.
@@ -126,19 +114,14 @@ def expect(
     """
     if fn is not None and not callable(fn):
         raise InputError(f"fn must be a function fn(params, z, obs); got {fn!r}.")
-    call = checked_call(model, data, params, weights, key, possible=True)
-    call = call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
     check_kind(given, ("all", "past"), "given")
+    call = mixed(checked_call(model, data, params, weights, key, possible=True))
     if given == "past" and not call.problem.sequential:
         raise ModelError('given="past" needs a sequence: a markov_model or a state_space_model.')
-    means, beyond = _expect(call, wrapped_anew(_Quantity(fn)), past=given == "past")
-    if is_plain() and beyond:
-        form = "linear" if call.problem.model.posterior._degree == 1 else "a polynomial of degree 3 or less"
-        raise ModelError(
-            f"fn is not {form} in z, so the points of {call.problem.model.posterior._name()} cannot give its mean. "
-            "Use a model with Quadrature or a Sampler."
-        )
-    return means
+    options = {"past": given == "past", "more_draws": model.posterior._by_default()}
+    return _blanked(
+        call, *means_of(call.problem, call.params, call.key, wrapped_anew(Quantity(fn)), **options)
+    )
 
 
 @anywhere
@@ -169,9 +152,7 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
         "The draws",
         "Ask for fewer at a time, each with its own key.",
     )
-    return _draw(
-        call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key)), count=draws
-    )
+    return _draw(mixed(call), count=draws)
 
 
 def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> Call:
@@ -185,7 +166,16 @@ def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *
     if possible:
         raise_if_impossible(problem, found, params, "at these parameters")
     raise_if_ruined(problem, found)
-    return Call(problem, params, key, np.True_, table.replaced, rounding_error(problem, found))
+    return Call(
+        accurate(problem, params), params, key, np.True_, table.replaced, rounding_error(problem, found)
+    )
+
+
+def mixed(call: Call) -> Call:
+    """With Markov chains that are long enough, if there are any. Under a transform, short ones make the result NaN."""
+    if is_plain():
+        return call._replace(problem=with_mixed_chains(call.problem, call.params, call.key))
+    return call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
 
 
 @compiled
@@ -220,44 +210,7 @@ def _unit_values(call: Call, values: Array) -> Array:
     return values if weights is None else jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
 
 
-@compiled
-def _expect(call: Call, quantity: _Quantity, *, past: bool) -> tuple[Any, Array]:
-    problem, model, params = call.problem, call.problem.model, call.params
-    posterior = model.posterior
-
-    def fn(params: Any, z: Any, obs: Any) -> Any:
-        if quantity.fn is None and isinstance(posterior, Mixed):
-            z = posterior._indicators(z)
-        return as_arrays(
-            z if quantity.fn is None else quantity.fn(params, z, obs), "fn's result", floats=True
-        )
-
-    def beyond(obs: Any) -> Array:
-        if quantity.fn is None or posterior._degree is None:
-            return jnp.array(False)
-        points = model._points(params, obs, None).z
-        return exceeds_degree(
-            posterior, lambda z: ravel_pytree(fn(params, z, obs))[0], points, posterior._degree
-        )
-
-    def part(chunk: Chunk) -> Any:
-        if isinstance(posterior, Sequential):
-            return jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs, past))(chunk.obs)
-        if isinstance(posterior, Expanded):
-            mean = functools.partial(posterior._mean_of, fn) if quantity.fn else posterior._mode
-            return vmap(lambda obs: (mean(model._density, params, obs), False), chunk.obs)
-        cloud = e_step(model, params, chunk, through=True)
-        if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
-            means = cloud.weight.T
-        else:
-            means = jax.tree.map(
-                lambda v: jnp.sum(along_rows(cloud.weight, v) * v, 0), cloud.each(fn, params)
-            )
-        return means, jax.vmap(beyond)(chunk.obs)
-
-    means, flags = map_over_draws(problem, problem.sample(call.key), params, part, problem.generic_chunk())
-    refused = jnp.any((flags != 0) & (True if problem.units.weights is None else problem.units.weights != 0))
-    return call.blanked(means, ~refused), refused
+_blanked = compiled(Call.blanked)
 
 
 @compiled

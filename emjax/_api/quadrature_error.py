@@ -1,13 +1,24 @@
-"""Whether a quadrature rule had enough nodes for the fit that it gave, and whether Laplace's approximation held."""
+"""Whether the posterior was accurate enough for the fit that it gave; and if not, a better one, or a status."""
 
 import dataclasses
 import functools
+import math
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._api.refinement import (
+    NOTABLE_CHANGE,
+    SMOOTHER,
+    TOLERATED,
+    finer_rules,
+    settle,
+    too_many_modes,
+    with_every_mode,
+    with_posterior,
+)
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import weighted_sum
@@ -18,61 +29,123 @@ from emjax._jax.control import vmap
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Fit, stalled_if
-from emjax.posteriors import Quadrature
-from emjax.posteriors._censored import Censored
 from emjax.posteriors._laplace import APPROXIMATE, Expanded
-from emjax.posteriors._mixed import Mixed
 
-#: A finer rule that moves the estimates by more standard errors than this, or the log-likelihood by more than
-#: this, changes digits that people report.
-_NOTABLE_SHIFT, _NOTABLE_CHANGE = 0.01, 0.05
-#: Beyond this many standard errors, what was found is a maximum of the rule and not of the likelihood.
-_FALSE_SHIFT = 0.1
-#: Laplace's approximation always has some bias. With this many standard errors, a 95% interval covers about 92%.
+#: A finer rule that moves the estimates by more standard errors than this changes digits that people report.
+_NOTABLE_SHIFT = 0.01
+#: An approximation that the user chose may have some bias. With this many standard errors, a 95% interval covers
+#: about 92%.
 _POOR_SHIFT = 0.5
+#: The user is told if their nodes change the log-likelihood by this much.
+_REPORTED_CHANGE = 0.05
+
+_with_sharpness = compiled(lambda problem, point: with_sharpness(LogPosterior(problem), point))
+_params = compiled(lambda coordinates, x: coordinates.from_free(x))
 
 
-def against_finer_rule(problem: Problem, point: Point, fit: Fit) -> tuple[Fit, list[str]]:
-    """The fit, `STALLED` if emjax's own choice of nodes misled it; and a warning if more nodes would matter."""
-    posterior = problem.model.posterior
-    if isinstance(posterior, Expanded):
-        return fit, _against_quadrature(problem, point, fit)
+class Verdict(NamedTuple):
+    better: Problem | None = None  # to go on with
+    fault: str | None = None  # why the fit cannot stand as it is
+    note: str | None = None  # a lesser error, which the user chose
+
+    def applied(self, fit: Fit) -> tuple[Fit, list[str]]:
+        """The fit, `STALLED` if it is at fault; and the warnings."""
+        if self.fault is None or not fit.converged:
+            return fit, [text for text in (self.fault, self.note) if text]
+        fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=np.array(np.nan)))
+        return stalled_if(np.True_, fit), [f"The fit did not converge (STALLED). {self.fault}"]
+
+
+class _Height(NamedTuple):
+    log_likelihood: Any
+    score: Any
+
+
+def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
+    """Of the best start's last point."""
     # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
-    stationary = int(fit.status) in (Status.CONVERGED, Status.STALLED, Status.SADDLE)
-    if not (isinstance(posterior, Quadrature | Mixed | Censored) and stationary and point.second_order):
-        return fit, []
-    if (finer := posterior._finer()) is None:
-        return fit, []
-    model = dataclasses.replace(problem.model, posterior=finer)
-    unscaled = not np.any(point.proximity.sharpness)
-    shift, change = _moved_by(dataclasses.replace(problem, model=model), point, unscaled=unscaled)
-    if shift <= _NOTABLE_SHIFT and abs(change) <= _NOTABLE_CHANGE:
-        return fit, []
-    owner = "Censored" if isinstance(posterior, Censored) else "Quadrature"
-    note = (
-        f"{owner}'s {posterior._count()} nodes are too few: with {finer._count()}, the estimates move by about "
-        f"{shift:.2g} standard errors and the log-likelihood by {change:.2g}. Raise nodes."
+    if int(fit.status) not in (Status.CONVERGED, Status.STALLED, Status.SADDLE) or point.local is None:
+        return Verdict()
+    posterior = problem.model.posterior
+    covered = (
+        with_every_mode(problem, _params(problem.coordinates, point.x))
+        if posterior._may_miss_modes
+        else problem
     )
-    if not (fit.converged and shift > _FALSE_SHIFT and posterior._by_default()):
-        return fit, [note]
-    fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=shift))
-    return stalled_if(np.True_, fit), [f"The fit did not converge (STALLED). {note}"]
+    if covered is None:
+        return Verdict(fault=too_many_modes(problem))
+    if covered is not problem:
+        return Verdict(
+            covered, "The posterior of z has modes that the fit has missed. Start again from this result."
+        )
+    if isinstance(posterior, Expanded):
+        return _of_laplace(problem, point, fit)
+    if posterior._exact:
+        return Verdict()
+    if point.second_order and not np.any(point.proximity.sharpness):
+        point = _with_sharpness(problem, point)
+    return (_of_own_rule if posterior._by_default() else _of_chosen_rule)(problem, point)
+
+
+def _of_own_rule(problem: Problem, point: Point) -> Verdict:
+    # Weights that are all small make every error small, but the estimates are to be the same.
+    lightness = max(1.0, float(problem.units.real / problem.units.total()) / TOLERATED)
+
+    def gap(first: _Height, second: _Height) -> float:
+        shift, change = _moved(point, first, second)
+        return np.maximum(
+            shift * math.sqrt(lightness) / _NOTABLE_SHIFT, abs(change) * lightness / NOTABLE_CHANGE
+        )
+
+    found = _Height(point.log_likelihood, point.score)
+    better, _, error = settle(
+        problem, found, finer_rules(problem), lambda other: _height(other, point.x), gap
+    )
+    if better is problem and error <= TOLERATED:
+        return Verdict()
+    fault = f"{problem.model.posterior._resolution()} are too few, and more cannot be afforded. {SMOOTHER}"
+    return Verdict(None if better is problem else better, fault)
+
+
+def _of_chosen_rule(problem: Problem, point: Point) -> Verdict:
+    posterior = problem.model.posterior
+    other = posterior._finer() or posterior._coarser()
+    assert other is not None
+    found = _height(with_posterior(problem, other), point.x)
+    shift, change = _moved(point, _Height(point.log_likelihood, point.score), found)
+    if shift <= _NOTABLE_SHIFT and abs(change) <= _REPORTED_CHANGE:
+        return Verdict()
+    text = (
+        f"{posterior._resolution()} are too few: with {other._resolution()}, the estimates move by about {shift:.2g} "
+        f"standard errors and the log-likelihood by {change:.2g}. Raise nodes, or leave them to emjax."
+    )
+    # The finer rule has an error too, most likely in the same direction.
+    return Verdict(note=text) if shift <= _POOR_SHIFT / 2 else Verdict(fault=text)
 
 
 @compiled
-def _moved_by(problem: Problem, point: Point, *, unscaled: bool) -> tuple[Array, Array]:
-    point = with_sharpness(LogPosterior(problem), point) if unscaled else point
+def _height(problem: Problem, x: Array) -> _Height:
+    point = LogPosterior(problem, None).at(x)
+    return _Height(point.log_likelihood, point.score)
+
+
+def _moved(point: Point, first: _Height, second: _Height) -> tuple[float, float]:
+    """Between two rules: by how many standard errors the estimates move, and how the log-likelihood changes."""
     assert point.local is not None
-    other, spectrum = LogPosterior(problem, None).at(point.x), point.local.spectrum
-    push = other.score - point.score
-    shift = push / jnp.sqrt(point.local.proximity.sharpness) if spectrum is None else push @ spectrum.root()
-    return jnp.linalg.norm(shift), other.log_likelihood - point.log_likelihood
+    push, spectrum = second.score - first.score, point.local.spectrum
+    change = float(second.log_likelihood - first.log_likelihood)
+    if not point.second_order:
+        return 0.0, change
+    shift = push / np.sqrt(point.proximity.sharpness) if spectrum is None else push @ spectrum.root()
+    return float(np.linalg.norm(shift)), change
 
 
-def _against_quadrature(problem: Problem, point: Point, fit: Fit) -> list[str]:
+def _of_laplace(problem: Problem, point: Point, fit: Fit) -> Verdict:
     spectrum = point.local and point.local.spectrum
     if not (fit.converged and APPROXIMATE in (fit._details.likelihood or "") and point.second_order):
-        return []
+        return Verdict()
+    if not np.any(point.proximity.sharpness):
+        point = _with_sharpness(problem, point)
     change, push = _correction(problem, point.x)
     shifts = (
         push / np.sqrt(point.proximity.sharpness)
@@ -82,17 +155,17 @@ def _against_quadrature(problem: Problem, point: Point, fit: Fit) -> list[str]:
     errors = 1 if spectrum is None else np.linalg.norm(spectrum.root(), axis=1)
     shifts = np.nan_to_num(np.abs(shifts) / errors)
     if shifts.max() <= _POOR_SHIFT:
-        return []
+        return Verdict()
     remedy = (
-        "Raise nodes."
+        "Raise nodes, or leave them to emjax."
         if problem.model.posterior._independent
-        else "With one factor, group the rows and use Quadrature."
+        else "Where the factors nest, make each level of the outermost one a unit, and use MCMC."
     )
-    return [
-        f"Laplace's approximation is poor here, as it is where each effect has little data, such as a few binary "
+    return Verdict(
+        fault=f"Laplace's approximation is poor here, as it is where each effect has little data, such as a few binary "
         f"outcomes. The exact likelihood would move {problem.coordinates.names[shifts.argmax()]} by roughly "
         f"{shifts.max():.2g} standard errors, and differ by about {change:.2g}. {remedy}"
-    ]
+    )
 
 
 @compiled
