@@ -16,6 +16,7 @@ from emjax._api.alignment import aligner
 from emjax._api.fit import fit
 from emjax._api.inputs import adapted, check_model, read_key, read_table, with_functions_wrapped
 from emjax._api.predict import log_likelihood
+from emjax._api.refinement import accurate_model
 from emjax._api.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
@@ -125,7 +126,7 @@ def bootstrap(
     entries = sum(leaf.size for leaf in jax.tree.leaves(params))
     check_numbers(replicates * entries, "The replicates", "Ask for fewer.")
     log_likelihood(model, data, params, weights=weights)  # inside the batch, bad input would be only a status
-    prepared = with_functions_wrapped(dataclasses.replace(model, prepare=None))
+    prepared = with_functions_wrapped(dataclasses.replace(accurate_model(model, table, params), prepare=None))
     if kind == "parametric":
         source = Source.of(model, table, params)
         batch, like = functools.partial(_simulated, prepared, source, key), source.template

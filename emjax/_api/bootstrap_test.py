@@ -15,6 +15,7 @@ from jax import Array
 
 from emjax._api.fit import fit
 from emjax._api.inputs import adapted, free_coordinates, read_key, read_table, with_functions_wrapped
+from emjax._api.refinement import accurate_model
 from emjax._api.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
 from emjax._data.columns import ColumnOrder
 from emjax._errors import InputError, ModelError
@@ -107,7 +108,10 @@ def bootstrap_test(
     simulated = np.full(replicates, np.nan)
     if np.isfinite(statistic):
         models = [
-            with_functions_wrapped(dataclasses.replace(model, prepare=None)) for model in (null, alternative)
+            with_functions_wrapped(
+                dataclasses.replace(accurate_model(model, table, own._estimates), prepare=None)
+            )
+            for model, own in ((null, small), (alternative, large))
         ]
         batch = functools.partial(_simulated, source, models, for_replicates, restarts=restarts)
         simulated = replicated(batch, source.template, replicates, restarts)

@@ -25,10 +25,11 @@ from emjax._fitting.draws import MAX_DRAWS
 from emjax._jax.compiled import compiled
 from emjax._jax.control import along_rows, is_plain, vmap
 from emjax._jax.jaxprs import tracing
-from emjax._jax.precision import epsilon
+from emjax._jax.precision import by_precision, epsilon
+from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._settings import Settings
 from emjax.posteriors import Discrete
-from emjax.posteriors._degree import exceeds_degree, has_steps
+from emjax.posteriors._degree import exceeds_degree, has_steps, shifts_a_jump
 from emjax.posteriors._laplace import Expanded, Expansion
 from emjax.posteriors._mixed import Mixed
 from emjax.posteriors._sequential import Sequential
@@ -37,9 +38,11 @@ from emjax.posteriors._sequential import Sequential
 _ON_A_GRID, _SCATTERED, _BY_DRAWS = 1e-3, 3e-3, 0.05
 #: The numbers of scattered points to try. Under a transform, where none can be compared, the second is taken.
 _COUNTS = (2**10, 2**12, 2**14, 2**16, 2**18)
-#: A function's spread is its mean absolute deviation, plus this share of its standard deviation. Without that, the mean
-#: of what is rarely other than zero would be wanted to as many digits as any other.
+#: A function's spread is its mean absolute deviation. One that is mostly zero gets this share of its standard deviation
+#: too, or the mean of a rare event would be wanted to as many digits as any other.
 _OF_THE_SD = 0.05
+#: In float64 and float32: points of so little weight are the last that a rule keeps. A mean must not rest on them.
+_LAST_WEIGHT = (1e-35, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,9 @@ def means_of(
     if not is_plain():
         problem = with_posterior(problem, scattered) if scattered and stepped else problem
         found = _means(problem, params, key, quantity, past=past)
-        return found.mean, ~_any_beyond(found, weights)
+        jumps = quantity.fn is not None and (stepped or problem.sampled)
+        sources = _moving_a_jump(problem, params, quantity) if jumps else []
+        return with_unknown_slope(found.mean, sources), ~_any_beyond(found, weights)
 
     def measure(problem: Problem) -> Means:
         found = _means(problem, params, key, quantity, past=past)
@@ -84,7 +89,9 @@ def means_of(
     found = measure(problem)
     if problem.sampled and more_draws:
         found = _by_enough_draws(problem, key, found, measure)
-    elif _any_beyond(found, weights) or (not posterior._exact and (quantity.fn or posterior._by_default())):
+    elif _any_beyond(found, weights) or (
+        not posterior._exact and found.flat is not None and (quantity.fn or posterior._by_default())
+    ):
         _, found, error = settle(
             problem, found, finer_rules(problem), measure, lambda *two: _gap(*two, weights) / _ON_A_GRID
         )
@@ -149,6 +156,19 @@ def _has_steps(problem: Problem, quantity: Quantity) -> bool:
             (params, obs),
             z.mode if isinstance(z, Expansion) else z,
         )
+
+
+def _moving_a_jump(problem: Problem, params: Any, quantity: Quantity) -> list[Any]:
+    """The leaves that set where the function jumps. A mean over points has no slope by them, but the true one has."""
+    like, z, _, obs = problem.shapes
+    with tracing():
+        moves = shifts_a_jump(
+            lambda held, z: ravel_pytree(quantity(held[0], z, held[1]))[0],
+            (like, obs),
+            z.mode if isinstance(z, Expansion) else z,
+        )
+    leaves = jax.tree.leaves((params, problem.units.data))
+    return [leaf for leaf, own in zip(leaves, moves, strict=False) if own]
 
 
 def _counted(values: Array, weights: Array | None) -> Array:
@@ -224,6 +244,11 @@ def _with_spread(found: Means, values: Any, weight: Array) -> Means:
     values, weight = jax.lax.stop_gradient((jnp.concatenate(leaves, 2), weight[..., None]))
     mean = jnp.sum(weight * values, 0)
     deviation, variance = (jnp.sum(weight * jnp.abs(values - mean) ** power, 0) for power in (1, 2))
-    spread = deviation + _OF_THE_SD * jnp.sqrt(variance) + np.sqrt(epsilon()) * jnp.abs(mean)
+    spread = deviation + np.sqrt(epsilon()) * jnp.abs(mean)
+    rare = jnp.sum(weight * (values == 0), 0) > 0.5
+    last = jnp.sum(jnp.where(weight < by_precision(*_LAST_WEIGHT), weight * jnp.abs(values - mean), 0), 0)
+    spread = jnp.where(
+        rare, spread + _OF_THE_SD * jnp.sqrt(variance), jnp.where(last > _ON_A_GRID * spread, 0, spread)
+    )
     is_chance = jnp.all((values == 0) | (values == 1), 0)  # which is wanted to a fixed number of decimals
     return found._replace(flat=mean, spread=jnp.where(is_chance, 0.5, spread), variance=variance)

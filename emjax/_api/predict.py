@@ -25,6 +25,7 @@ from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
 from emjax._jax.control import along_rows, is_plain
 from emjax._jax.jaxprs import without_gradient
+from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
@@ -237,4 +238,5 @@ def _draw(call: Call, *, count: int) -> Any:
 
     limit = problem.chunk(problem.numbers_a_unit * count)
     z = without_gradient(lambda: problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs, chunk.row), limit))
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), call.blanked(z, True))
+    z = with_unknown_slope(call.blanked(z, True), (call.params, problem.units.data, model))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), z)

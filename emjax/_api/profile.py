@@ -100,8 +100,9 @@ def profile(
         )
         with collected():
             found = fit(penalised, data, start, weights=weights, tol=by_precision(1e-5, 3e-3), max_iter=2000)
-        # A stalled fit keeps its errors if its only fault is a coarse quadrature, which the whole profile shares.
-        coarse = found.inference is not None and np.isfinite(flat(found.stderr)).any()
+        # A stalled fit keeps its errors if its only fault is too few nodes. It counts if the user chose them.
+        chosen = not model.posterior._by_default() and found.inference is not None
+        coarse = chosen and np.isfinite(flat(found.stderr)).any()
         settled = found.converged or (found.status == Status.STALLED and (found._runs_away or coarse))
         height = float(found.log_likelihood + model._prior(found._estimates)) if settled else math.nan
         return _Point(float(quantity(found._estimates)), height, found._estimates), found
@@ -109,6 +110,10 @@ def profile(
     top, best = solve(params, 0.0, 0.0)
     if math.isnan(top.height):
         raise InputError("A profile starts from a maximum, but a fit from these parameters did not converge.")
+    if not (best.converged or best._runs_away):
+        warn(
+            "The nodes are too few for this model, so its profile is biased. Raise nodes, or leave them to emjax."
+        )
     stderr = math.nan if best.inference is None else float(best.inference.delta(quantity)[1])
     if stderr == 0:
         raise InputError(f"{name} is fixed, so it has no profile.")

@@ -13,23 +13,24 @@ from emjax._api.refinement import (
     NOTABLE_CHANGE,
     SMOOTHER,
     TOLERATED,
+    by_laplace,
     finer_rules,
+    is_gross,
+    laplace_error,
+    poor_laplace,
     settle,
     too_many_modes,
     with_every_mode,
     with_posterior,
+    without_laplace,
 )
-from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import weighted_sum
 from emjax._fitting.implicit import with_sharpness
 from emjax._fitting.status import Status
 from emjax._jax.compiled import compiled
-from emjax._jax.control import vmap
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Fit, stalled_if
-from emjax.posteriors._laplace import APPROXIMATE, Expanded
 
 #: A finer rule that moves the estimates by more standard errors than this changes digits that people report.
 _NOTABLE_SHIFT = 0.01
@@ -66,6 +67,8 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
     # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
     if int(fit.status) not in (Status.CONVERGED, Status.STALLED, Status.SADDLE) or point.local is None:
         return Verdict()
+    if (integrated := without_laplace(problem)) is not problem:
+        return Verdict(integrated)
     posterior = problem.model.posterior
     covered = (
         with_every_mode(problem, _params(problem.coordinates, point.x))
@@ -78,12 +81,12 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
         return Verdict(
             covered, "The posterior of z has modes that the fit has missed. Start again from this result."
         )
-    if isinstance(posterior, Expanded):
-        return _of_laplace(problem, point, fit)
-    if posterior._exact:
+    if posterior._exact and not by_laplace(problem):
         return Verdict()
     if point.second_order and not np.any(point.proximity.sharpness):
         point = _with_sharpness(problem, point)
+    if by_laplace(problem):
+        return _of_laplace(problem, point) if fit.converged else Verdict()
     return (_of_own_rule if posterior._by_default() else _of_chosen_rule)(problem, point)
 
 
@@ -140,44 +143,28 @@ def _moved(point: Point, first: _Height, second: _Height) -> tuple[float, float]
     return float(np.linalg.norm(shift)), change
 
 
-def _of_laplace(problem: Problem, point: Point, fit: Fit) -> Verdict:
-    spectrum = point.local and point.local.spectrum
-    if not (fit.converged and APPROXIMATE in (fit._details.likelihood or "") and point.second_order):
+def _of_laplace(problem: Problem, point: Point) -> Verdict:
+    assert point.local is not None
+    (change, push), spectrum = _correction(problem, point.x), point.local.spectrum
+    if not point.second_order:
+        shifts = 0 * push
+    elif spectrum is None:
+        shifts = push / np.sqrt(point.proximity.sharpness)
+    else:
+        shifts = spectrum.root() @ (push @ spectrum.root()) / np.linalg.norm(spectrum.root(), axis=1)
+    shifts = np.nan_to_num(np.abs(shifts))
+    if shifts.max() <= _POOR_SHIFT and not (
+        problem.model.posterior._by_default() and is_gross(problem, change)
+    ):
         return Verdict()
-    if not np.any(point.proximity.sharpness):
-        point = _with_sharpness(problem, point)
-    change, push = _correction(problem, point.x)
-    shifts = (
-        push / np.sqrt(point.proximity.sharpness)
-        if spectrum is None
-        else spectrum.root() @ (push @ spectrum.root())
-    )
-    errors = 1 if spectrum is None else np.linalg.norm(spectrum.root(), axis=1)
-    shifts = np.nan_to_num(np.abs(shifts) / errors)
-    if shifts.max() <= _POOR_SHIFT:
-        return Verdict()
-    remedy = (
-        "Raise nodes, or leave them to emjax."
-        if problem.model.posterior._independent
-        else "Where the factors nest, make each level of the outermost one a unit, and use MCMC."
-    )
-    return Verdict(
-        fault=f"Laplace's approximation is poor here, as it is where each effect has little data, such as a few binary "
-        f"outcomes. The exact likelihood would move {problem.coordinates.names[shifts.argmax()]} by roughly "
-        f"{shifts.max():.2g} standard errors, and differ by about {change:.2g}. {remedy}"
-    )
+    moved = f"move {problem.coordinates.names[shifts.argmax()]} by roughly {shifts.max():.2g} standard errors"
+    return Verdict(fault=poor_laplace(problem, f"{moved}, and differ by about {change:.2g}"))
 
 
 @compiled
 def _correction(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """With its gradient."""
-    model = problem.model
-
-    def total(x: Array, chunk: Chunk) -> Array:
-        assert isinstance(model.posterior, Expanded)
-        each = functools.partial(
-            model.posterior._correction, model._density, problem.coordinates.from_free(x)
-        )
-        return weighted_sum(chunk.weight, vmap(each, chunk.obs))
-
-    return problem.units.sum(lambda chunk: jax.value_and_grad(total)(x, chunk), problem.generic_chunk(16))
+    """Laplace's error, with its gradient."""
+    error = jax.value_and_grad(
+        lambda x, chunk: laplace_error(problem, problem.coordinates.from_free(x), chunk)
+    )
+    return problem.units.sum(functools.partial(error, x), problem.generic_chunk(16))

@@ -10,16 +10,27 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._api.inputs import pose
+from emjax._data.read import Table
 from emjax._errors import ModelError
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.units import weighted_sum
 from emjax._jax.compiled import compiled
 from emjax._jax.control import vmap
+from emjax._model import Model
+from emjax._reports.assemble import described
+from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._base import Posterior
+from emjax.posteriors._laplace import APPROXIMATE, Expanded
+from emjax.posteriors._multilevel import Multilevel
+from emjax.posteriors._one_factor import OneFactor
 from emjax.posteriors._peaks import ROOMS, count_peaks, has_valley
+from emjax.posteriors._sequential import PathDensity
 
 T = TypeVar("T")
 
@@ -29,6 +40,9 @@ NOTABLE_CHANGE, _NOTABLE_FOR_A_UNIT = 5e-3, 1e-3
 TOLERATED = 10
 #: The share of a unit's mass from which a mode is covered: by emjax's own rule; and by chains, or the user's nodes.
 _LEAST_MASS, _LEAST_MASS_IF_CHOSEN = 1e-6, 1e-3
+#: Laplace's error grows with the data, and mostly cancels between models. It is gross if it exceeds both of these: what
+#: AIC charges for two parameters; and, for each effect, about half of what binary pairs give.
+_GROSS_IN_ALL, _GROSS_FOR_AN_EFFECT = 2.0, 0.01
 #: The numbers in a pass, and in one unit, beyond which a rule is not refined again.
 _MOST_NUMBERS, _MOST_IN_A_UNIT = 2**32, 2**27
 
@@ -42,7 +56,52 @@ class Settled(NamedTuple, Generic[T]):
 
 
 def with_posterior(problem: Problem, posterior: Posterior) -> Problem:
-    return dataclasses.replace(problem, model=dataclasses.replace(problem.model, posterior=posterior))
+    return dataclasses.replace(problem, model=_replaced(problem.model, posterior))
+
+
+def _replaced(model: Model, posterior: Posterior) -> Model:
+    own = PathDensity(posterior) if isinstance(posterior, Multilevel) else model.log_joint
+    return dataclasses.replace(model, log_joint=own, posterior=posterior)
+
+
+def by_laplace(problem: Problem) -> bool:
+    """Whether the likelihood is Laplace's approximation, and may not be exact."""
+    return APPROXIMATE in (described(problem) or "")
+
+
+def without_laplace(problem: Problem) -> Problem:
+    """With quadrature in its place, where that can be had and the user did not ask for Laplace's approximation."""
+    posterior = problem.model.posterior
+    if not (isinstance(posterior, Multilevel) and posterior._by_default() and by_laplace(problem)):
+        return problem
+    better = OneFactor.of(posterior, problem.units.data)
+    return problem if better is None else with_posterior(problem, better)
+
+
+def is_gross(problem: Problem, error: Any) -> bool:
+    """Whether so large an error in the log-likelihood shows Laplace's approximation to be unfit for this model."""
+    effects = sum(leaf.size for leaf in jax.tree.leaves(problem.shapes[1].mode))
+    return bool(abs(error) > max(_GROSS_IN_ALL, _GROSS_FOR_AN_EFFECT * effects))
+
+
+def laplace_error(problem: Problem, params: Any, chunk: Chunk) -> Array:
+    """About what the log-likelihood of these units lacks."""
+    model = problem.model
+    assert isinstance(model.posterior, Expanded)
+    each = functools.partial(model.posterior._correction, model._density, params)
+    return weighted_sum(chunk.weight, vmap(each, chunk.obs))
+
+
+def poor_laplace(problem: Problem, evidence: str) -> str:
+    posterior = problem.model.posterior
+    if posterior._independent:
+        remedy = "Raise nodes, or leave them to emjax."
+    else:
+        remedy = "Where the factors nest, make each level of the outermost one a unit, and use MCMC."
+    return (
+        "Laplace's approximation is poor here, as it is where each effect has little data, such as a few binary "
+        f"outcomes. The exact likelihood would {evidence}. {remedy}"
+    )
 
 
 def with_every_mode(problem: Problem, params: Any) -> Problem | None:
@@ -93,10 +152,17 @@ def settle(
 
 def accurate(problem: Problem, params: Any) -> Problem:
     """Outside a fit: with a posterior whose likelihood is right here, unless the user chose its nodes."""
-    covered = with_every_mode(problem, params)
+    covered = with_every_mode(without_laplace(problem), params)
     if covered is None:
         raise ModelError(too_many_modes(problem))
     posterior = covered.model.posterior
+    if (
+        posterior._by_default()
+        and by_laplace(covered)
+        and is_gross(covered, error := _lacking(covered, params))
+    ):
+        advice = poor_laplace(covered, f"differ by about {error:.2g}")
+        raise ModelError(f"{advice} Or pass nodes=1, to accept the approximation.")
     if posterior._exact or not posterior._by_default():
         return covered
     settled = settle(
@@ -112,6 +178,15 @@ def accurate(problem: Problem, params: Any) -> Problem:
             f"afforded. {SMOOTHER}"
         )
     return settled.problem
+
+
+def accurate_model(model: Model, table: Table, params: Any) -> Model:
+    """For fits that cannot refine their own posterior, as under `vmap`: with one that is `accurate` near them."""
+    if model.posterior._independent and not model.posterior._may_miss_modes:
+        return model  # it approximates nothing
+    problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
+    better = accurate(problem, params)
+    return model if better is problem else _replaced(model, better.model.posterior)
 
 
 SMOOTHER = (
@@ -138,6 +213,11 @@ def _most(problem: Problem, params: Any, *, search: Callable[..., Array], **opti
         ).max()
 
     return problem.units.stack(part, problem.generic_chunk(4), None).max()
+
+
+@compiled
+def _lacking(problem: Problem, params: Any) -> Array:
+    return problem.units.sum(functools.partial(laplace_error, problem, params), problem.generic_chunk(16))
 
 
 @compiled

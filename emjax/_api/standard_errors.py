@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table, with_functions_wrapped
+from emjax._api.refinement import accurate
 from emjax._checking import refusals
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
@@ -89,6 +90,7 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
         found, own = refusals.audited_at(problem, x, key)
         refusals.raise_if_unsound(problem, found, own, key)
         refusals.raise_if_impossible(problem, found, own, "at these parameters")
+        problem = accurate(problem, own)
         objective = LogPosterior(problem if found.mismatch <= 1 else problem.generic(), derived=True)
         if (point := objective.at(x)).imprecise:
             point = (objective := LogPosterior(problem.generic(), derived=True)).at(x)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api.inputs import free_coordinates, pose
+from emjax._api.refinement import accurate_model
 from emjax._checking import refusals
 from emjax._data.chunks import counting_from
 from emjax._data.read import Table
@@ -85,6 +86,7 @@ def fit_stream(
             warn(note if whole else f"On the first units of the stream: {note}")
         return fit
 
+    model = accurate_model(model, Table(*jax.device_put((head.data, head.weights)), None), fit._estimates)
     coordinates = free_coordinates(model, fit._estimates)
     x = coordinates._placed(fit._estimates, start_margin(), "init")
     pooled = coordinates.size <= DENSE_LIMIT

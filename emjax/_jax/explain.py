@@ -9,6 +9,13 @@ import jax.numpy as jnp
 
 from emjax._errors import ModelError
 
+#: From JAX's errors for a derivative that it cannot take. They have no class of their own.
+_NO_DERIVATIVE = (
+    "forward-mode autodiff",
+    "Reverse-mode differentiation does not work",
+    "callbacks do not support JVP",
+)
+
 
 @contextlib.contextmanager
 def traceable() -> Iterator[None]:
@@ -25,6 +32,14 @@ def traceable() -> Iterator[None]:
             "One of your functions needs a Python value where JAX has only a traced one: in an if, a range, a "
             "list's index, a shape or the math module. Use jnp.where(condition, a, b), jnp.array([a, b])[z] and "
             "jax.numpy's functions. The traceback above has the line."
+        ) from error
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if not any(text in str(error) for text in _NO_DERIVATIVE):
+            raise
+        raise ModelError(
+            "One of your functions lacks a derivative: emjax needs both forward mode and reverse mode. "
+            "odeint and custom_vjp have no forward mode, while_loop has no reverse mode, and a callback has neither. "
+            "Use lax.scan with a fixed number of steps, jax.custom_jvp, or diffrax with DirectAdjoint."
         ) from error
 
 

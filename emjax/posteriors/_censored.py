@@ -18,6 +18,7 @@ from jax import Array
 from emjax._errors import ModelError
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, float_type, impossible
+from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._settings import whole_number
 from emjax.posteriors._base import LogJoint, Points, Posterior, check_function, self_weighted
 from emjax.posteriors._interval import Map, highest, map_for
@@ -158,7 +159,8 @@ class Censored(Posterior):
             best = z[jnp.nanargmax(density(z))]
             return highest(density, jnp.where(z < best, z, low).max(), jnp.where(z > best, z, high).min())
 
-        return jnp.where(low == high, low, without_gradient(near_the_best_node))
+        mode = with_unknown_slope(without_gradient(near_the_best_node), (params, obs))
+        return jnp.where(low == high, low, mode)
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         """Nodes by weight, each spread over its cell; and one of several such, by its own density."""

@@ -15,45 +15,39 @@ import numpy as np
 from jax import Array
 
 from emjax._jax.control import all_finite, take
-from emjax._jax.graph import Graph
+from emjax._jax.graph import Graph, Node, Step
 from emjax._jax.precision import by_precision
 from emjax.posteriors._base import Posterior
 
 #: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
 _SPACINGS = np.array([0.3, -2.0, 9.0])
-#: Operations that jump or bend where a real input crosses some value.
-_STEPS = frozenset(
-    {
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "floor",
-        "ceil",
-        "round",
-        "sign",
-        "rem",
-        "argmax",
-        "argmin",
-        "abs",
-        "max",
-        "min",
-        "clamp",
-    }
-    | {"sort", "top_k"}
-)
+#: Operations that jump where a real input crosses some value, and those that only bend there.
+_JUMPS = frozenset({"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"})
+_BENDS = frozenset({"abs", "max", "min", "clamp", "sort", "top_k"})
 
 
 def has_steps(fn: Callable[[Any, Any], Array], held: Any, z: Any) -> bool:
-    """Whether `fn(held, z)` takes a step or a sharp bend in the real entries of z, by its operations."""
+    """Whether `fn(held, z)` jumps or bends sharply in the real entries of z, by its operations."""
     graph = Graph(fn, held, z)
-    moving = {node for node in graph.data if node.real}
+    return bool(_reached(graph, graph.data, _JUMPS | _BENDS))
+
+
+def shifts_a_jump(fn: Callable[[Any, Any], Array], held: Any, z: Any) -> list[bool]:
+    """For each leaf of `held`: whether it sets a place at which `fn(held, z)` jumps in z."""
+    graph = Graph(fn, held, z)
+    jumps = _reached(graph, graph.data, _JUMPS)
+    return [bool(jumps and jumps & _reached(graph, [leaf], _JUMPS)) for leaf in graph.params]
+
+
+def _reached(graph: Graph, inputs: list[Node], names: frozenset[str]) -> set[Step]:
+    """The operations of these names, or that cut a real number to a whole one, which vary with the real inputs."""
+    moving, found = {node for node in inputs if node.real}, set()
     for step, outputs in graph.steps():
         if moving.intersection(step.inputs):
-            if step.name in _STEPS or (step.name == "convert_element_type" and not outputs[0].real):
-                return True
+            if step.name in names or (step.name == "convert_element_type" and not outputs[0].real):
+                found.add(step)
             moving.update(node for node in outputs if node.real)
-    return False
+    return found
 
 
 def exceeds_degree(

@@ -15,20 +15,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._jax.degree import is_quadratic
 from emjax._jax.indices import Report, index_matters
+from emjax._jax.jaxprs import without_gradient
 from emjax.posteriors._base import LogJoint, Points, Posterior
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._grids import Grid, hermite
 from emjax.posteriors._mode import find_mode
 
 APPROXIMATE = "approximate, by Laplace's method"
 #: The nodes of the rule by which the approximation is checked, along each axis.
-_CHECK = np.polynomial.hermite_e.hermegauss(9)
+_CHECK_NODES = 9
+#: In that check, a node whose log density is this far below the mode's is left out, since its derivatives may overflow.
+_WEIGHTLESS = 50
 
 
 class Expansion(NamedTuple):
@@ -140,7 +143,9 @@ class Laplace(Expanded):
 
     def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         mode, root, _ = self._normal(density := self._density(log_joint, params, obs))
-        return lacking(lambda t: jax.vmap(density)(mode + t * root) - density(mode))
+        return lacking(
+            lambda t: jax.vmap(density)(mode + t[:, None] * root), len(mode), hermite(_CHECK_NODES, 1)
+        )
 
     def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
         zero = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
@@ -151,8 +156,13 @@ class Laplace(Expanded):
         )
 
 
-def lacking(change: Callable[[Array], Array]) -> Array:
-    """The sum over some axes of log ∫ exp(change(t)) dt / √2π. For a normal, the change is -t² / 2 and that is zero."""
-    nodes, weights = _CHECK
-    logs = jax.lax.map(change, jnp.asarray(nodes)).T + nodes**2 / 2 + np.log(weights / weights.sum())
-    return jax.nn.logsumexp(logs, -1).sum()
+def lacking(heights: Callable[[Array], Array], axes: int, grid: Grid) -> Array:
+    """The sum over the axes of log ∫ exp(heights(t) - heights(0)) dt / √2π, which is zero for standard normals.
+
+    `heights` takes a step along each axis, and gives the log density at the end of each.
+    """
+    heights, steps = jax.checkpoint(heights), jnp.broadcast_to(grid[0], (len(grid[0]), axes))
+    top = heights(jnp.zeros(axes))
+    usable = without_gradient(lambda: jax.lax.map(heights, steps) > top - _WEIGHTLESS)
+    logs = jnp.where(usable, jax.lax.map(heights, steps * usable) - top, -jnp.inf).T + grid[1]
+    return jnp.sum(jax.nn.logsumexp(logs, -1) - math.log(2 * math.pi) / 2)

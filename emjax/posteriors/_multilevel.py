@@ -26,12 +26,15 @@ from emjax._settings import Settings
 from emjax.posteriors._base import LogJoint
 from emjax.posteriors._elimination import ByLevel, Factored, Precision
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._grids import stretched
 from emjax.posteriors._laplace import APPROXIMATE, Expanded, Expansion, lacking
 
 RESTRICTED = "restricted (REML)"
 #: The search for the mode ends once a Newton step would gain this little for each effect. That step is still taken.
 _SETTLED = (1e-13, 1e-7)
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
+#: Of the rule that checks the approximation along each axis. It reaches 80 standard deviations, to meet other modes.
+_CHECK_NODES = 49
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +59,16 @@ class Multilevel(Expanded):
     log_row: Callable[[Any, Any, Any], Any]
     effects: tuple[Effects, ...]
     restricted: str | None
+    nodes: int | None = None  # one, if the user has accepted Laplace's approximation
 
     _arrays = ("effects",)
     _independent = False
 
     def _name(self) -> str:
         return "multilevel_model"
+
+    def _by_default(self) -> bool:
+        return self.nodes is None
 
     def _effort(self) -> int:
         return 16
@@ -172,7 +179,7 @@ class Multilevel(Expanded):
 
     def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
         if fn is None:
-            return self._mode(log_joint, params, obs), jnp.array(False)
+            return self._expansion(log_joint, params, obs)[0].mode, jnp.array(False)
         raise ModelError(
             "For a multilevel model, expect takes no fn. Average it over the results of emjax.draw."
         )
@@ -214,7 +221,11 @@ class Multilevel(Expanded):
                 return by_level(joint.rows(params, u)) + joint.levels(params, u)[name]
 
             roots = jax.vmap(covariance_root)(by_level(rows[:, own, own]) + levels[name])[0].swapaxes(0, 1)
-            return lacking(lambda t: (jax.vmap(heights)(t * roots) - heights(0 * roots[0])).ravel())
+            return lacking(
+                lambda t: jax.vmap(heights)(t.reshape(factor.size, -1, 1) * roots).ravel(),
+                factor.entries,
+                stretched(_CHECK_NODES, 1),
+            )
 
         return sum(map(of_factor, joint.nesting.factors, ends), jnp.zeros(()))
 

@@ -125,7 +125,7 @@ def test_one_node_is_the_approximation_of_glmer():
     np.testing.assert_allclose(fit.stderr["coef"], [0.232472, 0.306642, 0.326638, 0.427436], rtol=1e-4)
 
 
-def test_binary_pairs_are_warned_of():
+def test_one_node_on_binary_pairs_is_not_converged():
     random = np.random.default_rng(0)
     y = 1.0 * (random.logistic(size=(600, 2)) < 2 * random.normal(size=(600, 1)))
     model = em.Model(
@@ -134,7 +134,7 @@ def test_binary_pairs_are_warned_of():
         constraints=Positive(),
     )
     with pytest.warns(em.FitWarning, match="Laplace's approximation is poor"):
-        assert em.fit(model, y, 1.0).converged
+        assert em.fit(model, y, 1.0).status == em.Status.STALLED
 
 
 def layout(seed):

@@ -85,16 +85,16 @@ def test_chains_that_do_not_mix_are_reported(correlation):
     model = correlated(correlation)
     with pytest.warns(em.FitWarning, match="did not move, or did not mix"):
         assert not em.fit(model, Y, START, chunk_size=8).converged
-    with pytest.warns(em.FitWarning, match="did not move, or did not mix"):
+    with pytest.raises(em.ModelError, match="did not move, or did not mix"):
         em.expect(model, Y, MODE)
     assert np.isnan(traced_expect(model)).all()
 
 
 def test_one_slow_unit_is_named():
-    def kernel(key, params, z, y):  # an autocorrelation time of a hundred moves, in one unit
-        return normal_means.autoregression(jnp.where(y == Y[7], 0.98, 0), key, params, z, y)
+    def kernel(key, params, z, y):  # an autocorrelation time of a million moves, in one unit
+        return normal_means.autoregression(jnp.where(y == Y[7], 1 - 2e-6, 0), key, params, z, y)
 
-    with pytest.warns(em.FitWarning, match="at 1 of the units, first at row 7"):
+    with pytest.raises(em.ModelError, match="at 1 of the units, first at row 7"):
         em.expect(normal_means.model(MCMC(origin, kernel=kernel)), Y, MODE)
 
 

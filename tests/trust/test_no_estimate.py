@@ -87,11 +87,9 @@ def test_components_that_coincide_leave_their_weights_unidentified():
     assert tried > 15
 
 
-def test_a_maximum_that_only_the_default_quadrature_has_is_not_converged():
+def test_a_maximum_that_only_the_default_quadrature_has_is_left_behind():
     model, answers, log_likelihood = ordinary.item_response(
         np.random.default_rng(3), 101
     )  # one item is a step
     fit, text = noted(em.fit, model, answers)
-    assert abs(log_likelihood(fit.params) - fit.log_likelihood) > 0.1
-    assert fit.status == em.Status.STALLED and "25 nodes are too few" in text
-    assert "more nodes" in " ".join(fit.summary().split())
+    assert fit.converged and not text and abs(log_likelihood(fit.params) - fit.log_likelihood) < 0.01

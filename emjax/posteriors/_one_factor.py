@@ -1,0 +1,128 @@
+"""A multilevel model with one factor. Its levels are independent, so `Quadrature` integrates each as a unit."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._jax.control import along_rows, take
+from emjax._jax.jaxprs import without_gradient
+from emjax.posteriors._base import LogJoint
+from emjax.posteriors._laplace import Expansion
+from emjax.posteriors._multilevel import Multilevel
+from emjax.posteriors._peaks import Search
+from emjax.posteriors._quadrature import Quadrature
+
+#: The most rows, padding included, times points. They cannot be taken in chunks, since the data is one unit.
+_MOST_TERMS = 2**23
+#: With more entries in a level's effect, a product of nodes is too coarse to gain much.
+_MOST_ENTRIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class OneFactor(Multilevel):
+    """In its `Expansion`, `mode` holds the posterior means, and `cov` each level's points and their weights."""
+
+    _: KW_ONLY
+    rule: Quadrature
+    levels: int
+    longest: int  # the rows of the largest level, to which the others are padded
+    _exact = False
+    _may_miss_modes = True
+
+    @classmethod
+    def of(cls, posterior: Multilevel, data: Any) -> "OneFactor | None":
+        """None unless the model has this form, and is small enough. The labels must be readable."""
+        own, *others = posterior.effects
+        if others or posterior.restricted is not None or math.prod(own.shape) > _MOST_ENTRIES:
+            return None
+        counts, rule = (
+            np.bincount(np.ravel(data["nesting"].codes[own.name])),
+            Quadrature(own.shape)._refined(),
+        )
+        sizes = {"levels": len(counts), "longest": int(counts.max())}
+        return cls(posterior.log_row, (own,), None, rule=rule, **sizes)._with(rule)
+
+    def _with(self, rule: Quadrature | None) -> "OneFactor | None":
+        if rule is None or self.levels * self.longest * rule._size() > _MOST_TERMS:
+            return None
+        return dataclasses.replace(self, rule=rule)
+
+    def _finer(self) -> "OneFactor | None":
+        return self._with(self.rule._finer())
+
+    def _coarser(self) -> "OneFactor | None":
+        return self._with(self.rule._coarser())
+
+    def _around(self, modes: int) -> "OneFactor | None":
+        return self._with(self.rule._around(modes))
+
+    def _resolution(self) -> str:
+        return self.rule._resolution()
+
+    def _effort(self) -> int:
+        return self.rule._effort()
+
+    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> None:
+        return None
+
+    def _of_level(self, params: Any, effect: Array, level: Any) -> Array:
+        """The log-joint of one level's effect and rows."""
+        (own,), (rows, mask) = self.effects, level
+        terms = jax.vmap(lambda row: self.log_row(params, {own.name: effect}, row))(rows)
+        return jnp.where(mask, terms, 0).sum() + jnp.sum(own.log_density(params, effect))
+
+    def _by_level(self, fn: Callable[..., Any], obs: Any, *others: Any) -> Any:
+        """`fn(level, *others)`, stacked. A level is padded with its own first row."""
+        codes, place = obs["nesting"].codes[self.effects[0].name], jnp.arange(self.longest)
+        counts = jnp.bincount(codes, length=self.levels)[:, None]
+        mask, first = place < counts, jnp.cumsum(counts, 0) - counts
+        rows = take(obs["rows"], jnp.argsort(codes)[first + jnp.where(mask, place, 0)])
+        return jax.vmap(fn)((rows, mask), *others)
+
+    def _heights(self, params: Any, z: Array, level: Any) -> Array:
+        return jax.vmap(lambda effect: self._of_level(params, effect, level))(z)
+
+    def _expansion(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Expansion, Array]:
+        def integrated(level: Any) -> Any:
+            z, held, _, log_measure = without_gradient(
+                lambda: self.rule._points(self._of_level, params, level, None)
+            )
+            z = jnp.where(along_rows(held == 0, z), z[jnp.argmax(held)], z)  # where derivatives may be NaN
+            logits = jnp.where(held == 0, -jnp.inf, self._heights(params, z, level) + log_measure)
+            weight = jax.nn.softmax(logits)
+            return jnp.tensordot(weight, z, 1), (z, weight), jax.nn.logsumexp(logits)
+
+        mean, points, values = self._by_level(integrated, obs)
+        return Expansion({self.effects[0].name: mean}, None, points), values.sum()
+
+    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+        return self._by_level(lambda level, z, w: w @ self._heights(params, z, level), obs, *z.cov).sum()
+
+    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
+        means, _, (z, weight) = self._expansion(log_joint, params, obs)[0]
+        return means, jax.tree.map(
+            lambda mean: jnp.sqrt(jnp.sum(along_rows(weight, z) * (z - mean[:, None]) ** 2, 1)), means
+        )
+
+    def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        return self._by_level(
+            lambda level: self.rule._searched(search, self._of_level, params, level), obs
+        ).max()
+
+    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+        modes = self._by_level(lambda level: self.rule._mode(self._of_level, params, level), obs)
+        return {self.effects[0].name: modes}
+
+    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+        def drawn(level: Any, key: Array) -> Array:
+            return self.rule._draws(self._of_level, params, level, key, count)
+
+        z = self._by_level(drawn, obs, jax.random.split(key, self.levels))
+        return {self.effects[0].name: z.swapaxes(0, 1)}
