@@ -32,7 +32,10 @@ def quadratic_coordinates(problem: Problem) -> np.ndarray:
 def _quadratic_leaves(model: Model, coordinates: Coordinates, z: Any, obs: Any) -> list[bool]:
     def log_posterior(held: Any, moving: Any) -> Any:
         (pieces, obs), (chosen, z) = held, moving
-        leaves = (c._from_free(chosen.get(i, pieces[i]), shape) for i, (c, shape) in enumerate(coordinates._leaves()))
+        leaves = (
+            c._from_free(chosen.get(i, pieces[i]), shape)
+            for i, (c, shape) in enumerate(coordinates._leaves())
+        )
         params = coordinates._tree(leaves)
         return model._density(params, z, obs) + model._prior(params)
 

@@ -90,7 +90,13 @@ class Spectrum(NamedTuple):
 
 
 def decompose(
-    x: Array, score: Array, observed: Array, complete: Array, edges: Edges, count: Array, quadratic: Callable[[], np.ndarray]
+    x: Array,
+    score: Array,
+    observed: Array,
+    complete: Array,
+    edges: Edges,
+    count: Array,
+    quadratic: Callable[[], np.ndarray],
 ) -> Spectrum:
     """`count` is the number of observations. `quadratic()` marks the coordinates in which the likelihood is so."""
     boundary, eye = (
@@ -124,7 +130,9 @@ def decompose(
     if _CLEAR * rounding < _MOST_FLAT:  # in float32, no μ that might be called flat is clear of rounding
         faint = (fraction > _CLEAR * blur) & (fraction < _MOST_FLAT)
         real = real | unless_host_can_skip(
-            faint.any(), lambda: faint & (~quadratic() @ directions**2 < _MOST_OUTSIDE * xp.sum(directions**2, axis=0)), faint
+            faint.any(),
+            lambda: faint & (~quadratic() @ directions**2 < _MOST_OUTSIDE * xp.sum(directions**2, axis=0)),
+            faint,
         )
     stretch = xp.where(real, 1 / fraction, 1)
     basis = scale[:, None] * directions * xp.sqrt(stretch)

@@ -37,7 +37,11 @@ def normal_clusters(key: Array, x: Array, k: int, covariance: str) -> tuple[Arra
     else:
         log_joint, size = functools.partial(_independent, x, seen, covariance == "spherical"), 2 * d + 1
     family = Family(log_joint, functools.partial(_sides, x, seen), size)
-    views = jnp.stack([x, within_whitened(keys[4], x)]) if d > 1 and k > 2 and covariance != "spherical" else x[None]
+    views = (
+        jnp.stack([x, within_whitened(keys[4], x)])
+        if d > 1 and k > 2 and covariance != "spherical"
+        else x[None]
+    )
     first = jax.vmap(k_means, (None, 0, None))(keys[3], views, k)
     member = shaken(keys[1], searched(keys[2], family, first))
 
@@ -125,11 +129,7 @@ def _independent(x: Array, seen: Array, spherical: bool, member: Array) -> Array
         )
     variance = (squares + 2 * squares.sum(0) / (counts.sum(0) + 1)) / (counts + 2) + _rounding(x)
     constant = mean**2 / variance + jnp.log(variance)
-    return (
-        log_sizes(member)
-        + (mean / variance) @ x.T
-        - (1 / variance @ x.T**2 + constant @ seen.T) / 2
-    )
+    return log_sizes(member) + (mean / variance) @ x.T - (1 / variance @ x.T**2 + constant @ seen.T) / 2
 
 
 def _correlated(x: Array, seen: Array, products: Array, member: Array) -> Array:
