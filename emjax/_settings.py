@@ -4,9 +4,8 @@ Arrays, nested settings and `jax.tree_util.Partial`s are children, so their valu
 compilation. Everything else is static: functions by identity, the rest by value.
 """
 
-import copy
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import jax
@@ -96,10 +95,3 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     return int(value)
-
-
-def with_fields(settings: Settings, change: Callable[[Any], Any]) -> Any:
-    """A copy with `change` of each field, which is not checked again."""
-    other = copy.copy(settings)
-    vars(other).update((name, change(value)) for name, value in vars(settings).items())
-    return other

@@ -165,7 +165,9 @@ def _shaped(entries: np.ndarray, like: Any) -> Any:
     """The inverse of `flat`."""
     leaves, layout = jax.tree.flatten(like)
     parts = np.split(entries, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return layout.unflatten([part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)])
+    return jax.tree.unflatten(
+        layout, [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    )
 
 
 def _without_estimate(model: Model, table: Table, params: Any, key: Array, original: Any) -> Any:

@@ -177,9 +177,9 @@ def fit(
         )
         options: dict[str, Any] = {"inference": inference, "chunk_size": chunk_size, "fast_path": fast_path}
 
-        def head(*args: Any, **others: Any) -> Fit:
+        def head(model: Model, first: Any, **others: Any) -> Fit:
             order.check_start(ColumnOrder.of(init))
-            return fit(*args, init=init, restarts=restarts, key=key, progress=progress, **options | others)
+            return fit(model, first, init, restarts=restarts, key=key, progress=progress, **options | others)
 
         chunks = order.each(data, model.prepare, weights)
         scale = WeightScale.of(weights := None if weights is None else np.asarray(read_weights(weights)))

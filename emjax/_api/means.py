@@ -65,7 +65,7 @@ class Means(NamedTuple):
 
 def means_of(
     problem: Problem, params: Any, key: Array, quantity: Quantity, *, past: bool, more_draws: bool
-) -> tuple[Any, Array]:
+) -> tuple[Any, Any]:
     """Each unit's mean, and whether it is known. A plain call raises if it is not."""
 
     posterior, weights = problem.model.posterior, problem.units.weights
@@ -93,7 +93,11 @@ def means_of(
         not posterior._exact and found.flat is not None and (quantity.fn or posterior._by_default())
     ):
         _, found, error = settle(
-            problem, found, finer_rules(problem), measure, lambda *two: _gap(*two, weights) / _ON_A_GRID
+            problem,
+            found,
+            finer_rules(problem),
+            measure,
+            lambda one, other: _gap(one, other, weights) / _ON_A_GRID,
         )
         found = found if error <= 1 else _at_scattered_points(problem, measure)
     return found.mean, np.True_
@@ -184,7 +188,7 @@ def _any_beyond(found: Means, weights: Array | None) -> Array:
 @compiled
 def _gap(first: Means, second: Means, weights: Array | None) -> Array:
     """The largest change in a mean, as a share of its spread. What is NaN in both is the function's own NaN."""
-    if first.flat is None or second.flat is None:
+    if first.flat is None or second.flat is None or second.spread is None:
         return jnp.array(jnp.inf)
     same = (first.flat == second.flat) | (jnp.isnan(first.flat) & jnp.isnan(second.flat))
     shares = jnp.nan_to_num(jnp.abs(second.flat - first.flat) / second.spread, nan=jnp.inf)
@@ -202,8 +206,9 @@ def _means(problem: Problem, params: Any, key: Array, quantity: Quantity, *, pas
     model, posterior = problem.model, problem.model.posterior
 
     def fn(params: Any, z: Any, obs: Any) -> Any:
-        classes = quantity.fn is None and isinstance(posterior, Mixed)
-        return quantity(params, posterior._indicators(z) if classes else z, obs)
+        if quantity.fn is None and isinstance(posterior, Mixed):
+            z = posterior._indicators(z)
+        return quantity(params, z, obs)
 
     def beyond(obs: Any) -> Array:
         if quantity.fn is None or posterior._degree is None:

@@ -59,7 +59,7 @@ def _moves(problem: Problem, key: Array) -> int:
 
 
 @compiled
-def _trial(problem: Problem, params: Any, key: Array, moves: Array) -> tuple[Array, Array]:
+def _trial(problem: Problem, params: Any, key: Array, moves: Any) -> tuple[Array, Array]:
     def run() -> tuple[Array, Array]:
         sample = Sample(key, moves)
         _, chains = sum_over_chains(problem, sample, params, lambda _: jnp.zeros(()), problem.generic_chunk())

@@ -53,7 +53,8 @@ class Verdict(NamedTuple):
         """The fit, `STALLED` if it is at fault; and the warnings."""
         if self.fault is None or not fit.converged:
             return fit, [text for text in (self.fault, self.note) if text]
-        fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=np.array(np.nan)))
+        unknown: Any = np.array(np.nan)
+        fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=unknown))
         return stalled_if(np.True_, fit), [f"The fit did not converge (STALLED). {self.fault}"]
 
 
@@ -152,12 +153,12 @@ def _of_laplace(problem: Problem, point: Point) -> Verdict:
         shifts = push / np.sqrt(point.proximity.sharpness)
     else:
         shifts = spectrum.root() @ (push @ spectrum.root()) / np.linalg.norm(spectrum.root(), axis=1)
-    shifts = np.nan_to_num(np.abs(shifts))
-    if shifts.max() <= _POOR_SHIFT and not (
+    sizes = np.nan_to_num(np.abs(shifts))
+    if sizes.max() <= _POOR_SHIFT and not (
         problem.model.posterior._by_default() and is_gross(problem, change)
     ):
         return Verdict()
-    moved = f"move {problem.coordinates.names[shifts.argmax()]} by roughly {shifts.max():.2g} standard errors"
+    moved = f"move {problem.coordinates.names[sizes.argmax()]} by roughly {sizes.max():.2g} standard errors"
     return Verdict(fault=poor_laplace(problem, f"{moved}, and differ by about {change:.2g}"))
 
 

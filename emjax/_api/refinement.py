@@ -115,7 +115,9 @@ def with_every_mode(problem: Problem, params: Any) -> Problem | None:
     for room in ROOMS:
         if (count := int(_most(problem, params, search=count_peaks, room=room, least=least))) < room:
             covering = posterior._around(count) if count else posterior
-            return covering and (problem if covering == posterior else with_posterior(problem, covering))
+            if covering is None:
+                return None
+            return problem if covering == posterior else with_posterior(problem, covering)
     return None
 
 

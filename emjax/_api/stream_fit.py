@@ -86,7 +86,7 @@ def fit_stream(
             warn(note if whole else f"On the first units of the stream: {note}")
         return fit
 
-    model = accurate_model(model, Table(*jax.device_put((head.data, head.weights)), None), fit._estimates)
+    model = accurate_model(model, jax.device_put(Table(head.data, head.weights, None)), fit._estimates)
     coordinates = free_coordinates(model, fit._estimates)
     x = coordinates._placed(fit._estimates, start_margin(), "init")
     pooled = coordinates.size <= DENSE_LIMIT

@@ -4,6 +4,7 @@ A product of whole numbers wraps round when it overflows, as `income ** 2` does 
 with a large origin, such as a time in seconds, to a few distinct values.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ _LEAST_ORIGIN = 100
 #: Fewer values may lie close together by chance.
 _LEAST_VALUES = 8
 #: What each operation would give with no overflow, from its inputs as floats.
-_GROWING = {
+_GROWING: dict[str, Callable[..., Array]] = {
     "mul": lambda step, a, b: a * b,
     "square": lambda step, a: a * a,
     "integer_pow": lambda step, a: a ** step.params["y"],

@@ -87,7 +87,7 @@ def _unreading(model: Model, params: Any, z: Any, obs: Any) -> str | None:
         def depends_on(place: Any, mask: Any) -> bool:
             def of_mask(others: Any, mask: Array) -> Array:
                 obs = jax.tree.map_with_path(lambda path, leaf: mask if path == place else leaf, others[2])
-                return fn(*others[:2], obs)
+                return fn(others[0], others[1], obs)
 
             return Graph(of_mask, (params, z, obs), mask).output.on_data
 
@@ -116,7 +116,7 @@ def _count_padded(problem: Problem) -> Array:
 def _padding_matters(problem: Problem) -> bool:
     """Whether it changes the density to pad with a group's last row, where `group` has padded with its first."""
     data = jax.device_get(problem.units.data)
-    if not isinstance(data, dict) or np.ndim(data.get("mask")) != 2:
+    if not isinstance(data, dict) or np.ndim(data.get("mask", 0)) != 2:
         return False
     mask = data["mask"] != 0
     sizes, width = mask.sum(1), mask.shape[1]
@@ -137,7 +137,7 @@ def _padding_matters(problem: Problem) -> bool:
 
     # Other padding may mean something, as the time of a visit that was missed does.
     pairs = zip(*map(jax.tree.leaves, (groups, padded_with(0 * tried))), strict=True)
-    if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):
         return False
     first, last = (np.asarray(_densities(problem, own)) for own in (groups, padded_with(sizes[tried] - 1)))
     return bool(np.any(np.abs(first - last) > epsilon() ** 0.5 * (1 + np.abs(first))))

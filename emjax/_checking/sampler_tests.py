@@ -25,7 +25,7 @@ from emjax._jax.compiled import MANY_RUNS, compiled
 from emjax._jax.control import take
 from emjax._jax.host import Array
 from emjax._objective.objective import LogPosterior
-from emjax.posteriors._degree import exceeds
+from emjax.posteriors._degree import bends
 
 REPLICATES = 16
 _BLOCKS = 2
@@ -83,8 +83,8 @@ def balance(problem: Problem, x: Array, key: Array) -> tuple[Array, Array]:
         pairs = jnp.arange(len(draws))
         shifts = pilot[pairs % len(pilot)] - pilot[(pairs + 1 + pairs // len(pilot)) % len(pilot)]
         real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(z))
-        bends = exceeds(lambda point: density(point)[None], points, 1, 1) if real else jnp.array(True)
-        return jax.vmap(flow)(draws, shifts).mean(0), bends * 1.0
+        curved = bends(lambda point: density(point)[None], points, 1, 1) if real else jnp.array(True)
+        return jax.vmap(flow)(draws, shifts).mean(0), curved * 1.0
 
     def part(chunk: Chunk) -> tuple[Array, Array]:
         z = e_step(model, params, chunk).each(lambda params, z, obs: z, params)
@@ -93,5 +93,5 @@ def balance(problem: Problem, x: Array, key: Array) -> tuple[Array, Array]:
     def replicate(key: Array) -> tuple[Array, Array]:
         return map_over_draws(problem, Sample(key, _BLOCKS), params, part, problem.generic_chunk(4))
 
-    flows, bends = lax.map(replicate, jax.random.split(key, REPLICATES))
-    return flows, bends.any()
+    flows, curved = lax.map(replicate, jax.random.split(key, REPLICATES))
+    return flows, curved.any()

@@ -20,21 +20,14 @@ from emjax._jax.fingerprint import of_array
 #: Their globals hold caches, and nothing that a user sets.
 _LIBRARIES = {
     *sys.stdlib_module_names,
-    "emjax",
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    "optax",
-    "chex",
-    "blackjax",
+    *["emjax", "jax", "jaxlib", "numpy", "scipy", "optax", "chex", "blackjax"],
 }
 #: So many objects take about as long to visit as a program takes to trace. Code that reaches more is always traced.
 _MOST_OBJECTS = 200_000
 
 
 def readable_from(root: Any) -> Hashable:
-    """A value that differs from an earlier one if anything has changed that `root` can read. It keeps no array alive."""
+    """Differs from an earlier result if anything has changed that `root` can read. It keeps no array alive."""
     walk = _Walk()
     pending = [root]
     while pending or (pending := walk.attributes_of_modules()):
@@ -98,10 +91,9 @@ class _Walk:
         if type(item).__module__.startswith(("pandas", "polars")) and hasattr(item, "to_numpy"):
             return None, [np.asarray(item), [list(getattr(item, name, ())) for name in ("columns", "index")]]
         attributes = getattr(item, "__dict__", None)
-        if _is_library(
-            type(item).__module__, {"jax", "jaxlib"}
-        ):  # such as a jitted function, with its caches
-            return type(item), [attributes]
+        # Such as a jitted function, whose caches are no part of what it computes.
+        if _is_library(type(item).__module__, {"jax", "jaxlib"}):
+            return type(item).__qualname__, [attributes]
         parts = [*gc.get_referents(item), *([dict(item)] if isinstance(item, dict) else ())]
         return (None if attributes or any(part is not type(item) for part in parts) else repr(item)), parts
 

@@ -17,6 +17,7 @@ import numbers
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -94,9 +95,8 @@ class UserFunction:
         self._sources: list[Callable[[], Any]] = [lambda: fn]
         self._recordings: dict[Any, _Recording] = {}
         self._used: dict[Any, None] = {}  # the kinds of argument whose traces a program may hold
-        self._reads: Any = (
-            None  # if no trace shows all that it does: what it can read. Its identity counts too
-        )
+        #: If no trace shows all that it does: what it can read. Its identity then counts too.
+        self._reads: Any = None
         self._retired = self._changed = False
         if call := _CALL.get():
             call.wrappers.append(self)
@@ -277,8 +277,10 @@ def is_own(fn: Any) -> bool:
     """Whether emjax itself defines this. Its functions read no global that changes."""
     fn = fn.func if isinstance(fn, functools.partial) else fn
     # `functools.wraps` copies the module's name, but not the globals.
-    module = getattr(fn, "__globals__", {}).get("__name__") or getattr(fn, "__module__", None) or ""
-    return module.startswith("emjax.") and not isinstance(fn, UserFunction)
+    module = (
+        fn.__globals__.get("__name__") if isinstance(fn, FunctionType) else getattr(fn, "__module__", None)
+    )
+    return (module or "").startswith("emjax.") and not isinstance(fn, UserFunction)
 
 
 def _has_code(value: Any) -> bool:

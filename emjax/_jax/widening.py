@@ -100,6 +100,7 @@ def _wider(value: Any) -> Any:
 
 def _with_its_own_derivative(eqn: JaxprEqn) -> Any:
     """A custom rule is traced only when it is asked for, and must be widened then."""
+    inputs: list[Any]
     inputs, outputs = ([v.aval for v in variables] for variables in (eqn.invars, eqn.outvars))
     real = [i for i, aval in enumerate(inputs) if jax.dtypes.issubdtype(aval.dtype, np.floating)]
     value = functools.partial(_run, *opened(eqn.params["call_jaxpr"]))

@@ -186,7 +186,7 @@ def _sourced_params(fit: Fit) -> Any:
 
 
 # A field of a dataclass cannot be declared as a property.
-Fit.params = property(_sourced_params, lambda fit, value: vars(fit).update(params=value))  # type: ignore[misc]
+Fit.params = property(_sourced_params, lambda fit, value: vars(fit).update(params=value))
 
 
 @jax.tree_util.register_pytree_with_keys_class

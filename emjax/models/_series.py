@@ -66,7 +66,7 @@ def _index(table: Any) -> Any:
 
 def _rows_of(data: Any) -> list[tuple[Any, np.ndarray]]:
     """For each series whose rows had labels: their index, and which of them are in the data."""
-    parts = (data.get("mask"), data, data["y"]) if isinstance(data, Mapping) else (data,)
+    parts: Any = (data.get("mask"), data, data["y"]) if isinstance(data, Mapping) else (data,)
     for part in parts:
         if hasattr(part, "iloc"):
             return [(part.index, np.ones(len(part), bool))]

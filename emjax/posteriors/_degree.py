@@ -59,9 +59,9 @@ def exceeds_degree(
 ) -> Array:
     """Whether the vector `fn(z)` is visibly not of this degree, on lines through one unit's points.
 
-    In a dict of posteriors, only the Gaussian entries move. `least_size` is for the audit: see `_bends`.
+    In a dict of posteriors, only the Gaussian entries move. `least_size` is for the audit: see `bends`.
     """
-    test = exceeds if least_size is None else functools.partial(_bends, least_size=least_size)
+    test = exceeds if least_size is None else functools.partial(bends, least_size=least_size)
     return posterior._in_exact_entries(lambda fn, points: test(fn, points, degree), fn, points)
 
 
@@ -69,10 +69,10 @@ def exceeds(fn: Callable[[Any], Array], points: Any, degree: int) -> Array:
     """For a function whose mean is wanted. A line could pass by the region in which a step makes a difference."""
     if has_steps(lambda _, z: fn(z), (), take(points, 0)):
         return jnp.array(True)
-    return _bends(fn, points, degree)
+    return bends(fn, points, degree)
 
 
-def _bends(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
+def bends(fn: Callable[[Any], Array], points: Any, degree: int, least_size: float = 0) -> Array:
     """Differences are judged against the size of the values, or `least_size` if that is more."""
     stencil = np.array([(-1.0) ** i * math.comb(degree + 1, i) for i in range(degree + 2)])
     random = np.random.default_rng(0)

@@ -129,7 +129,7 @@ class Quadrature(Posterior):
     def _nodes(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
         """The adapted points, and their log weights against the flat measure."""
         (mode, root, log_volume), (standard, log_weight) = self._normal(log_joint, params, obs), self._grid()
-        return (mode + standard @ root).reshape(-1, *self.shape), log_weight + log_volume
+        return (mode + standard @ root).reshape(-1, *self.shape), log_volume + log_weight
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         return self_weighted(
@@ -234,7 +234,8 @@ class OneNode(Laplace):
         return rule and rule._around(modes)
 
     def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        return search(density := self._density(log_joint, params, obs), *self._normal(density)[:2])
+        density = self._density(log_joint, params, obs)
+        return search(density, *self._normal(density)[:2])
 
 
 def _adapted(log_joint: LogJoint, params: Any, obs: Any, *, shape: Any) -> tuple[Array, Array, Array]:
