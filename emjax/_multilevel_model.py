@@ -36,6 +36,7 @@ def multilevel_model(
     shapes: Mapping[str, Any] | None = None,
     *,
     restricted: str | None = None,
+    nodes: int | None = None,
     draw_effects: Mapping[str, Callable[[Array, Any], Any]] | None = None,
     **model_options: Any,
 ) -> Model:
@@ -43,7 +44,7 @@ def multilevel_model(
 
     The data is a DataFrame or a dict of columns, in which each factor's name is a column of labels. A name such as
     `"school:class"` has a level for each pair of labels. The likelihood is exact where the log-joint is quadratic in
-    the effects, and is Laplace's approximation otherwise.
+    the effects. Otherwise it is by quadrature for one factor, and Laplace's approximation for several.
 
     Args:
         log_row: `log_row(params, effects, row)`: one row's log density, given its own effect of each factor.
@@ -51,6 +52,7 @@ def multilevel_model(
         shapes: Of a level's effect, by factor. By default each is a scalar.
         restricted: The key of a leaf of the parameters to integrate out under a flat prior, as REML does with the
             fixed effects. The fit still gives its mode.
+        nodes: 1 asks for Laplace's approximation, however poor it is.
         draw_effects: For `simulate`, by factor: `fn(key, params)` draws one level's effect. A normal needs none.
         **model_options: Those of `Model` that do not concern units. `init(key, rows)` and `check_data(rows)` see
             the columns. `simulate(key, params, effects, row)` returns a new row.
@@ -80,6 +82,11 @@ def multilevel_model(
             raise ModelError(f"{argument} must be a dict by factor, of {list(log_effects)}; got {given!r}.")
     if own := [name for name in _OWN if name in model_options]:
         raise ModelError(f"multilevel_model takes no {own[0]}: it follows from the rows.")
+    if nodes not in (None, 1):
+        raise InputError(
+            f"With effects, nodes is 1 for Laplace's approximation, or is left to emjax; got {nodes!r}. "
+            "To choose a number, make each level of one factor a unit, as by= and z= do in a design."
+        )
     effects = []
     for name, fn in log_effects.items():
         check_function(f"log_effects[{name!r}]", fn, "fn(params, effect)")
@@ -87,7 +94,7 @@ def multilevel_model(
             raise ModelError(f"shapes[{name!r}] must be a tuple, such as (2,).")
         effects.append(Effects(name, shape, fn))
     posterior, options = (
-        Multilevel(Density(log_row, "log_row"), tuple(effects), restricted),
+        Multilevel(Density(log_row, "log_row"), tuple(effects), restricted, nodes),
         dict(model_options),
     )
     options["prepare"] = _Prepare(

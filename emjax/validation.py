@@ -14,8 +14,9 @@ from emjax._jax.control import is_plain, is_traced
 from emjax._jax.platform import is_on_accelerator
 from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
+from emjax._steps import steps_of
 
-__all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "whole_number"]
+__all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "steps_of", "whole_number"]
 
 
 def as_array(value: Any, name: str = "data", *, on_device: bool = False) -> Any:

@@ -23,7 +23,6 @@ from emjax._api.inputs import (
     pose,
     read_key,
     read_table,
-    warn_if_mask_unread,
     with_functions_wrapped,
 )
 from emjax._api.naming import with_names
@@ -226,7 +225,6 @@ def fit(
             raise_if_strained(problem)
         stack.enter_context(worth_optimising(problem.numbers >= _LARGE and coordinates.size > FEW_PARAMETERS))
         plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
-        warn_if_mask_unread(problem)
         check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
             raise InputError(

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,13 +18,11 @@ from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
-from emjax._jax.graph import Graph
 from emjax._jax.held import draws_starts
 from emjax._jax.precision import float_type
 from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
-from emjax._warnings import warn
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._sampler import MonteCarlo
@@ -163,36 +160,6 @@ def _survey(
         fast=fast,
     )
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
-
-
-def warn_if_mask_unread(problem: Problem) -> None:
-    """The padding that `group` adds would be counted as data."""
-    data, posterior = problem.units.data, problem.model.posterior
-    if (
-        not (isinstance(data, dict) and "mask" in data and posterior._derives_likelihood)
-        or problem.sequential
-    ):
-        return
-    if not (is_plain() and isinstance(data["mask"], Array)) or np.all(np.asarray(data["mask"])):
-        return
-    if not _reads_mask(problem):
-        warn(
-            'log_joint does not read obs["mask"], so the padding of short groups counts as data. Sum the rows as '
-            'jnp.where(obs["mask"], rows, 0).sum().',
-            UserWarning,
-        )
-
-
-@compiled
-def _reads_mask(problem: Problem) -> Array:
-    """Compiled, so that the model is traced for this only once."""
-    params, z, _, obs = problem.shapes
-
-    def joint(others: Any, mask: Array) -> Array:
-        params, z, obs = others
-        return problem.model._joint(params, z, {**obs, "mask": mask})
-
-    return jnp.array(Graph(joint, (params, z, obs), obs["mask"]).output.on_data)
 
 
 def check_unit(problem: Problem) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from emjax._api.evaluate import check_louis
-from emjax._api.precision import with_its_rounding
-from emjax._api.quadrature_error import judge
+from emjax._api.precision import swamping_origin, with_its_rounding
+from emjax._api.quadrature_error import Verdict, judge
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
 from emjax._evaluators.problem import Problem
@@ -77,8 +77,10 @@ def fit_plain(
         if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
             # It did as it was asked.
             notes = notes[int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :]
-        fit, coarse = verdict.applied(fit)
-    for note in notes + coarse:
+        if fault := swamping_origin(problem, fit):
+            verdict, notes = Verdict(fault=fault), []
+        fit, faults = verdict.applied(fit)
+    for note in notes + faults:
         warn(note)
     return jax.device_put(jax.tree.map(np.array, fit))
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from emjax._checking.audit import Audit
-from emjax._checking.capacity import strain
-from emjax._data.trees import path_name
+from emjax._checking.capacity import far_from_zero, strain
+from emjax._data.trees import flat, path_name
 from emjax._errors import InputError
 from emjax._evaluators.problem import Problem
-from emjax._jax.control import is_plain
+from emjax._jax.control import is_plain, unless_host_can_skip
 from emjax._jax.host import on_host, xp
 from emjax._jax.precision import by_precision
 from emjax._reports.result import Fit, stalled_if
@@ -38,16 +38,16 @@ def is_ruined(problem: Problem, found: Audit) -> Any:
 
 def raise_if_strained(problem: Problem) -> None:
     """For a plain call: refuses data that its types cannot hold."""
-    blurred, overflow = jax.device_get(strain(problem))
+    blurred, _, overflow = jax.device_get(strain(problem))
     if overflow:
         raise InputError(
             f"Arithmetic on the data's whole numbers overflows {by_precision('int64', 'int32')} inside the model. "
             "Pass those columns as floats."
         )
     if blurred.any():
-        path, _ = jax.tree.leaves_with_path(problem.units.unit)[np.argmax(blurred)]
         raise InputError(
-            f"float32 rounds {path_name('data', path)} to a few distinct values. Subtract an origin from it, {_REMEDY}"
+            f"float32 rounds {_first_leaf(problem, blurred)} to a few distinct values. "
+            f"Subtract an origin from it, {_REMEDY}"
         )
 
 
@@ -60,11 +60,34 @@ def raise_if_ruined(problem: Problem, found: Audit) -> None:
         )
 
 
+def swamping_origin(problem: Problem, fit: Fit) -> str | None:
+    """For a plain call: why the fit cannot stand, if a column's origin may have swamped its spread."""
+    if not (far := np.asarray(_swamped(problem, fit))).any():
+        return None
+    return (
+        f"{_first_leaf(problem, far)} has a column so far from zero that rounding hides its effect from that of a "
+        "constant. Subtract an origin from it."
+    )
+
+
+def _swamped(problem: Problem, fit: Fit) -> Any:
+    """The leaves of the data that are far from zero, if a direction seems flat. The fit may be far from its end."""
+    if fit.inference is None:
+        return np.False_
+    loose = fit.converged & xp.any(flat(fit.inference.unidentified))
+    return unless_host_can_skip(loose, lambda: loose & far_from_zero(problem), np.False_)
+
+
+def _first_leaf(problem: Problem, flags: Any) -> str:
+    return path_name("data", jax.tree.leaves_with_path(problem.units.unit)[np.argmax(flags)][0])
+
+
 def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
     """With the error of its log-likelihood, and `STALLED` if it is ruined."""
     ruined = is_ruined(problem, found)
+    doubtful = ruined if is_plain() else ruined | _swamped(problem, fit).any()
     return dataclasses.replace(
-        stalled_if(fit.converged & ruined, fit),
+        stalled_if(fit.converged & doubtful, fit),
         log_likelihood_error=xp.hypot(fit.log_likelihood_error, rounding_error(problem, found)),
         inference=fit.inference and fit.inference._withheld(ruined),
     )

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import free_coordinates, pose, read_key, read_table, with_functions_wrapped
 from emjax._api.refinement import accurate
+from emjax._api.weight_scale import WeightScale
 from emjax._checking import refusals
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
@@ -82,7 +83,8 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
         )
     pull = jax.vjp(lambda entries: ravel_pytree(read_params(fn(unravel(entries))))[0], entries)[1]
 
-    model = with_functions_wrapped(model)
+    scale = WeightScale.of(table.weights)
+    model, table = scale.model(with_functions_wrapped(model)), scale.table(table)
     coordinates = free_coordinates(model, params)
     x: Any = np.asarray(coordinates._placed(params, smallest_normal() ** 0.25, "params"))
     problem = pose(model, coordinates, table, fast=True, pad=True)
@@ -108,7 +110,7 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
             f"{len(lacking)} of the {len(value)} errors are NaN, the first at entry {lacking[0]}: the data do not "
             "determine those entries, or they lie on the boundary."
         )
-    return restore(value), restore(np.sqrt(np.array(variances, value.dtype)))
+    return restore(value), restore(np.sqrt(np.array(variances, value.dtype) * (scale.factor or 1)))
 
 
 def _variance(information: InformationInChart, slope: Any) -> float:

@@ -1,7 +1,8 @@
-"""Whether the data fits the types that it is computed in. Neither fault here shows in any value.
+"""Whether the data fits the types that it is computed in. No fault here shows in any value.
 
 A product of whole numbers wraps round when it overflows, as `income ** 2` does in int32. And float32 rounds a column
-with a large origin, such as a time in seconds, to a few distinct values.
+with a large origin, such as a time in seconds, to a few distinct values. Long before that, in either precision, such a
+covariate cannot be told from the intercept.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,9 @@ _LEAST_STEPS = 50
 _LEAST_ORIGIN = 100
 #: Fewer values may lie close together by chance.
 _LEAST_VALUES = 8
+#: In float64 and float32. A column whose origin is this many times its range may be collinear with a constant, to
+#: within the rounding of the information. That takes about 5e6 and 300 standard deviations.
+_FAR_ORIGIN = (1e5, 30)
 #: What each operation would give with no overflow, from its inputs as floats.
 _GROWING: dict[str, Callable[..., Array]] = {
     "mul": lambda step, a, b: a * b,
@@ -40,10 +44,9 @@ _POWERS = ("mul", "square", "integer_pow", "dot_general", "reduce_prod")
 
 
 class Strain(NamedTuple):
-    """For each leaf of the data, whether it is blurred; and whether some arithmetic on whole numbers overflows."""
-
-    blurred: Any
-    overflow: Any
+    blurred: Any  # for each leaf of the data
+    far: Any  # likewise: it has a column that is far from zero, which is harmless in most models
+    overflow: Any  # of some arithmetic on whole numbers
 
     def any(self) -> Any:
         return self.blurred.any() | self.overflow
@@ -52,8 +55,13 @@ class Strain(NamedTuple):
 def strain(problem: Problem) -> Strain:
     """It takes a pass only in float32, or if the model multiplies whole numbers of the data."""
     if by_precision(not _may_overflow(problem), False):
-        return Strain(np.zeros(0, bool), np.False_)
+        return Strain(np.zeros(0, bool), np.zeros(0, bool), np.False_)
     return _measured(problem)
+
+
+def far_from_zero(problem: Problem) -> Array:
+    """For each leaf of the data. It always takes a pass."""
+    return _measured(problem).far
 
 
 def _inputs(problem: Problem) -> list[Node]:
@@ -78,7 +86,7 @@ def _measured(problem: Problem) -> Strain:
     inputs, growing = _inputs(problem), _may_overflow(problem)
     read = {part for step, _ in problem.graph.steps() for part in step.inputs}
     # Whole numbers that the model never reads, such as labels, lose nothing.
-    watched = [by_precision(False, node.real or (node in read and node.dtype != bool)) for node in inputs]
+    watched = [node.real or (node in read and node.dtype != bool) for node in inputs]
 
     def overflows(obs: Any) -> Array:
         value, flags = Values(inputs, jax.tree.leaves(obs)), [jnp.array(False)]
@@ -94,7 +102,11 @@ def _measured(problem: Problem) -> Strain:
         return extents, jnp.any(each & along_rows(used, each))
 
     extents, overflow = jax.lax.stop_gradient(problem.units.stack(part, problem.generic_chunk(), None))
-    return Strain(jnp.array([own is not None and _blurred(*own) for own in extents]), overflow.any())
+    blurred, far = (
+        jnp.array([own is not None and _narrow(own, share) for own in extents])
+        for share in (_LEAST_STEPS * FLOAT32_EPSILON, 1 / by_precision(*_FAR_ORIGIN))
+    )
+    return Strain(blurred & by_precision(False, True), far, overflow.any())
 
 
 def _extent(leaf: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -105,12 +117,15 @@ def _extent(leaf: Array, used: Array) -> tuple[Array, Array, Array]:
     return low.min(axes), high.max(axes), known.sum(axes)
 
 
-def _blurred(low: Array, high: Array, count: Array) -> Array:
-    """From the chunks' extents. The last axis may run over columns or over time, so the whole leaf is tried too."""
+def _narrow(extents: tuple[Array, Array, Array], share: float) -> Array:
+    """Whether some column's range is under this share of its size."""
+    low, high, count = extents
 
     def narrow(axis: int | None) -> Array:
         size, width = jnp.abs(high.max(axis)), high.max(axis) - low.min(axis)
-        few_steps = (width > 0) & (width < _LEAST_STEPS * FLOAT32_EPSILON * size)
-        return jnp.any(few_steps & (size > _LEAST_ORIGIN) & (count.sum(axis) >= _LEAST_VALUES))
+        return jnp.any(
+            (width > 0) & (width < share * size) & (size > _LEAST_ORIGIN) & (count.sum(axis) >= _LEAST_VALUES)
+        )
 
+    # The extents are those of chunks. The last axis may run over columns or over time, so the whole leaf is tried too.
     return narrow(0) | narrow(None)

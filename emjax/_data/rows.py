@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from emjax._data.sources import Sourced, sourced
+from emjax._data.sparse import is_sparse
 from emjax._data.trees import path_name
 from emjax._errors import InputError
 
@@ -60,7 +61,7 @@ class Origin:
 
 def origin_of(data: Any) -> Origin | None:
     """Groups keep theirs on their mask, so that they are a plain dict."""
-    carriers = (data.get("mask"), data) if isinstance(data, Mapping) else (data,)
+    carriers = (data.get("mask"), data) if isinstance(data, Mapping) and not is_sparse(data) else (data,)
     found = (getattr(own, "source", None) for own in carriers if isinstance(own, Mapping | Sourced))
     return next((own for own in found if isinstance(own, Origin)), None)
 

@@ -17,6 +17,7 @@ from emjax._fitting.loop import Plan
 from emjax._fitting.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._jax.keys import raw
 from emjax._jax.precision import narrowed
+from emjax._jax.user_functions import given_fields
 
 _NUMBERS = (int, float, np.number, np.ndarray, Array)
 _LIMITS = "tol, max_iter or history"
@@ -25,9 +26,7 @@ _LIMITS = "tol, max_iter or history"
 def identity(problem: Problem, table: Table, plan: Plan, starts: int, key: Array) -> dict[str, str]:
     """By the name that an error gives to each part. The model is not among them: functions cannot be compared."""
     method = getattr(plan.method, "method", plan.method)  # a user's own, which emjax has wrapped
-    settings = (
-        jax.tree.leaves(getattr(method, "__dict__", {})) if type(method).__name__ not in METHOD_FIELDS else []
-    )
+    settings = jax.tree.leaves(given_fields(method)) if type(method).__name__ not in METHOD_FIELDS else []
     return {
         "data or weights": _digest((_contents(table.data), table.weights)),
         "parameters": _digest(problem.coordinates._entries()) + str(problem.coordinates._shapes),

@@ -17,6 +17,7 @@ import numpy as np
 
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
+from emjax._jax.keys import is_key
 from emjax._jax.platform import for_accelerator, on_platform, platform_of
 from emjax._jax.precision import by_precision
 from emjax._jax.user_functions import during_a_call
@@ -108,4 +109,5 @@ def _as_numpy(array: Any) -> Any:
     """With no axes, a scalar. An array that other processes hold a part of stays where it is."""
     if isinstance(array, np.ndarray):
         return array.copy()
-    return np.array(array)[()] if array.is_fully_addressable or array.is_fully_replicated else array
+    here = array.is_fully_addressable or array.is_fully_replicated
+    return np.array(array)[()] if here and not is_key(array) else array

@@ -243,7 +243,7 @@ def wrapped_anew(value: T) -> T:
 
     def wrap_settings(settings: Settings) -> Settings:
         """What a user's subclass adds is used by the user's code alone, and so stays as it is."""
-        kind, fields = type(settings), {k: v for k, v in vars(settings).items() if k != _READS}
+        kind, fields = type(settings), given_fields(settings)
         declared = getattr(next(filter(is_own, kind.__mro__)), "__dataclass_fields__", {})
         added = {
             k: v for k, v in fields.items() if not (is_own(kind) or k in declared or isinstance(v, Settings))
@@ -258,6 +258,11 @@ def wrapped_anew(value: T) -> T:
 
     wrappers: dict[int, UserFunction] = {}
     return wrap(value)
+
+
+def given_fields(settings: Any) -> dict[str, Any]:
+    """Its attributes, without the one that `wrapped_anew` adds."""
+    return {name: value for name, value in getattr(settings, "__dict__", {}).items() if name != _READS}
 
 
 def wrappers_in(value: Any) -> Iterator[UserFunction]:

@@ -76,7 +76,7 @@ def _run(jaxpr: Any, consts: list[Any], *args: Any) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(eqn: JaxprEqn, *args: Any) -> list[Any]:
+def _apply(eqn: Any, *args: Any) -> list[Any]:
     if eqn.primitive.name in _OF_FIXED_TYPE or _draws(eqn):
         return bind(eqn, *(_as(arg, v.aval.dtype) for arg, v in zip(args, eqn.invars, strict=True)))
     if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
@@ -90,7 +90,8 @@ def _wider(value: Any) -> Any:
         return _wide(value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         jaxpr, consts = opened(value)
-        kinds = (v.aval.update(dtype=_wide(v.aval.dtype)) for v in jaxpr.invars)
+        avals: list[Any] = [v.aval for v in jaxpr.invars]
+        kinds = (aval.update(dtype=_wide(aval.dtype)) for aval in avals)
         closed = jax.make_jaxpr(functools.partial(_run, jaxpr, consts))(*kinds)
         return closed if isinstance(value, type(closed)) else closed.jaxpr
     if isinstance(value, tuple) and inner_jaxprs(value):
@@ -98,9 +99,8 @@ def _wider(value: Any) -> Any:
     return value
 
 
-def _with_its_own_derivative(eqn: JaxprEqn) -> Any:
+def _with_its_own_derivative(eqn: Any) -> Any:
     """A custom rule is traced only when it is asked for, and must be widened then."""
-    inputs: list[Any]
     inputs, outputs = ([v.aval for v in variables] for variables in (eqn.invars, eqn.outvars))
     real = [i for i, aval in enumerate(inputs) if jax.dtypes.issubdtype(aval.dtype, np.floating)]
     value = functools.partial(_run, *opened(eqn.params["call_jaxpr"]))

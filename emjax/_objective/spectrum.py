@@ -43,6 +43,8 @@ _PACE, _MOST_STRETCHED = (1 / 30, 1e4), 1e-2
 #: A μ of this many times its rounding is real, if no more than this share of its direction's square lies outside the
 #: coordinates in which the likelihood is quadratic.
 _CLEAR, _MOST_OUTSIDE = 100, 1e-4
+#: In standard errors: within this distance of the mode, the likelihood is as its second derivatives say.
+_NEAR_MODE = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -128,7 +130,10 @@ def decompose(
     keeps_pace = xp.any((fraction > _PACE[0] * pace) & (fraction < _PACE[1] * pace), axis=0)
     real = keeps_pace & (fraction > blur) & (fraction < _MOST_STRETCHED)
     if _CLEAR * rounding < _MOST_FLAT:  # in float32, no μ that might be called flat is clear of rounding
-        faint = (fraction > _CLEAR * blur) & (fraction < _MOST_FLAT)
+        clear = fraction > _CLEAR * blur
+        # Far from the mode, a stretched direction would draw the steps out along a ridge.
+        near = xp.sum(xp.where(clear, (score * scale @ directions) ** 2 / fraction, 0)) < _NEAR_MODE**2
+        faint = clear & (fraction < _MOST_FLAT) & near & (fraction[0] > -_MOST_FLAT)
         real = real | unless_host_can_skip(
             faint.any(),
             lambda: faint & (~quadratic() @ directions**2 < _MOST_OUTSIDE * xp.sum(directions**2, axis=0)),

@@ -1,13 +1,13 @@
 """Checks on data that many models share. Their operators work on NumPy's arrays and on traced ones."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from emjax import InputError, validation
-from emjax._warnings import warn
 from emjax.validation import require
 
 # The ready-made models can read data where it lies.
@@ -109,10 +109,10 @@ def warn_if_unseen(values: np.ndarray, size: int, name: str, remedy: str) -> boo
     seen = np.unique(values[values == values])
     if len(seen) < size:
         first = np.setdiff1d(np.arange(len(seen) + 1), seen)[0]
-        warn(
+        warnings.warn(
             f"{name} shows only {len(seen)} of its {size} levels: the code {first} never occurs. Levels that cannot "
             f"occur still count as parameters in n_free, AIC and BIC. {remedy}",
-            UserWarning,
+            stacklevel=2,
         )
     return len(seen) < size
 
@@ -125,10 +125,10 @@ def _warn_if_coded(values: np.ndarray, name: str) -> None:
         for column in by_column[(by_column == code).any(1)]:
             rest = column[(column != code) & (column == column)]
             if len(rest) > 1 and np.abs(rest - code).min() > _FAR * np.ptp(rest) > 0:
-                warn(
+                warnings.warn(
                     f"{name} holds {code:g}, far from its other values, and it is taken as a real value. If it stands "
                     "for a missing one, make it NaN or leave the row out.",
-                    UserWarning,
+                    stacklevel=2,
                 )
                 return
 

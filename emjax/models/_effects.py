@@ -46,10 +46,6 @@ def adapt(
         sizes = {"": grouped.read_groups(data, "offset")["z"].shape[2]}
     else:
         return model
-    if nodes not in (None, 1):
-        raise InputError(
-            "With effects, the likelihood is Laplace's. For more nodes, give one factor as by= and z=."
-        )
     changes = {name: own for name, own in vars(model).items() if own != vars(plain)[name] and name != "adapt"}
     if unsuited := [name for name in changes if name not in ("constraints", "log_prior", "names")]:
         raise ModelError(
@@ -60,6 +56,7 @@ def adapt(
         {name: bind(_log_effect, name) for name in sizes},
         {name: (size,) for name, size in sizes.items()},
         restricted="coef" if reml else None,
+        nodes=nodes,
         constraints=plain.constraints,
         init=bind(_start, family),
         simulate=bind(_simulate, family),

@@ -146,7 +146,7 @@ def some_rows(key: Array, count: int, k: int, width: int = 1) -> Array | slice:
     most = max(_FEWEST_ROWS, min(k * _ROWS_A_CLASS * width, max(_MANY_ROWS, k * _ROWS_A_CLASS // 2)))
     if count <= most:
         return slice(None)
-    return ((np.arange(most) + jax.random.uniform(key, (most,))) * (count / most)).astype(int)
+    return ((jax.random.uniform(key, (most,)) + np.arange(most)) * (count / most)).astype(int)
 
 
 def k_means(key: Array, x: Array, k: int) -> Array:

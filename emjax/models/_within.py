@@ -34,7 +34,7 @@ def within_whitened(key: Array, x: Array) -> Array:
         weight = jnp.exp(squares * (-sharpness / 2 / variance[:, None])) * (squares > 0)
         return (1 + sharpness) * jnp.sum(weight * squares, 1) / (weight.sum(1) + 1e-9) + _LEAST_VARIANCE, None
 
-    variance = lax.scan(by_column, jnp.full(d, 2, x.dtype), _SHARPNESS.astype(x.dtype))[0]
+    variance = lax.scan(by_column, jnp.full(d, 2, x.dtype), jnp.asarray(_SHARPNESS, x.dtype))[0]
     basis = jnp.diag(lax.rsqrt(variance))
     if d > _MOST_JOINED:
         return x @ basis

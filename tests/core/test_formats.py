@@ -4,6 +4,7 @@ import dataclasses
 import json
 import re
 import shutil
+import types
 
 import cases
 import jax
@@ -125,7 +126,9 @@ def test_a_better_default_start_does_not_orphan_a_checkpoint(tmp_path):
 
     with pytest.raises(em.InputError, match="its starts"):  # a user's own function is part of the call
         em.fit(ready.make().replace(init=better), ready.data, restarts=3, checkpoint=path)
-    better.__module__ = "emjax.models"
+    better = types.FunctionType(
+        better.__code__, {"__name__": "emjax.models", "jax": jax}, closure=better.__closure__
+    )
     assert em.fit(ready.make().replace(init=better), ready.data, restarts=3, checkpoint=path).converged
 
 

@@ -229,3 +229,7 @@ def test_one_row_a_group_determines_only_the_sum_of_the_variances():
     assert "Not identified" in text and np.isnan([fit.stderr["noise"], fit.stderr["cov"][0, 0]]).all()
     total = fit.inference.delta(lambda p: p["noise"] + p["cov"][0, 0])
     assert total == pytest.approx((y.var(), y.var() * (2 / 15) ** 0.5), rel=1e-3)
+
+
+def test_no_restart_of_a_mixed_model_is_drawn_out_along_a_ridge():
+    assert np.all(cases.sleepstudy.fit(restarts=50).restarts.status == em.Status.CONVERGED)

@@ -158,3 +158,19 @@ def test_a_bootstrap_of_large_counts_loses_no_replicate(float32):
     )
     assert not again.failed and again.stderr["rate"] == pytest.approx(y.std() / 300**0.5, rel=0.25)
     assert again.params["rate"].dtype == np.float64
+
+
+def test_a_covariate_that_its_origin_swamps_is_right_or_stalled(float32):
+    def log_joint(coef, z, obs):
+        return -((obs["y"] - coef[0] - coef[1] * obs["x"]) ** 2) / 2
+
+    def fit(x):
+        return em.fit(em.Model(log_joint, em.posteriors.Discrete(1)), {"x": x, "y": y}, [0, 0])
+
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y, traced = x + noise, cases.quick_jit(fit)
+    for near in (fit(x + 1e6), traced(x + 50)):
+        assert near.converged and near.params[1] == pytest.approx(np.polyfit(x, y, 1)[0], abs=0.01)
+    assert not traced(x + 1e4).converged
+    with pytest.warns(em.FitWarning, match=r"data\['x'\] has a column so far from zero"):
+        assert not fit(x + 3e7).converged

@@ -48,12 +48,12 @@ def test_by_the_bootstrap(data, weights, lost, whole):
     assert lost[0] or again.stderr[0] == pytest.approx(FIRST_GROUP, rel=0.3)
 
 
-def test_replicates_that_run_to_infinity_are_left_out_and_named():
+def test_replicates_that_run_to_infinity_are_infinite_and_named():
     weights = [30, 10, 19, 1]  # about a third of the replicates miss the one event
     fit = em.fit(MODEL, GROUPS, [0, 0], weights=weights)
-    with pytest.warns(em.FitWarning, match="an estimate is infinite"):
-        again = em.bootstrap(MODEL, GROUPS, fit, weights=weights, replicates=64)
-    assert 12 < again.failed < 36 and np.nanmin(again.params[:, 1]) > -5
+    with pytest.warns(em.FitWarning, match=r"replicates of params\[1\] are infinite"):
+        effect = em.bootstrap(MODEL, GROUPS, fit, weights=weights, replicates=64).params[:, 1]
+    assert 12 < np.sum(effect == -np.inf) < 36 and effect[np.isfinite(effect)].min() > -5
 
 
 @each_case

@@ -95,3 +95,12 @@ def test_an_interval_through_a_bijection_widens_too():
     assert_allclose(
         fit.inference.conf_int(), 4000 * np.exp(np.array([-1.959964, 1.959964]) / 8**0.5), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e30])
+def test_errors_at_given_parameters_follow_the_scale(scale):
+    y, weights = RANDOM.normal(3, 1, 50), np.full(50, scale)
+    model = em.Model(lambda mean, z, y: norm.logpdf(y, mean), em.posteriors.Discrete(1))
+    solved = em.standard_errors(model, y, y.mean(), lambda mean: mean, weights=weights)[1]
+    for stderr in (solved, em.infer(model, y, y.mean(), weights=weights).stderr):
+        assert_allclose(stderr, (50 * scale) ** -0.5, rtol=1e-4)
