@@ -69,13 +69,15 @@ def iteration(size):
 
     with jax.enable_x64(False):  # gmmx has no float64
         single = jnp.asarray(x)
-        narrow = compiled(lambda: em.fit(em.models.GaussianMixture(size[2]), single, start, **fixed))
+        # A plain call would compute in float64.
+        jitted = jax.jit(lambda x: em.fit(em.models.GaussianMixture(size[2]), x, start, **fixed))
+        narrow = compiled(lambda: jitted(single))
         mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
         fitter = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0)
         other = compiled(lambda: fitter.fit(single, mixture))
         gmm = other.result.gmm
         answer = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
-    yield row("`GaussianMixture`, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
+    yield row("`GaussianMixture`, jitted, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
 
     n, d, k = size
     square = jnp.ones((1500, 1500))

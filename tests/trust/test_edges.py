@@ -1,5 +1,6 @@
 """Estimates that run to infinity, and those that share a fit with a variance of zero."""
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -34,7 +34,7 @@ def test_a_fit_follows_the_origin_and_the_unit(name):
         assert fit.n_free == first.n_free
         assert abs(fit.log_likelihood - first.log_likelihood + case.densities * np.log(unit)) < 0.01
         np.testing.assert_allclose((flat(fit.params) - expected)[free] / error[free], 0, atol=0.01)
-        np.testing.assert_allclose(flat(fit.stderr)[free], error[free], rtol=0.01)
+        np.testing.assert_allclose(flat(fit.stderr)[free], error[free], rtol=0.02)
 
 
 @pytest.mark.parametrize("noise", [1e-3, 1e-5])

@@ -87,8 +87,9 @@ def cases(seed):
     y = 1 + 0.5 * t + level + 0.7 * slope * t + 0.7 * noise
     crossed = y + random.normal(size=8)[h]
     count = random.poisson(np.exp(1 + 0.3 * t + 0.5 * level + 0.4 * slope * t))
-    heavy, two = 1 + 0.5 * t + random.standard_t(3, ROWS), 0.5 * t + 6 * second + noise
-    visits = random.poisson(np.exp(0.5 + 0.2 * t + 2.5 * second))
+    # Classes are ordered by their intercepts. The second has the lower slope, so a later origin keeps it second.
+    heavy, two = 1 + 0.5 * t + random.standard_t(3, ROWS), 0.5 * t + (6 - t) * second + noise
+    visits = random.poisson(np.exp(0.5 + 0.3 * t + (2.5 - 0.4 * t) * second))
     cloud = random.normal(size=(ROWS, 3)) + np.outer(second, [6, 3, 0])
     gaps = np.where(random.random((ROWS, 3)) < [0, 0.1, 0.1], np.nan, cloud)
     factor = np.outer(noise, [0.9, 0.8, 0.7, 0.6]) + 0.6 * random.normal(size=(ROWS, 4))
