@@ -34,7 +34,8 @@ def measure(name, edits):
     jax.config.update("jax_enable_x64", True)
     jax.jit(lambda x: x + 1)(1.0)
     warnings.simplefilter("ignore")
-    table = pd.read_csv(next(ROOT.glob(f"*/data*/{name}.csv")))
+    # Where the package ships a table too, its codes are the survey's own, and the tests' are from zero.
+    table = pd.read_csv(max(ROOT.glob(f"*/data*/{name}.csv")))
     began = time.perf_counter()
     import analyses
 
@@ -77,10 +78,10 @@ def compare(names, revision, repeats):
             runs = [[in_fresh_process(name, source)[0] for source in sources] for _ in range(repeats)]
             best = [min(times) for times in zip(*runs, strict=True)]
             ratios += [other / best[0] for other in best[1:]]
-            cells = [f"{seconds:.1f}" for seconds in best] + [f"{ratio:.1f}×" for ratio in ratios[-1:]]
+            cells = [f"{seconds:.1f}" for seconds in best] + [f"{ratio:.2f}×" for ratio in ratios[-1:]]
             print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
     if ratios:
-        print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.1f}×")
+        print(f"\nGeometric mean: {statistics.geometric_mean(ratios):.2f}×")
 
 
 def after_edits(names):

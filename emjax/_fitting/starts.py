@@ -17,7 +17,7 @@ from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.units import Units
 from emjax._fitting.records import Starts
-from emjax._jax.compiled import compiled
+from emjax._jax.compiled import FEW_RUNS, compiled
 from emjax._jax.control import assigned, map_in_batches, take, vmap
 from emjax._jax.host import xp
 from emjax._jax.jaxprs import tracing, without_gradient
@@ -50,7 +50,8 @@ def drawn_by(initialiser: Initialiser, units: Units, key: Array, count: int, len
     return map_in_batches(draw, xp.arange(count), max(1, chunk_numbers() // (16 * max(units.size, 1))))
 
 
-@compiled
+# A start is drawn once a fit, so it is compiled only if this call alone repays that.
+@functools.partial(compiled, runs=FEW_RUNS / 10)
 def _draw(initialiser: Initialiser, units: Units, key: Array, index: Array, *, length: int | None) -> Any:
     own, other = jax.random.split(jax.random.fold_in(key, index))
     units, seen = Units.of(units.data, units.weights, units.filled), units.data

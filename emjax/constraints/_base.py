@@ -11,7 +11,7 @@ from jax import Array
 from emjax._data.trees import as_wide_arrays
 from emjax._errors import ModelError
 from emjax._jax.control import is_traced
-from emjax._jax.precision import FLOAT32_EPSILON, float_type
+from emjax._jax.precision import FLOAT32_EPSILON, float_type, smallest_normal
 from emjax._settings import Settings
 
 Shape = tuple[int, ...]
@@ -106,7 +106,9 @@ def below(value: Array, bound: Any) -> Array:
 
 def gap_or_margin(gap: Array, scale: Any, margin: float) -> Array:
     """A distance from the boundary; where there is none, the fraction `margin` of `scale`, or of one."""
-    return jnp.where(gap <= 0, margin * jnp.where(scale > 0, scale, 1), gap)
+    # EM can square a gap in each step. The second derivative of its logarithm would overflow below this.
+    least = smallest_normal() ** 0.45
+    return jnp.where(gap <= 0, margin * jnp.where(scale > 0, scale, 1), jnp.maximum(gap, least))
 
 
 def read_numbers(value: Any, name: str) -> Any:

@@ -10,7 +10,16 @@ from jax import Array
 
 from emjax._errors import ModelError
 from emjax._jax.precision import epsilon
-from emjax.constraints._base import VISIBLE, Constraint, Edges, Shape, check_broadcast, place, read_mask
+from emjax.constraints._base import (
+    VISIBLE,
+    Constraint,
+    Edges,
+    Shape,
+    check_broadcast,
+    gap_or_margin,
+    place,
+    read_mask,
+)
 
 #: A start such as (0.333, 0.333, 0.333) is taken as meant.
 _SUM_TOLERANCE = 2e-3
@@ -72,7 +81,7 @@ class Simplex(Constraint):
 
     def _to_free(self, value: Array, margin: float) -> Array:
         entries, flat = self._entries(value.shape), value.ravel()
-        logs = jnp.log(jnp.where(flat == 0, margin, flat))
+        logs = jnp.log(gap_or_margin(flat, 1, margin))
         return logs[entries] - logs[self._references(value.shape)[entries // value.shape[-1]]]
 
     def _outside(self, value: Array) -> Array:

@@ -16,10 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax import InputError
+
 #: Enough rows to show a class of one per cent: so many for each class, and so many at least.
 _ROWS_A_CLASS, _FEWEST_ROWS = 256, 1024
 #: Many classes make do with half as many each, once there are this many rows.
 _MANY_ROWS = 8192
+#: Classes times rows. The search holds about four arrays of this size.
+_MOST_MEMBERSHIPS = 2**28
 _LLOYD_STEPS, _EM_STEPS = 4, 6
 #: The search ends after so many rounds in a row with no gain. One in which no split gains counts twice.
 _PATIENCE = 4
@@ -144,6 +148,11 @@ def log_sizes(member: Array) -> Array:
 def some_rows(key: Array, count: int, k: int, width: int = 1) -> Array | slice:
     """Which rows the search sees, for classes that each need `width` times the usual number."""
     most = max(_FEWEST_ROWS, min(k * _ROWS_A_CLASS * width, max(_MANY_ROWS, k * _ROWS_A_CLASS // 2)))
+    if k * min(count, most) > _MOST_MEMBERSHIPS:
+        raise InputError(
+            f"A start for {k:,} classes would hold more than {_MOST_MEMBERSHIPS:,} numbers at once. Use fewer, "
+            "or pass init."
+        )
     if count <= most:
         return slice(None)
     return ((jax.random.uniform(key, (most,)) + np.arange(most)) * (count / most)).astype(int)

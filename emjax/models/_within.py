@@ -25,7 +25,8 @@ _LEAST_VARIANCE = 1e-4
 def within_whitened(key: Array, x: Array) -> Array:
     """Standardised columns, in coordinates in which their clusters are about round."""
     n, d = x.shape
-    pairs = (jax.random.uniform(key, (2, _PAIRS if d <= _MOST_JOINED else _PAIRS_A_COLUMN)) * n).astype(int)
+    count = min(_PAIRS if d <= _MOST_JOINED else _PAIRS_A_COLUMN, n * n // 2 + 1)
+    pairs = (jax.random.uniform(key, (2, count)) * n).astype(int)
     gaps = x[pairs[0]] - x[pairs[1]]
     squares = gaps[:_PAIRS_A_COLUMN].T ** 2
 

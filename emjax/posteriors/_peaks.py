@@ -106,6 +106,11 @@ def _above(high: Array, low: Array) -> Array:
     return high > low + _LEAST_CHANGE + np.sqrt(epsilon()) * jnp.abs(high)
 
 
+def _highest(values: Array, count: int) -> Array:
+    """Their indices. `lax.top_k` would have to be compiled, where a sort can be interpreted."""
+    return jnp.argsort(-values)[:count]
+
+
 def _iterates(jaxpr: Any) -> bool:
     """Whether it has a loop of unknown length, or calls out of JAX."""
     return any(
@@ -141,8 +146,8 @@ def _explore(density: LogDensity, centre: Array, root: Array, room: int) -> tupl
         rises = _above(heights[:, 1:], heights[:, :-1])
         tops = rises & ~jnp.pad(rises[:, 1:], ((0, 0), (0, 1)))
         tops &= np.arange(1, heights.shape[1]) != heights.shape[1] // 2
-        best, chosen = lax.top_k(jnp.where(tops, heights[:, 1:], -jnp.inf).ravel(), min(climbs, tops.size))
-        starts = jnp.where(best[:, None] > -jnp.inf, points[:, 1:].reshape(tops.size, -1)[chosen], centre)
+        chosen = _highest(jnp.where(tops, heights[:, 1:], -jnp.inf).ravel(), climbs)
+        starts = jnp.where(tops.ravel()[chosen, None], points[:, 1:].reshape(tops.size, -1)[chosen], centre)
         new = jax.vmap(lambda start: uphill(density, start))(jnp.concatenate([centre[None], starts]))
         every = jax.tree.map(lambda *parts: jnp.concatenate(parts), known, new)
         near = every.log_normals(every.mode) > every.height[:, None] - 2 * _REACHED**2
@@ -150,7 +155,7 @@ def _explore(density: LogDensity, centre: Array, root: Array, room: int) -> tupl
         added = np.arange(len(new.mode))
         first = jnp.concatenate([first, added == 0])
         pending = jnp.concatenate([pending & (jnp.arange(room) != index), added > 0])
-        kept = lax.top_k(every.log_mass, room)[1]
+        kept = _highest(every.log_mass, room)
         pending = pending & (every.height > -jnp.inf)
         return take(every, kept), first[kept], pending[kept], turn + 1
 

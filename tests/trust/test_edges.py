@@ -234,3 +234,14 @@ def test_one_row_a_group_determines_only_the_sum_of_the_variances():
 
 def test_no_restart_of_a_mixed_model_is_drawn_out_along_a_ridge():
     assert np.all(cases.sleepstudy.fit(restarts=50).restarts.status == em.Status.CONVERGED)
+
+
+def test_a_chance_that_em_squares_in_each_step_does_not_underflow():
+    """The states lie so far apart that the path is known, and each rate is its state's mean."""
+    random = np.random.default_rng(0)
+    path = np.repeat(random.permutation(12) % 3, 20)
+    y = random.poisson(np.array([2, 80, 400])[path])
+    fit = em.fit(em.models.PoissonHMM(3), y)
+    assert fit.converged
+    assert_allclose(fit.params["rate"], np.bincount(path, y) / 80, rtol=1e-4)
+    assert_allclose(fit.stderr["rate"], np.sqrt(fit.params["rate"] / 80), rtol=1e-3)

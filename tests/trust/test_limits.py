@@ -83,3 +83,8 @@ def test_calls(name):
 def test_posteriors(make):
     with pytest.raises(em.ModelError, match="limit of"):
         make()
+
+
+def test_a_start_for_too_many_classes_is_refused():
+    with pytest.raises(em.InputError, match="A start for 1,000,000 classes"):
+        em.fit(em.models.PoissonMixture(10**6), np.arange(1000))
