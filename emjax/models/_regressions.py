@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import logsumexp, ndtri
 
 from emjax.models import _families as families
 from emjax.models._search import Family, indicators, log_sizes, searched, shaken, shares, some_rows
@@ -16,13 +16,15 @@ from emjax.models._starts import whitening
 _COLUMNS_A_SHARE = 8
 #: A split is sought along the level, each whitened covariate, and so many random directions.
 _DIRECTIONS = 32
+#: Lines that cross can be mistaken in pairs, which no single move mends. That befalls up to one search in ten.
+_SEARCHES = 5
 #: A class with no rows is the pooled regression: every class has this many rows' worth of it.
 _BORROWED = 0.01
 
 
 def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Array, Array, Array]:
     """The weights, the coefficients, and the standard deviations of the residuals."""
-    keys, (count, p) = jax.random.split(key, 5), data["x"].shape
+    keys, (count, p) = jax.random.split(key, 3), data["x"].shape
     chosen = some_rows(keys[0], count, k, 1 + p // _COLUMNS_A_SHARE)
     rows = {name: lax.stop_gradient(leaf)[chosen] for name, leaf in data.items()}
     n, normal = len(rows["y"]), family == "normal"
@@ -63,12 +65,19 @@ def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Arr
         likeness = (weight * jnp.abs(residual)) @ jnp.abs(gaps) * lax.rsqrt(weight @ gaps**2 + 1e-9)
         return residual * jnp.sum(member.T @ indicators(likeness.T).T * gaps, 1) > 0
 
-    # The classes begin both in random directions and one above another. With many covariates a random direction
-    # seldom finds classes that differ only in level, which is the commonest case.
-    scattered = jax.random.normal(keys[1], (k, p)) @ x.T / np.sqrt(p)
-    stacked = ndtri((np.arange(k) + jax.random.uniform(keys[2], (k,), minval=0.1, maxval=0.9)) / k)
-    lines = jnp.stack([scattered, jnp.broadcast_to(stacked[:, None], (k, n))])
-    first = jax.nn.softmax(-((k * (y / spread - lines)) ** 2) / 2, 1)
-    member = shaken(keys[3], searched(keys[4], Family(log_joint, sides, p + 1), first))
+    def search(key: Array) -> tuple[Array, Array]:
+        """Memberships, and their log-likelihood."""
+        keys = jax.random.split(key, 3)
+        # The classes begin both in random directions and one above another. With many covariates a random direction
+        # seldom finds classes that differ only in level, which is the commonest case.
+        scattered = jax.random.normal(keys[0], (k, p)) @ x.T / np.sqrt(p)
+        stacked = ndtri((np.arange(k) + jax.random.uniform(keys[1], (k,), minval=0.1, maxval=0.9)) / k)
+        lines = jnp.stack([scattered, jnp.broadcast_to(stacked[:, None], (k, n))])
+        first = jax.nn.softmax(-((k * (y / spread - lines)) ** 2) / 2, 1)
+        member = searched(keys[2], Family(log_joint, sides, p + 1), first)
+        return member, logsumexp(log_joint(member), 0).sum()
+
+    members, heights = lax.map(search, jax.random.split(keys[1], _SEARCHES if k > 2 else 1))
+    member = shaken(keys[2], members[jnp.argmax(heights)])
     coef, _, variance = regressions(member)
     return shares(member), (pooled + coef) @ basis.T, jnp.sqrt(variance)
