@@ -57,6 +57,9 @@ class Model(Settings):
             returned. A leaf that multiplies a matrix of the design is named without it.
         adapt: `adapt(model, data, params)` returns the model to use, for one whose form follows its input. It sees
             the data as it was passed; the data or the parameters may be None.
+        standardize: `standardize(model, data)` may return `(data, there, back)`: prepared data on which a fit is better
+            conditioned, the linear map from the parameters to those that give it the same likelihood, and its
+            inverse. Both are `Partial`s, and keep the constraints. Otherwise it returns None.
         moments: For a Markov model: `moments(params, row)` gives the mean and the covariance of a step's observation
             in each state, for `emjax.forecast`.
 
@@ -89,6 +92,7 @@ class Model(Settings):
     names: Callable[[Any], Any] | None = None
     adapt: Callable[["Model", Any, Any], "Model"] | None = None
     moments: Callable[[Any, Any], Any] | None = None
+    standardize: Callable[["Model", Any], Any] | None = None
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:
@@ -117,7 +121,7 @@ class Model(Settings):
 
         `constraints` are merged by key. `m_step` is dropped when the log-joint, the prior or the
         constraints change, unless a new one is given, since it would no longer maximise Q. So is
-        `check_data`, since the data may now be enough.
+        `check_data`, since the data may now be enough; and `standardize`, with another log-joint or posterior.
         """
         if unknown := sorted(set(changes) - set(vars(self))):
             raise ModelError(f"A model has no argument {unknown[0]!r}. It has {list(vars(self))}.")
@@ -127,6 +131,8 @@ class Model(Settings):
             changes[k] != vars(self)[k] for k in ("log_joint", "log_prior", "constraints") if k in changes
         ):
             changes = {"m_step": None, "check_data": None} | changes
+        if any(changes[k] != vars(self)[k] for k in ("log_joint", "posterior") if k in changes):
+            changes = {"standardize": None} | changes
         return dataclasses.replace(self, **changes)
 
     def _joint(self, params: Any, z: Any, obs: Any) -> Array:

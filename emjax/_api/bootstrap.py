@@ -18,6 +18,7 @@ from emjax._api.inputs import adapted, check_model, read_key, read_table, with_f
 from emjax._api.predict import log_likelihood
 from emjax._api.refinement import accurate_model
 from emjax._api.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
+from emjax._api.standardized import Standardized
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import Table, count_units, read_params
 from emjax._data.trees import flat
@@ -126,6 +127,8 @@ def bootstrap(
     entries = sum(leaf.size for leaf in jax.tree.leaves(params))
     check_numbers(replicates * entries, "The replicates", "Ask for fewer.")
     log_likelihood(model, data, params, weights=weights)  # inside the batch, bad input would be only a status
+    standard = Standardized.of(model, table)
+    model, table, params = standard.model, standard.table, standard.there(params)
     prepared = with_functions_wrapped(dataclasses.replace(accurate_model(model, table, params), prepare=None))
     if kind == "parametric":
         source = Source.of(model, table, params)
@@ -146,7 +149,7 @@ def bootstrap(
         found = take(estimates, i)
         limit = np.where(infinite[i], np.copysign(np.inf, flat(found) - flat(params)), np.nan)
         entries = np.where(unidentified[i], limit, flat(found))
-        return align(found, _shaped(entries, found))
+        return standard.own(align(found, _shaped(entries, found)))
 
     rows = [finished(i) if s == Status.CONVERGED else blank for i, s in enumerate(status)]
     stacked = jax.tree.map(lambda gone, *leaves: np.where(gone, np.nan, np.stack(leaves)), lost, *rows)

@@ -13,6 +13,7 @@ from emjax._api.inputs import adapted, free_coordinates, pose, read_key, read_ta
 from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import is_ruined, raise_if_ruined
 from emjax._api.refinement import accurate
+from emjax._api.standardized import Standardized
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import ModelError
@@ -137,12 +138,16 @@ def infer(
         [0.35 0.25]
     """
     check_kind(kind, covariance.KINDS)
-    call = _call(model, data, params, weights, key, fast=True, possible=True, dense="infer")
+    standard = Standardized.of(model, read_table(model, data, weights))
+    params = standard.there(read_params(params))
+    call = _call(
+        standard.model, standard.table, params, weights, key, fast=True, possible=True, dense="infer"
+    )
     result, point, doubtful = _run(_infer, call, kind=kind)
     if not is_plain() or np.any(doubtful):
         result = infinite.probed(call.problem.generic(), point, result, doubtful)
     check_louis(call.problem, kind, result.free_information)
-    return result
+    return standard.inference(result, call.problem.coordinates)
 
 
 def check_louis(problem: Problem, kind: str | None, matrix: Array) -> None:

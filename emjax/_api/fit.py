@@ -28,6 +28,7 @@ from emjax._api.inputs import (
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import raise_if_strained
+from emjax._api.standardized import Standardized
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
 from emjax._api.weight_scale import WeightScale
@@ -205,12 +206,16 @@ def fit(
         if init is None and own_prior is None and model.default_prior is not None:
             model = model.replace(log_prior=model.default_prior(model, in_memory(table)[0]))
         coordinates, scale = free_coordinates(model, first), WeightScale.of(table.weights)
-        model = scale.model(model)
+        # A checkpoint holds the user's own coordinates, and other methods may be written for them.
+        ordinary = path is None and type(method) is Auto
+        standard = Standardized.of(model, table) if ordinary else Standardized(model, table)
+        model, table = scale.model(standard.model), standard.table
         kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         check_sizes(model, coordinates.size, restarts, kind)
         if drawn is not None:
             coordinates._read(_first(drawn), "The result of the model's init")
-        x = coordinates._placed(first, start_margin(), "init")
+            drawn = drawn if standard.back is None else jax.vmap(standard.there)(drawn)
+        x = coordinates._placed(standard.there(first), start_margin(), "init")
 
         problem = pose(
             model, coordinates, scale.table(table), fast=bool(fast_path), chunk_size=chunk_size, pad=pad
@@ -247,8 +252,8 @@ def fit(
             else Record(path, own_starts, scale.prior(own_prior), table, scale.factor or 1)
         )
         result = fit_plain(problem, plan, starts, key, kind, progress, record, deadline)
-        result = shown(with_names(back(scale.undone(result, coordinates)), model, problem, design))
-        return with_columns(result, order.names)
+        result = standard.undone(scale.undone(result, coordinates), coordinates)
+        return with_columns(shown(with_names(back(result), model, problem, design)), order.names)
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:

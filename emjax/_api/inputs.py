@@ -91,7 +91,9 @@ def _seeded(seed: Any) -> Array:
 
 def with_functions_wrapped(model: Model) -> Model:
     """For this call: with each function that is traced known by its program, as `user_functions.py` describes."""
-    eager = {name: vars(model)[name] for name in ("prepare", "check_data", "default_prior", "names")}
+    eager = {
+        name: vars(model)[name] for name in ("prepare", "check_data", "default_prior", "names", "standardize")
+    }
     return dataclasses.replace(wrapped_anew(model), **eager)
 
 
@@ -119,6 +121,7 @@ def pose(
             "names",
             "adapt",
             "moments",
+            "standardize",
         )
     )
     params = coordinates._tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates._shapes)

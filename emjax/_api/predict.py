@@ -14,6 +14,7 @@ from emjax._api.means import Quantity, means_of
 from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import is_ruined, raise_if_ruined, rounding_error
 from emjax._api.refinement import accurate
+from emjax._api.standardized import Standardized
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
@@ -75,7 +76,9 @@ def log_likelihood(
     """
     if per_unit:
         model.posterior._need_units("per_unit")
-    call = checked_call(model, data, params, weights, key, possible=False)
+    standard = Standardized.of(model, read_table(model, data, weights))
+    params = standard.there(read_params(params))
+    call = checked_call(standard.model, standard.table, params, weights, key, possible=False)
     if estimable(call.problem):
         value, error = _estimated(mixed(call), per_unit=bool(per_unit))
         return (value, error) if with_error else value

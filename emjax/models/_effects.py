@@ -16,6 +16,7 @@ from jax.scipy.stats import multivariate_normal
 from emjax import InputError, Model, ModelError, multilevel_model
 from emjax.models import _families as families
 from emjax.models import _grouped as grouped
+from emjax.models._centring import standardize
 from emjax.models._checks import check_shapes, finite, matrix, read_rows
 from emjax.models._parts import bind, less_offset, unchanged
 from emjax.models._starts import least_squares
@@ -63,6 +64,7 @@ def adapt(
         prepare=bind(_prepare, family),
         relabel=unchanged,
         names=_names,
+        standardize=standardize,
     )
     return dataclasses.replace(new, **changes)
 

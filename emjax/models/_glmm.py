@@ -11,6 +11,7 @@ from emjax.constraints import PositiveDefinite
 from emjax.models import _effects as effects
 from emjax.models import _families as families
 from emjax.models import _grouped as grouped
+from emjax.models._centring import standardize
 from emjax.models._parts import bind, unchanged
 from emjax.posteriors import Quadrature
 
@@ -20,7 +21,7 @@ def GLMM(family: str, *, nodes: int | None = None) -> Model:
 
     An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`. For
     several factors, crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`. Then `cov` is
-    a dict by factor, and the likelihood is Laplace's.
+    a dict by factor, and with more than one the likelihood is Laplace's.
 
     Args:
         family: `"binomial"`, with the logit link and `trials`, which is 1 if left out; or `"poisson"`, with the log.
@@ -38,6 +39,7 @@ def GLMM(family: str, *, nodes: int | None = None) -> Model:
         relabel=unchanged,
         count=grouped.count_rows,
         names=grouped.names,
+        standardize=standardize,
     )
     return model.replace(adapt=bind(effects.adapt, family, False, nodes, model))
 

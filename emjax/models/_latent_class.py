@@ -57,7 +57,7 @@ def LatentClass(k: int, *, categories: int | Sequence[int] = 2) -> Model:
         simulate=bind(_simulate, k),
         prepare=bind(_prepare, levels, None),
         relabel=_relabel,
-        check_data=bind(_check_data, levels),
+        check_data=bind(_check_data, levels, None),
         adapt=bind(_adapt, k, levels),
     )
 
@@ -89,7 +89,9 @@ def _adapt(k: int, levels: Levels, model: Model, data: Any, params: Any) -> Mode
         )
         found = counts[0] if len(set(counts)) == 1 else counts
         prepare = bind(_prepare, found, None if data.is_drawn else first)
-        new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare)
+        counted = tuple(data.names["y"]) if levels == 2 and max(counts) > 2 else None
+        check = bind(_check_data, found, counted)
+        new = dataclasses.replace(LatentClass(k, categories=found), prepare=prepare, check_data=check)
         changes = {name: own for name, own in vars(new).items() if vars(model)[name] == vars(plain)[name]}
         changes["names"] = model.names or bind(_names, labels)
         model = dataclasses.replace(model, **changes)
@@ -189,10 +191,16 @@ def _prepare(levels: Levels, first: tuple[int, ...] | None, data: Any) -> Any:
     return codes(y, levels if isinstance(levels, int) else list(levels), missing=True)
 
 
-def _check_data(levels: Levels, data: Any) -> None:
+def _check_data(levels: Levels, counted: tuple[str, ...] | None, data: Any) -> None:
+    """`counted` names the items, if their levels were counted from their codes and not declared."""
     y = _parts(data)[0]
     check_observed(y)
     for item, (column, count) in enumerate(zip(y.T, np.broadcast_to(levels, y.shape[1]), strict=True)):
+        if counted and (seen := len(np.unique(column[column == column]))) < count:
+            raise InputError(
+                f"The codes of the item {counted[item]!r} span {count} levels, but only {seen} occur. Write "
+                f"C({counted[item]}) to count those alone; or give categories, if the others could occur too."
+            )
         if warn_if_unseen(
             column, count, f"Item {item}", "Give categories a list, with each item's own number."
         ):

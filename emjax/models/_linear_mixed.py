@@ -10,6 +10,7 @@ from emjax import InputError, Model
 from emjax.constraints import Positive, PositiveDefinite
 from emjax.models import _effects as effects
 from emjax.models import _grouped as grouped
+from emjax.models._centring import standardize
 from emjax.models._checks import check_shapes
 from emjax.models._parts import bind, less_offset, unchanged
 from emjax.posteriors import Gaussian
@@ -37,6 +38,7 @@ def LinearMixed(*, reml: bool = False) -> Model:
         relabel=unchanged,
         count=grouped.count_rows,
         names=grouped.names,
+        standardize=standardize,
     )
     return model.replace(adapt=bind(effects.adapt, "normal", reml, None, model))
 

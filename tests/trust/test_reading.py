@@ -187,3 +187,11 @@ def test_a_model_of_one_s_own_refuses_groups_that_skip_steps():
     groups = em.group(pd.DataFrame({"y": COUNTS, "id": 0}, DAYS[STEPS]), "id")
     with pytest.raises(em.InputError, match="not consecutive steps"):
         em.log_likelihood(model, groups, np.zeros(2))
+
+
+def test_a_gap_in_an_item_s_codes_adds_no_parameter():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": random.choice([1, 2, 9], 90), "b": random.choice([1, 2], 90)})
+    with pytest.raises(em.InputError, match=r"'a' span 9 levels, but only 3 occur. Write C\(a\)"):
+        em.fit(em.models.LatentClass(1), em.design(frame, y=["a", "b"]))
+    assert em.fit(em.models.LatentClass(1), em.design(frame, y="C(a) + b")).n_free == 2 + 1

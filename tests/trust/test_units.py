@@ -47,3 +47,54 @@ def test_a_mean_keeps_its_error_however_small_the_noise(noise):
     )
     assert fit.converged
     np.testing.assert_allclose(fit.stderr["coef"], y.reshape(10, 6).mean(1).std(ddof=1) / 10**0.5, rtol=0.01)
+
+
+def on_a_slope(origin, seed, **effects):
+    """The slopes do not vary, so the covariance of the effects is mostly estimated as singular."""
+    random, group = np.random.default_rng(seed), np.arange(240) // 8
+    t = random.normal(size=240)
+    y = t + random.normal(size=30)[group] + random.normal(size=240)
+    table = {"y": y, "t": origin + t, "g": group, "h": np.arange(240) % 7}
+    return em.design(table, y="y", x="t", **effects)
+
+
+@pytest.mark.parametrize(
+    "effects", [{"by": "g", "z": "t"}, {"effects": {"g": "t", "h": "1"}}], ids=["one", "two"]
+)
+def test_a_singular_covariance_is_found_at_any_origin(effects):
+    model = em.models.LinearMixed()
+    for seed in range(3):
+        near, far = (em.fit(model, on_a_slope(origin, seed, **effects)) for origin in (0, 2000))
+        assert far.converged and far.n_free == near.n_free and far.iterations <= near.iterations + 3
+        assert far.log_likelihood == pytest.approx(float(near.log_likelihood), abs=1e-4)
+        data = on_a_slope(2000, seed, **effects)
+        assert em.log_likelihood(model, data, far) == pytest.approx(float(near.log_likelihood), abs=1e-4)
+        for stderr in (far.stderr, em.infer(model, data, far).stderr):
+            assert stderr["coef"][1] == pytest.approx(float(near.stderr["coef"][1]), rel=0.01)
+
+
+def test_a_centred_fit_is_the_fit_in_the_users_own_coordinates():
+    """With no `standardize`, the model reaches the same by way of the thin ridge."""
+    model = em.models.LinearMixed().replace(log_prior=lambda p: -p["cov"][1, 1])
+    data = CASES["LinearMixed, random slope"].data(40.0, 1.0)
+    centred, direct = (
+        em.fit(own, data, restarts=2, history=True) for own in (model, model.replace(standardize=None))
+    )
+
+    def results(fit):
+        found, last = fit.inference, jax.tree.map(lambda leaf: leaf[fit.iterations], fit.history.params)
+        return flat(
+            [fit.restarts.params, last, found.conf_int(), found.free_information, found.free_covariance]
+        )
+
+    np.testing.assert_allclose(results(centred), results(direct), rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_bootstrap_is_the_same_at_any_origin():
+    model, options = em.models.LinearMixed(), {"replicates": 20}
+    data = [on_a_slope(origin, 0, by="g", z="t") for origin in (0, 2000)]
+    near, far = (em.bootstrap(model, own, em.fit(model, own), **options) for own in data)
+    assert far.failed == near.failed == 0
+    for leaf, place in (("coef", (..., 1)), ("cov", (..., 1, 1))):
+        np.testing.assert_allclose(far.params[leaf][place], near.params[leaf][place], atol=1e-3)
