@@ -71,9 +71,15 @@ def _check_coding(terms: tuple[str, ...], before: tuple[str, ...], place: str) -
             )
 
 
+def _leaves(design: Design) -> Any:
+    """What a multilevel model has simulated keeps its columns under "rows"."""
+    return design["rows"] if design.is_drawn and "nesting" in design else design
+
+
 def _rearranged(design: Design, leaf: Any, order: list[int]) -> Design:
     def columns(path: Any, values: Any) -> Any:
         keys = tuple(getattr(step, "key", None) for step in path)
+        keys = keys if _leaves(design) is design else keys[1:]
         return values[..., np.array(order)] if keys in (leaf, (leaf,)) else values
 
     result = mapped(columns, design)
@@ -87,7 +93,7 @@ def _rearranged(design: Design, leaf: Any, order: list[int]) -> Design:
 def _with_items(design: Design, items: tuple[str, ...]) -> Design:
     """A model tells from the range of an item whether it is coded from 1, so the earlier range stands too."""
     known = {name: rest for name, *rest in map(json.loads, items)}
-    names, y = design.names["y"], design["y"]
+    names, y = design.names["y"], _leaves(design)["y"]
     levels = tuple(known[name][0] and tuple(known[name][0]) for name in names)
     ranges = tuple(tuple(known[name][1]) for name in names) if known[names[0]][1] else design.ranges
     if (levels, ranges) == (design.levels, design.ranges):
@@ -103,6 +109,6 @@ def _with_items(design: Design, items: tuple[str, ...]) -> Design:
         codes = xp.asarray([then.index(level) for level in now], y.dtype)
         columns[i] = xp.where(xp.isnan(columns[i]), np.nan, codes[xp.nan_to_num(columns[i]).astype(int)])
     result = mapped(lambda _, values: values, design)
-    result["y"] = xp.stack(columns, -1).reshape(y.shape)
+    _leaves(result)["y"] = xp.stack(columns, -1).reshape(y.shape)
     result.levels, result.ranges = levels, ranges
     return result

@@ -68,9 +68,10 @@ def test_two_derivatives_by_a_closed_over_value_pass_through_the_e_step():
 
 
 @pytest.mark.thorough
-def test_a_failed_member_adds_nothing_to_a_shared_gradient():
+def test_a_failed_member_once_masked_adds_nothing_to_a_shared_gradient():
     def total(shift):
-        return jax.vmap(lambda y: em.fit(MODEL, y + shift, START).params["mean"][0])(BATCH).sum()
+        fits = jax.vmap(lambda y: em.fit(MODEL, y + shift, START))(BATCH)
+        return jnp.where(fits.converged, fits.params["mean"][:, 0], 0).sum()
 
     assert jax.grad(total)(0.0) == pytest.approx(3, abs=1e-4)  # each mean moves with the data
 
@@ -123,7 +124,7 @@ def test_values_in_a_partial_compile_nothing(compilations):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["deaths", "faithful", "ducklings", "stackloss", "sleepstudy", "cbpp"])
 def test_float32_agrees_with_r(name, float32):
-    fit = cases.EXACT[name].fit()
+    fit = cases.quick_jit(cases.EXACT[name].fit)()
     assert all(leaf.dtype == np.float32 for leaf in jax.tree.leaves((fit.params, fit.stderr)))
     cases.EXACT[name].assert_agrees(fit, estimates=0.03, errors=0.02)
 

@@ -123,8 +123,6 @@ def test_terms_and_levels_in_any_order(name):
     for x64 in (True, False):
         with jax.enable_x64(x64):
             model, first = make(), em.design(frame, **formulas)
-            fit = unfinished(model, first)
+            expected = em.log_likelihood(model, first, fit := unfinished(model, first))
             for other in (first.like(relevelled), em.design(relevelled, **reversed_terms)):
-                np.testing.assert_allclose(
-                    em.log_likelihood(model, other, fit), fit.log_likelihood, rtol=1e-9
-                )
+                np.testing.assert_allclose(em.log_likelihood(model, other, fit), expected, rtol=1e-9)

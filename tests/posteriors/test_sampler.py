@@ -37,7 +37,8 @@ def test_draws_grow_until_the_error_is_small_and_as_reported(method):
 
 @pytest.mark.thorough
 def test_restarts_in_single_precision_with_a_unit_left_out(float32):
-    fit = em.fit(MODEL, np.append(Y, np.nan), START, weights=np.append(np.ones(len(Y)), 0), restarts=3)
+    weights = np.append(np.ones(len(Y)), 0)
+    fit = jax.jit(lambda y: em.fit(MODEL, y, START, weights=weights, restarts=3))(np.append(Y, np.nan))
     assert_right(fit)
     assert fit.params["sd"].dtype == np.float32
     np.testing.assert_allclose(fit.restarts.params["mean"], MODE["mean"], atol=0.12 * STDERR["mean"])

@@ -75,9 +75,9 @@ def test_what_refits_has_those_nodes_too():
         top = -optimize.minimize_scalar(lambda mean, end=end: -logit_likelihood(mean, end)).fun
         assert 2 * (fit.log_likelihood - top) == pytest.approx(3.841, abs=0.05)
     replicates = em.bootstrap(LOGIT, EVENTS, fit, weights=GROUPS).params["sd"]
-    assert np.median(replicates) == pytest.approx(fit.params["sd"], abs=0.3 * float(fit.stderr["sd"]))
+    assert np.median(replicates) == pytest.approx(float(fit.params["sd"]), abs=0.3 * float(fit.stderr["sd"]))
     assert em.standard_errors(LOGIT, EVENTS, fit, "sd", weights=GROUPS)[1] == pytest.approx(
-        fit.stderr["sd"], 0.01
+        float(fit.stderr["sd"]), 0.01
     )
 
 
