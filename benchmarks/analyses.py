@@ -80,9 +80,8 @@ def theoph(d, **options):
             / (clearance * (ka - ke))
             * (jnp.exp(-ke * obs["time"]) - jnp.exp(-ka * obs["time"]))
         )
-        return (
-            stats.norm.logpdf(obs["conc"], level, p["sd"]).sum() + stats.norm.logpdf(z, 0, p["spread"]).sum()
-        )
+        rows = jnp.where(obs["mask"], stats.norm.logpdf(obs["conc"], level, p["sd"]), 0)
+        return rows.sum() + stats.norm.logpdf(z, 0, p["spread"]).sum()
 
     model = em.Model(log_joint, Quadrature((2,)), constraints={"spread": Positive(), "sd": Positive()})
     return em.fit(
