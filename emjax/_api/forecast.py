@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from emjax._api.anywhere import anywhere
 from emjax._api.predict import Call, checked_call
+from emjax._data.columns import continuing
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import compiled
@@ -61,7 +62,11 @@ def forecast(model: Model, data: Any, params: Any, steps: Any) -> Forecast:
         raise ModelError("forecast needs a sequence: a markov_model or a state_space_model.")
     call = checked_call(model, data, params, None, None, possible=True)
     row, units = call.problem.row, call.problem.units.length
-    future = as_arrays(dict(steps), "steps") if isinstance(steps, Mapping) and steps else {}
+    future = (
+        as_arrays(dict(continuing(steps, data, "steps")), "steps")
+        if isinstance(steps, Mapping) and steps
+        else {}
+    )
     count = jnp.shape(jax.tree.leaves(future)[0])[1:2] if future else (whole_number("steps", steps, 1),)
     for name, values in future.items():
         if not isinstance(row, dict) or name not in row:

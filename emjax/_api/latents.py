@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.anywhere import anywhere
-from emjax._api.mixing import chains_mix
-from emjax._api.predict import Call, checked_call
+from emjax._api.predict import Call, checked_call, mixed
 from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
 from emjax._data.rows import row_labels
@@ -98,8 +97,7 @@ def _of_classes(chances: np.ndarray) -> dict[str, np.ndarray]:
 
 @anywhere
 def _evaluated(model: Model, data: Any, params: Any, *, weights: Any, key: Any) -> tuple[Call, Any]:
-    call = checked_call(model, data, params, weights, key, possible=True)
-    call = call._replace(sound=call.sound & chains_mix(call.problem, call.params, call.key))
+    call = mixed(checked_call(model, data, params, weights, key, possible=True))
     return call, jax.device_get(_moments(call))
 
 

@@ -12,7 +12,6 @@ from emjax._evaluators.chains import UNMIXED, sum_over_chains
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
-from emjax._jax.control import is_plain
 from emjax._jax.jaxprs import without_gradient
 from emjax._reports.notes import unmixed
 
@@ -27,7 +26,7 @@ _AIM = 0.05
 
 def chains_mix(problem: Problem, params: Any, key: Array) -> Any:
     """Under a transform, where chains cannot be lengthened: whether results can be given."""
-    if is_plain() or not problem.chained:
+    if not problem.chained:
         return True
     memory, by_unit = _trial(problem, params, key, _moves(problem, key))
     return jnp.maximum(memory, by_unit.max()) <= _MEMORY

@@ -90,12 +90,13 @@ def test_chains_that_do_not_mix_are_reported(correlation):
     assert np.isnan(traced_expect(model)).all()
 
 
-def test_one_slow_unit_is_named():
+@pytest.mark.parametrize("describe", [em.expect, em.latents])
+def test_one_slow_unit_is_named(describe):
     def kernel(key, params, z, y):  # an autocorrelation time of a million moves, in one unit
         return normal_means.autoregression(jnp.where(y == Y[7], 1 - 2e-6, 0), key, params, z, y)
 
     with pytest.raises(em.ModelError, match="at 1 of the units, first at row 7"):
-        em.expect(normal_means.model(MCMC(origin, kernel=kernel)), Y, MODE)
+        describe(normal_means.model(MCMC(origin, kernel=kernel)), Y, MODE)
 
 
 @jax.jit

@@ -50,3 +50,15 @@ def test_results_through_masked_rows_end_there(model):
     assert np.isnan(means[0, 6:]).all()
     known = np.reshape(paths >= 0 if model is CHAIN else np.isfinite(paths), (2, 8))
     assert known[:, :6].all() and not known[:, 6:].any()
+
+
+def test_future_groups_are_matched_by_label():
+    past = em.group({"y": np.zeros(4), "season": np.zeros(4, int)}, ["a", "a", "b", "b"])
+    in_order, swapped = (
+        em.forecast(SEASONAL, past, STAY, em.group({"season": seasons}, labels)).mean
+        for seasons, labels in (([1, 3], ["a", "b"]), ([3, 1], ["b", "a"]))
+    )
+    np.testing.assert_allclose(in_order.ravel(), STAY[[1, 3]], atol=1e-12)  # the states are zero
+    np.testing.assert_array_equal(swapped, in_order)
+    with pytest.raises(em.InputError, match="steps lacks the group b"):
+        em.forecast(SEASONAL, past, STAY, em.group({"season": [1, 3]}, ["a", "c"]))
