@@ -18,7 +18,6 @@ from emjax._api.inputs import (
     adapted,
     check_order,
     check_sizes,
-    check_unit,
     free_coordinates,
     pose,
     read_key,
@@ -63,6 +62,7 @@ from emjax._limits import (
     LOOSE_TOL,
     MANY_PARAMETERS,
     check_history,
+    check_one_unit,
     check_restarts,
 )
 from emjax._model import Model
@@ -225,7 +225,7 @@ def fit(
             if problem.units.compact is None:
                 problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
         if not problem.sampled:
-            check_unit(problem)
+            check_one_unit(problem.numbers_a_unit)
         if is_plain():
             raise_if_strained(problem)
         stack.enter_context(worth_optimising(problem.numbers >= _LARGE and coordinates.size > FEW_PARAMETERS))

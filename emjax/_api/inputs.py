@@ -21,7 +21,7 @@ from emjax._jax.control import is_plain
 from emjax._jax.held import draws_starts
 from emjax._jax.precision import float_type
 from emjax._jax.user_functions import wrapped_anew
-from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
+from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._multilevel import Multilevel
@@ -163,12 +163,6 @@ def _survey(
         fast=fast,
     )
     return jax.lax.stop_gradient((problem.units.stand_in, problem.n_obs, problem.scaling))
-
-
-def check_unit(problem: Problem) -> None:
-    """A pass takes the units a chunk at a time, but it cannot split one."""
-    remedy = "Split the largest units, or use fewer classes or nodes."
-    check_numbers(problem.numbers_a_unit, "The log-joint of one unit, at all its points,", remedy)
 
 
 def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> None:

@@ -70,7 +70,7 @@ def means_of(
 
     posterior, weights = problem.model.posterior, problem.units.weights
     scattered = posterior._scattered(_COUNTS[1])
-    stepped = scattered is not None and quantity.fn is not None and _has_steps(problem, quantity)
+    stepped = scattered is not None and quantity.fn is not None and _asked_of(quantity, has_steps, problem)
     if not is_plain():
         problem = with_posterior(problem, scattered) if scattered and stepped else problem
         found = _means(problem, params, key, quantity, past=past)
@@ -152,10 +152,11 @@ def _unsettled(points: str) -> ModelError:
     )
 
 
-def _has_steps(problem: Problem, quantity: Quantity) -> bool:
+def _asked_of(quantity: Quantity, question: Callable[..., Any], problem: Problem) -> Any:
+    """The answer to `has_steps` or `shifts_a_jump`, for one unit of this problem."""
     params, z, _, obs = problem.shapes
     with tracing():
-        return has_steps(
+        return question(
             lambda held, z: ravel_pytree(quantity(held[0], z, held[1]))[0],
             (params, obs),
             z.mode if isinstance(z, Expansion) else z,
@@ -164,13 +165,7 @@ def _has_steps(problem: Problem, quantity: Quantity) -> bool:
 
 def _moving_a_jump(problem: Problem, params: Any, quantity: Quantity) -> list[Any]:
     """The leaves that set where the function jumps. A mean over points has no slope by them, but the true one has."""
-    like, z, _, obs = problem.shapes
-    with tracing():
-        moves = shifts_a_jump(
-            lambda held, z: ravel_pytree(quantity(held[0], z, held[1]))[0],
-            (like, obs),
-            z.mode if isinstance(z, Expansion) else z,
-        )
+    moves = _asked_of(quantity, shifts_a_jump, problem)
     leaves = jax.tree.leaves((params, problem.units.data))
     return [leaf for leaf, own in zip(leaves, moves, strict=False) if own]
 

@@ -41,7 +41,6 @@ _POOR_SHIFT = 0.5
 _REPORTED_CHANGE = 0.05
 
 _with_sharpness = compiled(lambda problem, point: with_sharpness(LogPosterior(problem), point))
-_params = compiled(lambda coordinates, x: coordinates.from_free(x))
 
 
 class Verdict(NamedTuple):
@@ -72,7 +71,7 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
         return Verdict(integrated)
     posterior = problem.model.posterior
     covered = (
-        with_every_mode(problem, _params(problem.coordinates, point.x))
+        with_every_mode(problem, problem.coordinates.from_free(point.x))
         if posterior._may_miss_modes
         else problem
     )

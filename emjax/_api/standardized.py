@@ -17,6 +17,7 @@ from emjax._data.stored import Stored
 from emjax._inference.covariance import Inference
 from emjax._inference.rescaled import mapped_linearly
 from emjax._jax.control import is_plain, is_traced
+from emjax._jax.tiers import is_spread
 from emjax._model import Model
 from emjax._reports.result import Fit
 from emjax._settings import Settings
@@ -46,15 +47,15 @@ class Standardized:
     @classmethod
     def of(cls, model: Model, table: Table) -> "Standardized":
         """As they are, unless the data's values can be read."""
-        leaves = jax.tree.leaves(table.data)
-        at_hand = is_plain() and not isinstance(table.data, Stored) and not is_traced(leaves)
-        if model.standardize is None or not at_hand or not all(map(_is_whole, leaves)):
+        if model.standardize is None or not is_plain() or isinstance(table.data, Stored):
+            return cls(model, table)
+        if is_traced(table.data) or any(map(is_spread, jax.tree.leaves(table.data))):
             return cls(model, table)
         if (found := model.standardize(model, jax.device_get(table.data))) is None:
             return cls(model, table)
         data, there, back = found
         data = jax.tree.map(
-            lambda old, new: jax.device_put(new) if _on_device(old) else new, table.data, data
+            lambda old, new: jax.device_put(new) if isinstance(old, Array) else new, table.data, data
         )
         prior = model.log_prior and _Prior(model.log_prior, back)
         return cls(dataclasses.replace(model, log_prior=prior), table._replace(data=data), there, back)
@@ -81,11 +82,3 @@ class Standardized:
 
     def inference(self, found: Inference, coordinates: Coordinates) -> Inference:
         return found if self.back is None else mapped_linearly(found, coordinates, self.back)
-
-
-def _is_whole(leaf: Any) -> bool:
-    return not _on_device(leaf) or len(leaf.sharding.device_set) == 1
-
-
-def _on_device(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array)
