@@ -1,5 +1,6 @@
 """The likelihood, Q and its derivatives, the information, one step and inference, at given parameters."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,20 +19,21 @@ from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unso
 from emjax._data.read import read_params
 from emjax._errors import ModelError
 from emjax._evaluators.problem import Problem
+from emjax._fitting.route import routed
 from emjax._inference import covariance, infinite
 from emjax._inference.covariance import Inference
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain
 from emjax._jax.precision import epsilon
 from emjax._jax.user_functions import wrapped_anew
-from emjax._limits import check_dense, check_state
+from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.objective import KINDS, LogPosterior, check_kind
 from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.methods import EMGradient, Method
-from emjax.methods._base import as_method, equipped
+from emjax.methods._base import as_method, first_state
 
 _EM_GRADIENT = EMGradient()
 
@@ -218,10 +220,9 @@ def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
 
 @compiled
 def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
-    objective, _ = equipped(call.objective(differentiable), method)
-    state = method.init(objective, call.x)
-    check_state(state, len(call.x), method._name())
-    x, _ = method.step(objective, call.x, state)
+    objective = call._replace(problem=routed(call.problem, method)).objective(differentiable)
+    objective = dataclasses.replace(objective, polytope=method._polytope())
+    x, _ = method.step(objective, call.x, first_state(objective, method, call.x))
     return objective.coordinates.from_free(x)
 
 

@@ -27,6 +27,7 @@ from emjax._api.inputs import (
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import raise_if_strained
+from emjax._api.refinement import without_laplace
 from emjax._api.standardized import Standardized
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
@@ -52,13 +53,10 @@ from emjax._jax.control import is_plain
 from emjax._jax.held import draws_starts
 from emjax._jax.host import on_host, xp
 from emjax._jax.precision import by_precision, float_type
-from emjax._jax.repeats import faster_in_a_loop
 from emjax._jax.settings import with_usual_settings
-from emjax._jax.tiers import steady, worth_optimising
 from emjax._jax.user_functions import is_own, wrapped_anew
 from emjax._limits import (
     DENSE_LIMIT,
-    FEW_PARAMETERS,
     LOOSE_TOL,
     MANY_PARAMETERS,
     check_history,
@@ -76,10 +74,6 @@ from emjax.posteriors._sampler import MonteCarlo
 
 _AUTO = Auto()
 _MAX_ITER = 10_000
-#: The numbers in a pass from which a fit of many parameters takes seconds anyway, and is better compiled well.
-_LARGE = 2**19
-#: With fewer numbers in the data, a repeated call takes some hundredths of a second as it is.
-_WORTH_FULL_SPEED = 2**13
 
 
 def _in_64_bits(*_: Any, method: Any = None, **__: Any) -> bool:
@@ -189,7 +183,6 @@ def fit(
 
     design = data
     with contextlib.ExitStack() as stack:
-        stack.enter_context(steady(path is not None))
         data, others, back = stack.enter_context(automatic(data, (model, init, weights, method, key)))
         model, init, weights, method, key = others
         model = with_functions_wrapped(model)
@@ -198,9 +191,6 @@ def fit(
         data = stack.enter_context(opened(model, data, weights, shard, order))
         table = read_table(model, data, weights, shrinking=pad)
         order.check_start(ColumnOrder.of(init))
-        if is_plain() and Units(table.data, None, None).size >= _WORTH_FULL_SPEED:
-            call = "fit", restarts, inference, bool(history), chunk_size, bool(fast_path), method._name()
-            stack.enter_context(faster_in_a_loop(call, (model, table.data)))
         first, drawn = _candidates(model, table, init, key, restarts)
         own_prior = model.log_prior
         if init is None and own_prior is None and model.default_prior is not None:
@@ -224,12 +214,13 @@ def fit(
             problem = with_buckets(problem, x)
             if problem.units.compact is None:
                 problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
+        problem = without_laplace(problem)
         if not problem.sampled:
             check_one_unit(problem.numbers_a_unit)
         if is_plain():
             raise_if_strained(problem)
-        stack.enter_context(worth_optimising(problem.numbers >= _LARGE and coordinates.size > FEW_PARAMETERS))
         plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
+        plan = dataclasses.replace(plan, one_start=restarts == 1)
         check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
             raise InputError(

@@ -141,9 +141,8 @@ def pose(
         units = Units(data, weights, None, filled)
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
     units = units._replace(stand_in=stand_in)
-    return with_mask_applied(
-        Problem(model, coordinates, units, n_obs, scaling, chunk_size, as_written=not fast)
-    )
+    problem = Problem(model, coordinates, units, n_obs, chunk_size=chunk_size, as_written=not fast)
+    return with_mask_applied(problem.with_scaling(scaling))
 
 
 def _placement(data: Any) -> Any:

@@ -15,11 +15,13 @@ from emjax._checking.audit import Audit
 from emjax._evaluators.problem import Problem
 from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.driver import Supervision, begin_compiling_passes, run_plain
-from emjax._fitting.fallback import finished_generically
+from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
+from emjax._fitting.route import routed_for
 from emjax._fitting.status import Status
-from emjax._jax.host import on_host
+from emjax._jax.host import host, on_host
+from emjax._limits import FEW_PARAMETERS
 from emjax._reports.assemble import assemble
 from emjax._reports.notes import troubles
 from emjax._reports.progress import reporting
@@ -29,6 +31,9 @@ from emjax._warnings import warn
 #: Each refit has a posterior that is accurate where the last one ended. If more are needed, the estimates are running
 #: to where no rule is.
 _MOST_REFITS = 4
+#: With so many numbers in a pass, a fit of many parameters takes seconds anyway. Its programs are then compiled as for
+#: so many times their usual runs.
+_LARGE, _EAGERNESS = 2**19, 16
 
 
 def fit_plain(
@@ -42,35 +47,44 @@ def fit_plain(
     deadline: float,
 ) -> Fit:
     with on_host():
-        begin_compiling_passes(problem, plan, starts)
+        if problem.numbers >= _LARGE and problem.coordinates.size > FEW_PARAMETERS:
+            host().eagerness = _EAGERNESS
+        chosen = routed_for(problem, plan, may_host=True)
+        begin_compiling_passes(chosen, plan, starts)
         spared = screen.can_spare_audit(problem) and refusals.plainly_sound_at(problem, starts.x[0])
         first = Audit.clean() if spared else _audited_start(problem, starts, key)
-        # A mismatch that is not finite comes from the data, as when a unit is outside one class's support.
-        problem = problem if np.isfinite(first.mismatch) else problem.generic()
+        if not np.isfinite(
+            first.mismatch
+        ):  # it comes from the data, as when a unit is outside one class's support
+            chosen = routed_for(problem := problem.generic(), plan, may_host=True)
         checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
         starts = starts if checkpoint is None else checkpoint.starts
-        with reporting(progress) as report:
-            run = functools.partial(run_plain, supervision=Supervision(report, checkpoint, deadline))
-            ended = run(problem, plan, starts)
-            stillborn = (ended.status == Status.NON_FINITE) & (ended.iterations == 0)
-            if spared and stillborn[0]:
+
+        def audit(ended: Ended) -> Audit:
+            never_moved = (ended.status == Status.NON_FINITE) & (ended.iterations == 0)
+            if spared and never_moved[0]:
                 _audited_start(problem, starts, key)
-            if stillborn.all():
+            if never_moved.all():
                 refusals.raise_if_impossible(
                     problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
                 )
-            last = None if spared else _audited_answer(problem, ended, key)
-            accurate = np.bool_(last is None or last.mismatch <= 1)
-            ended = finished_generically(problem, plan, starts, ended, accurate, run)
+            return (not spared and _audited_answer(problem, ended, key)) or first._replace(
+                mismatch=np.zeros(())
+            )
+
+        with reporting(progress) as report:
+            run = functools.partial(run_plain, supervision=Supervision(report, checkpoint, deadline))
+            ended, last = with_fall_back(chosen, plan, starts, run, audit)
             for refits in itertools.count():
-                posed = problem if np.any(ended.fast) else problem.generic()
-                fit, point = assemble(posed, plan, ended, key, kind=kind, tried_fast=problem.fast)
+                fit, point = assemble(chosen, plan, ended, key, kind=kind)
                 verdict = judge(problem, point, fit)
                 if verdict.better is None or refits == _MOST_REFITS:
                     break
-                problem = verdict.better
-                ended = run(problem, plan, ended.resumed(starts, plan, np.True_))
-        fit = with_its_rounding(problem, first if last is None else last, fit)
+                chosen = routed_for(problem := verdict.better, plan, may_host=True)
+                ended = with_fall_back(
+                    chosen, plan, ended.resumed(starts, plan, np.True_), run, lambda _: last
+                )[0]
+        fit = with_its_rounding(problem, last, fit)
         if fit.inference is not None:
             check_louis(problem, kind, fit.inference.free_information)
         notes = troubles(fit)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,17 +16,18 @@ from emjax._api.refinement import (
     finer_rules,
     is_gross,
     laplace_error,
+    misses_a_mode,
     poor_laplace,
     settle,
     too_many_modes,
     with_every_mode,
     with_posterior,
-    without_laplace,
 )
 from emjax._evaluators.problem import Problem
 from emjax._fitting.implicit import with_sharpness
 from emjax._fitting.status import Status
 from emjax._jax.compiled import compiled
+from emjax._jax.host import xp
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Fit, stalled_if
@@ -67,8 +67,6 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
     # A poor rule can also be why a fit stalls, or takes a maximum for a saddle.
     if int(fit.status) not in (Status.CONVERGED, Status.STALLED, Status.SADDLE) or point.local is None:
         return Verdict()
-    if (integrated := without_laplace(problem)) is not problem:
-        return Verdict(integrated)
     posterior = problem.model.posterior
     covered = (
         with_every_mode(problem, problem.coordinates.from_free(point.x))
@@ -90,16 +88,41 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
     return (_of_own_rule if posterior._by_default() else _of_chosen_rule)(problem, point)
 
 
-def _of_own_rule(problem: Problem, point: Point) -> Verdict:
+def with_its_approximation(problem: Problem, point: Point, fit: Fit) -> Fit:
+    """Under a transform, where no better posterior can follow: `STALLED` wherever `judge` would insist on one."""
+    posterior, poor = problem.model.posterior, xp.array(False)
+    if point.local is None:
+        return fit
+    if posterior._may_miss_modes:
+        poor = misses_a_mode(problem, problem.coordinates.from_free(point.x))
+    if by_laplace(problem):
+        poor = poor | _by_laplace(problem, point)[0]
+    elif not posterior._exact:
+        own, other = _Height(point.log_likelihood, point.score), _height(_compared(problem), point.x)
+        limited = _gap(problem, point, own, other) > TOLERATED
+        poor = poor | (limited if posterior._by_default() else _moved(point, own, other)[0] > _POOR_SHIFT / 2)
+    return stalled_if(fit.converged & poor, fit)
+
+
+def _compared(problem: Problem) -> Problem:
+    """With the next finer rule, if there is one."""
+    other = problem.model.posterior._finer() or problem.model.posterior._coarser()
+    assert other is not None
+    return with_posterior(problem, other)
+
+
+def _gap(problem: Problem, point: Point, first: _Height, second: _Height) -> Array:
+    """Between two rules, as a multiple of what is allowed."""
     # Weights that are all small make every error small, but the estimates are to be the same.
-    lightness = max(1.0, float(problem.units.real / problem.units.total()) / TOLERATED)
+    lightness = xp.maximum(1.0, xp.asarray(problem.units.real) / problem.units.total() / TOLERATED)
+    shift, change = _moved(point, first, second)
+    return xp.maximum(
+        shift * xp.sqrt(lightness) / _NOTABLE_SHIFT, xp.abs(change) * lightness / NOTABLE_CHANGE
+    )
 
-    def gap(first: _Height, second: _Height) -> float:
-        shift, change = _moved(point, first, second)
-        return np.maximum(
-            shift * math.sqrt(lightness) / _NOTABLE_SHIFT, abs(change) * lightness / NOTABLE_CHANGE
-        )
 
+def _of_own_rule(problem: Problem, point: Point) -> Verdict:
+    gap = functools.partial(_gap, problem, point)
     found = _Height(point.log_likelihood, point.score)
     better, _, error = settle(
         problem, found, finer_rules(problem), lambda other: _height(other, point.x), gap
@@ -111,10 +134,8 @@ def _of_own_rule(problem: Problem, point: Point) -> Verdict:
 
 
 def _of_chosen_rule(problem: Problem, point: Point) -> Verdict:
-    posterior = problem.model.posterior
-    other = posterior._finer() or posterior._coarser()
-    assert other is not None
-    found = _height(with_posterior(problem, other), point.x)
+    posterior, other = problem.model.posterior, (compared := _compared(problem)).model.posterior
+    found = _height(compared, point.x)
     shift, change = _moved(point, _Height(point.log_likelihood, point.score), found)
     if shift <= _NOTABLE_SHIFT and abs(change) <= _REPORTED_CHANGE:
         return Verdict()
@@ -132,33 +153,37 @@ def _height(problem: Problem, x: Array) -> _Height:
     return _Height(point.log_likelihood, point.score)
 
 
-def _moved(point: Point, first: _Height, second: _Height) -> tuple[float, float]:
+def _moved(point: Point, first: _Height, second: _Height) -> tuple[Array, Array]:
     """Between two rules: by how many standard errors the estimates move, and how the log-likelihood changes."""
     assert point.local is not None
     push, spectrum = second.score - first.score, point.local.spectrum
-    change = float(second.log_likelihood - first.log_likelihood)
-    if not point.second_order:
-        return 0.0, change
-    shift = push / np.sqrt(point.proximity.sharpness) if spectrum is None else push @ spectrum.root()
-    return float(np.linalg.norm(shift)), change
+    shift = push / xp.sqrt(point.proximity.sharpness) if spectrum is None else push @ spectrum.root()
+    return xp.where(
+        point.second_order, xp.linalg.norm(shift), 0
+    ), second.log_likelihood - first.log_likelihood
+
+
+def _by_laplace(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
+    """Whether it is poor; how many standard errors each estimate would move without it; and the likelihood's change."""
+    assert point.local is not None
+    (change, push), spectrum = _correction(problem, point.x), point.local.spectrum
+    if spectrum is None:
+        shifts = push / xp.sqrt(point.proximity.sharpness)
+    else:
+        shifts = spectrum.root() @ (push @ spectrum.root()) / xp.linalg.norm(spectrum.root(), axis=1)
+    sizes = xp.where(point.second_order, xp.nan_to_num(xp.abs(shifts)), 0)
+    gross = problem.model.posterior._by_default() and is_gross(problem, change)
+    return (sizes.max() > _POOR_SHIFT) | gross, sizes, change
 
 
 def _of_laplace(problem: Problem, point: Point) -> Verdict:
-    assert point.local is not None
-    (change, push), spectrum = _correction(problem, point.x), point.local.spectrum
-    if not point.second_order:
-        shifts = 0 * push
-    elif spectrum is None:
-        shifts = push / np.sqrt(point.proximity.sharpness)
-    else:
-        shifts = spectrum.root() @ (push @ spectrum.root()) / np.linalg.norm(spectrum.root(), axis=1)
-    sizes = np.nan_to_num(np.abs(shifts))
-    if sizes.max() <= _POOR_SHIFT and not (
-        problem.model.posterior._by_default() and is_gross(problem, change)
-    ):
-        return Verdict()
+    poor, sizes, change = _by_laplace(problem, point)
     moved = f"move {problem.coordinates.names[sizes.argmax()]} by roughly {sizes.max():.2g} standard errors"
-    return Verdict(fault=poor_laplace(problem, f"{moved}, and differ by about {change:.2g}"))
+    return (
+        Verdict(fault=poor_laplace(problem, f"{moved}, and differ by about {change:.2g}"))
+        if poor
+        else Verdict()
+    )
 
 
 @compiled

@@ -21,7 +21,8 @@ from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import weighted_sum
 from emjax._jax.compiled import compiled
-from emjax._jax.control import vmap
+from emjax._jax.control import is_traced, once_if, vmap
+from emjax._jax.host import xp
 from emjax._model import Model
 from emjax._reports.assemble import described
 from emjax.constraints._coordinates import Coordinates
@@ -74,14 +75,16 @@ def without_laplace(problem: Problem) -> Problem:
     posterior = problem.model.posterior
     if not (isinstance(posterior, Multilevel) and posterior._by_default() and by_laplace(problem)):
         return problem
+    if is_traced(problem.units.data["nesting"]):
+        return problem
     better = OneFactor.of(posterior, problem.units.data)
     return problem if better is None else with_posterior(problem, better)
 
 
-def is_gross(problem: Problem, error: Any) -> bool:
+def is_gross(problem: Problem, error: Any) -> Any:
     """Whether so large an error in the log-likelihood shows Laplace's approximation to be unfit for this model."""
     effects = sum(leaf.size for leaf in jax.tree.leaves(problem.shapes[1].mode))
-    return bool(abs(error) > max(_GROSS_IN_ALL, _GROSS_FOR_AN_EFFECT * effects))
+    return abs(error) > max(_GROSS_IN_ALL, _GROSS_FOR_AN_EFFECT * effects)
 
 
 def laplace_error(problem: Problem, params: Any, chunk: Chunk) -> Array:
@@ -111,7 +114,7 @@ def with_every_mode(problem: Problem, params: Any) -> Problem | None:
         problem, params, search=has_valley, depth=posterior._crosses
     ):
         return problem
-    least = _LEAST_MASS if posterior._by_default() and not problem.sampled else _LEAST_MASS_IF_CHOSEN
+    least = _least_mass(problem)
     for room in ROOMS:
         if (count := int(_most(problem, params, search=count_peaks, room=room, least=least))) < room:
             covering = posterior._around(count) if count else posterior
@@ -119,6 +122,27 @@ def with_every_mode(problem: Problem, params: Any) -> Problem | None:
                 return None
             return problem if covering == posterior else with_posterior(problem, covering)
     return None
+
+
+def misses_a_mode(problem: Problem, params: Any) -> Array:
+    """Under a transform, where no more can be covered: whether some unit has a mode that matters and is left out."""
+    posterior = problem.model.posterior
+    covered = max(1, getattr(posterior, "modes", 0))
+
+    def has_more() -> Array:
+        return (
+            _most(problem, params, search=count_peaks, room=covered + 1, least=_LEAST_MASS_IF_CHOSEN)
+            > covered
+        )
+
+    return once_if(
+        _most(problem, params, search=has_valley, depth=posterior._crosses) > 0, has_more, xp.array(False)
+    )
+
+
+def _least_mass(problem: Problem) -> float:
+    own_rule = problem.model.posterior._by_default() and not problem.sampled
+    return _LEAST_MASS if own_rule else _LEAST_MASS_IF_CHOSEN
 
 
 def finer_rules(problem: Problem) -> Iterator[Problem]:

@@ -1,5 +1,6 @@
 """Standard errors for a few functions of a large model, each by one linear solve."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,8 @@ from emjax._api.weight_scale import WeightScale
 from emjax._checking import refusals
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.route import Passes, Route
 from emjax._jax.control import is_plain
 from emjax._jax.host import on_host
 from emjax._jax.precision import by_precision, smallest_normal
@@ -93,9 +96,9 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
         refusals.raise_if_unsound(problem, found, own, key)
         refusals.raise_if_impossible(problem, found, own, "at these parameters")
         problem = accurate(problem, own)
-        objective = LogPosterior(problem if found.mismatch <= 1 else problem.generic(), derived=True)
+        objective = _in_chart(problem if found.mismatch <= 1 else problem.generic())
         if (point := objective.at(x)).imprecise:
-            point = (objective := LogPosterior(problem.generic(), derived=True)).at(x)
+            point = (objective := _in_chart(problem.generic())).at(x)
         information = InformationInChart(objective, point)
         place = information.measured(np.asarray(_FARTHEST)).proximity
         if place.saddle or not place.distance <= _FARTHEST:
@@ -111,6 +114,12 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
             "determine those entries, or they lie on the boundary."
         )
     return restore(value), restore(np.sqrt(np.array(variances, value.dtype) * (scale.factor or 1)))
+
+
+def _in_chart(problem: Problem) -> LogPosterior:
+    """With passes that give the slope in the parameters' own entries, as a derived M-step has it."""
+    passes = problem.route.passes if problem.lookups is None else Passes.LOOKUPS
+    return LogPosterior(dataclasses.replace(problem, route=Route(passes, derived=True)))
 
 
 def _variance(information: InformationInChart, slope: Any) -> float:

@@ -98,7 +98,7 @@ def fit_stream(
         table = Table(jax.device_put(window.data), jax.device_put(window.weights), None)
         problem = pose(model, coordinates, table, fast=fast, chunk_size=chunk_size)
         if form == (form := window.form):  # statistics can be added only if their features are scaled alike
-            problem = dataclasses.replace(problem, scaling=scaling)
+            problem = problem.with_scaling(scaling)
         else:
             scaling, recursion = problem.scaling, None
         if not _audited(problem, tally.x, key, window) and problem.fast:

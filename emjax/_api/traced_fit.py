@@ -1,18 +1,19 @@
 """A fit under `jit`, `vmap` or `grad`: one program, in which bad input is a status."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from emjax._api.precision import with_its_rounding
-from emjax._checking.audit import audit
+from emjax._api.quadrature_error import with_its_approximation
+from emjax._checking.audit import Audit, audit
 from emjax._evaluators.problem import Problem
-from emjax._fitting.fallback import finished_generically
+from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives, with_sharpness
 from emjax._fitting.loop import Plan
-from emjax._fitting.records import Starts
+from emjax._fitting.records import Ended, Starts
+from emjax._fitting.route import routed_for
 from emjax._fitting.traced_driver import run_traced
 from emjax._jax.compiled import compiled
 from emjax._jax.derivatives import change_in
@@ -44,23 +45,23 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
 
 
 def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None) -> tuple[Fit, Point]:
-    def spoiled(sound: Array) -> Starts:
-        return starts._replace(x=jnp.where(sound & problem.units.valid(), starts.x, jnp.nan))
+    chosen, sound = routed_for(problem, plan, may_host=False), problem.units.valid()
 
-    def audited(x: Array) -> Any:
+    def at(x: Array) -> Audit:
         return audit(problem, problem.coordinates.from_free(x), key)
 
-    if not problem.fast:
-        found = audited(starts.x[0])
-        ended = run_traced(problem, plan, spoiled(found.sound()))
-    else:
-        ended = run_traced(problem, plan, spoiled(jnp.array(True)))
-        again = ended.doubtful()
-        best = jnp.argmax(jnp.where(again, -jnp.inf, ended.point.value))
-        found = audited(jnp.where(again[best], starts.x[0], ended.point.x[best]))
-        accurate = (found.mismatch <= 1) & found.sound()
-        ended = finished_generically(problem, plan, spoiled(found.sound()), ended, accurate, run_traced)
-    fit, point = assemble(problem, plan, ended, key, kind=kind, tried_fast=problem.fast)
-    if not (problem.dense or plan.fixed) and plan.derives(problem):
+    def of_answer(ended: Ended) -> Audit:
+        failed = ended.doubtful() | jnp.isnan(ended.point.x).any(1)
+        best = jnp.argmax(jnp.where(failed, -jnp.inf, ended.point.value))
+        return at(jnp.where(failed[best], starts.x[0], ended.point.x[best]))
+
+    # The model is audited once: at the answer, if that is to show whether the fast path was accurate.
+    first = None if problem.fast else at(starts.x[0])
+    own = starts._replace(x=jnp.where(sound if first is None else sound & first.sound(), starts.x, jnp.nan))
+    ended, found = with_fall_back(
+        chosen, plan, own, run_traced, of_answer if first is None else lambda _: first
+    )
+    fit, point = assemble(chosen, plan, ended, key, kind=kind)
+    if chosen.route.derived and not (problem.dense or plan.fixed):
         point = with_sharpness(LogPosterior(problem.generic()), point)
-    return with_its_rounding(problem, found, fit), point
+    return with_its_rounding(problem, found, with_its_approximation(problem, point, fit)), point

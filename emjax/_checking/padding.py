@@ -55,7 +55,7 @@ def with_mask_applied(problem: Problem) -> Problem:
     guarded: dict[str, Any] = {
         name: _Unpadded(fn) for name in ("log_joint", "log_marginal") if (fn := vars(model)[name])
     }
-    return dataclasses.replace(problem, model=dataclasses.replace(model, **guarded), scaling=None)
+    return dataclasses.replace(problem, model=dataclasses.replace(model, **guarded)).generic()
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from emjax._evaluators.sums import Linear, Matrices, Sums
 from emjax._evaluators.totals import totals_from_features
 from emjax._evaluators.units import weighted_sum
 from emjax._jax.compiled import compiled
-from emjax._jax.control import once_if
+from emjax._jax.control import materialised, once_if
 from emjax._jax.derivatives import derivatives
 from emjax._jax.logarithm import quick_log
 from emjax._jax.platform import for_accelerator
@@ -66,24 +66,25 @@ class ByStatistics:
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         coefficients, jacobian = self._with_jacobian(x)
-        quick = (
-            by_precision(True, False)
-            and not self.problem.brief
-            and ByPairs.suits(jacobian, self.problem.units.length)
-        )
-        form: Any = ByPairs(jacobian, self._split.factors) if quick else ByScores(jacobian)
+        pairs = by_precision(True, False) and ByPairs.suits(jacobian, self.problem.units.length)
+        form: Any = ByPairs(jacobian, self._split.factors) if pairs else ByScores(jacobian)
         sums, moments = self._sweep(x, coefficients, totals, form)
         score, hessian = self._slopes(x, sums.statistics)
-        missing = form.missing(moments)
+        sums, missing = self._finished(sums, coefficients, score), form.missing(moments)
 
         def carefully() -> Array:
             form = ByScores(jacobian)
             return form.missing(self._sweep(x, coefficients, False, form)[1])
 
-        if quick:
+        if pairs:
             doubtful = ~form.accurate(moments, hessian, missing) & jnp.isfinite(score).all()
-            missing = once_if(doubtful, carefully, missing)
-        return self._finished(sums, coefficients, score), Matrices(-hessian, missing, None)
+            if (
+                self.problem.route.small
+            ):  # the plain route is quick enough, and spares compiling a second form
+                sums = sums._replace(imprecise=sums.imprecise | doubtful)
+            else:
+                missing = once_if(doubtful, carefully, missing)
+        return sums, Matrices(-hessian, missing, None)
 
     def over_q(self, at: Array, statistics: Array, linear: Linear[T], tangents: int) -> T:
         return linear(self._q(statistics))
@@ -107,7 +108,7 @@ class ByStatistics:
         return found[0][1], found[1][1]
 
     def _derives_totals(self, x: Array) -> bool:
-        if self.problem.brief:  # summing them is sooner traced
+        if self.problem.route.small:  # summing them is sooner traced
             return False
         return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
 
@@ -127,7 +128,7 @@ class ByStatistics:
             top = jax.lax.stop_gradient(logits.max(0))
             mass = jnp.exp(logits - top)
             total = mass.sum(0)
-            weight, log_likelihood = mass * (chunk.weight / total), top + quick_log(total)
+            weight, log_likelihood = mass * (chunk.weight / total), materialised(top + quick_log(total))
             own = user_totals(self.model, None, weight, chunk, params) if totals and not derived else None
             if self.model.log_marginal is not None:
                 log_likelihood = jax.vmap(self.model._marginal, (None, 0))(params, chunk.obs)

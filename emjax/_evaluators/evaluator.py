@@ -4,6 +4,7 @@ from typing import Any, Protocol, TypeVar
 
 from jax import Array
 
+from emjax._evaluators.by_classes import ByClasses
 from emjax._evaluators.by_lookups import ByLookups
 from emjax._evaluators.by_statistics import ByStatistics
 from emjax._evaluators.gaussian import GaussianByStatistics
@@ -11,6 +12,7 @@ from emjax._evaluators.markov import MarkovByStatistics
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.route import Passes
 from emjax._evaluators.sums import Linear, Matrices, Sums
 from emjax._evaluators.whole import Whole
 from emjax.posteriors import Gaussian
@@ -34,14 +36,14 @@ class Evaluator(Protocol):
         """The score, with derivatives that pass through the E-step."""
 
 
-def evaluator_for(
-    problem: Problem, sample: Sample | None, *, through: bool = False, lookups: bool = False
-) -> Evaluator:
-    """With `through`, every sum can be differentiated through the E-step. With `lookups`, Q may lack a constant."""
+def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = False) -> Evaluator:
+    """That of the problem's route. With `through`, every sum can be differentiated through the E-step."""
     if problem.fast:
         return by_statistics(problem)
-    if lookups and problem.lookups is not None:
+    if problem.route.passes is Passes.LOOKUPS:
         return ByLookups(problem)
+    if problem.route.passes is Passes.CLASSES and not through:
+        return ByClasses(problem)
     return (Pointwise if problem.model.posterior._independent else Whole)(problem, sample, through=through)
 
 

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from emjax._data.blank import can_be_blank
 from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk, Sample
+from emjax._evaluators.route import Passes, Route
 from emjax._evaluators.units import Units, weighted_sum
 from emjax._jax.cache import by_structure
 from emjax._jax.control import is_plain, take
@@ -63,7 +64,7 @@ _MOST_NORMALS = 16
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem(Constant):
-    """`scaling` is None on the generic path."""
+    """`scaling` is that of the features, on the fast path."""
 
     model: Model
     coordinates: Coordinates
@@ -72,10 +73,8 @@ class Problem(Constant):
     scaling: Scaling | None = None
     chunk_size: int | None = field(default=None, metadata={"static": True})
     lanes: int = field(default=1, metadata={"static": True})  # starts that share a chunk's memory
-    # Whether the pass with the information serves for all, which saves compiling another.
-    brief: bool = field(default=False, metadata={"static": True})
+    route: Route = field(default=Route(), metadata={"static": True})
     as_written: bool = field(default=True, metadata={"static": True})  # the log-joint is not to be rewritten
-    derivable: bool = field(default=True, metadata={"static": True})  # its M-step may be derived
 
     @classmethod
     def of(
@@ -97,12 +96,24 @@ class Problem(Constant):
             limit = problem.chunk(max(1, units.size // units.length))
             problem = dataclasses.replace(problem, n_obs=units.sum(count, limit))
         if fast and problem.features is not None:
-            problem = dataclasses.replace(problem, scaling=problem.features.scaling(problem._typical()))
+            problem = problem.with_scaling(problem.features.scaling(problem._typical()))
         return problem
+
+    def with_scaling(self, scaling: Scaling | None) -> "Problem":
+        """On the fast path; or, with None, on the generic one. No other choice of route is made yet."""
+        passes = Passes.BELIEFS if scaling is None else Passes.STATISTICS
+        return dataclasses.replace(self, scaling=scaling, route=Route(passes))
+
+    def generic(self) -> "Problem":
+        return self.with_scaling(None)
+
+    def fallen_back(self) -> "Problem":
+        """On the plain form of its route."""
+        return dataclasses.replace(self, scaling=None, route=self.route.plain())
 
     @property
     def fast(self) -> bool:
-        return self.scaling is not None
+        return self.route.passes is Passes.STATISTICS
 
     @property
     def sampled(self) -> bool:
@@ -148,6 +159,14 @@ class Problem(Constant):
         return self.dense and not self.sampled and self.numbers * self.coordinates.size <= _SMALL
 
     @property
+    def little_data(self) -> bool:
+        """As `small`, but alike in a plain call and under a transform, which neither pads nor merges the units."""
+        numbers = usual_length(self.units.length) * sum(
+            leaf.size for leaf in jax.tree.leaves(self.units.unit)
+        )
+        return numbers * self.model.posterior._effort() * self.coordinates.size <= _SMALL
+
+    @property
     def costly_information(self) -> bool:
         """Whether it takes about a pass for each parameter, and a pass takes long: as in a large multilevel model."""
         return not self.model.posterior._independent and self.dense and self.units.size >= _LARGE_UNIT
@@ -178,18 +197,14 @@ class Problem(Constant):
     def without_data(self) -> "Problem":
         """With one unit of zeros, for a program that needs only the model's side. It then serves any data."""
         unit = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), numpy_dtype(leaf)), self.units.unit)
-        return Problem(
-            self.model, self.coordinates, Units(unit, None, None), np.zeros((), float_type()), self.scaling
-        )
+        empty = Problem(self.model, self.coordinates, Units(unit, None, None), np.zeros((), float_type()))
+        return empty.with_scaling(self.scaling)
 
     @property
     def block_size(self) -> int:
         """The draws in a block, or zero."""
         posterior = self.model.posterior
         return posterior._block_size() if isinstance(posterior, MonteCarlo) else 0
-
-    def generic(self) -> "Problem":
-        return dataclasses.replace(self, scaling=None)
 
     def sample(self, key: Array, *, fitting: bool = False) -> Sample | None:
         """The first draws of a sampled model."""

@@ -1,12 +1,9 @@
 """A batch of starts, advanced together: as one compiled loop, or on the host."""
 
-import dataclasses
-import functools
-
 import numpy as np
 
 from emjax._evaluators.problem import Problem, most_lanes
-from emjax._fitting import loop
+from emjax._fitting import loop, mirror
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.records import DROPPED, Iterates, Starts
 from emjax._fitting.status import RUNNING, Status
@@ -38,10 +35,12 @@ def batches(problem: Problem, plan: Plan, count: int) -> np.ndarray:
 
 
 def begin(problem: Problem, plan: Plan, starts: Starts) -> State:
-    bare = dataclasses.replace(plan, history=0)  # so that `history=True` traces nothing again
+    bare = plan.for_programs()
 
     def one(start: Starts) -> Run:
-        return loop.begin(problem, bare, start.x, start.drawn, start.key)._replace(**(start.earlier or {}))  # type: ignore[arg-type]
+        run = loop.begin(problem, bare, start.x, start.drawn, start.key, start.fallen_back)
+        run = run._replace(**(start.earlier or {}))  # type: ignore[arg-type]
+        return mirror.watched(problem, plan, run) if plan.one_start else run
 
     lanes, size = starts.x.shape
     blank = Iterates(
@@ -52,8 +51,11 @@ def begin(problem: Problem, plan: Plan, starts: Starts) -> State:
 
 def advance(problem: Problem, plan: Plan, state: State) -> State:
     """One evaluation for every start that goes on. On the host, the state is changed in place."""
-    (runs, history), one = state, functools.partial(loop.advance, problem, plan)
+    runs, history = state
     count = len(runs.done)
+
+    def one(run: Run) -> Run:
+        return mirror.reviewed(problem, plan, loop.advance(problem, plan, run))
 
     def visit(jobs: Array, runs: Run) -> Run:
         return put(runs, jobs, vmap(one, take(runs, jobs)))
@@ -68,9 +70,8 @@ def advance(problem: Problem, plan: Plan, state: State) -> State:
         runs = vmap(lambda run: select(run.done, run, one(run)), runs)
     if history is not None:
         # This is outside the `vmap`, so that the history is written in place, not selected lane by lane.
-        history = put(
-            history, (xp.arange(count), runs.iterations), Iterates(runs.point.x, runs.point.log_likelihood)
-        )
+        found = Iterates(runs.point.x, runs.point.log_likelihood)
+        history = put(history, (xp.arange(count), runs.iterations), found)
     droppable = count > 1 and problem.model._has_likelihood and not problem.sampled and not plan.fixed
     return _without_stragglers(runs, plan) if droppable else runs, history
 

@@ -106,9 +106,15 @@ class Checkpoint:
         if self._batch >= len(self._manifest["batches"]):
             return state
         with archive.intact(self._path):
-            leaves, layout = jax.tree.flatten(state)
-            x, stored = self._arrays[f"{prefix}.x"], None
-            if _kinds(self._manifest["batches"][self._batch]) == _kinds(_layout(state)):
+            x, stored, kinds = (
+                self._arrays[f"{prefix}.x"],
+                None,
+                _kinds(self._manifest["batches"][self._batch]),
+            )
+            unwatched = state[0]._replace(watch=None), state[1]  # as before format 5
+            like = unwatched if kinds == _kinds(_layout(unwatched)) else state
+            leaves, layout = jax.tree.flatten(like)
+            if kinds == _kinds(_layout(like)):
                 parts = [_restored(self._arrays[f"{prefix}.state.{i}"], new) for i, new in enumerate(leaves)]
                 stored = jax.tree.unflatten(layout, parts)
         if stored is not None and x.dtype == starts.x.dtype and self._holds(stored[0].point):

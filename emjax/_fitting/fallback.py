@@ -1,60 +1,76 @@
-"""The fall-back to the generic path: from sufficient statistics, and in a plain call from a derived M-step."""
+"""The one fall-back: a start that fails on a shortcut of its route goes on without it.
 
-import dataclasses
-import math
+Sufficient statistics lose digits where clusters lie very far apart, and a derived M-step may have misread the form of
+Q. A plain call then runs the loop again on the plain route. Under a transform that would compile a second loop, so the
+one loop is run twice, and a flag in its state picks the pass.
+"""
+
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from emjax._checking.audit import Audit
 from emjax._evaluators.problem import Problem
-from emjax._fitting.loop import Plan, Run
+from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
-from emjax._fitting.status import RUNNING, Status
-from emjax._jax.control import once_if, take
-from emjax._jax.host import Array, host
+from emjax._jax.control import cast_like, in_any_lane, in_own_lane, select, take, zeros_for
+from emjax._jax.host import host
 from emjax._jax.pool import put
 
-#: Derived steps that take more iterations than this for each parameter have misread the form of Q.
-_DERIVED_ITERATIONS = 8
+Driver = Callable[[Problem, Plan, Starts], Ended]
 
 
-def patience(problem: Problem, plan: Plan) -> float:
-    """The iterations after which a plain call gives up a derived M-step. With a dense matrix, the method does."""
-    derived = not (plan.fixed or problem.dense) and plan.derives(problem)
-    return _DERIVED_ITERATIONS * problem.coordinates.size if derived else math.inf
+def with_fall_back(
+    problem: Problem, plan: Plan, starts: Starts, run: Driver, audit: Callable[[Ended], Audit]
+) -> tuple[Ended, Audit]:
+    """How every start ended; and the audit of the answer, which says whether the fast path was accurate there."""
+    if host() is None and problem.route.has_shortcut:
+        return _in_one_loop(problem, plan, starts, run, audit)
+    found = audit(ended := run(problem, plan, starts))
+    if problem.route.has_shortcut:
+        again, starts = _again(plan, starts, ended, found)
+        if len(lanes := np.flatnonzero(again)):
+            ended = put(ended, lanes, run(problem.fallen_back(), plan, take(starts, lanes)))
+    return ended, found
 
 
-def given_up(runs: Run, patience: float) -> Run:
-    """With the starts that have had so many iterations marked as stalled."""
-    spent = (runs.ending == RUNNING) & (runs.iterations >= patience)
-    ending = np.where(spent, Status.STALLED, runs.ending).astype(runs.ending.dtype)
-    return runs._replace(ending=ending, done=runs.done | spent)
+def _again(plan: Plan, starts: Starts, ended: Ended, found: Audit) -> tuple[Array, Starts]:
+    """Which starts fall back, and from where. If the fast path was wrong, they all begin afresh."""
+    accurate = (found.mismatch <= 1) & found.sound()
+    again = ended.doubtful() | (ended.by_shortcut & ~accurate)
+    return again, ended.resumed(starts, plan, again & accurate)
 
 
-def finished_generically(
-    problem: Problem, plan: Plan, starts: Starts, ended: Ended, accurate: Array, run: Callable[..., Ended]
-) -> Ended:
-    """Starts that the fast path could not finish go on from where they ended.
+def _in_one_loop(
+    problem: Problem, plan: Plan, starts: Starts, run: Driver, audit: Callable[[Ended], Audit]
+) -> tuple[Ended, Audit]:
+    @jax.jit
+    def attempt(own: Starts) -> tuple[Ended, Audit]:
+        return (ended := run(problem, plan, own)), audit(ended)
 
-    If it was not `accurate`, all begin again. `run(problem, plan, starts)` is the driver.
-    """
-    again, generic = ended.doubtful() | (ended.fast & ~accurate), problem.generic()
-    stalled = ended.status == Status.STALLED
-    if host() is not None and stalled.any() and plan.derives(problem):
-        again, generic = again | stalled, dataclasses.replace(generic, derivable=False)
-    starts = ended.resumed(starts, plan, again & (accurate | ~ended.fast))
-    if host() is not None:
-        lanes = np.flatnonzero(again)
-        return put(ended, lanes, run(generic, plan, take(starts, lanes))) if len(lanes) else ended
+    def next_round(state: Any) -> Any:
+        wanted, own, before = state
+        ended, found = attempt(own)
+        alone = in_own_lane(wanted[0]) if len(wanted) == 1 else None
+        ended = (
+            jax.vmap(select)(wanted, ended, before[0]) if alone is None else select(alone, ended, before[0])
+        )
+        found = select(in_own_lane(wanted.any()), found, before[1])
+        again, following = _again(plan, starts, ended, found)
+        again, own = again & ~own.fallen_back.any(), following
+        # From a start of NaN a run ends at once. So do those that are not wanted, and all of a model that is unsound.
+        x = jnp.where((again & found.sound())[:, None], own.x, jnp.nan)
+        return cast_like((again, own._replace(x=x, fallen_back=again), (ended, found)), state)
 
-    def lane(items: Any) -> Ended:
-        start, result, needed = items
-        # Under a caller's `vmap`, a lane that is not needed ends at once on a start of NaN.
-        start = jax.tree.map(lambda leaf: leaf[None], start._replace(x=jnp.where(needed, start.x, jnp.nan)))
-        return once_if(needed, lambda: take(run(generic, plan, start), 0), result)
-
-    return lax.map(lane, (starts, ended, again))
+    count = jnp.zeros(len(starts.x), int)
+    earlier = (
+        None if plan.fixed or plan.history else {"start": starts.x, "iterations": count, "passes": count}
+    )
+    first = starts._replace(earlier=earlier, fallen_back=count > 0)
+    first = cast_like(first, first)
+    state = count == 0, first, zeros_for(jax.eval_shape(attempt, first))
+    return lax.while_loop(lambda state: in_any_lane(state[0].any()), next_round, state)[2]

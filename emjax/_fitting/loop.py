@@ -5,7 +5,7 @@ candidate. A fit whose last point lacks second derivatives, or is to be relabell
 """
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -24,13 +24,14 @@ from emjax._jax.counter import counted
 from emjax._jax.host import Array, xp
 from emjax._jax.keys import GENERATOR
 from emjax._jax.precision import epsilon, rounded
-from emjax._limits import check_state
 from emjax._objective.objective import Gain, LogPosterior
 from emjax._objective.point import Point
 from emjax._settings import Constant
-from emjax.methods._base import MAX_REFUSALS, Average, Method, Needs, Outcome, Proposal, equipped, propose
+from emjax.methods._base import MAX_REFUSALS, Average, Method, Needs, Outcome, Proposal, first_state, propose
 
 _STATIC = {"static": True}
+#: Derived steps that take more iterations than this for each parameter have misread the form of Q.
+_DERIVED_ITERATIONS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +44,7 @@ class Plan(Constant):
     inferring: bool = field(metadata=_STATIC)  # the last point's information is wanted
     history: int = field(metadata=_STATIC)  # rows to keep; zero for none
     flagging: bool = field(metadata=_STATIC)  # infinite and unidentified estimates must show at the end
+    one_start: bool = field(default=False, metadata=_STATIC)
     place: Any = field(default=None, metadata=_STATIC)  # the devices that share the starts, if any do
 
     @property
@@ -50,15 +52,9 @@ class Plan(Constant):
         """The distance to the mode at which to stop."""
         return xp.minimum(self.tol, stopping.LOOSEST) if self.flagging else self.tol
 
-    def derives(self, problem: Problem) -> bool:
-        """Whether the method takes a derived M-step on this problem."""
-        return self.method._needs(LogPosterior(problem)).derived
-
-    def curvature(self, problem: Problem, needs: Needs) -> bool | None:
-        """Whether second derivatives are taken at every point or at none; None if at some."""
-        if needs.curvature or problem.sampled:
-            return True
-        return False if self.fixed and not self.inferring and needs.curvature is False else None
+    def for_programs(self) -> "Plan":
+        """Without what a single run never reads, so that `history=True` or more starts trace nothing again."""
+        return replace(self, history=0, one_start=False)
 
 
 class Run(NamedTuple):
@@ -78,18 +74,22 @@ class Run(NamedTuple):
     schedule: stopping.Schedule
     suspects: Array  # the coordinates that collapsed
     sample: Sample | None
+    fallen_back: Array | None = None  # as in `LogPosterior`
+    watch: Any = None  # of `mirror.py`
 
 
 @functools.partial(compiled_for_host, runs=FEW_RUNS)
-def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) -> Run:
+def begin(
+    problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array, fallen_back: Array | None
+) -> Run:
     """`key` is raw key data."""
     count, no, never = jnp.zeros((), int), np.array(False), np.zeros(len(start), bool)
     sample = problem.sample(key, fitting=True)
     sample = sample and sample._replace(blocks=count + sample.blocks)
-    objective, needs = equipped(LogPosterior(problem, sample), plan.method)
-    state, passes = counted(lambda: plan.method.init(objective, start))
-    check_state(state, len(start), plan.method._name())
-    point = objective.blank(plan.curvature(problem, needs) is not False)._replace(x=start)
+    objective = LogPosterior(problem, sample, plan.method._polytope(), fallen_back=fallen_back)
+    state, passes = counted(lambda: first_state(objective, plan.method, start))
+    point = objective.blank(problem.route.information is not False)._replace(x=start)
+    needs = plan.method._needs(objective)
     schedule, lowest = stopping.Schedule.begin(plan.goal, len(start)), jnp.full((), -jnp.inf)
     counts = count, count, count + passes, count
     run = Run(
@@ -104,6 +104,7 @@ def begin(problem: Problem, plan: Plan, start: Array, drawn: Array, key: Array) 
         schedule,
         never,
         sample,
+        fallen_back,
     )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), run)  # no weak types
 
@@ -118,8 +119,8 @@ def _advance(problem: Problem, plan: Plan, run: Run) -> Run:
     sample = run.sample and Sample(
         _fresh_key(run.sample.key, run.evaluations), run.sample.blocks, run.point.chains
     )
-    objective, needs = equipped(LogPosterior(problem, sample), plan.method)
-    curvature, attempt = plan.curvature(problem, needs), run.proposal.x
+    objective = LogPosterior(problem, sample, plan.method._polytope(), fallen_back=run.fallen_back)
+    needs, curvature, attempt = plan.method._needs(objective), problem.route.information, run.proposal.x
     opening, closing = run.evaluations == 0, run.ending != RUNNING
     second_order = run.proposal.second_order & ~run.done if curvature is None else curvature
     trial = objective.evaluate(attempt, second_order, plan.goal, run.point)
@@ -180,6 +181,11 @@ def _decide(
         ending = xp.where(draws.stuck(point), Status.STALLED, ending)
         going = outcome.accepted & (run.ending == RUNNING) & (ending == RUNNING)
         sample = sample._replace(blocks=xp.where(going, blocks, sample.blocks))
+    if objective.route.derived and not (
+        objective.problem.dense or plan.fixed
+    ):  # with a matrix, the method decides
+        spent = _is_derived(objective) & (run.iterations >= _DERIVED_ITERATIONS * len(point.x))
+        ending = xp.where(spent & (ending == RUNNING), Status.STALLED, ending)
     if not plan.fixed:
         status, schedule = only_where(
             outcome.accepted & point.second_order,
@@ -215,7 +221,7 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
     )
     # Derived steps say themselves when they are slow enough for the information to be worth its cost.
     overdue = (run.iterations >= schedule.due) & (
-        (schedule.idle > 0) | (not (needs.derived and objective.problem.dense))
+        (schedule.idle > 0) | ~(_is_derived(objective) & objective.problem.dense)
     )
     second_order = proposal.second_order | (rise <= schedule.rise) | overdue | still
     # The start may be an earlier fit's result.
@@ -228,6 +234,12 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
     return run._replace(
         proposal=run.proposal._replace(second_order=second_order), schedule=schedule, ending=ending
     )
+
+
+def _is_derived(objective: LogPosterior) -> Array:
+    """Whether this start takes derived M-steps."""
+    derived = xp.array(objective.route.derived)
+    return derived if objective.fallen_back is None else derived & ~objective.fallen_back
 
 
 def _try_average(problem: Problem, plan: Plan, run: Run, average: Average, before: Array) -> Run:

@@ -1,21 +1,26 @@
-"""A way round a ridge that leads to infinity, for a plain call with one start.
+"""A way round a ridge that leads to infinity, for a fit with one start and a real z.
 
 Hold one loading of a factor at 1, and start the others with the wrong sign. They grow for ever while the factor's
 variance shrinks, and no step crosses to the maximum, which lies where they are negative. So a slow fit in which some
-estimates keep growing tries its start again with those signs reversed, and goes on with whichever run is higher.
+estimates keep growing tries its start with those signs reversed. If that run is not soon higher, the first is repeated.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from emjax._fitting.batch import State
+from emjax._evaluators.problem import Problem
+from emjax._fitting import loop
+from emjax._fitting.loop import Plan, Run
 from emjax._fitting.status import Status
+from emjax._jax.control import cast_like, only_where
+from emjax._jax.host import xp
 from emjax.constraints._coordinates import Coordinates
+from emjax.methods._auto import Auto
 
 #: The first look comes after twice this many evaluations, and each later one after twice as many again. A trial takes
-#: at most as many as the fit has had, so all the trials together no more than treble its time.
+#: at most as many as the run has had.
 _FIRST_MARK = 32
 #: An estimate is running away if it is this many times the largest start in its leaf, and has grown by this factor
 #: since the last look.
@@ -26,40 +31,55 @@ _LEVEL = 0.01
 _BETTER = 1.0
 
 
-class Mirror:
-    """`begin(x)` gives the state of a new run, and `step` advances one."""
+class Watch(NamedTuple):
+    due: Array  # the evaluation of the next look
+    x: Array  # at the last look; but in a trial, the start of the run that was set aside
+    value: Array  # at the last look
+    first: Array  # the value at the start
+    in_trial: Array
 
-    def __init__(
-        self, begin: Callable[[Any], State], step: Callable[[State], State], coordinates: Coordinates
-    ) -> None:
-        self._begin, self._step, self._coordinates = begin, step, coordinates
-        self._due, self._first = _FIRST_MARK, np.nan
-        self._mark: tuple[np.ndarray, float] | None = None
 
-    def better(self, state: State, late: Callable[[], bool]) -> State:
-        """This run, or one from its mirrored start."""
-        run = state[0]
-        value, count = np.array(run.point.value[0]), int(run.evaluations[0])
-        self._first = np.fmin(self._first, value)
-        if count < self._due or run.done[0]:
-            return state
-        x, start = np.array(run.point.x[0]), np.array(run.start[0])
-        before, self._mark, self._due = self._mark, (x, float(value)), 2 * count
-        if before is None or not value - before[1] < _LEVEL * (value - self._first):
-            return state
-        sizes, signed = self._coordinates._sizes, ~self._coordinates._logarithmic()
-        usual = np.repeat(
-            [abs(own).max(initial=0) for own in np.split(start * signed, np.cumsum(sizes)[:-1])], sizes
-        )
-        away = signed & (start != 0) & (abs(x) > np.maximum(_GROWN * usual, _GROWING * abs(before[0])))
-        mirrored = np.where(away, -np.sign(x) * abs(start), start)
-        if np.array_equal(mirrored, start):
-            return state
-        trial = self._begin(mirrored)
-        while not trial[0].done[0] and trial[0].evaluations[0] < count and not late():
-            trial = self._step(trial)
-        passes = run.passes + trial[0].passes
-        sound = trial[0].ending[0] not in (Status.DEGENERATE, Status.NON_FINITE)
-        if sound and trial[0].point.value[0] > value + _BETTER:
-            state, self._mark = trial, (np.array(trial[0].point.x[0]), float(trial[0].point.value[0]))
-        return state[0]._replace(passes=passes), state[1]
+def watched(problem: Problem, plan: Plan, run: Run) -> Run:
+    """Only the default method is free to choose its steps, and only a known likelihood can judge between two runs."""
+    known = problem.model._has_likelihood and not problem.sampled
+    if problem.classes or plan.fixed or not (known and isinstance(plan.method, Auto)):
+        return run
+    unknown = xp.full((), np.nan, run.start.dtype)
+    return run._replace(
+        watch=Watch(run.iterations * 0 + _FIRST_MARK, run.start, unknown, unknown, xp.array(False))
+    )
+
+
+def reviewed(problem: Problem, plan: Plan, run: Run) -> Run:
+    """After an evaluation: the run as it is, or begun again."""
+    if run.watch is None:
+        return run
+    point, watch = run.point, run.watch._replace(first=xp.fmin(run.watch.first, run.point.value))
+    run, due = run._replace(watch=watch), run.evaluations >= watch.due
+
+    def looked() -> Run:
+        sound = (run.ending != Status.DEGENERATE) & (run.ending != Status.NON_FINITE)
+        failed = watch.in_trial & ~(sound & (point.value > watch.value + _BETTER))
+        mirrored = _mirrored(problem.coordinates, run.start, watch.x, point.x)
+        level = point.value - watch.value < _LEVEL * (point.value - watch.first)
+        trying = ~watch.in_trial & level & xp.any(mirrored != run.start)
+        marks = xp.where(trying, run.start, point.x), xp.where(failed, watch.value, point.value)
+        following = Watch(xp.where(trying, 1, 2) * watch.due, *marks, watch.first, trying)
+
+        def begun() -> Run:
+            start, key = xp.where(failed, watch.x, mirrored), np.zeros(2, np.uint32)
+            new = loop.begin(problem, plan.for_programs(), start, run.drawn, key, run.fallen_back)
+            return new._replace(point=point, passes=run.passes, watch=watch)
+
+        return only_where(failed | trying, begun, run)._replace(watch=cast_like(following, watch))
+
+    return only_where(xp.where(run.done, watch.in_trial, due), looked, run)
+
+
+def _mirrored(coordinates: Coordinates, start: Array, before: Array, x: Array) -> Array:
+    """The start, with the other sign wherever the estimate is running away."""
+    signed, ends = ~coordinates._logarithmic(), np.cumsum(coordinates._sizes)[:-1]
+    by_leaf = xp.split(xp.abs(start) * signed, ends)
+    usual = xp.concatenate([0 * own + xp.max(own, initial=0) for own in by_leaf])
+    away = signed & (start != 0) & (xp.abs(x) > xp.maximum(_GROWN * usual, _GROWING * xp.abs(before)))
+    return xp.where(away, -xp.sign(x) * xp.abs(start), start)

@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from emjax._evaluators.problem import Problem
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.status import Status
+from emjax._jax.control import along_rows
 from emjax._jax.host import xp
 from emjax._objective.point import Point
 
@@ -19,6 +22,7 @@ class Starts(NamedTuple):
     drawn: Array
     key: Array  # raw key data, so that NumPy can index it
     earlier: dict[str, Array] | None = None  # the fields of `Run` that go on from an earlier run
+    fallen_back: Array | None = None  # as in `LogPosterior`
 
 
 class Iterates(NamedTuple):
@@ -33,7 +37,7 @@ class Ended(NamedTuple):
     passes: Array
     suspects: Array
     blocks: Array | None
-    fast: Array  # whether the fast path gave this result
+    by_shortcut: Array  # whether a shortcut of the route gave this result
     history: Iterates | None
     drawn: Array
     dropped: Array
@@ -44,14 +48,17 @@ class Ended(NamedTuple):
         point = runs.point._replace(statistics=None, totals=None, imprecise=None, gradient=None)
         dropped, late = runs.ending == DROPPED, runs.ending == OUT_OF_TIME
         status = xp.where(dropped | late, Status.MAX_ITER, runs.ending).astype(runs.ending.dtype)
-        blocks, fast = runs.sample and runs.sample.blocks, runs.done & problem.fast
-        counts = runs.iterations, runs.passes
-        return cls(point, status, *counts, runs.suspects, blocks, fast, history, runs.drawn, dropped, late)
+        quick = runs.done & problem.route.has_shortcut if runs.fallen_back is None else ~runs.fallen_back
+        counts, blocks = (runs.iterations, runs.passes), runs.sample and runs.sample.blocks
+        if history is not None and runs.watch is not None:  # a longer run may have been set aside
+            later = np.arange(history.x.shape[1]) > runs.iterations[:, None]
+            history = jax.tree.map(lambda leaf: xp.where(along_rows(later, leaf), np.nan, leaf), history)
+        return cls(point, status, *counts, runs.suspects, blocks, quick, history, runs.drawn, dropped, late)
 
     def doubtful(self) -> Any:
-        """The starts that the fast path could not finish. Its rounding may be why."""
+        """The starts that failed on a shortcut, which may be why."""
         failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
-        return self.fast & failed
+        return self.by_shortcut & failed
 
     def resumed(self, starts: Starts, plan: Plan, wanted: Any) -> Starts:
         """Starts that go on from where these runs ended. If every iterate matters, they begin afresh."""

@@ -18,11 +18,12 @@ import numpy as np
 
 from emjax._jax.cache import cached
 from emjax._jax.control import is_plain, is_traced
-from emjax._jax.cost import INTERPRETED
+from emjax._jax.cost import INTERPRETED, QUICK
 from emjax._jax.counter import counted
 from emjax._jax.deferred import deferred
 from emjax._jax.explain import traceable
 from emjax._jax.host import host
+from emjax._jax.interpreter import Unsuited
 from emjax._jax.jaxprs import is_tracing, tracing
 from emjax._jax.keys import is_key
 from emjax._jax.lanes import Lanes, as_lanes, by_lane
@@ -61,7 +62,10 @@ def compiled(fn: F, *, runs: float = FEW_RUNS) -> F:
                 return program.traced.run(program.traced.consts, *leaves)
             again = functools.partial(_anew, fn, structure, static, _held=functions_of_call())
             return deferred(program.rewritten, again, leaves)
-        (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
+        try:
+            (outputs,) = program.run(program.tier(runs, leaves), [leaves], to_host=False)
+        except Unsuited:
+            (outputs,) = program.run(QUICK, [leaves], to_host=False)
         placed = outputs if all(isinstance(leaf, jax.Array) for leaf in outputs) else jax.device_put(outputs)
         return program.traced.result.unflatten(placed)
 
@@ -143,13 +147,16 @@ class _Bound:
         if self._passes is None:
             self._program = _program(fn, structure, self._leaves, static, count=True)
         self._shares = max((part.count for part in self._parts if type(part) is Shares), default=1)
-        self._tier, self._stage = INTERPRETED, (0, 0)
+        self._tier, self._least, self._stage = INTERPRETED, INTERPRETED, (0, 0)
 
     def prepare(self, runs: float, stage: tuple[int, int]) -> None:
         if stage != self._stage:
             (starts, evaluations), self._stage = stage, stage
             runs *= starts * self._shares
-            self._tier = self._program.tier(runs, self._leaves, so_far=runs * evaluations / MANY_RUNS)
+            tier = self._program.tier(
+                runs * host().eagerness, self._leaves, so_far=runs * evaluations / MANY_RUNS
+            )
+            self._tier = max(tier, self._least)
             self._program.prepare(self._tier, self._leaves)
 
     def run(self, runs: float, args: Any) -> Any:
@@ -160,7 +167,11 @@ class _Bound:
         shares = self._shares
         self.prepare(runs, here.stage or (len(starts), 0))
         rows = [self._row(start, share) for start in starts for share in range(shares)]
-        outputs = self._program.run(self._tier, rows, to_host=True)
+        try:
+            outputs = self._program.run(self._tier, rows, to_host=True)
+        except Unsuited:
+            self._tier = self._least = QUICK
+            outputs = self._program.run(QUICK, rows, to_host=True)
         if shares > 1:
             groups = (zip(*outputs[i : i + shares], strict=True) for i in range(0, len(rows), shares))
             outputs = [[functools.reduce(np.add, column) for column in group] for group in groups]

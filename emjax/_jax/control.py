@@ -83,11 +83,16 @@ def once_if(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
         return select(condition, result, otherwise)
     if isinstance(condition, bool) or host() is not None:
         return compute() if condition else otherwise
+    return _only_if(condition, compute, otherwise, keeping=True)
+
+
+def _only_if(condition: Array, compute: Callable[[], T], otherwise: T, *, keeping: bool) -> T:
+    """Without `keeping`, a lane in which the condition fails may get either value."""
     otherwise = cast_like(otherwise, otherwise)
 
     def only_if(condition: Array) -> T:  # the pass counter knows it by this name
-        result = lax.cond(_in_any_lane(condition), lambda: cast_like(compute(), otherwise), lambda: otherwise)
-        return select(condition, result, otherwise)
+        result = lax.cond(in_any_lane(condition), lambda: cast_like(compute(), otherwise), lambda: otherwise)
+        return select(in_own_lane(condition), result, otherwise) if keeping else result
 
     return jax.jit(only_if)(condition)
 
@@ -115,8 +120,9 @@ def either(condition: Any, first: Callable[[], T], second: Callable[[], T]) -> T
     """`first()` if the condition holds, else `second()`. On the host, the starts must not differ in it."""
     if host() is not None:
         return first() if condition else second()
-    first = jax.jit(first)
-    return once_if(condition, first, once_if(~condition, second, zeros_for(jax.eval_shape(first))))
+    first, second = jax.jit(first), jax.jit(second)
+    blank = zeros_for(jax.eval_shape(second))
+    return once_if(condition, first, _only_if(~condition, second, blank, keeping=False))
 
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
@@ -156,11 +162,19 @@ def zeros_for(shapes: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def in_any_lane(flag: Array) -> Array:
+    """Under `vmap`, whether the flag holds in some lane."""
     return flag
 
 
-_in_any_lane.def_vmap(lambda size, batched, flags: (_in_any_lane(flags.any()), False))
+@jax.custom_batching.custom_vmap
+def in_own_lane(flag: Array) -> Array:
+    """For code that runs only if the flag holds in some lane. With no `vmap` it is true, and XLA drops the test."""
+    return jnp.array(True)
+
+
+in_any_lane.def_vmap(lambda size, batched, flags: (in_any_lane(flags.any()), False))
+in_own_lane.def_vmap(lambda size, batched, flags: (flags, True))
 
 
 def materialised(array: Array) -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from emjax._jax.control import along_rows
 from emjax._jax.host import Array, host
-from emjax._jax.jaxprs import bind, inner_jaxprs, opened, trace
+from emjax._jax.jaxprs import bind, inner_jaxprs, opened, substitute, trace
 from emjax._jax.lanes import Lanes
 from emjax._jax.primitives import CALLS, CUSTOM_DERIVATIVE, name_of, scan_counts
 
@@ -34,6 +35,11 @@ def counted(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     counter = _Counter()
     outputs, count = counter.run(traced.jaxpr, traced.consts, jax.tree.leaves(args), jnp.int32(0))
     return jax.tree.unflatten(traced.result, outputs), count
+
+
+def uncounted(jaxpr: Any) -> Any:
+    """For a user's function. If it calls emjax, as for the likelihood of a part of one unit, that is no pass."""
+    return substitute(jaxpr, lambda eqn: (lambda: []) if _is_tick(eqn) else None)
 
 
 def fixed_count(jaxpr: Any) -> int | None:
@@ -101,9 +107,12 @@ class _Counter:
             return more, carry, count
 
         def body(state: Any) -> Any:
-            return test(*self.call(params["body_jaxpr"], inputs[first:second] + state[1], state[2]))
+            new, count = self.call(params["body_jaxpr"], inputs[first:second] + state[1], state[2])
+            if state[0].ndim:  # it has been through `vmap`, and has a flag for each lane
+                new = [jnp.where(along_rows(state[0], a), a, b) for a, b in zip(new, state[1], strict=True)]
+            return test(new, count)
 
-        return lax.while_loop(lambda state: state[0], body, test(inputs[second:], count))[1:]
+        return lax.while_loop(lambda state: state[0].any(), body, test(inputs[second:], count))[1:]
 
     def scan(self, eqn: JaxprEqn, inputs: list[Any], count: Array) -> tuple[list[Any], Array]:
         body, (fixed, kept) = eqn.params["jaxpr"], scan_counts(eqn)

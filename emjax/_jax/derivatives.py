@@ -31,7 +31,8 @@ def derivatives(
 @jax.custom_jvp
 def change_in(value: Array) -> Array:
     """Zero, with the derivatives of `value`. Subtracting a copy might not give zero: XLA may round the two apart."""
-    return jnp.zeros_like(value)
+    # It reads the value, so that `vmap` batches it wherever it batches its derivative.
+    return jnp.asarray(value > 0, jnp.result_type(value)) * 0
 
 
 change_in.defjvp(lambda primals, tangents: (change_in(*primals), tangents[0]))

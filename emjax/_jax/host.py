@@ -26,6 +26,7 @@ class Host:
         self.passes: Any = 0  # over the data, by start
         # In the loop: the starts, and about how many evaluations they have had.
         self.stage: tuple[int, int] | None = None
+        self.eagerness = 1  # the factor by which programs are expected to run more often than usual
         self.known: dict[Any, Any] = {}  # what has been looked up, by the identity of its arguments
 
     def add_passes(self, count: Any) -> None:

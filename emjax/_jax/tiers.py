@@ -7,15 +7,15 @@
 | moderate | twice that | passes that take milliseconds |
 | optimised | three times that | large data, and long use |
 
-A program begins at the tier that its expected runs call for. It moves up as a fit goes on for long, or once many
-calls have lost more time than the next tier would cost. The tiers agree to within rounding.
+A program begins at the tier that its expected runs call for, and moves up as a fit goes on for long. The tiers agree
+only to within rounding. So the choice rests on the present call's own counted work, never on the clock or on earlier
+calls, and equal calls give equal bits.
 """
 
 import contextlib
-import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -37,47 +37,6 @@ from emjax._limits import check_result
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
 _EXPECTED_CALLS = (10, 2, 2)
-#: Earlier calls move a program up once they have lost this many times the price. Until then a call repeats bit for bit.
-_PATIENCE = 3
-#: In seconds: about what it takes to call any compiled program.
-_NO_TIME = 3e-5
-_STEADY = contextvars.ContextVar("steady", default=False)
-_FULL_SPEED = contextvars.ContextVar("full_speed", default=False)
-_EAGER = contextvars.ContextVar("eager", default=False)
-#: How many times more, for `worth_optimising`.
-_EAGERNESS = 16
-
-
-def steady(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
-    """Within the block no tier depends on earlier calls, so another process repeats it bit for bit."""
-    return _raised(_STEADY, wanted)
-
-
-def at_full_speed(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """Within the block every program is compiled, and all that take any time are optimised."""
-    return _raised(_FULL_SPEED, wanted and not is_steady() and pinned() is None)
-
-
-def worth_optimising(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """Within the block every program is expected to run many more times."""
-    return _raised(_EAGER, wanted)
-
-
-@contextlib.contextmanager
-def _raised(flag: contextvars.ContextVar[bool], wanted: bool) -> Iterator[None]:
-    token = flag.set(wanted or flag.get())
-    try:
-        yield
-    finally:
-        flag.reset(token)
-
-
-def is_at_full_speed() -> bool:
-    return _FULL_SPEED.get()
-
-
-def is_steady() -> bool:
-    return _STEADY.get()
 
 
 def pinned() -> int | None:
@@ -98,8 +57,7 @@ class Program:
         self.cost, self._name = cost_of(self.traced.jaxpr), fn.__name__
         self._returns_keys = any(is_key(variable.aval) for variable in self.traced.jaxpr.outvars)
         self._code: dict[int, Any] = {}
-        self._runs = [0.0] * (OPTIMISED + 1)  # runs at each tier
-        self._meter, self._interpretable = Meter(self.cost.of_compiling(QUICK)), True
+        self._meter = Meter(self.cost.of_compiling(QUICK))
 
     @functools.cached_property
     def rewritten(self) -> Traced:
@@ -115,26 +73,30 @@ class Program:
         """Over the data, if every run makes the same number."""
         return fixed_count(self.traced.jaxpr)
 
+    @functools.cached_property
+    def _interpreter(self) -> Interpreter | None:
+        """None if some operation has no rule in NumPy."""
+        with contextlib.suppress(Unsuited), np.errstate(all="ignore"):
+            return Interpreter(ClosedJaxpr(self.traced.jaxpr, self.traced.consts), self._meter)
+        return None
+
     def tier(self, runs: float, leaves: Sequence[Any], so_far: float = 0) -> int:
         """For so many runs expected in this call, and so many made in it."""
         if platform() != "cpu":
             return OPTIMISED
-        cost, fresh, runs = self.cost, is_steady(), runs * _EAGERNESS if _EAGER.get() else runs
 
         def repays(tier: int) -> bool:
             """Whether the next tier is worth its compilation, for the runs to come or for those so far."""
-            saved, price = cost.of_run(tier) - cost.of_run(tier + 1), cost.of_compiling(tier + 1)
-            ahead = runs * _EXPECTED_CALLS[tier] * saved > price - cost.of_compiling(tier)
-            made = max(so_far * _EXPECTED_CALLS[tier], 0 if fresh else self._runs[tier] / _PATIENCE)
-            return ahead or made * saved > price
+            cost = self.cost
+            saved = _EXPECTED_CALLS[tier] * (cost.of_run(tier) - cost.of_run(tier + 1))
+            price = cost.of_compiling(tier + 1)
+            return runs * saved > price - cost.of_compiling(tier) or so_far * saved > price
 
-        if is_at_full_speed():
-            return OPTIMISED if cost.of_run(QUICK) > _NO_TIME else QUICK
         if (tier := pinned()) is None:
             tier = INTERPRETED
             while tier < OPTIMISED and repays(tier):
                 tier += 1
-        return tier if tier or (self._interpretable and all(map(_is_local, leaves))) else QUICK
+        return tier if tier or (all(map(_is_local, leaves)) and self._interpreter) else QUICK
 
     def prepare(self, tier: int, leaves: Sequence[Any]) -> None:
         """Has XLA begin, on another thread, so that this one can go on tracing."""
@@ -150,15 +112,11 @@ class Program:
             self._code[tier] = in_background(lambda: lowered.compile(options_for(tier)))
 
     def run(self, tier: int, rows: Sequence[Sequence[Any]], *, to_host: bool) -> list[list[Any]]:
-        """The outputs for each row of arguments."""
+        """The outputs for each row of arguments. The interpreter raises `Unsuited` if a loop runs too long."""
         if tier == INTERPRETED:
-            try:
-                return [self._interpret(row) for row in rows]
-            except Unsuited:
-                self._interpretable, tier = False, QUICK
+            return [self._interpret(row) for row in rows]
         self.prepare(tier, rows[0])
         code = self._code[tier].result()
-        self._runs[tier] += len(rows)
         if not to_host:
             return [code(*row) for row in rows]
         # A callback reads its data in order, so its runs must not overlap.
@@ -173,13 +131,11 @@ class Program:
 
     def _interpret(self, leaves: Sequence[Any]) -> list[Any]:
         jaxpr, self._meter.spent = self.traced.jaxpr, 0.0
+        assert self._interpreter is not None
         with np.errstate(all="ignore"):
-            if INTERPRETED not in self._code:
-                self._code[INTERPRETED] = Interpreter(ClosedJaxpr(jaxpr, self.traced.consts), self._meter)
-            outputs = self._code[INTERPRETED](
+            outputs = self._interpreter(
                 *(to_numpy(a, v.aval) for a, v in zip(leaves, jaxpr.invars, strict=True))
             )
-        self._runs[INTERPRETED] += max(1, self._meter.spent / max(self.cost.of_run(INTERPRETED), 1e-6))
         return [from_numpy(value, v.aval) for value, v in zip(outputs, jaxpr.outvars, strict=True)]
 
 

@@ -25,6 +25,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from emjax._errors import ModelError
+from emjax._jax.counter import uncounted
 from emjax._jax.fingerprint import UNREADABLE, Digest, fingerprint, of_array
 from emjax._jax.held import revealed
 from emjax._jax.jaxprs import Traced, is_tracing, outside_any_mesh, trace, tracing
@@ -210,9 +211,8 @@ class UserFunction:
             flat, *(jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in kinds)
         )
         # The user may later change a NumPy array in place.
-        traced = traced._replace(
-            consts=[c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-        )
+        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+        traced = traced._replace(jaxpr=uncounted(traced.jaxpr), consts=consts)
         result, untraced = seen
         others = [
             of_array(leaf) if np.asarray(leaf).dtype.kind in "biuf" else Static(leaf) for leaf in untraced

@@ -31,7 +31,7 @@ _CENTRAL = 2e-4
 
 
 def without_matrices(objective: "LogPosterior", point: Point, tol: Array) -> Local:
-    return (_in_chart if objective.derived else _in_free_coordinates)(objective, point, tol)
+    return (_in_chart if objective.route.derived else _in_free_coordinates)(objective, point, tol)
 
 
 @compiled_for_host

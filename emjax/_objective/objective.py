@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.by_classes import ByClasses
 from emjax._evaluators.by_lookups import ByLookups
 from emjax._evaluators.by_statistics import ByStatistics
 from emjax._evaluators.chains import Chains
@@ -27,11 +26,12 @@ from emjax._evaluators.oakes import difference_steps
 from emjax._evaluators.parts import Sample
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
+from emjax._evaluators.route import Passes, Route
 from emjax._evaluators.sparse_design import SparseDesign
 from emjax._evaluators.sums import Matrices, Sums
 from emjax._evaluators.totals import totals_shapes
 from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, Shares, begin_compiling, compiled_for_host
-from emjax._jax.control import once_if, zeros_for
+from emjax._jax.control import either, once_if, zeros_for
 from emjax._jax.derivatives import derivatives
 from emjax._jax.host import Array, host, remembered, xp
 from emjax._jax.lanes import lane_by_lane
@@ -86,8 +86,8 @@ class _Pass(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["problem", "sample", "polytope", "known"],
-    meta_fields=["differentiable", "totals", "always_second_order", "derived", "hopeful"],
+    data_fields=["problem", "sample", "polytope", "known", "fallen_back"],
+    meta_fields=["differentiable"],
 )
 @dataclass(frozen=True, eq=False)
 class LogPosterior(Objective):
@@ -95,11 +95,13 @@ class LogPosterior(Objective):
     sample: Sample | None = None
     polytope: Polytope | None = None  # the linear constraints of the method, if it has any
     known: Point | None = None  # what `at` gives with no pass
+    # In a compiled loop, which holds both forms of the route: whether this start is on the plain one.
+    fallen_back: Array | None = None
     differentiable: bool = False
-    totals: bool = False  # whether each pass also sums the model's own statistics
-    always_second_order: bool = False  # whether the method takes the information at every point
-    derived: bool = False  # whether it takes a derived M-step, which needs `Point.gradient`
-    hopeful: bool = False  # whether a pass tries `ByClasses`
+
+    @property
+    def route(self) -> Route:
+        return self.problem.route
 
     @property
     def coordinates(self) -> Coordinates:
@@ -116,7 +118,7 @@ class LogPosterior(Objective):
     @property
     def evaluator(self) -> Evaluator:
         sample = self.sample and self.sample.typed()
-        return evaluator_for(self.problem, sample, through=self.differentiable, lookups=self.derived)
+        return evaluator_for(self.problem, sample, through=self.differentiable)
 
     @property
     def derivation(self) -> Derivation:
@@ -125,8 +127,13 @@ class LogPosterior(Objective):
     @property
     def by_design(self) -> bool:
         """Whether the host takes the passes itself, by sparse products."""
-        wanted = host() is not None and self.derived and not self.totals
+        wanted = host() is not None and self.route.derived and not self.route.totals
         return wanted and remembered(SparseDesign.suits, self.problem)
+
+    def both_ways(self) -> tuple["LogPosterior", "LogPosterior"]:
+        """With the route's shortcuts, and without."""
+        own = dataclasses.replace(self, fallen_back=None)
+        return own, dataclasses.replace(own, problem=self.problem.fallen_back(), known=None)
 
     def on_own_scale(self) -> "LogPosterior":
         """As a function of the parameters' own entries, in one vector."""
@@ -185,44 +192,91 @@ class LogPosterior(Objective):
         """The value and the score, in one pass."""
         if self.known is not None and x is self.known.x:
             return self.known
+        if self.fallen_back is not None:
+            return self._either_way(lambda own: (own.at(x),))[0]
         if self.by_design:
             found = lane_by_lane(remembered(SparseDesign, self.problem).sums, _tables(self, x))
             host().add_passes(1)
             return self.point(x, *_from_statistics(self, x, *found)[:2])
         program, static = self._program(None)
 
-        def one_pass(objective: LogPosterior) -> Point:
+        def by(objective: LogPosterior) -> Point:
             found = program(objective, self._shares(), x, **static)
             return self.point(x, found.sums, found.prior)
 
-        point = one_pass(self)
-        if not self.hopeful:
+        point = by(self)
+        if self.route.passes is not Passes.CLASSES:
             return point
-        spoilt = xp.isfinite(point.value) & ~xp.isfinite(point.score).all()
-        return once_if(spoilt, lambda: one_pass(dataclasses.replace(self, hopeful=False)), point)
+        # That pass does not set aside a class that is impossible for a unit.
+        lacks_score = xp.isfinite(point.value) & ~xp.isfinite(point.score).all()
+        return once_if(
+            lacks_score,
+            lambda: by(dataclasses.replace(self, problem=remembered(_by_beliefs, self.problem))),
+            point,
+        )
 
     def with_hessian(self, x: Array, identity: str | None = None) -> Point:
         """The same with the dense information, and what follows from it."""
-        program, static = self._program(identity or self.problem.identity)
-        found = program(self, self._shares(), x, **static)
-        complete, missing, noise = cast(Matrices, found.matrices)
-        point = self.at(x) if self.derived else self.point(x, found.sums, found.prior)
-        return self.with_information(point, complete - missing, complete, noise, found.edges)
+        return self._analysed(*self._with_matrices(x, identity))
 
-    def evaluate(self, x: Array, second_order: Any, tol: Array, blank: Point) -> Point:
+    def evaluate(self, x: Array, second_order: Any, tol: Array, before: Point) -> Point:
         """The point, with second derivatives if `second_order`. A Python bool traces only what it needs."""
+        if self.route.small and host() is None:
+            point, *rest = self._with_matrices(x, None)
+            return once_if(
+                second_order, lambda: self._analysed(point, *rest), point._replace(local=before.local)
+            )
 
-        def plain() -> Point:
-            return self.at(x)._replace(local=blank.local)
+        def first_order() -> Point:
+            return self.at(x)._replace(local=before.local)
 
         if self.problem.dense:
             flat = not second_order if isinstance(second_order, bool) else ~second_order
-            return once_if(second_order, lambda: self.with_hessian(x), once_if(flat, plain, blank))
-        point = plain()
-        if self.derived:  # a point that is lower will be refused
-            second_order = second_order & ~(point.value < blank.value - blank.rounding - point.rounding)
-        local = once_if(second_order, lambda: without_matrices(self, point, tol), blank.local)
+            return once_if(second_order, lambda: self.with_hessian(x), once_if(flat, first_order, before))
+        point = first_order()
+        if self.route.derived:  # a point that is lower will be refused
+            second_order = second_order & ~(point.value < before.value - before.rounding - point.rounding)
+
+        def measured(own: LogPosterior) -> tuple[None, Local]:
+            return None, without_matrices(own, own.seen(point), tol)
+
+        local = once_if(second_order, lambda: self._either_way(measured)[1], before.local)
         return point._replace(second_order=point.second_order | second_order, local=local)
+
+    def seen(self, point: Point) -> Point:
+        """Without what only a shortcut has, unless this route has one."""
+        return (
+            point
+            if self.route.has_shortcut
+            else point._replace(statistics=None, imprecise=None, gradient=None)
+        )
+
+    def _either_way(self, compute: Callable[["LogPosterior"], Any]) -> Any:
+        """`compute` on this start's form of the route. The first of its results is a point, or None."""
+        if self.fallen_back is None:
+            return compute(self)
+        quick, plain = self.both_ways()
+
+        def plainly() -> Any:
+            (point, *rest), blank = compute(plain), quick.blank(False)
+            like = {name: getattr(blank, name) for name in ("statistics", "imprecise", "gradient")}
+            return point and point._replace(**like), *rest
+
+        return either(self.fallen_back, plainly, lambda: compute(quick))
+
+    def _with_matrices(self, x: Array, identity: str | None) -> tuple[Point, Matrices, Edges | None]:
+        def by(own: LogPosterior) -> tuple[Point, Any, Edges | None]:
+            program, static = own._program(identity or own.problem.identity)
+            found = program(own, own._shares(), x, **static)
+            point = own.at(x) if own.route.derived else own.point(x, found.sums, found.prior)
+            # Only the host needs the edges from the program that it runs anyway.
+            return point, found.matrices, None if host() is None else found.edges
+
+        return self._either_way(by)
+
+    def _analysed(self, point: Point, matrices: Matrices, edges: Edges | None) -> Point:
+        complete, missing, noise = matrices
+        return self.with_information(point, complete - missing, complete, noise, edges)
 
     def begin_compiling(self, starts: int, x: Array, second_order: bool) -> None:
         """On the host: have XLA make a pass while Python traces something else."""
@@ -277,7 +331,7 @@ class LogPosterior(Objective):
         problem, size = self.problem, self.coordinates.size
         zero, vector, no = np.zeros((), float_type()), np.zeros(size, float_type()), np.array(False)
         statistics, gradient = self._blank_sums()
-        own = zeros_for(totals_shapes(problem)) if self.totals else None
+        own = zeros_for(totals_shapes(problem)) if self.route.totals else None
         chains = Chains.blank(problem) if problem.chained else None
         local = Local(Proximity(zero, no, no, no, vector, zero, zero), escape=vector)
         if problem.dense and second_order:
@@ -300,7 +354,7 @@ class LogPosterior(Objective):
             statistics = np.zeros(evaluator.shape, float_type())
         elif isinstance(evaluator, ByLookups):
             statistics = [np.zeros(shape, float_type()) for shape in evaluator.shapes]
-        return statistics, np.zeros(entries, float_type()) if self.derived else None
+        return statistics, np.zeros(entries, float_type()) if self.route.derived else None
 
     def is_finite(self, point: Point) -> Array:
         value = point.value if self.model._has_likelihood else point.rounding
@@ -368,11 +422,11 @@ class LogPosterior(Objective):
 
     def _program(self, identity: str | None) -> tuple[Callable[..., _Pass], dict[str, Any]]:
         """Where passes without the information are cheap or rare, the host spares itself a second program."""
-        if host() is not None and (
-            self.problem.brief or (self.always_second_order and not self.problem.sampled)
-        ):
+        if host() is not None and (self.route.small or (self.route.information and not self.problem.sampled)):
             identity = identity or self.problem.identity
-        with_hessian = _last_pass if self.derived or self.problem.costly_information else _pass_with_hessian
+        with_hessian = (
+            _last_pass if self.route.derived or self.problem.costly_information else _pass_with_hessian
+        )
         return _plain_pass if identity is None else with_hessian, {"identity": identity}
 
     def _shares(self) -> Shares | None:
@@ -396,13 +450,12 @@ class LogPosterior(Objective):
                 else jax.tree.map(lambda leaf: jnp.where(first, leaf, leaf.dtype.type(0)), tree)
             )
 
-        if identity is None and self.derived:
-            plain = own.on_own_scale()
-            evaluator = ByClasses(plain.problem) if self.hopeful else plain.evaluator
-            return self.with_gradient(x, evaluator.sums(self.entries(x), self.totals), once)
+        if identity is None and self.route.derived:
+            return self.with_gradient(
+                x, own.on_own_scale().evaluator.sums(self.entries(x), self.route.totals), once
+            )
         if identity is None:
-            evaluator = ByClasses(own.problem) if self.hopeful else own.evaluator
-            return _Pass(evaluator.sums(x, self.totals), once(prior), None, None)
+            return _Pass(own.evaluator.sums(x, self.route.totals), once(prior), None, None)
         sums, matrices = own._curvature(x, identity, first)
         return _Pass(sums, once(prior), matrices, once(self.coordinates._edges(x)))
 
@@ -416,7 +469,7 @@ class LogPosterior(Objective):
     def _curvature(self, x: Array, identity: str, with_prior: Any = True) -> tuple[Sums, Matrices]:
         check_dense(len(x), "The information", _WITHOUT_MATRICES)
         evaluator = self.evaluator if identity == self.problem.identity else self.pointwise
-        sums, (complete, missing, noise) = evaluator.curvature(x, self.totals, identity)
+        sums, (complete, missing, noise) = evaluator.curvature(x, self.route.totals, identity)
         if identity == "louis" and self.problem.identity == "oakes":
             # Only the user knows whether their points carry the moments that Louis's variance needs.
             other = self.pointwise.curvature(x, False, "oakes")[1].missing
@@ -458,6 +511,10 @@ def _tables(objective: LogPosterior, x: Array) -> list[Array]:
 def _from_statistics(objective: LogPosterior, x: Array, value: Array, size: Array, statistics: Any) -> _Pass:
     pull = jax.vjp(ByLookups(objective.problem.on_own_scale()).tables, objective.entries(x))[1]
     return objective.with_gradient(x, Sums(value, size, pull(statistics)[0], statistics, None))
+
+
+def _by_beliefs(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, route=dataclasses.replace(problem.route, passes=Passes.BELIEFS))
 
 
 def _sample_size(problem: Problem) -> Array:

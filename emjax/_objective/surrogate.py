@@ -65,7 +65,7 @@ class QFunction(Surrogate):
             return self.apply(lambda q: jax.value_and_grad(q)(x))
         return (
             self._up_to_second(x)[:2]
-            if self.objective.problem.brief
+            if self.objective.problem.route.small
             else _value_and_gradient(*self._parts(), x)
         )
 
@@ -75,7 +75,7 @@ class QFunction(Surrogate):
         if host() is None:
             limit = TANGENTS if problem.fast else problem.tangents
             return -self.apply(lambda q: derivatives(jax.grad(q), x, directions, limit)[1], len(directions))
-        if problem.brief:
+        if problem.route.small:
             return -directions @ self._up_to_second(x)[2]
         return _curvature(*self._parts(), x, directions)
 

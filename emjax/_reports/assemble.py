@@ -41,10 +41,10 @@ from emjax.posteriors._multilevel import Multilevel
 
 
 def assemble(
-    problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None, tried_fast: bool
+    problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None
 ) -> tuple[Fit, Point]:
     """The fit, and the best start's last point."""
-    coordinates = problem.coordinates
+    coordinates, route, problem = problem.coordinates, problem.route, problem.with_scaling(problem.scaling)
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
     best, heights, unresolved, modes = rank(problem, ended, plan.goal, key, noise)
     chosen = take(ended, best)
@@ -77,12 +77,14 @@ def assemble(
         ),
         draws=xp.asarray(0 if chosen.blocks is None else chosen.blocks * problem.block_size),
         unmixed=xp.where(unmixed(point), point.chains.length if point.chains else 0, 0),
-        declined=tried_fast & ~chosen.fast,
+        declined=problem.fast & ~chosen.by_shortcut,
         dropped=ended.dropped,
         out_of_time=ended.out_of_time,
         method=plan.method._name(),
         kind=kind,
-        m_step=_m_step(problem, plan),
+        m_step=LogPosterior(problem).derivation.describe()
+        if route.derived and problem.model.m_step is None
+        else None,
         likelihood=described(problem),
         fixed_effects=_fixed_effects(problem)
         if getattr(problem.model.posterior, "restricted", None)
@@ -103,7 +105,7 @@ def assemble(
         status=status,
         iterations=chosen.iterations,
         passes=chosen.passes,
-        fast_path=chosen.fast,
+        fast_path=problem.fast & chosen.by_shortcut,
         restarts=Restarts(
             every, ended.point.log_likelihood, ended.status, ended.iterations, ended.passes, modes
         ),
@@ -121,11 +123,6 @@ def _flat(point: Point, status: Array) -> Array:
     if point.local is None or point.local.spectrum is None:
         return xp.zeros((), int)
     return xp.sum(point.local.spectrum.flat() & point.second_order & (status == Status.CONVERGED))
-
-
-def _m_step(problem: Problem, plan: Plan) -> str | None:
-    derived = plan.derives(problem) and problem.model.m_step is None
-    return LogPosterior(problem).derivation.describe() if derived else None
 
 
 def described(problem: Problem) -> str | None:
@@ -218,7 +215,7 @@ def _measured(
             LogPosterior(problem, sample, plan.method._polytope()), chosen.point.x, kind=kind
         )
 
-    return either(chosen.fast, on(problem), on(problem.generic())) if problem.fast else on(problem)()
+    return either(chosen.by_shortcut, on(problem), on(problem.generic())) if problem.fast else on(problem)()
 
 
 _measure = compiled_for_host(covariance.measure, runs=FEW_RUNS)

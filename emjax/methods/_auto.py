@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from emjax._evaluators.problem import Problem
 from emjax._jax.control import once_if, select
 from emjax._jax.host import xp
 from emjax._limits import FEW_PARAMETERS
@@ -45,12 +46,12 @@ class Auto(Method):
     _on_host = True
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
-        if objective.derived:
+        if objective.route.derived:
             return _State(derived.begin(objective, x), trust.Region.unset(len(x)))
         if objective.problem.costly_information:
             return _State(chord.Chord.unset(len(x)), trust.Region.unset(len(x)))
         memory = (
-            None if _newton_alone(objective) else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
+            None if objective.route.information else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
         )
         return _State(memory, trust.Region.unset(len(x)))
 
@@ -60,13 +61,14 @@ class Auto(Method):
         return method.step(objective, x, method.init(objective, x))[0], state
 
     def _needs(self, objective: LogPosterior) -> Needs:
-        always = _newton_alone(objective)
+        always, closed = _newton_alone(objective.problem), objective.model.m_step is not None
         return Needs(
             safeguarded=True,
             curvature=always or None,
             totals=not always,
             escapes=True,
-            derived=derived.suits(objective),
+            derives=True,
+            reads_q=objective.route.derived or not (always or closed),
         )
 
     def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
@@ -82,7 +84,7 @@ class Auto(Method):
         near_saddle = point.second_order & local.proximity.saddle & (local.proximity.distance < _AT_SADDLE)
         if local.escape is None:
             newton = point.second_order
-            if objective.derived:
+            if objective.route.derived:
                 # Newton's steps in logarithms cannot bring an entry back from zero, and these can.
                 assert local.spectrum is not None
                 newton = (
@@ -100,7 +102,7 @@ class Auto(Method):
             newton, caution = near_saddle, xp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
         region = select(newton, region, trust.Region.unset(len(x)))
-        route: Any = derived if objective.derived else accelerated
+        route: Any = derived if objective.route.derived else accelerated
         x, memory = once_if(~newton, lambda: route.propose(objective, point, memory, outcome), (x, memory))
         return Proposal(
             x, _State(memory, region), (newton | _slow(objective, memory)) & objective.problem.dense
@@ -110,13 +112,13 @@ class Auto(Method):
 def _slow(objective: LogPosterior, memory: Any) -> Array:
     """Whether the first-order steps have had their turn."""
     size = objective.coordinates.size
-    if objective.derived:
+    if objective.route.derived:
         return (memory.memory.steps >= _NEWTON_STEPS * size) | (memory.memory.refusals > _DERIVED_REFUSALS)
     return (memory.steps >= (_FIRST_STEPS if size <= FEW_PARAMETERS else size)) | (memory.refusals > 2)
 
 
-def _newton_alone(objective: LogPosterior) -> bool:
-    few = objective.coordinates.size <= FEW_PARAMETERS
-    return objective.problem.sampled or (
-        few and not (accelerated.has_cheap_m_step(objective) or objective.problem.costly_information)
-    )
+def _newton_alone(problem: Problem) -> bool:
+    """With few parameters, first-order steps are worth their compilation only where the M-step is nearly free."""
+    free = problem.model.m_step is not None or (problem.fast and not problem.little_data)
+    few = problem.coordinates.size <= FEW_PARAMETERS
+    return problem.sampled or (few and not (free or problem.costly_information))

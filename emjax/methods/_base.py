@@ -1,19 +1,19 @@
 """What a method is, and how the fit's loop talks to one."""
 
-import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.by_classes import ByClasses
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled_for_host
-from emjax._jax.control import cast_like
+from emjax._jax.control import cast_like, once_if
 from emjax._jax.host import Array
+from emjax._limits import check_state
 from emjax._model import Model
 from emjax._objective.objective import Gain, LogPosterior
 from emjax._objective.point import Point
@@ -57,8 +57,11 @@ class Needs(NamedTuple):
     totals: bool = False  # of the model's own `statistics`
     escapes: bool = False  # it leaves a saddle by itself
     statistics: bool = False  # their totals, even if the model has no `m_step`
-    derived: bool = False  # it takes the M-step of `_objective/derived.py`
-    hopeful: bool = False  # its passes try `ByClasses`, as those of a derived M-step do
+    derives: bool = False  # it can take the M-step of `_objective/derived.py`
+    many_passes: bool = (
+        False  # it makes so many without the information that a leaner kind repays its compilation
+    )
+    reads_q: bool = True  # its steps use more of the data than the point holds, and so differ between routes
 
 
 class Method(Settings):
@@ -104,28 +107,37 @@ class Method(Settings):
         return Proposal(*self.step(objective.knowing(point), point.x, state))
 
 
-def equipped(objective: LogPosterior, method: Method) -> tuple[LogPosterior, Needs]:
-    """What the method needs, and an objective that provides it."""
-    needs = method._needs(objective)
-    totals = needs.statistics or (needs.totals and objective.model.m_step is not None)
-    polytope, always = method._polytope(), needs.curvature is True
-    if needs.derived or needs.hopeful:
-        objective = dataclasses.replace(objective, hopeful=ByClasses.suits(objective.problem))
-    return dataclasses.replace(
-        objective, totals=totals, polytope=polytope, always_second_order=always, derived=needs.derived
-    ), needs
+def first_state(objective: LogPosterior, method: Method, x: Array) -> Any:
+    """In a loop that holds both forms of a route, a method whose steps differ between them keeps a state for each."""
+    if _has_two_states(objective, method):
+        return tuple(first_state(own, method, x) for own in objective.both_ways())
+    state = method.init(objective, x)
+    check_state(state, len(x), method._name())
+    return state
 
 
 def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:
     """The method's next candidate. Unless it is written for the host, it is one compiled program."""
-    if method._on_host:
-        return method._propose(objective, point, state, outcome)
-    return _traced_proposal(objective, method, point, state, outcome)
+    if not _has_two_states(objective, method):
+        run = method._propose if method._on_host else functools.partial(_traced_proposal, method)
+        return run(objective, point, state, outcome)
+
+    def on(way: int) -> Proposal:
+        own = objective.both_ways()[way]
+        found = propose(own, method, own.seen(point), state[way], outcome)
+        return found._replace(state=(state[0], found.state) if way else (found.state, state[1]))
+
+    quick = once_if(~cast(Array, objective.fallen_back), lambda: on(0), Proposal(point.x, state))
+    return once_if(objective.fallen_back, lambda: on(1), quick)
+
+
+def _has_two_states(objective: LogPosterior, method: Method) -> bool:
+    return objective.fallen_back is not None and method._needs(objective).reads_q
 
 
 @compiled_for_host
 def _traced_proposal(
-    objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome
+    method: Method, objective: LogPosterior, point: Point, state: Any, outcome: Outcome
 ) -> Proposal:
     new, old = method._propose(objective, point, state, outcome), (point.x, state)
     found, expected = jax.tree.map(jnp.shape, new[:2]), jax.tree.map(jnp.shape, old)

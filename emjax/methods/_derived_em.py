@@ -34,10 +34,10 @@ class State(NamedTuple):
     uses: Array  # of the metric
 
 
-def suits(objective: LogPosterior) -> bool:
+def can_derive(objective: LogPosterior) -> bool:
     """A model's own M-step needs no help while the information can be a dense matrix."""
     problem = objective.problem
-    if problem.sampled or not problem.derivable or problem.coordinates.size <= FEW_PARAMETERS:
+    if problem.sampled or problem.coordinates.size <= FEW_PARAMETERS:
         return False
     if isinstance(
         problem.model.posterior, Expanded

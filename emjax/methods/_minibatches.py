@@ -93,7 +93,7 @@ class Minibatches(Method):
         return self.method._name()
 
     def _needs(self, objective: LogPosterior) -> Needs:
-        return _AUTO._needs(objective) if self.finishes else Needs(hopeful=True)
+        return _AUTO._needs(objective)._replace(reads_q=True) if self.finishes else Needs(many_passes=True)
 
     def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
         if not self.finishes:

@@ -52,15 +52,15 @@ def propose(objective: LogPosterior, point: Point, region: Region, outcome: Outc
     least = xp.maximum(spectrum.floor, xp.minimum(spectrum.drift / 100, 1e-2))
     upward = (spectrum.fraction < -least) & (point.local.noise is None)
     stretch = _stretches(xp.where(upward, spectrum.fraction, xp.maximum(xp.abs(spectrum.fraction), least)))
-    steps = spectrum.slope * stretch
-    lengths = xp.linalg.norm(steps, axis=1)
+    squares = stretch**2
+    lengths = xp.sqrt(squares @ spectrum.slope**2)
     fits = lengths <= radius
     if point.local.noise is None:
         # The model's error in the score grows as the square of the length.
-        miss = xp.linalg.norm((point.score - region.foretold) @ spectrum.basis * stretch, axis=1)
+        miss = xp.sqrt(squares @ ((point.score - region.foretold) @ spectrum.basis) ** 2)
         known = outcome.accepted & (region.radius > 0)
         fits = fits & (~known | (miss * lengths <= _ERROR * region.length**2) | (lengths <= reach))
-    step = steps[xp.argmin(xp.concatenate([fits[1:], np.array([False])]))]
+    step = spectrum.slope * stretch[xp.argmin(xp.concatenate([fits[1:], np.array([False])]))]
     leave = spectrum.negative()[0] & (proximity.distance < 0.1) & (proximity.mc_error < 0.1)
     step = xp.where(
         leave & (np.arange(len(step)) == 0), xp.where(spectrum.slope[0] < 0, -radius, radius), step

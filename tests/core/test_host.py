@@ -13,7 +13,7 @@ import emjax as em
 from emjax import methods
 from emjax._evaluators import problem
 from emjax._fitting import driver
-from emjax._jax import cache, repeats
+from emjax._jax import cache
 
 MODELS = {
     "deaths": cases.deaths.fit,

@@ -1,0 +1,50 @@
+"""The one place where a fit's route is chosen. It follows from the model, the method and the shapes of the data."""
+
+import dataclasses
+
+from emjax._data.spread import Spread
+from emjax._evaluators.by_classes import ByClasses
+from emjax._evaluators.problem import Problem
+from emjax._evaluators.route import Passes, Route
+from emjax._fitting.loop import Plan
+from emjax._jax.cost import OPTIMISED
+from emjax._jax.platform import for_accelerator
+from emjax._jax.tiers import pinned
+from emjax._limits import FEW_PARAMETERS
+from emjax._objective.objective import LogPosterior
+from emjax.methods._base import Method
+from emjax.methods._derived_em import can_derive
+
+
+def routed(problem: Problem, method: Method, *, information: bool = True, hosted: bool = False) -> Problem:
+    """The problem with its route. Without `information`, none is taken unless the method itself needs it."""
+    objective = LogPosterior(problem)
+    needs = method._needs(objective)
+    derived = needs.derives and can_derive(objective)
+    if problem.fast:
+        passes = Passes.STATISTICS
+    elif derived and problem.lookups is not None:
+        passes = Passes.LOOKUPS
+    elif (derived or needs.many_passes) and ByClasses.suits(problem):
+        passes = Passes.CLASSES
+    else:
+        passes = Passes.BELIEFS
+    always, never = needs.curvature or problem.sampled, needs.curvature is False and not information
+    # The host has time to spare between passes. A compiled loop has none, unless Newton's steps will soon begin anyway.
+    soon = needs.curvature is not False and problem.coordinates.size <= FEW_PARAMETERS
+    route = Route(
+        passes=passes,
+        derived=derived,
+        totals=needs.statistics or (needs.totals and problem.model.m_step is not None),
+        information=True if always else False if never else None,
+        small=problem.small and not (derived or never) and (hosted or soon),
+        hosted=hosted,
+    )
+    return dataclasses.replace(problem, route=route)
+
+
+def routed_for(problem: Problem, plan: Plan, *, may_host: bool) -> Problem:
+    """For a fit. Several devices, and an accelerator, would have to wait for a loop on the host."""
+    alone = plan.place is None and not isinstance(problem.units.data, Spread)
+    hosted = may_host and alone and not for_accelerator() and pinned() != OPTIMISED
+    return routed(problem, plan.method, information=plan.inferring or not plan.fixed, hosted=hosted)
