@@ -18,12 +18,11 @@ from emjax._jax.logarithm import with_flat_xlogy
 from emjax._jax.precision import float_type
 from emjax._settings import Settings
 from emjax.constraints._coordinates import is_constraint
-from emjax.posteriors._base import Points, Posterior
-from emjax.posteriors._kalman import Kalman
-from emjax.posteriors._laplace import Expanded
+from emjax.posteriors._base import Posterior
+from emjax.posteriors._belief import unit_points
 from emjax.posteriors._mixed import Mixed
-from emjax.posteriors._multilevel import Multilevel
-from emjax.posteriors._sequential import PathDensity, Sequential
+from emjax.posteriors._points import Points
+from emjax.posteriors._sequential import PathDensity
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +105,10 @@ class Model(Settings):
             optional = fn is None and name != "log_joint"
             if name not in ("posterior", "constraints") and not optional and not callable(fn):
                 raise ModelError(f"The model's {name} must be a function; got {fn!r}.")
-        if isinstance(self.posterior, Sequential | Multilevel) and self.log_joint != PathDensity(
-            self.posterior
-        ):
+        if self.posterior.in_pieces and self.log_joint != PathDensity(self.posterior):
             raise ModelError(f"To change this model's log_joint, call {self.posterior._name()} again.")
-        if isinstance(self.posterior, Kalman) and self.statistics is not None:
-            raise ModelError("A state-space model takes no statistics or m_step: its M-step is derived.")
+        if self.statistics is not None:
+            self.posterior.check_statistics()
         if self.m_step is not None and self.statistics is None:
             raise ModelError("m_step needs statistics(params, z, obs), whose totals it is given.")
         self._set(constraints=jax.tree.map_with_path(_checked, self.constraints, is_leaf=is_constraint))
@@ -137,11 +134,12 @@ class Model(Settings):
 
     def _joint(self, params: Any, z: Any, obs: Any) -> Array:
         """The log-joint at one of the posterior's points."""
-        if isinstance(self.posterior, Sequential):
-            return self.posterior._expected(params, z, obs)
-        if isinstance(self.posterior, Expanded):
-            return self.posterior._expected(self._density, params, z, obs)
-        return self._density(params, z, obs)
+        return self.posterior.joint(self._density, params, z, obs)
+
+    def _with_posterior(self, posterior: Posterior, **changes: Any) -> "Model":
+        """With another form of the same posterior, such as a finer rule."""
+        own = PathDensity(posterior) if posterior.in_pieces else self.log_joint
+        return dataclasses.replace(self, log_joint=own, posterior=posterior, **changes)
 
     @property
     def _density(self) -> "Density":
@@ -161,9 +159,8 @@ class Model(Settings):
             return jnp.where(is_blank(obs), 0.0, 1.0)
         return _scalar(self.count(obs), "count", "It sees one unit")
 
-    @compiled_within
     def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
-        return self.posterior._points(self._density, params, obs, key)
+        return unit_points(self.posterior, self._density, params, obs, key)
 
     @property
     def _has_likelihood(self) -> bool:

@@ -19,9 +19,6 @@ from emjax._evaluators.units import Units
 from emjax._jax.precision import by_precision
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates, start_margin
-from emjax.posteriors import Discrete
-from emjax.posteriors._markov import Markov
-from emjax.posteriors._mixed import Mixed
 
 _TYPICAL_UNITS, _TYPICAL_NUMBERS = 1024, 2**17
 _MOST_TRIALS = 512
@@ -67,13 +64,7 @@ def aligner(model: Model, table: Table, estimate: Any) -> Callable[[Any, Any], A
 
 def _class_chances(model: Model, table: Table) -> Callable[[Any], np.ndarray] | None:
     """The probabilities of the classes, on axes (typical units, classes), if the model has classes."""
-    posterior = model.posterior
-    parts = posterior._of(Discrete) if isinstance(posterior, Mixed) else {None: posterior}
-    names = [
-        name
-        for name, part in parts.items()
-        if isinstance(part, Markov) or (isinstance(part, Discrete) and part._values is None)
-    ]
+    names = list(model.posterior.class_entries())
     if len(names) != 1:
         return None
     units, model = Units.of(table.data, table.weights), dataclasses.replace(model, prepare=None)
@@ -86,7 +77,7 @@ def _class_chances(model: Model, table: Table) -> Callable[[Any], np.ndarray] | 
             means = expect(model, some, params)
         except InputError:  # a wrong choice of axes, or a replicate that rules out some unit
             return np.zeros(classes)
-        means = np.asarray(means[names[0]] if isinstance(posterior, Mixed) else means)
+        means = np.asarray(means if names[0] is None else means[names[0]])
         means = np.nan_to_num(means.reshape(-1, means.shape[-1]))
         classes[:] = means.shape
         return means

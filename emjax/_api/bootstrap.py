@@ -36,7 +36,6 @@ from emjax._reports.result import Fit
 from emjax._settings import whole_number
 from emjax._warnings import collected, warn
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._sampler import MonteCarlo
 
 _FEW_UNITS = 10
 
@@ -196,13 +195,8 @@ def _refit(
     model: Model, data: Any, weights: Array | None, params: Any, key: Array
 ) -> tuple[Any, Array, Array, Array]:
     """The estimate, the status, and which of the flattened entries are not determined, and which infinite."""
-    sampled = isinstance(model.posterior, MonteCarlo)  # such a fit cannot tell
-    result = fit(model, data, params, weights=weights, key=key, inference=None if sampled else "auto")
-    loose = on_edge = jnp.zeros_like(ravel_pytree(params)[0], bool)
-    if result.inference is not None:
-        loose, on_edge = (
-            ravel_pytree(own)[0] for own in (result.inference.unidentified, result.inference.at_boundary)
-        )
+    result = fit(model, data, params, weights=weights, key=key, inference=None)
+    loose, on_edge = (ravel_pytree(own)[0] for own in result._flags)
     return result._estimates, result.status, loose, loose & on_edge
 
 

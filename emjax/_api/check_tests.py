@@ -23,8 +23,6 @@ from emjax._jax.precision import by_precision
 from emjax._model import Model
 from emjax._reports.notes import flagged, listed
 from emjax._warnings import collected
-from emjax.posteriors import Expectation, Weighted
-from emjax.posteriors._markov import Markov
 
 MOST_PARAMETERS = 1000
 _SIMULATED_STEPS = 8192
@@ -63,11 +61,11 @@ class Examination:
         model, problem = self.model, self.problem
         if model.m_step is not None:
             yield "m_step", self.m_step
-        if isinstance(model.posterior, Markov):
+        if problem.sequential and problem.classes:
             yield "the chain's probabilities", self.chain
         if not dense:
             return
-        if isinstance(model.posterior, Expectation | Weighted):
+        if model.posterior.by_user:
             yield "the E-step", self.e_step
         if problem.sampled:
             yield "the draws", self.draws

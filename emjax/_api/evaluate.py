@@ -147,7 +147,7 @@ def infer(
     )
     result, point, doubtful = _run(_infer, call, kind=kind)
     if not is_plain() or np.any(doubtful):
-        result = infinite.probed(call.problem.generic(), point, result, doubtful)
+        result = infinite.probed(call.problem.generic(), point, result, doubtful, call.key)
     check_louis(call.problem, kind, result.free_information)
     return standard.inference(result, call.problem.coordinates)
 

@@ -36,10 +36,11 @@ from emjax._checking.buckets import with_buckets
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
+from emjax._data.lengths import usual_length
 from emjax._data.placing import Place
 from emjax._data.read import Table, count_units, read_params, read_weights
 from emjax._errors import InputError
-from emjax._evaluators.padding import can_pad, lies_on_host, usual_length, with_usual_steps, with_usual_units
+from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
 from emjax._files.archive import read_path
@@ -70,7 +71,6 @@ from emjax._settings import whole_number
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
 from emjax.methods._base import as_method
-from emjax.posteriors._sampler import MonteCarlo
 
 _AUTO = Auto()
 _MAX_ITER = 10_000
@@ -187,7 +187,7 @@ def fit(
         model, init, weights, method, key = others
         model = with_functions_wrapped(model)
         # Draws and online batches depend on how the units are divided, so padding or merging would change them.
-        pad = not isinstance(model.posterior, MonteCarlo) and not isinstance(method, Online)
+        pad = not model.posterior.sampled and not isinstance(method, Online)
         data = stack.enter_context(opened(model, data, weights, shard, order))
         table = read_table(model, data, weights, shrinking=pad)
         order.check_start(ColumnOrder.of(init))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._settings import Settings, whole_number
-from emjax.posteriors._kalman import Kalman
 from emjax.posteriors._sequential import Sequential, Steps, blank_from, reads_row
 
 
@@ -58,7 +57,7 @@ def forecast(model: Model, data: Any, params: Any, steps: Any) -> Forecast:
         steps: How many. If the model reads covariates, a dict of their future values instead, each as
             `(sequences, steps, ...)`.
     """
-    if not isinstance(model.posterior, Sequential):
+    if not model.posterior.sequential:
         raise ModelError("forecast needs a sequence: a markov_model or a state_space_model.")
     call = checked_call(model, data, params, None, None, possible=True)
     row, units = call.problem.row, call.problem.units.length
@@ -94,8 +93,7 @@ def forecast(model: Model, data: Any, params: Any, steps: Any) -> Forecast:
 @compiled
 def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> tuple[Forecast, Array]:
     """With whether each step depends on an index that is out of range. From the first that does, all are NaN."""
-    posterior, params, like = call.problem.model.posterior, call.params, call.problem.row
-    assert isinstance(posterior, Sequential)
+    posterior, params, like = cast(Sequential, call.problem.model.posterior), call.params, call.problem.row
 
     def needs_more(fn: Any) -> bool:
         """Whether it reads a part of the row whose future is not given."""
@@ -106,18 +104,8 @@ def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> tupl
         raise InputError(
             "The transitions read the data's rows. Give steps as a dict of the covariates' future values."
         )
-    emission = posterior.emission if isinstance(posterior, Kalman) else moments.fn
+    emission = posterior.observer(moments.fn)
     emission = None if emission is None or needs_more(emission) else emission
-
-    def described(state: Any, row: Any) -> Forecast:
-        seen: Any = None, None
-        if emission is not None:
-            seen = (
-                posterior._observation(params, state, row)
-                if isinstance(posterior, Kalman)
-                else _mixed(state, *emission(params, row))
-            )
-        return Forecast(*(state if isinstance(posterior, Kalman) else (state, None)), *seen)
 
     def unit(obs: Any, future: Any) -> tuple[Forecast, Array]:
         last = Steps.of(obs).active.sum() - 1
@@ -127,7 +115,10 @@ def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> tupl
             here = row | own if own else row
             state = posterior._ahead(params, state, here)
             reads = (index_matters(fn, params, here) for fn in (posterior.transition, emission) if fn)
-            return state, (described(state, here), jnp.array(list(reads)).any())
+            return state, (
+                Forecast(*posterior.foreseen(params, state, here, emission)),
+                jnp.array(list(reads)).any(),
+            )
 
         filtered = take(posterior._marginals(params, obs, True), last)
         found, misread = lax.scan(step, filtered, future, length=count)[1]
@@ -137,15 +128,3 @@ def _forecast(call: Call, future: Any, moments: _Moments, *, count: int) -> tupl
         lambda chunk: jax.vmap(unit)(chunk.obs, take(future, chunk.row)), call.problem.generic_chunk()
     )
     return call.blanked(each, True), misread
-
-
-def _mixed(chances: Array, means: Any, covs: Any) -> tuple[Array, Array]:
-    """The mean and the covariance of a mixture."""
-    means = jnp.reshape(means, (len(chances), -1))
-    if jnp.size(covs) != means.size * means.shape[1]:
-        raise ModelError(
-            f"moments must return (K, d) means and (K, d, d) covariances; got {means.shape} and {jnp.shape(covs)}."
-        )
-    apart = means - chances @ means
-    within = jnp.tensordot(chances, jnp.reshape(covs, (*means.shape, -1)), 1)
-    return chances @ means, within + (apart.T * chances) @ apart

@@ -12,7 +12,6 @@ from emjax._data.chunks import is_source
 from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._evaluators.compact import may_shrink, merged
-from emjax._evaluators.distinct_moves import with_distinct_moves
 from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.units import Units
@@ -24,9 +23,7 @@ from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._multilevel import Multilevel
-from emjax.posteriors._sampler import MonteCarlo
-from emjax.posteriors._sequential import PathDensity, Sequential
+from emjax.posteriors._tabled import with_distinct_moves
 
 
 def check_model(model: Any) -> None:
@@ -129,9 +126,7 @@ def pose(
     reshaping = pad and is_plain() and lies_on_host(table.data)
     if reshaping:
         posterior = with_distinct_moves(posterior, params, table.data, table.weights)
-    if isinstance(posterior, Sequential | Multilevel):
-        edge["log_joint"] = PathDensity(posterior)
-    model, coordinates = wrapped_anew((dataclasses.replace(model, posterior=posterior, **edge), coordinates))
+    model, coordinates = wrapped_anew((model._with_posterior(posterior, **edge), coordinates))
     units = Units(table.data, table.weights, None)
     if reshaping and (compact := merged(table.data, table.weights)):
         units = units._replace(compact=compact)
@@ -166,7 +161,7 @@ def _survey(
 
 def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> None:
     """Refuse a fit of `size` free parameters that could not be held in memory."""
-    sampled = isinstance(model.posterior, MonteCarlo)
+    sampled = model.posterior.sampled
     if kind is not None:
         check_dense(size, f'inference="{kind}"', "Pass inference=None.")
     if sampled:
@@ -181,12 +176,12 @@ def free_coordinates(model: Model, params: Any) -> Coordinates:
         raise ModelError(
             "Every parameter is fixed, so there is nothing to estimate. Use emjax.log_likelihood."
         )
-    if isinstance(model.posterior, Multilevel):
-        restricted = (jax.tree_util.DictKey(model.posterior.restricted),)
+    if (name := getattr(model.posterior, "restricted", None)) is not None:
+        restricted = (jax.tree_util.DictKey(name),)
         for path, (constraint, shape) in zip(coordinates._paths(), coordinates._leaves(), strict=True):
             if path == restricted and len(constraint._entries(shape)) < np.prod(shape):
                 raise ModelError(
-                    f"REML integrates all of {model.posterior.restricted!r} out, so its entries cannot be fixed or "
+                    f"REML integrates all of {name!r} out, so its entries cannot be fixed or "
                     "tied. Take the known part out of it, as by subtracting it from y; or fit without REML."
                 )
     return coordinates

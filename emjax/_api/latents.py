@@ -1,6 +1,5 @@
 """Each unit's posterior, as a table."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,25 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.anywhere import anywhere
+from emjax._api.means import Quantity, means_of
 from emjax._api.predict import Call, checked_call, mixed
 from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
 from emjax._data.rows import row_labels
 from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
-from emjax._evaluators.chains import map_over_draws
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import e_step
 from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows, is_plain, vmap
+from emjax._jax.control import is_plain
 from emjax._model import Model
 from emjax._reports.display import pandas
-from emjax.posteriors._discrete import Discrete
-from emjax.posteriors._laplace import Expanded
-from emjax.posteriors._markov import Markov
-from emjax.posteriors._mixed import Mixed
-from emjax.posteriors._multilevel import Multilevel
-from emjax.posteriors._sequential import Sequential, Steps
+from emjax.posteriors._belief import Means
+from emjax.posteriors._sequential import Steps
 
 
 def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any = None) -> Any:
@@ -45,7 +38,7 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
     posterior, count = call.problem.model.posterior, call.problem.units.length
     known = data.names if isinstance(data, Design) else {}
     index = row_labels(data)
-    if isinstance(posterior, Multilevel):
+    if not posterior._independent:
         table = _by_level(call.problem.units.unit["nesting"].factors, means, spreads, known)
         # The model has numbered the groups of `emjax.group`, where a design gave it their labels.
         numbered = index is not None and table.index.nlevels == 1 and not isinstance(data, Design)
@@ -57,10 +50,10 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
         index = pandas().MultiIndex.from_arrays([index[unit], step], names=[index.name or "sequence", "step"])
     names = known.get("z")
     columns: dict[str, Any] = {}
-    for (path, mean), sd in zip(jax.tree.leaves_with_path(means), jax.tree.leaves(spreads), strict=True):
-        part = posterior._parts[path[0].key] if isinstance(posterior, Mixed) else posterior
-        classes = isinstance(part, Markov) or (isinstance(part, Discrete) and part._values is None)
-        own = _of_classes(mean) if classes else _of_reals(mean, None if part._degree == 1 else sd, names)
+    sds = jax.tree.leaves(spreads) or [None] * len(jax.tree.leaves(means))
+    for (path, mean), sd in zip(jax.tree.leaves_with_path(means), sds, strict=True):
+        classes = (getattr(path[0], "key", ()) if path else None) in posterior.class_entries()
+        own = _of_classes(mean) if classes else _of_reals(mean, sd, names)
         columns |= {f"{leaf_name(path)}." * bool(path) + name: values for name, values in own.items()}
     return pandas().DataFrame(columns, index)
 
@@ -98,48 +91,15 @@ def _of_classes(chances: np.ndarray) -> dict[str, np.ndarray]:
 @anywhere
 def _evaluated(model: Model, data: Any, params: Any, *, weights: Any, key: Any) -> tuple[Call, Any]:
     call = mixed(checked_call(model, data, params, weights, key, possible=True))
-    return call, jax.device_get(_moments(call))
+    options = {"past": False, "more_draws": model.posterior._by_default()}
+    found = means_of(call.problem, call.params, call.key, Quantity(None), **options)[0]
+    return call, jax.device_get(_finished(call, found))
 
 
 @compiled
-def _moments(call: Call) -> Any:
-    """The mean of z, with classes as indicators; its standard deviation; and which steps a sequence has."""
-    problem, params, posterior = call.problem, call.params, call.problem.model.posterior
-
-    def indicators(params: Any, z: Any, obs: Any) -> Any:
-        if isinstance(posterior, Discrete) and posterior._values is None:
-            return jax.nn.one_hot(z, posterior._size)
-        return jax.tree.map(
-            lambda leaf: leaf * 1.0, posterior._indicators(z) if isinstance(posterior, Mixed) else z
-        )
-
-    def of_sequence(obs: Any) -> Any:
-        assert isinstance(posterior, Sequential)
-        states, active = posterior._marginals(params, obs, False), Steps.of(obs).active
-        if isinstance(posterior, Markov):
-            return states, states, active
-        return states.mean, jnp.sqrt(jnp.diagonal(states.cov, axis1=1, axis2=2)), active
-
-    def of_points(chunk: Chunk) -> Any:
-        cloud = e_step(problem.model, params, chunk)
-        z = cloud.each(indicators, params)
-        mean = jax.tree.map(lambda v: jnp.sum(along_rows(cloud.weight, v) * v, 0), z)
-        variance = jax.tree.map(lambda v, m: jnp.sum(along_rows(cloud.weight, v) * (v - m) ** 2, 0), z, mean)
-        return mean, variance, jax.tree.map(jnp.square, mean)
-
-    if isinstance(posterior, Expanded):
-        each = functools.partial(posterior._mean_and_sd, problem.model._density, params)
-        return *call.blanked(
-            problem.units.map(lambda chunk: vmap(each, chunk.obs), problem.generic_chunk()), True
-        ), None
-    if isinstance(posterior, Sequential):
-        *found, steps = problem.units.map(
-            lambda chunk: jax.vmap(of_sequence)(chunk.obs), problem.generic_chunk()
-        )
-        return *call.blanked(found, True), steps
-    mean, variance, square = map_over_draws(
-        problem, problem.sample(call.key), params, of_points, problem.generic_chunk()
-    )
-    if problem.sampled:  # the blocks of draws also differ in their means
-        variance = jax.tree.map(lambda v, s, m: v + jnp.maximum(s - m**2, 0), variance, square, mean)
-    return *call.blanked((mean, jax.tree.map(jnp.sqrt, variance)), True), None
+def _finished(call: Call, found: Means) -> Any:
+    """The means, the standard deviations, and which steps each sequence has."""
+    problem, steps = call.problem, None
+    if problem.sequential:
+        steps = problem.units.map(lambda chunk: jax.vmap(Steps.of)(chunk.obs).active, problem.generic_chunk())
+    return *call.blanked((found.mean, jax.tree.map(jnp.sqrt, found.variance)), True), steps

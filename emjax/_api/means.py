@@ -3,10 +3,9 @@
 A rule that suits the likelihood may still miss a function whose weight lies in a tail, and no grid can place a step.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +17,22 @@ from emjax._api.refinement import TOLERATED, affordable, finer_rules, settle, wi
 from emjax._data.trees import as_arrays
 from emjax._errors import ModelError
 from emjax._evaluators.chains import map_over_draws
+from emjax._evaluators.e_step import belief_about
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem
 from emjax._fitting.draws import MAX_DRAWS
 from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows, is_plain, vmap
+from emjax._jax.control import along_rows, is_plain
 from emjax._jax.jaxprs import tracing
-from emjax._jax.precision import by_precision, epsilon
 from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._settings import Settings
-from emjax.posteriors import Discrete
-from emjax.posteriors._degree import exceeds_degree, has_steps, shifts_a_jump
-from emjax.posteriors._laplace import Expanded, Expansion
-from emjax.posteriors._mixed import Mixed
-from emjax.posteriors._sequential import Sequential
+from emjax.posteriors._belief import ON_A_GRID, Means, Scatter
+from emjax.posteriors._degree import has_steps, shifts_a_jump
 
-#: The error that a mean may have, as a share of the function's spread: on a grid, at scattered points, and by draws.
-_ON_A_GRID, _SCATTERED, _BY_DRAWS = 1e-3, 3e-3, 0.05
+#: The error that a mean may have, as a share of the function's spread: at scattered points, and by draws.
+_SCATTERED, _BY_DRAWS = 3e-3, 0.05
 #: The numbers of scattered points to try. Under a transform, where none can be compared, the second is taken.
 _COUNTS = (2**10, 2**12, 2**14, 2**16, 2**18)
-#: A function's spread is its mean absolute deviation. One that is mostly zero gets this share of its standard deviation
-#: too, or the mean of a rare event would be wanted to as many digits as any other.
-_OF_THE_SD = 0.05
-#: In float64 and float32: points of so little weight are the last that a rule keeps. A mean must not rest on them.
-_LAST_WEIGHT = (1e-35, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +40,12 @@ class Quantity(Settings):
     fn: Callable[[Any, Any, Any], Any] | None  # None for z itself
 
     def __call__(self, params: Any, z: Any, obs: Any) -> Any:
-        return as_arrays(z if self.fn is None else self.fn(params, z, obs), "fn's result", floats=True)
-
-
-class Means(NamedTuple):
-    """Each unit's. Where the posterior is approximate, so are the last three, which are flat within a unit."""
-
-    mean: Any
-    beyond: Array  # the function is not one whose mean these points can give
-    flat: Array | None = None
-    spread: Array | None = None
-    variance: Array | None = None
+        return as_arrays(cast(Any, self.fn)(params, z, obs), "fn's result", floats=True)
 
 
 def means_of(
     problem: Problem, params: Any, key: Array, quantity: Quantity, *, past: bool, more_draws: bool
-) -> tuple[Any, Any]:
+) -> tuple[Means, Any]:
     """Each unit's mean, and whether it is known. A plain call raises if it is not."""
 
     posterior, weights = problem.model.posterior, problem.units.weights
@@ -76,7 +56,7 @@ def means_of(
         found = _means(problem, params, key, quantity, past=past)
         jumps = quantity.fn is not None and (stepped or problem.sampled)
         sources = _moving_a_jump(problem, params, quantity) if jumps else []
-        return with_unknown_slope(found.mean, sources), ~_any_beyond(found, weights)
+        return found._replace(mean=with_unknown_slope(found.mean, sources)), ~_any_beyond(found, weights)
 
     def measure(problem: Problem) -> Means:
         found = _means(problem, params, key, quantity, past=past)
@@ -85,22 +65,22 @@ def means_of(
         return found
 
     if stepped:
-        return _at_scattered_points(problem, measure).mean, np.True_
+        return _at_scattered_points(problem, measure), np.True_
     found = measure(problem)
     if problem.sampled and more_draws:
         found = _by_enough_draws(problem, key, found, measure)
     elif _any_beyond(found, weights) or (
-        not posterior._exact and found.flat is not None and (quantity.fn or posterior._by_default())
+        not posterior._exact and found.spread is not None and (quantity.fn or posterior._by_default())
     ):
         _, found, error = settle(
             problem,
             found,
             finer_rules(problem),
             measure,
-            lambda one, other: _gap(one, other, weights) / _ON_A_GRID,
+            lambda one, other: _gap(one, other, weights) / ON_A_GRID,
         )
         found = found if error <= 1 else _at_scattered_points(problem, measure)
-    return found.mean, np.True_
+    return found, np.True_
 
 
 def _at_scattered_points(problem: Problem, measure: Callable[[Problem], Means]) -> Means:
@@ -159,7 +139,7 @@ def _asked_of(quantity: Quantity, question: Callable[..., Any], problem: Problem
         return question(
             lambda held, z: ravel_pytree(quantity(held[0], z, held[1]))[0],
             (params, obs),
-            z.mode if isinstance(z, Expansion) else z,
+            problem.model.posterior.latent(z),
         )
 
 
@@ -183,72 +163,30 @@ def _any_beyond(found: Means, weights: Array | None) -> Array:
 @compiled
 def _gap(first: Means, second: Means, weights: Array | None) -> Array:
     """The largest change in a mean, as a share of its spread. What is NaN in both is the function's own NaN."""
-    if first.flat is None or second.flat is None or second.spread is None:
+    if first.spread is None or second.spread is None:
         return jnp.array(jnp.inf)
-    same = (first.flat == second.flat) | (jnp.isnan(first.flat) & jnp.isnan(second.flat))
-    shares = jnp.nan_to_num(jnp.abs(second.flat - first.flat) / second.spread, nan=jnp.inf)
+    one, (other, deviation, _) = first.spread.mean, second.spread
+    same = (one == other) | (jnp.isnan(one) & jnp.isnan(other))
+    shares = jnp.nan_to_num(jnp.abs(other - one) / deviation, nan=jnp.inf)
     return _counted(jnp.where(same, 0, shares), weights).max(initial=0)
 
 
 @compiled
 def _draws_needed(found: Means, weights: Array | None) -> Array:
-    assert found.variance is not None and found.spread is not None
-    return _counted(jnp.nan_to_num(found.variance / (_BY_DRAWS * found.spread) ** 2), weights).max(initial=0)
+    _, deviation, variance = cast(Scatter, found.spread)
+    return _counted(jnp.nan_to_num(variance / (_BY_DRAWS * deviation) ** 2), weights).max(initial=0)
 
 
 @compiled
 def _means(problem: Problem, params: Any, key: Array, quantity: Quantity, *, past: bool) -> Means:
-    model, posterior = problem.model, problem.model.posterior
+    def part(chunk: Chunk) -> tuple[Means, Any]:
+        belief: Any = belief_about(problem.model, params, chunk)
+        found = belief.mean(quantity.fn and quantity, **({"past": True} if past else {}))
+        return found, jax.tree.map(jnp.square, found.mean) if problem.sampled else None
 
-    def fn(params: Any, z: Any, obs: Any) -> Any:
-        if quantity.fn is None and isinstance(posterior, Mixed):
-            z = posterior._indicators(z)
-        return quantity(params, z, obs)
-
-    def beyond(obs: Any) -> Array:
-        if quantity.fn is None or posterior._degree is None:
-            return jnp.array(False)
-        points = model._points(params, obs, None).z
-        return exceeds_degree(
-            posterior, lambda z: ravel_pytree(fn(params, z, obs))[0], points, posterior._degree
-        )
-
-    def part(chunk: Chunk) -> Means:
-        if isinstance(posterior, Sequential):
-            return Means(
-                *jax.vmap(lambda obs: posterior._means(quantity.fn and fn, params, obs, past))(chunk.obs)
-            )
-        if isinstance(posterior, Expanded):
-            return Means(
-                *vmap(
-                    functools.partial(posterior._mean_of, quantity.fn and fn, model._density, params),
-                    chunk.obs,
-                )
-            )
-        cloud = e_step(model, params, chunk, through=True)
-        if quantity.fn is None and isinstance(posterior, Discrete) and posterior._values is None:
-            return Means(cloud.weight.T, jnp.zeros(len(chunk.row), bool))
-        values = cloud.each(fn, params)
-        means = jax.tree.map(lambda v: jnp.sum(along_rows(cloud.weight, v) * v, 0), values)
-        found = Means(means, jax.vmap(beyond)(chunk.obs))
-        return (
-            found if posterior._exact and not problem.sampled else _with_spread(found, values, cloud.weight)
-        )
-
-    return map_over_draws(problem, problem.sample(key), params, part, problem.generic_chunk())
-
-
-def _with_spread(found: Means, values: Any, weight: Array) -> Means:
-    """`values` and `weight` are on axes (points, units)."""
-    leaves = [leaf.reshape(*weight.shape, -1) for leaf in jax.tree.leaves(values)]
-    values, weight = jax.lax.stop_gradient((jnp.concatenate(leaves, 2), weight[..., None]))
-    mean = jnp.sum(weight * values, 0)
-    deviation, variance = (jnp.sum(weight * jnp.abs(values - mean) ** power, 0) for power in (1, 2))
-    spread = deviation + np.sqrt(epsilon()) * jnp.abs(mean)
-    rare = jnp.sum(weight * (values == 0), 0) > 0.5
-    last = jnp.sum(jnp.where(weight < by_precision(*_LAST_WEIGHT), weight * jnp.abs(values - mean), 0), 0)
-    spread = jnp.where(
-        rare, spread + _OF_THE_SD * jnp.sqrt(variance), jnp.where(last > _ON_A_GRID * spread, 0, spread)
-    )
-    is_chance = jnp.all((values == 0) | (values == 1), 0)  # which is wanted to a fixed number of decimals
-    return found._replace(flat=mean, spread=jnp.where(is_chance, 0.5, spread), variance=variance)
+    found, square = map_over_draws(problem, problem.sample(key), params, part, problem.generic_chunk())
+    if square is None or found.variance is None:
+        return found
+    # The blocks of draws also differ in their means.
+    between = jax.tree.map(lambda square, mean: jnp.maximum(square - mean**2, 0), square, found.mean)
+    return found._replace(variance=jax.tree.map(jnp.add, found.variance, between))

@@ -72,9 +72,9 @@ def swamping_origin(problem: Problem, fit: Fit) -> str | None:
 
 def _swamped(problem: Problem, fit: Fit) -> Any:
     """The leaves of the data that are far from zero, if a direction seems flat. The fit may be far from its end."""
-    if fit.inference is None:
+    if fit._flags[0] is None:
         return np.False_
-    loose = fit.converged & xp.any(flat(fit.inference.unidentified))
+    loose = fit.converged & xp.any(flat(fit._flags[0]))
     return unless_host_can_skip(loose, lambda: loose & far_from_zero(problem), np.False_)
 
 

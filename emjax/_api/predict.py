@@ -18,9 +18,9 @@ from emjax._api.standardized import Standardized
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
+from emjax._evaluators.e_step import belief_about, e_step
 from emjax._evaluators.importance import Estimate, estimable, estimate, estimate_each
 from emjax._evaluators.parts import Chunk, Sample
-from emjax._evaluators.points import e_step
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import compiled
@@ -33,7 +33,6 @@ from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._settings import whole_number
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._laplace import Expansion
 
 
 class Call(NamedTuple):
@@ -123,9 +122,8 @@ def expect(
     if given == "past" and not call.problem.sequential:
         raise ModelError('given="past" needs a sequence: a markov_model or a state_space_model.')
     options = {"past": given == "past", "more_draws": model.posterior._by_default()}
-    return _blanked(
-        call, *means_of(call.problem, call.params, call.key, wrapped_anew(Quantity(fn)), **options)
-    )
+    found, known = means_of(call.problem, call.params, call.key, wrapped_anew(Quantity(fn)), **options)
+    return _blanked(call, found.mean, known)
 
 
 @anywhere
@@ -149,7 +147,7 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
     draws = whole_number("draws", draws, 1)
     call = checked_call(model, data, params, weights, key, possible=True)
     z = call.problem.shapes[1]
-    entries = sum(leaf.size for leaf in jax.tree.leaves(z.mode if isinstance(z, Expansion) else z))
+    entries = sum(leaf.size for leaf in jax.tree.leaves(call.problem.model.posterior.latent(z)))
     each = call.problem.steps if call.problem.sequential else entries
     check_numbers(
         draws * call.problem.units.length * each,
@@ -191,7 +189,7 @@ def _log_likelihood(call: Call, *, per_unit: bool) -> Array:
         return Pointwise(problem, sample).log_likelihood(call.params) + jnp.where(call.sound, 0, jnp.nan)
 
     def part(chunk: Chunk) -> Array:
-        return e_step(problem.model, call.params, chunk, through=True).log_likelihood
+        return e_step(problem.model, call.params, chunk, through=True).log_evidence
 
     return _unit_values(call, problem.units.map(part, problem.generic_chunk(), sample))
 
@@ -219,27 +217,20 @@ _blanked = compiled(Call.blanked)
 
 @compiled
 def _decode(call: Call) -> Any:
-    model = call.problem.model
+    def part(chunk: Chunk) -> Any:
+        return belief_about(call.problem.model, call.params, chunk).mode()
 
-    def unit(obs: Any) -> Any:
-        mode = model.posterior._mode(model._density, call.params, obs)
-        return mode, jnp.isfinite(model._density(call.params, mode, obs))
-
-    return call.blanked(
-        *call.problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs), call.problem.generic_chunk())
-    )
+    return call.blanked(*call.problem.units.map(part, call.problem.generic_chunk()))
 
 
 @compiled
 def _draw(call: Call, *, count: int) -> Any:
     problem, model = call.problem, call.problem.model
 
-    def unit(obs: Any, row: Array) -> Any:
-        return model.posterior._draws(
-            model._density, call.params, obs, jax.random.fold_in(call.key, row), count
-        )
+    def part(chunk: Chunk) -> Any:
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(call.key, chunk.row)
+        return belief_about(model, call.params, chunk).draw(keys, count)
 
-    limit = problem.chunk(problem.numbers_a_unit * count)
-    z = without_gradient(lambda: problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs, chunk.row), limit))
+    z = without_gradient(lambda: problem.units.map(part, problem.chunk(problem.numbers_a_unit * count)))
     z = with_unknown_slope(call.blanked(z, True), (call.params, problem.units.data, model))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), z)

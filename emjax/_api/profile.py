@@ -33,7 +33,6 @@ from emjax._model import Model
 from emjax._reports.result import Fit, names_of
 from emjax._settings import Settings
 from emjax._warnings import collected, warn
-from emjax.posteriors._sampler import MonteCarlo
 
 _MOST_FITS = 80
 #: A point that is higher by more than the fits' own tolerance belongs to a better mode.
@@ -87,7 +86,7 @@ def profile(
     z = quantile(level)
     if not is_plain():
         raise InputError("profile decides each step from the last. Call it outside any transform.")
-    if not model._has_likelihood or isinstance(model.posterior, MonteCarlo):
+    if not model._has_likelihood or model.posterior.sampled:
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +19,17 @@ from emjax._data.read import Table
 from emjax._errors import ModelError
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.compiled import compiled
-from emjax._jax.control import is_traced, once_if, vmap
+from emjax._jax.control import once_if, vmap
 from emjax._jax.host import xp
 from emjax._model import Model
 from emjax._reports.assemble import described
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._base import Posterior
 from emjax.posteriors._laplace import APPROXIMATE, Expanded
-from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._one_factor import OneFactor
 from emjax.posteriors._peaks import ROOMS, count_peaks, has_valley
-from emjax.posteriors._sequential import PathDensity
+from emjax.posteriors._points import weighted_sum
 
 T = TypeVar("T")
 
@@ -57,12 +55,7 @@ class Settled(NamedTuple, Generic[T]):
 
 
 def with_posterior(problem: Problem, posterior: Posterior) -> Problem:
-    return dataclasses.replace(problem, model=_replaced(problem.model, posterior))
-
-
-def _replaced(model: Model, posterior: Posterior) -> Model:
-    own = PathDensity(posterior) if isinstance(posterior, Multilevel) else model.log_joint
-    return dataclasses.replace(model, log_joint=own, posterior=posterior)
+    return dataclasses.replace(problem, model=problem.model._with_posterior(posterior))
 
 
 def by_laplace(problem: Problem) -> bool:
@@ -73,9 +66,7 @@ def by_laplace(problem: Problem) -> bool:
 def without_laplace(problem: Problem) -> Problem:
     """With quadrature in its place, where that can be had and the user did not ask for Laplace's approximation."""
     posterior = problem.model.posterior
-    if not (isinstance(posterior, Multilevel) and posterior._by_default() and by_laplace(problem)):
-        return problem
-    if is_traced(problem.units.data["nesting"]):
+    if not (posterior._by_default() and by_laplace(problem)):
         return problem
     better = OneFactor.of(posterior, problem.units.data)
     return problem if better is None else with_posterior(problem, better)
@@ -83,15 +74,14 @@ def without_laplace(problem: Problem) -> Problem:
 
 def is_gross(problem: Problem, error: Any) -> Any:
     """Whether so large an error in the log-likelihood shows Laplace's approximation to be unfit for this model."""
-    effects = sum(leaf.size for leaf in jax.tree.leaves(problem.shapes[1].mode))
+    effects = sum(leaf.size for leaf in jax.tree.leaves(problem.model.posterior.latent(problem.shapes[1])))
     return abs(error) > max(_GROSS_IN_ALL, _GROSS_FOR_AN_EFFECT * effects)
 
 
 def laplace_error(problem: Problem, params: Any, chunk: Chunk) -> Array:
     """About what the log-likelihood of these units lacks."""
     model = problem.model
-    assert isinstance(model.posterior, Expanded)
-    each = functools.partial(model.posterior._correction, model._density, params)
+    each = functools.partial(cast(Expanded, model.posterior)._correction, model._density, params)
     return weighted_sum(chunk.weight, vmap(each, chunk.obs))
 
 
@@ -212,7 +202,7 @@ def accurate_model(model: Model, table: Table, params: Any) -> Model:
         return model  # it approximates nothing
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
     better = accurate(problem, params)
-    return model if better is problem else _replaced(model, better.model.posterior)
+    return model if better is problem else model._with_posterior(better.model.posterior)
 
 
 SMOOTHER = (
@@ -249,7 +239,7 @@ def _lacking(problem: Problem, params: Any) -> Array:
 @compiled
 def _likelihoods(problem: Problem, params: Any) -> Array:
     def part(chunk: Chunk) -> Any:
-        return vmap(lambda obs: problem.model._points(params, obs, None).log_likelihood, chunk.obs)
+        return vmap(lambda obs: problem.model._points(params, obs, None).log_evidence, chunk.obs)
 
     return problem.units.map(part, problem.generic_chunk())
 

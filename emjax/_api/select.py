@@ -18,7 +18,6 @@ from emjax._model import Model
 from emjax._objective.objective import check_kind
 from emjax._reports.result import Fit
 from emjax._warnings import collected, warn
-from emjax.posteriors._discrete import Discrete
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +116,7 @@ def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:
 
 
 def _has_classes(model: Model) -> bool:
-    return isinstance(model.posterior, Discrete) and model.posterior._values is None
+    return model.posterior.enumerated and bool(model.posterior.class_entries())
 
 
 def _of_classes(model: Model, data: Any, result: Fit, weights: Any) -> tuple[float, float, float]:

@@ -25,7 +25,6 @@ from emjax._objective.matrix_free import InformationInChart
 from emjax._objective.objective import LogPosterior
 from emjax._solvers.conjugate_gradients import conjugate_gradients
 from emjax._warnings import warn
-from emjax.posteriors._sampler import MonteCarlo
 
 #: Each takes some tens of passes. With more, a dense matrix or a bootstrap is the better way.
 _MOST_ENTRIES = 1000
@@ -71,7 +70,7 @@ def standard_errors(
 
 def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: Any) -> tuple[Any, Any]:
     table, params, key = read_table(model, data, weights), read_params(params), read_key(None)
-    if isinstance(model.posterior, MonteCarlo):
+    if model.posterior.sampled:
         raise ModelError(f"standard_errors is not defined for {model.posterior._name()}. Use emjax.infer.")
     if not callable(of) and not (isinstance(params, dict) and of in params):
         names = f" They are {list(params)}." if isinstance(params, dict) else ""

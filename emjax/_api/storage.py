@@ -97,6 +97,10 @@ def load(path: Any, *, like: Any = None) -> Fit:
             fields = manifest["fit"]["fields"]
             fields["_details"]["fields"] |= {"names": None, "likelihood": None, "fixed_effects": None}
             (fields["inference"] or {"fields": {}})["fields"]["_names"] = None
+        if manifest["version"] < 5:
+            manifest["fit"]["fields"]["_details"]["fields"] |= dict.fromkeys(
+                ("route", "unidentified", "at_boundary")
+            )
         fit = shown(_decoded(manifest, arrays, layout, _on_device))
         columns = {place: tuple(names) for place, names in manifest.get("columns", {}).items()}
         confirmed = columns.pop(_UNCONFIRMED, None) is None

@@ -205,6 +205,9 @@ def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -
         heights=unknown[None],
         unresolved=jnp.array(False),
         distance=unknown,
+        route=None,
+        unidentified=None,
+        at_boundary=None,
         kind=kind,
     )
     restarts = jax.tree.map(lambda leaf: leaf[None], Restarts(params, unknown, status, one, one, -one))

@@ -13,17 +13,13 @@ from emjax._checking.cancellation import cancelled
 from emjax._evaluators.evaluator import by_statistics
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.control import once_if
 from emjax._jax.indices import Report, index_matters
 from emjax._jax.precision import by_precision, epsilon
 from emjax._limits import check_one_unit
 from emjax._model import Model
-from emjax.posteriors import MCMC, Discrete, Expectation, Sampler, Weighted
-from emjax.posteriors._base import Points
 from emjax.posteriors._degree import exceeds_degree
-from emjax.posteriors._laplace import Expanded
-from emjax.posteriors._sequential import Sequential
+from emjax.posteriors._points import Points, weighted_sum
 
 
 class Faults(NamedTuple):
@@ -95,39 +91,13 @@ def inspect(
     model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
 ) -> tuple[Faults, Points | None]:
     """One unit's faults; and its points, unless they only sum up a path or an expansion."""
-    posterior = model.posterior
-    if isinstance(posterior, Sequential):
-        misread = posterior._misread(params, obs, report).any()
-        return Faults(misread, False, ~posterior._possible(params, obs)), None
-    if isinstance(posterior, Expanded):
-        misread, impossible = posterior._faults(model._density, params, obs, report)
-        return Faults(misread, False, impossible), None
-    if isinstance(posterior, MCMC):
-        points = Points(
-            jax.tree.map(lambda leaf: leaf[None], posterior._probe(params, obs, key)), jnp.ones(1)
-        )
-    else:
-        points = model._points(params, obs, key)
-    value = points.log_likelihood
-    if value is None:
-        value = weighted_sum(points.weight, jax.vmap(lambda z: model._joint(params, z, obs))(points.z))
-
-    def joint(shared: Any, obs: Any) -> Array:
-        return model._joint(shared[0], shared[1], obs)
-
-    # An enumerated point with weight zero may owe that to the very index that is wrong.
-    counts = (points.weight != 0) | isinstance(posterior, Discrete)
-    index = jnp.any(counts & jax.vmap(lambda z: index_matters(joint, (params, z), obs, report))(points.z))
-    if isinstance(posterior, Expectation | Weighted):
-        index |= index_matters(lambda params, obs: model._points(params, obs, None)[:2], params, obs, report)
-    if isinstance(posterior, Sampler):
-        index |= index_matters(lambda params, obs: posterior.fn(key, params, obs), params, obs, report)
-    if isinstance(posterior, MCMC):
-        index |= index_matters(lambda params, obs: posterior._probe(params, obs, key), params, obs, report)
+    index, impossible, points = model.posterior.faults(model._density, params, obs, key, report)
+    if points is None:
+        return Faults(index, False, impossible), None
     if model.log_marginal is not None:
-        value += model._marginal(params, obs)
+        impossible |= ~jnp.isfinite(model._marginal(params, obs))
         index |= index_matters(model._marginal, params, obs, report)
-    return Faults(index, _wrong_form(model, params, obs, points), ~jnp.isfinite(value)), points
+    return Faults(index, _wrong_form(model, params, obs, points), impossible), points
 
 
 def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
@@ -139,6 +109,4 @@ def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
         value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge(params),))
         return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
 
-    return exceeds_degree(
-        model.posterior, values, points.z, 1 if isinstance(model.posterior, Expectation) else 2, least_size=1
-    )
+    return exceeds_degree(model.posterior, values, points.z, min(model.posterior._degree, 2), least_size=1)

@@ -12,8 +12,7 @@ from jax import Array
 
 from emjax._evaluators.problem import Problem
 from emjax._jax.graph import Graph, Node, Values
-from emjax.posteriors._base import Points
-from emjax.posteriors._markov import Markov
+from emjax.posteriors._points import Points
 from emjax.posteriors._sequential import Steps, by_step
 
 #: Terms up to this many times their sum, plus this much, are those of any ordinary density.
@@ -30,7 +29,7 @@ _LINEAR = frozenset(
 def cancelled(problem: Problem, params: Any, obs: Any, points: Points | None) -> Array:
     """For one unit: the size of the terms that cancel in its log-likelihood. Its error is about epsilon times that."""
     graph, posterior = problem.graph, problem.model.posterior
-    if isinstance(posterior, Markov):
+    if posterior.sequential and problem.classes:
         steps = Steps.of(obs)
         each = by_step(lambda row: _excess(graph, (params, row)).mean(), steps.emitting)
         return jnp.where(steps.seen, each, 0).sum()

@@ -1,7 +1,7 @@
 """Measurements that test a model's own functions against each other, at one point."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,13 @@ from jax import lax
 
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units, weighted_sum
+from emjax._evaluators.units import Units
 from emjax._jax.compiled import compiled
 from emjax._jax.control import take
 from emjax._jax.host import Array
 from emjax._objective.objective import LogPosterior
 from emjax.posteriors._markov import Markov
+from emjax.posteriors._points import weighted_sum
 from emjax.posteriors._sequential import Steps, by_step
 
 
@@ -83,8 +84,7 @@ def both_m_steps(problem: Problem, x: Array, key: Array) -> tuple[Array, Array, 
 @compiled
 def chain_totals(problem: Problem, x: Array) -> tuple[Array, Array]:
     """For a Markov chain: the log of the initial probabilities' sum, and of a row's, each at its worst."""
-    posterior, params = problem.model.posterior, problem.coordinates.from_free(x)
-    assert isinstance(posterior, Markov)
+    posterior, params = cast(Markov, problem.model.posterior), problem.coordinates.from_free(x)
 
     def worst(name: str, row: Any) -> Array:
         return jnp.max(jnp.abs(jax.nn.logsumexp(posterior._term(name, params, row), axis=-1)))

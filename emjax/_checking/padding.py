@@ -17,7 +17,6 @@ from jax import Array
 from emjax._errors import ModelError
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.cache import by_structure
 from emjax._jax.compiled import compiled
 from emjax._jax.control import is_plain, is_traced, take
@@ -26,6 +25,7 @@ from emjax._jax.precision import epsilon
 from emjax._jax.user_functions import is_own
 from emjax._model import Model
 from emjax._settings import Settings
+from emjax.posteriors._points import weighted_sum
 
 #: The groups that are tried with other padding.
 _TRIED = 8

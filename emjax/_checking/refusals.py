@@ -17,11 +17,6 @@ from emjax._jax.compiled import compiled
 from emjax._jax.control import take
 from emjax._jax.indices import as_given
 from emjax._jax.jaxprs import without_gradient
-from emjax.posteriors import MCMC, Discrete, Expectation, Gaussian, Quadrature
-from emjax.posteriors._censored import Censored
-from emjax.posteriors._mixed import Mixed
-from emjax.posteriors._multilevel import Multilevel
-from emjax.posteriors._sequential import Sequential
 
 
 @compiled
@@ -46,16 +41,13 @@ def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) ->
         _raise_index(problem, params, row, key)
     if (row := int(found.rows.form)) < 0:
         return
-    if isinstance(problem.model.posterior, Expectation):
+    if problem.model.posterior._degree == 1:
         raise ModelError(
             f"log_joint is not linear in z (first seen at row {row}), so its expectation is not its value at E[z]. "
             'Let z hold each statistic that log_joint uses, such as {"u": u, "log_u": log(u)}, and return the '
             "expectation of each; or use a Sampler."
         )
-    posterior, what = problem.model.posterior, "z"
-    if isinstance(posterior, Mixed):
-        names = [f"z[{name!r}]" for name in posterior._of(Gaussian)]
-        what = " and ".join(names) + " jointly" * (len(names) > 1)
+    what = problem.model.posterior.normal_entries()
     raise ModelError(
         f"log_joint is not quadratic in {what} (first seen at row {row}), so the posterior is not Gaussian. "
         "Use Quadrature."
@@ -69,15 +61,8 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
     unit, place = _located(
         problem, row, lambda posterior, obs: ~jnp.isfinite(posterior._increments(params, obs))
     )
-    odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(unit) if not np.isfinite(leaf).all()]
-    if isinstance(posterior := problem.model.posterior, Censored):
-        low, high = map(float, posterior._bounds(unit))
-        odd = [(path, leaf) for path, leaf in odd if np.isnan(leaf).any()]
-        if not low <= high:
-            raise InputError(
-                f"At {place}, Censored's low is {low} and its high is {high}. They must be in order; write an open end "
-                f"as inf or -inf. That unit is {_shown(unit)}."
-            )
+    numbers = problem.model.posterior.check_unit(unit, place, _shown(unit))
+    odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(numbers) if not np.isfinite(leaf).all()]
     if odd:
         path, leaf = odd[0]
         value = np.ravel(leaf)[~np.isfinite(np.ravel(leaf))][0]
@@ -86,13 +71,7 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
         )
     else:
         cause = f"That unit is {_shown(unit)}. It is impossible under the model, or under these parameters."
-        if isinstance(problem.model.posterior, Gaussian | Quadrature | Mixed):
-            cause += (
-                " Check too that log_joint has a maximum in z, includes z's own density, and is finite for every "
-                "real z: for a positive variable, let z be its logarithm."
-            )
-        if isinstance(problem.model.posterior, MCMC):
-            cause += " Check too that log_joint is finite at the z that MCMC's init gives."
+        cause += problem.model.posterior.hint
     raise InputError(f"The log-likelihood is not finite {where}, first at {place}. {cause}")
 
 
@@ -108,9 +87,10 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
         seen.extend(zip(np.asarray(index)[outside].tolist(), np.asarray(size)[outside].tolist(), strict=True))
 
     def look(problem: Problem, params: Any, unit: Any) -> Any:
-        if isinstance(posterior := problem.model.posterior, Sequential):  # one step, as a sequence of two
+        posterior: Any = problem.model.posterior
+        if posterior.sequential:  # one step, as a sequence of two
             return posterior._misread(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), unit), report)
-        if isinstance(posterior, Multilevel):
+        if not posterior._independent:
             return posterior._misread(params, {"rows": take(unit, None)}, report)
         return inspect(
             problem.model, params, unit, jax.random.fold_in(jax.random.fold_in(key, 0), row), report
@@ -124,15 +104,8 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
         if seen
         else "an index is out of range"
     )
-    posterior = problem.model.posterior
-    if isinstance(posterior, Mixed):
-        posterior = max(posterior._of(Discrete).values(), key=lambda part: part._size, default=posterior)
-    if (
-        seen
-        and isinstance(posterior, Discrete)
-        and posterior._values is None
-        and seen[0][1] < posterior._size
-    ):
+    classes = max(problem.model.posterior.class_entries().values(), default=0)
+    if seen and seen[0][1] < classes:
         holders = [leaf for leaf in jax.tree.leaves(unit) if np.any(np.asarray(leaf) == seen[0][0])]
         if as_given(seen[0][0]) >= 0 and (row == 0 or not holders):
             short = [
@@ -141,7 +114,7 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
                 if seen[0][1] in np.shape(leaf)
             ]
             raise ModelError(
-                f"In the model at row {row}, {what}. {posterior!r} runs z up to {posterior._size - 1}, and JAX would "
+                f"In the model at row {row}, {what}. Discrete({classes}) runs z up to {classes - 1}, and JAX would "
                 f"silently clamp it. Check the shape of {', '.join(short) or 'each leaf'}; that unit is {_shown(unit)}."
             )
     raise InputError(
@@ -153,10 +126,10 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
 def _located(problem: Problem, row: int, faulty: Callable[[Any, Any], Array]) -> tuple[Any, str]:
     """The unit and its place; for a sequence, those of the first step that is `faulty`."""
     unit, posterior = problem.units.on_host(row), problem.model.posterior
-    if isinstance(posterior, Multilevel):
+    if not posterior._independent:
         row = int(np.argmax(compiled(faulty)(posterior, unit)))
         return take(unit["rows"], row), f"row {row}"
-    if not isinstance(posterior, Sequential):
+    if not posterior.sequential:
         return unit, f"row {row}"
     step = int(np.argmax(compiled(faulty)(posterior, unit)))
     return take(unit, step), f"row {row}, step {step}"

@@ -18,8 +18,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from emjax._evaluators.chains import map_over_draws
+from emjax._evaluators.e_step import e_step
 from emjax._evaluators.parts import Chunk, Sample
-from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem
 from emjax._jax.compiled import MANY_RUNS, compiled
 from emjax._jax.control import take

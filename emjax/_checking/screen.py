@@ -20,7 +20,6 @@ from emjax._jax.jaxprs import inner_jaxprs
 from emjax._jax.precision import by_precision, impossible
 from emjax._jax.primitives import UNKNOWN
 from emjax._statistics import patterns
-from emjax.posteriors import Discrete
 
 _SPOT_CHECKS = 4
 _LOOK_UPS = ("gather", "dynamic_slice")
@@ -28,23 +27,17 @@ _LOOK_UPS = ("gather", "dynamic_slice")
 
 def worth_screening(problem: Problem) -> bool:
     many = problem.units.length > 4 * _SPOT_CHECKS * problem.generic_chunk()
-    return (
-        problem.fast
-        and isinstance(problem.model.posterior, Discrete)
-        and many
-        and problem.model.log_marginal is None
-    )
+    return problem.fast and problem.model.posterior.enumerated and many and problem.model.log_marginal is None
 
 
 def doubtful_parameters(problem: Problem, params: Any, coefficients: Array) -> Array:
     """Whether these parameters could make any unit impossible, or are read out of range."""
     posterior, graph = problem.model.posterior, problem.graph
-    assert isinstance(posterior, Discrete)
 
     def shared(inputs: Any, _: None) -> list[Any]:
         return _evaluated([node for node in graph.frontier() if node.on_params], graph.params, inputs)
 
-    outside = jax.vmap(lambda z: index_matters(shared, (params, z), None))(posterior._stacked())
+    outside = jax.vmap(lambda z: index_matters(shared, (params, z), None))(posterior.stacked())
     return outside.any() | ~jnp.all(jnp.abs(coefficients) < -impossible() / 1e3)
 
 
@@ -79,12 +72,7 @@ def _evaluated(nodes: list[Node], inputs: list[Node], values: Any) -> list[Any]:
 def can_spare_audit(problem: Problem) -> bool:
     """Whether `plainly_sound` can speak for the audit. Then its answer holds at any parameters."""
     model = problem.model
-    if (
-        problem.fast
-        or problem.small
-        or not isinstance(model.posterior, Discrete)
-        or by_precision(False, True)
-    ):
+    if problem.fast or problem.small or not model.posterior.enumerated or by_precision(False, True):
         return False
     graph = problem.graph
     varying = set(graph.params[: len(jax.tree.leaves(problem.shapes[0]))])
@@ -103,14 +91,13 @@ def can_spare_audit(problem: Problem) -> bool:
 def plainly_sound(problem: Problem, params: Any) -> Array:
     """Whether every index is in range, whether or not it matters. It takes a small part of an audit's time."""
     graph, posterior = problem.graph, problem.model.posterior
-    assert isinstance(posterior, Discrete)
 
     def odd(z: Any, obs: Any) -> Array:
         value = Values(graph.params + graph.data, jax.tree.leaves((params, z, obs)))
         return jnp.array([False, *(jnp.any(_suspect(step, value)) for step, _ in graph.steps())]).any()
 
     def part(chunk: Chunk) -> Array:
-        return jax.vmap(jax.vmap(odd, (None, 0)), (0, None))(posterior._stacked(), chunk.obs).any()
+        return jax.vmap(jax.vmap(odd, (None, 0)), (0, None))(posterior.stacked(), chunk.obs).any()
 
     return ~problem.units.stack(part, problem.generic_chunk(), None).any()
 

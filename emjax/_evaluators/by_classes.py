@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._evaluators.e_step import user_totals
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import user_totals
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Sums
-from emjax._evaluators.units import weighted_sum
-from emjax.posteriors import Discrete
+from emjax.posteriors._points import weighted_sum
 
 
 class ByClasses(Pointwise):
@@ -23,12 +22,11 @@ class ByClasses(Pointwise):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        plain = isinstance(problem.model.posterior, Discrete) and problem.model.log_marginal is None
+        plain = problem.model.posterior.enumerated and problem.model.log_marginal is None
         return plain and not problem.fast and problem.lookups is None
 
     def sums(self, x: Array, totals: bool) -> Sums:
-        assert isinstance(self.model.posterior, Discrete)
-        support, joint = self.model.posterior._stacked(), jax.vmap(self.model._joint, (None, None, 0))
+        support, joint = self.model.posterior.stacked(), jax.vmap(self.model._joint, (None, None, 0))
 
         def part(chunk: Chunk) -> Sums:
             logits, pull = jax.vjp(

@@ -11,16 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._evaluators.e_step import user_totals
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import user_totals
 from emjax._evaluators.pointwise import Pointwise
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Sums
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.control import take
 from emjax._jax.logarithm import quick_log
 from emjax._jax.precision import impossible
-from emjax.posteriors import Discrete
+from emjax.posteriors._points import weighted_sum
 
 T = TypeVar("T")
 #: Each chunk clears and adds up whole tables. It should read at least this many times as many entries.
@@ -40,8 +39,8 @@ class ByLookups(Pointwise):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, None)
-        assert problem.lookups is not None and isinstance(problem.model.posterior, Discrete)
-        self._lookups, self._support = problem.lookups, problem.model.posterior._stacked()
+        assert problem.lookups is not None
+        self._lookups, self._support = problem.lookups, problem.model.posterior.stacked()
         #: The shapes of the tables and of their statistics. With the classes last, one look-up reads them all.
         self.shapes = [
             (read.size, problem.classes if read.table_by_class else 1) for read in self._lookups.reads

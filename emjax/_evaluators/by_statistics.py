@@ -12,20 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._evaluators.e_step import user_totals
 from emjax._evaluators.louis import ByPairs, ByScores
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import user_totals
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Matrices, Sums
 from emjax._evaluators.totals import totals_from_features
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.compiled import compiled
 from emjax._jax.control import materialised, once_if
 from emjax._jax.derivatives import derivatives
 from emjax._jax.logarithm import quick_log
 from emjax._jax.platform import for_accelerator
 from emjax._jax.precision import by_precision, epsilon
-from emjax.posteriors import Discrete
+from emjax.posteriors._points import weighted_sum
 
 T = TypeVar("T")
 
@@ -53,8 +52,7 @@ class ByStatistics:
 
     def support(self) -> Any:
         """The values of z at which W is taken."""
-        assert isinstance(self.model.posterior, Discrete)
-        return self.model.posterior._stacked()
+        return self.model.posterior.stacked()
 
     def coefficients_at(self, params: Any) -> Array:
         return jax.vmap(lambda z: self._split.coefficients((params, z), self._scaling))(self.support())

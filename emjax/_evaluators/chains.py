@@ -5,7 +5,7 @@ kept: the same key and the same chains give the same draws again.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -151,5 +151,4 @@ def _memory(problem: Problem, total: Array, varying: Array, count: Array) -> Arr
 
 
 def _posterior(problem: Problem) -> MCMC:
-    assert isinstance(problem.model.posterior, MCMC)
-    return problem.model.posterior
+    return cast(MCMC, problem.model.posterior)

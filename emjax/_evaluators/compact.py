@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._evaluators.padding import usual_length
+from emjax._data.lengths import usual_length
 from emjax._evaluators.parts import Part
 from emjax._jax.keys import is_key
 from emjax._jax.precision import float_type

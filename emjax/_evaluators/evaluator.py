@@ -15,7 +15,6 @@ from emjax._evaluators.problem import Problem
 from emjax._evaluators.route import Passes
 from emjax._evaluators.sums import Linear, Matrices, Sums
 from emjax._evaluators.whole import Whole
-from emjax.posteriors import Gaussian
 
 T = TypeVar("T")
 
@@ -49,6 +48,5 @@ def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = Fa
 
 def by_statistics(problem: Problem) -> ByStatistics:
     """For a problem on the fast path."""
-    if isinstance(problem.model.posterior, Gaussian):
-        return GaussianByStatistics(problem)
-    return MarkovByStatistics(problem) if problem.sequential else ByStatistics(problem)
+    kinds: Any = {"classes": ByStatistics, "chain": MarkovByStatistics, "normal": GaussianByStatistics}
+    return kinds[problem.model.posterior.fast_form](problem)

@@ -15,9 +15,9 @@ from emjax._evaluators.by_statistics import ByOakes, weighted_features
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Sums
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.precision import epsilon
 from emjax._jax.tiny import inverse_by_sweeps
+from emjax.posteriors._points import weighted_sum
 
 
 class GaussianByStatistics(ByOakes):

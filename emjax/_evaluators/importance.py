@@ -5,7 +5,7 @@ with the mean and covariance of its chains. So the chains affect the error, but 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,12 @@ from jax.flatten_util import ravel_pytree
 from emjax._evaluators.chains import walk
 from emjax._evaluators.parts import Chunk, Sample, series
 from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.control import take
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision
 from emjax.posteriors import MCMC
 from emjax.posteriors._hamiltonian import centred, flattened
+from emjax.posteriors._points import weighted_sum
 
 _BLOCK = 64
 _DRAWS = 8192
@@ -57,8 +57,7 @@ def estimate(problem: Problem, sample: Sample, params: Any) -> Estimate:
 def estimate_each(problem: Problem, sample: Sample, params: Any, chunk: Chunk) -> Estimate:
     """Each unit's own. NaN where the weights are too uneven, or z does not fill its dimensions."""
     model, size = problem.model, sum(leaf.size for leaf in jax.tree.leaves(problem.shapes[1]))
-    assert isinstance(model.posterior, MCMC)
-    blocks = -(-max(model.posterior.draws or 0, _DRAWS) // _BLOCK)
+    blocks = -(-max(cast(MCMC, model.posterior).draws or 0, _DRAWS) // _BLOCK)
 
     def moments(chunk: Chunk) -> Any:
         x = jax.vmap(flattened)(chunk.draws)

@@ -4,7 +4,7 @@ The coefficients of a state are its W, its log initial probability and its row o
 side. The statistics are their expected counts, so Q is again a sum of products, free of the data.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from emjax._evaluators.by_statistics import ByOakes
 from emjax._evaluators.parts import Chunk
 from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.sums import Sums
-from emjax._evaluators.units import Units, weighted_sum
+from emjax._evaluators.units import Units
 from emjax._jax.control import once_if, take
 from emjax._jax.platform import for_accelerator
 from emjax._jax.recursion import is_parallel
 from emjax.posteriors import _forward_backward as recursions
 from emjax.posteriors._forward_backward import Potentials, Smoothed
 from emjax.posteriors._markov import Marginals, Markov
+from emjax.posteriors._points import weighted_sum
 from emjax.posteriors._sequential import Steps, total
 
 #: Steps × states² below which the scaled recursion would not repay its compilation.
@@ -33,8 +34,7 @@ _FEWEST_SEQUENCES, _CACHES = 8, 3
 class MarkovByStatistics(ByOakes):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        assert isinstance(problem.model.posterior, Markov)
-        self.posterior, (self.states, self.count) = problem.model.posterior, self.shape
+        self.posterior, (self.states, self.count) = cast(Markov, problem.model.posterior), self.shape
         self.shape = (self.states, self.count + 1 + self.states)
 
     def coefficients_at(self, params: Any) -> Array:

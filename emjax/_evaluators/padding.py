@@ -9,25 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._data.lengths import usual_length
 from emjax._data.read import count_units
 from emjax._evaluators.units import Units
 from emjax._jax.control import is_traced
 from emjax._jax.keys import is_key
 from emjax._jax.platform import for_accelerator
 from emjax._model import Model
-from emjax.posteriors._sequential import Sequential, count_seen
+from emjax.posteriors._sequential import count_seen
 
 #: Padding copies the data. Above this many numbers, compiling again takes little time beside the fit itself.
 _MOST_NUMBERS = 2**24
-#: From each of these lengths on, there are so many sizes to a doubling. Short data costs little, however it is padded.
-_SIZES_AN_OCTAVE = ((2**15, 32), (2**11, 8), (0, 2))
-
-
-def usual_length(length: int) -> int:
-    """The least of the few lengths that holds this one."""
-    sizes = next(sizes for least, sizes in _SIZES_AN_OCTAVE if length >= least)
-    grain = max(1, 2 ** (length.bit_length() - 1) // sizes)
-    return -(-length // grain) * grain
 
 
 def lies_on_host(data: Any) -> bool:
@@ -49,7 +41,7 @@ def with_usual_units(data: Any, weights: Any) -> tuple[Any, Any, Any]:
 
 def with_usual_steps(model: Model, data: Any) -> Any:
     """Sequences that have a mask, with more steps that emit nothing. Any other data, as it is."""
-    masked = isinstance(model.posterior, Sequential) and isinstance(data, dict) and "mask" in data
+    masked = model.posterior.sequential and isinstance(data, dict) and "mask" in data
     if not masked or model.count is not count_seen or model.log_marginal is not None:
         return data  # the user's own functions would see the whole sequence
     steps = {np.shape(leaf)[1:2] for leaf in jax.tree.leaves(data)}

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._evaluators.chains import Chains, map_over_draws, sum_over_chains
+from emjax._evaluators.e_step import e_step, user_totals
 from emjax._evaluators.importance import estimable, estimate
 from emjax._evaluators.oakes import cross_derivative
 from emjax._evaluators.parts import Chunk, Sample
-from emjax._evaluators.points import Cloud, e_step, q_value, user_totals
 from emjax._evaluators.problem import Problem
 from emjax._evaluators.sums import Linear, Matrices, Sums
-from emjax._evaluators.units import weighted_sum
 from emjax._jax.derivatives import derivatives
-from emjax.posteriors import Expectation, Weighted
-from emjax.posteriors._sequential import Sequential, Steps
+from emjax.posteriors._points import Cloud, weighted_sum
+from emjax.posteriors._sequential import Steps
 
 T = TypeVar("T")
 
@@ -61,7 +60,7 @@ class Pointwise:
             weight = cloud.weight * chunk.weight
 
             def joint_and_score(x: Array) -> tuple[Array, Array]:
-                values, pull = jax.vjp(lambda x: cloud.each(self.model._joint, self.params(x)), x)
+                values, pull = jax.vjp(lambda x: cloud.terms(self.params(x)), x)
                 return values, pull(weight)[0]
 
             (values, score), (scores, hessian) = self.derivatives(joint_and_score, x)
@@ -94,7 +93,7 @@ class Pointwise:
             return estimate(self.problem, self.sample, params).value
 
         def part(chunk: Chunk) -> Array:
-            return weighted_sum(chunk.weight, e_step(self.model, params, chunk, through=True).log_likelihood)
+            return weighted_sum(chunk.weight, e_step(self.model, params, chunk, through=True).log_evidence)
 
         return self.sweep(part)
 
@@ -113,22 +112,19 @@ class Pointwise:
         A sequence gives the increments of its score, step by step. They are uncorrelated, as independent
         units' scores are (Meilijson, 1989, section 3.6).
         """
-        posterior = self.model.posterior
+        posterior: Any = self.model.posterior
         posterior._need_units(
             "The spread of the scores, as in a sandwich,", 'Use "observed", or a parametric bootstrap.'
         )
 
         def scores(chunk: Chunk) -> Array:
             cloud = self._cloud(x, chunk)
-            return self.derivatives(
-                lambda x: (cloud.weight * cloud.each(self.model._joint, self.params(x))).sum(0), x
-            )[1]
+            return self.derivatives(lambda x: (cloud.weight * cloud.terms(self.params(x))).sum(0), x)[1]
 
         def moments(scores: Array, weight: Array) -> tuple[Array, Array, Array]:
             return weight.sum(), scores @ weight, (scores * weight) @ scores.T
 
         def by_step(chunk: Chunk) -> tuple[Array, Array, Array]:
-            assert isinstance(posterior, Sequential)
             increments = jax.vmap(posterior._increments, (None, 0))
             scores = self.derivatives(lambda x: increments(self.params(x), chunk.obs).ravel(), x)[1]
             return moments(scores, (jax.vmap(Steps.of)(chunk.obs).seen * chunk.weight[:, None]).ravel())
@@ -147,7 +143,7 @@ class Pointwise:
         return e_step(self.model, self.params(at), chunk, through=self.through)
 
     def _q(self, cloud: Cloud, chunk: Chunk) -> Callable[[Array], Array]:
-        return lambda x: q_value(self.model, cloud, chunk, self.params(x))
+        return lambda x: cloud.expected(self.params(x), chunk.weight)
 
     def _gradient(self, x: Array, chunk: Chunk, at: Array) -> Array:
         return jax.grad(self._q(e_step(self.model, self.params(at), chunk, through=True), chunk))(x)
@@ -159,8 +155,8 @@ class Pointwise:
             else None
         )
         known = self.model._has_likelihood
-        magnitude = weighted_sum(chunk.weight, jnp.abs(cloud.log_likelihood)) if known else jnp.abs(q)
-        return Sums(weighted_sum(chunk.weight, cloud.log_likelihood), magnitude, score, None, own)
+        magnitude = weighted_sum(chunk.weight, jnp.abs(cloud.log_evidence)) if known else jnp.abs(q)
+        return Sums(weighted_sum(chunk.weight, cloud.log_evidence), magnitude, score, None, own)
 
     def _louis(self, scores: Array, weight: Array, unit_weight: Array) -> tuple[Array, Array | None]:
         """The variance of the complete-data score over each unit's points (Louis, 1982)."""
@@ -178,7 +174,7 @@ class Pointwise:
 
     def _oakes(self, x: Array, at: Array, chunk: Chunk, hessian: Array) -> Array:
         gradient = functools.partial(self._gradient, x, chunk)
-        if not isinstance(self.model.posterior, Expectation | Weighted):
+        if not self.model.posterior.by_user:
             return self.derivatives(gradient, at)[1]
         return cross_derivative(
             gradient, at, hessian, chunk.weight.sum(), self.problem.coordinates._logarithmic()

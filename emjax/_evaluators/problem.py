@@ -5,20 +5,19 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from emjax._data.blank import can_be_blank
-from emjax._evaluators.padding import usual_length
+from emjax._data.lengths import usual_length
 from emjax._evaluators.parts import Chunk, Sample
 from emjax._evaluators.route import Passes, Route
-from emjax._evaluators.units import Units, weighted_sum
+from emjax._evaluators.units import Units
 from emjax._jax.cache import by_structure
-from emjax._jax.control import is_plain, take
+from emjax._jax.control import is_plain
 from emjax._jax.derivatives import TANGENTS
 from emjax._jax.graph import Graph
 from emjax._jax.host import Array
@@ -34,11 +33,8 @@ from emjax._statistics.features import Features, Scaling
 from emjax._statistics.forms import LeafForm, is_location, terms_in
 from emjax._statistics.lookups import Lookups
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors import MCMC, Discrete, Gaussian
-from emjax.posteriors._laplace import Expanded
-from emjax.posteriors._markov import Markov
-from emjax.posteriors._sampler import MonteCarlo
-from emjax.posteriors._sequential import Sequential, Steps, count_steps, steps_at_once
+from emjax.posteriors._points import weighted_sum
+from emjax.posteriors._sequential import Steps, count_steps, one_of, steps_at_once
 
 T = TypeVar("T")
 #: Numbers that a chunk may hold at once: enough to fill the cache of a CPU, or the cores of a GPU.
@@ -117,15 +113,15 @@ class Problem(Constant):
 
     @property
     def sampled(self) -> bool:
-        return isinstance(self.model.posterior, MonteCarlo)
+        return self.model.posterior.sampled
 
     @property
     def chained(self) -> bool:
-        return isinstance(self.model.posterior, MCMC)
+        return self.model.posterior.chained
 
     @property
     def sequential(self) -> bool:
-        return isinstance(self.model.posterior, Sequential)
+        return self.model.posterior.sequential
 
     @property
     def steps(self) -> int:
@@ -135,15 +131,12 @@ class Problem(Constant):
     @property
     def row(self) -> Any:
         """One step of a sequence, as shapes alone."""
-        return _without_first_axis(self.shapes[3])
+        return one_of(self.shapes[3])
 
     @functools.cached_property
     def classes(self) -> int:
         """The number of enumerated classes or states, if there are any."""
-        posterior = self.model.posterior
-        if isinstance(posterior, Markov):
-            return self.shapes[1].counts.shape[0]
-        return posterior._size if isinstance(posterior, Discrete) else 0
+        return self.model.posterior.class_count(self.shapes[1]) if self.model.posterior.fast_form else 0
 
     @property
     def dense(self) -> bool:
@@ -203,13 +196,11 @@ class Problem(Constant):
     @property
     def block_size(self) -> int:
         """The draws in a block, or zero."""
-        posterior = self.model.posterior
-        return posterior._block_size() if isinstance(posterior, MonteCarlo) else 0
+        return cast(Any, self.model.posterior)._block_size() if self.sampled else 0
 
     def sample(self, key: Array, *, fitting: bool = False) -> Sample | None:
         """The first draws of a sampled model."""
-        posterior = self.model.posterior
-        return Sample(key, posterior._blocks(fitting)) if isinstance(posterior, MonteCarlo) else None
+        return Sample(key, cast(Any, self.model.posterior)._blocks(fitting)) if self.sampled else None
 
     @functools.cached_property
     def shapes(self) -> tuple[Any, Any, int, Any]:
@@ -219,7 +210,7 @@ class Problem(Constant):
         )
         z = _shapes_of_points(self.model, params, self.units.unit)
         leaves = jax.tree.leaves(z)
-        return params, _without_first_axis(z), leaves[0].shape[0] if leaves else 1, self.units.unit
+        return params, one_of(z), leaves[0].shape[0] if leaves else 1, self.units.unit
 
     @functools.cached_property
     def identity(self) -> str:
@@ -236,17 +227,17 @@ class Problem(Constant):
     @functools.cached_property
     def features(self) -> Features | None:
         model, (params, z, _, _) = self.model, self.shapes
-        suited = isinstance(model.posterior, Discrete | Markov)
-        if isinstance(model.posterior, Gaussian) and model.statistics is None and model.log_marginal is None:
+        suited = model.posterior.fast_form is not None
+        if model.posterior.fast_form == "normal":
+            many = sum(leaf.size for leaf in jax.tree.leaves(params)) > FEW_PARAMETERS
             suited = (
-                z.size <= _MOST_NORMALS
-                and sum(leaf.size for leaf in jax.tree.leaves(params)) > FEW_PARAMETERS
+                many and z.size <= _MOST_NORMALS and model.statistics is None and model.log_marginal is None
             )
         return self._analysed(_features) if suited else None
 
     @functools.cached_property
     def lookups(self) -> Lookups | None:
-        suited = isinstance(self.model.posterior, Discrete) and self.model.log_marginal is None
+        suited = self.model.posterior.enumerated and self.model.log_marginal is None
         return self._analysed(_lookups) if suited and not (self.as_written or self.fast) else None
 
     @functools.cached_property
@@ -305,13 +296,7 @@ class Problem(Constant):
 
 @by_structure
 def _shapes_of_points(model: Model, params: Any, obs: Any) -> Any:
-    if isinstance(model.posterior, Discrete):
-        return _shapes(model.posterior._stacked())
-    if isinstance(model.posterior, MCMC):
-        return _shapes(model.posterior._fresh(params, obs).z)
-    return _shapes(
-        model._points(params, obs, jax.random.key(0) if isinstance(model.posterior, MonteCarlo) else None).z
-    )
+    return _shapes(model.posterior.example(model._density, params, obs))
 
 
 def _shapes(tree: Any) -> Any:
@@ -319,51 +304,28 @@ def _shapes(tree: Any) -> Any:
 
 
 def _graph(model: Model, *inputs: Any) -> Graph:
-    """Enumerated points are shared by all units, so they count as parameters."""
-    params, z, obs = _shapes(inputs)
-    if isinstance(posterior := model.posterior, Sequential):
-        row = _without_first_axis(obs)
-        return Graph(lambda params, row: ravel_pytree(posterior.emission(params, row))[0], params, row)
-    if isinstance(posterior, Discrete):
-        return _by_class(model, params, z, obs)
-    if isinstance(posterior, Expanded):
-        return Graph(lambda params, own: model._density(params, *own), params, (z.mode, obs))
-    return Graph(lambda params, own: model._joint(params, *own), params, (z, obs))
-
-
-def _by_class(model: Model, params: Any, z: Any, obs: Any) -> Graph:
-    return Graph(lambda shared, obs: model._joint(shared[0], shared[1], obs), (params, z), obs)
+    return model.posterior.graph(model._density, *_shapes(inputs))
 
 
 def _lookups(model: Model, *inputs: Any) -> Lookups | None:
-    return Lookups.find(_by_class(model, *_shapes(inputs)), len(jax.tree.leaves(inputs[0])))
+    return Lookups.find(_graph(model, *inputs), len(jax.tree.leaves(inputs[0])))
 
 
 def _forms(model: Model, *inputs: Any) -> list[LeafForm]:
     (params, z, obs), posterior = _shapes(inputs), model.posterior
+    if not posterior.has_forms:
+        return [LeafForm(None, False)] * len(jax.tree.leaves(params))
 
     def terms(params: Any, own: Any) -> Array:
-        if isinstance(posterior, Markov):
-            names = "initial", "transition", "emission"
-            return sum(
-                (posterior._term(name, params, take(own[1], 0)).sum() for name in names), model._prior(params)
-            )
-        return model._joint(params, *own) + model._prior(params)
+        return posterior.terms_of_q(model._density, params, *own) + model._prior(params)
 
-    if isinstance(posterior, Sequential) and not isinstance(posterior, Markov):
-        return [LeafForm(None, False)] * len(jax.tree.leaves(params))
     graph = Graph(terms, params, (z, obs))
     return [LeafForm(terms_in(graph, leaf), is_location(graph, leaf)) for leaf in graph.params]
 
 
 def _features(model: Model, *inputs: Any) -> Features | None:
-    (params, z, obs), posterior = _shapes(inputs), model.posterior
-    if not isinstance(posterior, Markov):
-        return Features.find(_by_class(model, params, z, obs), (params, z))
-    varies = any(
-        posterior._varies(name, params, _without_first_axis(obs)) for name in ("initial", "transition")
-    )
-    return None if varies else Features.find(_graph(model, *inputs), params)
+    found = model.posterior.linear_part(model._density, *_shapes(inputs))
+    return found and Features.find(*found)
 
 
 def chunk_numbers() -> int:
@@ -374,7 +336,3 @@ def chunk_numbers() -> int:
 def most_lanes() -> int:
     """The most fits to run at once on this platform, however small they are."""
     return _ACCELERATOR_LANES if for_accelerator() else _CPU_LANES
-
-
-def _without_first_axis(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)

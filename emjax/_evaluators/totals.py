@@ -4,7 +4,6 @@ Where they are polynomials in the same features as the log-joint, their totals a
 totals. A closed-form M-step then adds nothing to a pass, even if each class has its own centre.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -18,8 +17,6 @@ from emjax._jax.precision import float_type
 from emjax._statistics.expansion import Expansion
 from emjax._statistics.polynomial import ZERO, NotPolynomial, Polynomial
 from emjax._statistics.without_nan import without_nan
-from emjax.posteriors import Discrete
-from emjax.posteriors._markov import Markov
 
 
 def totals_from_features(problem: Problem, params: Any, sums: Array) -> Any:
@@ -27,14 +24,13 @@ def totals_from_features(problem: Problem, params: Any, sums: Array) -> Any:
     model, features, scaling = problem.model, problem.features, problem.scaling
     statistics, (shapes, z, _, obs) = model.statistics, problem.shapes
     assert statistics is not None and features is not None and scaling is not None
-    posterior = model.posterior
+    posterior: Any = model.posterior
     joint: Any = model._joint
-    if isinstance(posterior, Markov):  # a state's statistics see one step
+    if posterior.sequential:  # a state's statistics see one step
         support, obs = jnp.arange(problem.classes), problem.row
         z, joint = jax.eval_shape(lambda: support[0]), lambda params, z, row: posterior.emission(params, row)
     else:
-        assert isinstance(posterior, Discrete)
-        support = posterior._stacked()
+        support = posterior.stacked()
     layout = jax.eval_shape(statistics, shapes, z, obs)
 
     def both(shared: Any, obs: Any) -> Array:
@@ -83,9 +79,7 @@ def _evaluated(polynomial: Polynomial, columns: np.ndarray, sums: Array) -> Arra
 def totals_shapes(problem: Problem) -> Any:
     """Those of what `m_step` is given."""
     (params, z, _, obs), posterior = problem.shapes, problem.model.posterior
-    statistics: Any = problem.model.statistics
-    if isinstance(posterior, Markov):
-        statistics = functools.partial(posterior._totals, statistics)
-    by_class = (problem.classes,) if isinstance(posterior, Discrete) else ()
+    statistics = posterior.statistics_of_point(problem.model.statistics)
+    by_class = (problem.classes,) if posterior.enumerated else ()
     one = jax.eval_shape(lambda *args: statistics(*args), params, z, obs)
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(by_class + leaf.shape, float_type()), one)

@@ -234,11 +234,6 @@ class _Batch(Units):
         pass
 
 
-def weighted_sum(weight: Array, values: Array) -> Array:
-    """Σ weight · value, where a weight of zero cancels an infinite value."""
-    return jnp.sum(weight * jnp.where(weight == 0, 0, values))
-
-
 def _rows_at(weights: Array, position: Array, stand_in: Any) -> Array:
     """The rows that lie these fractions of the way through the total weight."""
     ends = jnp.cumsum(weights)

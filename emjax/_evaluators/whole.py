@@ -36,7 +36,7 @@ class Whole(Pointwise):
         self.problem.units.count_pass()
         points = self.model._points(self.params(x), take(self.problem.units.data, 0), None)
         z = take(points.z, 0)
-        return self._slope(x, z), (points.log_likelihood, z)
+        return self._slope(x, z), (points.log_evidence, z)
 
     def _slope(self, x: Array, z: Any) -> Array:
         return jax.grad(lambda x: self.model._joint(self.params(x), z, take(self.problem.units.data, 0)))(x)

@@ -10,6 +10,7 @@ field here, give it a value when an older file is read, and write the new versio
 | 2 | a fit's `"columns"`; and `"method's settings"` in a checkpoint's identity |
 | 3 | `"dropped"` and `"out_of_time"` in `Details`, false throughout in older files; and `"m_step"`, null in them |
 | 4 | `"names"`, `"likelihood"` and `"fixed_effects"` in `Details`, and `"_names"` in `Inference`, null before |
+| 5 | `"route"`, `"unidentified"` and `"at_boundary"` in `Details`, null before |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data, beside any notes that `_data/recode.py` keeps on a design; and `"fit"`, a
@@ -78,6 +79,9 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "names": TEXT,  # JSON: by leaf, the labels of each axis
         "likelihood": TEXT,  # how it differs from the exact one
         "fixed_effects": ARRAY,  # of a restricted likelihood: their information's eigenvalues, then their fit
+        "route": TEXT,
+        "unidentified": LIKE_PARAMS,  # as in `Inference`, for a fit that has none
+        "at_boundary": LIKE_PARAMS,
     },
     "Inference": {
         "stderr": LIKE_PARAMS,

@@ -10,22 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._data.lengths import usual_length
 from emjax._data.read import read_params
-from emjax._evaluators.padding import usual_length
+from emjax._evaluators.e_step import belief_about
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import e_step
 from emjax._evaluators.problem import Problem, chunk_numbers
 from emjax._evaluators.units import Units
 from emjax._fitting.records import Starts
 from emjax._jax.compiled import FEW_RUNS, compiled
-from emjax._jax.control import assigned, map_in_batches, take, vmap
+from emjax._jax.control import assigned, map_in_batches, vmap
 from emjax._jax.host import xp
 from emjax._jax.jaxprs import tracing, without_gradient
 from emjax._limits import NUMBERS_AN_ENTRY, check_numbers, check_restarts
 from emjax._settings import Settings
 from emjax.constraints._coordinates import start_margin
-from emjax.posteriors import Discrete
-from emjax.posteriors._sequential import Sequential
 
 _TYPICAL_UNITS = 256
 #: From weighted data emjax's own starts see at least so many units, if those hold no more than so many numbers.
@@ -86,8 +84,7 @@ def _spread(problem: Problem, x: Array, key: Array) -> Array:
 def _scale(problem: Problem, x: Array, key: Array) -> Array:
     """How far one unit would pull each coordinate: its score over its curvature.
 
-    For a mean, that is the spread of the data, whatever variance the start has. Classes are weighted
-    equally, so that one that starts far from the data is measured too.
+    For a mean, that is the spread of the data, whatever variance the start has.
     """
     model, count = (
         problem.model,
@@ -95,25 +92,10 @@ def _scale(problem: Problem, x: Array, key: Array) -> Array:
     )
     keys = jax.random.split(key, count) if problem.sampled else None
     chunk = Chunk(problem.units.resample(count), jnp.ones(count), jnp.arange(count), keys)
-    params = problem.coordinates.from_free
-    if isinstance(model.posterior, Discrete):
-        weight, support = jnp.ones(()), model.posterior._stacked()
+    weight, terms = belief_about(model, problem.coordinates.from_free(x), chunk).typical_terms()
 
-        def joint(x: Array) -> Array:
-            return jax.vmap(lambda z: jax.vmap(lambda obs: model._joint(params(x), z, obs))(chunk.obs))(
-                support
-            )
-    elif isinstance(posterior := model.posterior, Sequential):
-        weight, some = jnp.ones(()), take(chunk.obs, slice(None, None, -(-count // 4)))
-
-        def joint(x: Array) -> Array:
-            return jax.vmap(posterior._terms, (None, 0))(params(x), some)
-    else:
-        cloud = e_step(model, params(x), chunk)
-        weight = cloud.weight
-
-        def joint(x: Array) -> Array:
-            return cloud.each(model._joint, params(x))
+    def joint(x: Array) -> Array:
+        return terms(problem.coordinates.from_free(x))
 
     def pull(index: Array) -> Array:
         axis = (jnp.arange(len(x)) == index).astype(x.dtype)

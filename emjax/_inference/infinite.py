@@ -9,8 +9,9 @@ information foretells, and does not. That costs passes, so only coordinates that
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,8 +26,10 @@ from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, epsilon
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
+from emjax._objective.surrogate import QFunction
 
-_STEP = 0.03  # in standard errors
+#: In standard errors. A sampled fit ends farther from its limit, and needs the longer step.
+_STEP, _STEP_IF_SAMPLED = 0.03, 0.5
 #: The pull of the score, as a share of that foretold, below and above which the information is misleading.
 _SLACK, _STIFF = 0.2, 30
 #: How much nearer to a boundary to look, in its logarithm. The first may round a probability to one.
@@ -36,11 +39,11 @@ _DEPTHS = (6.0, 2.0)
 def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     """The coordinates worth trying. This takes no pass."""
     local, coordinates = point.local, problem.coordinates
-    if local is None or local.spectrum is None or problem.sampled:
+    if local is None or local.spectrum is None:
         return xp.zeros(coordinates.size, bool)
     stderr, distance = lengths(local.spectrum.root()), local.proximity.distance
     # On the way to infinity, an estimate grows as log(1 / distance), and its error as 1 / distance.
-    near = xp.maximum(distance, xp.sqrt(epsilon()))
+    near = xp.clip(distance, xp.sqrt(epsilon()), 2 * _STEP)
     logs = coordinates._logarithmic()
     odd = xp.where(logs, stderr > 10, xp.abs(point.x) <= -8 * near * xp.log(near) * stderr)
     edges = coordinates._edges(point.x)  # rounding can feign a maximum on the way
@@ -49,18 +52,22 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     least = xp.concatenate([xp.full(len(own), xp.min(own, initial=np.inf)) for own in by_leaf])
     odd = odd | local.spectrum.boundary.held.any() & (stderr > 100 * least)
     known = ~xp.isnan(xp.diagonal(inference.free_covariance))
-    return odd & known & (stderr > 0) & (distance <= 2 * _STEP)
+    return odd & known & (stderr > 0) & (distance <= 2 * _STEP + 3 * local.proximity.mc_distance)
 
 
 @compiled
-def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array) -> Inference:
+def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array, key: Array) -> Inference:
     """The inference, with no error where the `doubtful` coordinates, or others with them, prove loose."""
-    if point.local is None or point.local.spectrum is None or problem.sampled:
+    if point.local is None or point.local.spectrum is None:
         return inference
-    objective, coordinates, spectrum = LogPosterior(problem, None), problem.coordinates, point.local.spectrum
+    sample = problem.sample(key, fitting=True)
+    objective = LogPosterior(problem, sample and sample._replace(chains=point.chains))
+    coordinates, spectrum = problem.coordinates, point.local.spectrum
     root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.proximity.distance
-    stderr, observed = lengths(root), point.local.observed
-    assert observed is not None
+    stderr, information = (
+        lengths(root),
+        cast(Array, point.local.complete if problem.sampled else point.local.observed),
+    )
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
     # Nearer to the boundary, an empty class has less information still, and the others have the same.
     edges = coordinates._edges(point.x).direction
@@ -69,19 +76,28 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     def pending(pulls: Array, tried: Array) -> Array:
         return ~tried & (doubtful | (known & _loose(pulls).any()))
 
+    def by_scores(line: Array, moves: Array) -> Array:
+        points = point.x + jnp.array(_DEPTHS)[:, None, None] * outward + moves[:, None] * line
+        deep, shallow = -lax.map(objective.score, points.reshape(4, -1)).reshape(points.shape) @ line / moves
+        return jnp.where(jnp.isfinite(deep).all(), deep, shallow)
+
+    def by_draws(line: Array, moves: Array) -> Array:
+        """Of Q, whose slopes share their draws and so differ by no noise. It runs to infinity with the likelihood."""
+        points = point.x + jnp.append(moves, 0)[:, None] * line
+        slopes = QFunction(objective, point).apply(
+            lambda q: jax.vmap(jax.grad(q))(points) @ line, len(points)
+        )
+        return (slopes[2] - slopes[:2]) / moves
+
     def attempt(state: Any) -> Any:
         pulls, tried = state
         index = jnp.argmax(pending(pulls, tried))
         line = root @ (root[index] / stderr[index])  # along which it moves most for its cost in likelihood
         line = jnp.where(known & (jnp.abs(line) > 1e-3 * stderr), line, 0)
-        line *= lax.rsqrt(line @ observed @ line)
+        line *= lax.rsqrt(line @ information @ line)
         longest = 0.5 / jnp.max(jnp.where(logs, jnp.abs(line), 0))
-        step = jnp.minimum(_STEP + 3 * distance, longest)
-        moves = jnp.stack([step, -step])
-        points = point.x + jnp.array(_DEPTHS)[:, None, None] * outward + moves[:, None] * line
-        scores = lax.map(objective.score, points.reshape(4, -1)).reshape(points.shape)
-        deep, shallow = -scores @ line / moves
-        pull = jnp.where(jnp.isfinite(deep).all(), deep, shallow)
+        step = jnp.minimum(_STEP_IF_SAMPLED if problem.sampled else _STEP + 3 * distance, longest)
+        pull = (by_draws if problem.sampled else by_scores)(line, jnp.stack([step, -step]))
         return pulls.at[index].set(pull), tried.at[index].set(True)
 
     start = jnp.ones((coordinates.size, 2)), jnp.zeros(coordinates.size, bool)

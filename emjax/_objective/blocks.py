@@ -15,14 +15,14 @@ from emjax.constraints._positive_definite import PositiveDefinite
 def blocks_for(problem: Problem, only: np.ndarray | None = None) -> Blocks:
     """For all the coordinates, or `only` for some."""
     if only is not None:
-        owners = _owners(problem)[only]
+        owners = class_of_each(problem)[only]
         # Where each product with -d20Q is a pass over the data, even a few coordinates are worth keeping apart.
         return Blocks(len(only), owners, apart=not problem.fast and problem.lookups is None)
     covariances = [] if problem.dense else _large_covariances(problem.coordinates)
-    return Blocks(problem.coordinates.size, _owners(problem), covariances)
+    return Blocks(problem.coordinates.size, class_of_each(problem), covariances)
 
 
-def _owners(problem: Problem) -> np.ndarray:
+def class_of_each(problem: Problem) -> np.ndarray:
     """The class of each coordinate, judged by a first axis that runs over classes; -1 if it is shared."""
 
     def owners(constraint: Any, shape: tuple[int, ...]) -> np.ndarray:

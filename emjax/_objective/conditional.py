@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
+from emjax._evaluators.e_step import user_totals
 from emjax._evaluators.parts import Chunk
-from emjax._evaluators.points import user_totals
 from emjax._jax.derivatives import derivatives
 from emjax._jax.jaxprs import trace
 from emjax._objective.objective import LogPosterior

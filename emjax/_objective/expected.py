@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._data.lengths import usual_length
 from emjax._errors import ModelError
 from emjax._evaluators.chains import map_over_draws
-from emjax._evaluators.padding import usual_length
 from emjax._evaluators.parts import Chunk
 from emjax._jax.derivatives import TANGENTS, derivatives
 from emjax._objective.objective import LogPosterior

@@ -93,7 +93,7 @@ class InformationInChart:
                 *self._place, self._here
             )
 
-        escape = once_if(found.proximity.saddle, away, self._zero)
+        escape = once_if(found.proximity.saddle | (found.proximity.distance <= tol), away, self._zero)
         return Local(found.proximity._replace(sharpness=self._zero), escape=escape)
 
 
@@ -152,4 +152,4 @@ def _measured(
     proximity = Proximity(
         xp.sqrt(gap + first.gain), xp.any(escape != 0), ~along_score, no, scale**-2, zero, zero
     )
-    return Local(proximity, escape=escape)
+    return Local(proximity, escape=xp.where(proximity.saddle, escape, first.step))

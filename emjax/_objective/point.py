@@ -22,14 +22,14 @@ class Proximity(NamedTuple):
 
 
 class Local(NamedTuple):
-    """Second derivatives. With many parameters there are no matrices, only a way out of a saddle."""
+    """Second derivatives. With many parameters there are no matrices, only a direction."""
 
     proximity: Proximity
     observed: Array | None = None
     complete: Array | None = None
     noise: Array | None = None
     spectrum: Spectrum | None = None
-    escape: Array | None = None
+    escape: Array | None = None  # the way out of a saddle; elsewhere, Newton's step
     face: Face | None = None  # under linear constraints, to which the spectrum is then confined
 
 

@@ -14,17 +14,15 @@ from emjax._jax.degree import is_quadratic
 from emjax._jax.precision import float_type
 from emjax._model import Model
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors import Gaussian, Quadrature
-from emjax.posteriors._laplace import Expanded
 
 
 def quadratic_coordinates(problem: Problem) -> np.ndarray:
     """One flag for each free coordinate. Leaves are taken whole."""
     model, coordinates = problem.model, problem.coordinates
-    if not isinstance(model.posterior, Gaussian | Quadrature | Expanded) or model.log_marginal is not None:
+    if not model.posterior.real_z or model.log_marginal is not None:
         return np.zeros(coordinates.size, bool)
     _, z, _, obs = problem.shapes
-    z = z.mode if isinstance(model.posterior, Expanded) else z
+    z = model.posterior.latent(z)
     return np.repeat(_quadratic_leaves(model, coordinates, z, obs), coordinates._sizes)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,8 @@ from emjax._fitting.ranking import rank
 from emjax._fitting.records import Ended
 from emjax._fitting.relabel import relabelled
 from emjax._fitting.status import Status
-from emjax._inference import covariance, infinite
+from emjax._inference import covariance, infinite, many_parameters
+from emjax._inference.covariance import Inference
 from emjax._jax.cache import by_structure
 from emjax._jax.compiled import FEW_RUNS, compiled, compiled_for_host
 from emjax._jax.control import (
@@ -30,13 +31,12 @@ from emjax._jax.control import (
     unless_host_can_skip,
     vmap,
 )
-from emjax._jax.host import xp
+from emjax._jax.host import host, xp
 from emjax._jax.precision import float_type, same_to_rounding
 from emjax._objective.objective import LogPosterior
 from emjax._objective.point import Point
 from emjax._reports.result import Details, Fit, History, Restarts
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._laplace import Expanded
 from emjax.posteriors._multilevel import Multilevel
 
 
@@ -44,37 +44,34 @@ def assemble(
     problem: Problem, plan: Plan, ended: Ended, key: Array, *, kind: str | None
 ) -> tuple[Fit, Point]:
     """The fit, and the best start's last point."""
-    coordinates, route, problem = problem.coordinates, problem.route, problem.with_scaling(problem.scaling)
+    given, coordinates, route = problem, problem.coordinates, problem.route
+    problem = problem.with_scaling(problem.scaling)
     ended, noise = _with_estimates(problem, ended, key) if estimable(problem) else (ended, None)
     best, heights, unresolved, modes = rank(problem, ended, plan.goal, key, noise)
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
-    result, loose = None, 0
-    if kind is not None:
-        measured = (point, None) if plan.inferring else _measured(problem, plan, chosen, key, kind)
-        usable = (status <= Status.MAX_ITER) & measured[0].second_order
-        result = covariance.conclude(coordinates, *measured, kind, usable)
-        point = (
-            point if problem.dense and point.local is not None else point._replace(local=measured[0].local)
+    result, flags, loose = None, None, 0
+    if kind is not None or (problem.dense and not plan.fixed):
+        result, point, loose = _with_matrices(problem, plan, chosen, key, kind)
+        flags = result.unidentified, result.at_boundary
+    elif not plan.fixed:
+        # The host has the passes of its own route at hand. A trace would have to hold both forms of it again.
+        own = given if host() is not None and chosen.by_shortcut else given.fallen_back()
+        converged = status == Status.CONVERGED
+        endless = many_parameters.infinite_coordinates(LogPosterior(own), point, converged)
+        empty = many_parameters.empty_coordinates(
+            problem.generic(), coordinates.from_free(point.x), point.x, converged
         )
-        doubtful = infinite.suspects(problem, measured[0], result)
-        probed = functools.partial(infinite.probed, problem.generic(), point, result, doubtful)
-        before, result = result, unless_host_can_skip(doubtful.any(), probed, result)
-        loose = xp.where(status == Status.CONVERGED, infinite.found_flat(before, result), 0)
+        flags, loose = (_by_entry(coordinates, endless | empty), _by_entry(coordinates, endless)), empty.sum()
 
-    entries = sum(map(math.prod, coordinates._shapes))
     details = Details(
         heights=heights,
         unresolved=unresolved,
         distance=xp.where(
             point.second_order, np.nan if point.local is None else point.local.proximity.distance, np.nan
         ),
-        collapsed=coordinates._unravel(
-            assigned(
-                xp.zeros(entries, bool), coordinates._entries(), _at_fault(point, status, chosen.suspects)
-            )
-        ),
+        collapsed=_by_entry(coordinates, _at_fault(point, status, chosen.suspects)),
         draws=xp.asarray(0 if chosen.blocks is None else chosen.blocks * problem.block_size),
         unmixed=xp.where(unmixed(point), point.chains.length if point.chains else 0, 0),
         declined=problem.fast & ~chosen.by_shortcut,
@@ -82,6 +79,9 @@ def assemble(
         out_of_time=ended.out_of_time,
         method=plan.method._name(),
         kind=kind,
+        route=route.describe(),
+        unidentified=flags[0] if kind is None and flags else None,
+        at_boundary=flags[1] if kind is None and flags else None,
         m_step=LogPosterior(problem).derivation.describe()
         if route.derived and problem.model.m_step is None
         else None,
@@ -112,10 +112,33 @@ def assemble(
         history=chosen.history
         and History(_stacked(coordinates, _iterates(problem, plan, chosen)), chosen.history.log_likelihood),
         mc_error=covariance.monte_carlo_error(coordinates, point),
-        inference=result,
+        inference=None if kind is None else result,
         _details=details,
     )
     return _unless_infinite(fit), point
+
+
+def _with_matrices(
+    problem: Problem, plan: Plan, chosen: Ended, key: Array, kind: str | None
+) -> tuple[Inference, Point, Array]:
+    """The inference, without what proves infinite or flat; the point; and the number of coordinates that proved flat."""
+    point, status = chosen.point, chosen.status
+    measured = (
+        (point, None) if plan.inferring or kind is None else _measured(problem, plan, chosen, key, kind)
+    )
+    usable = (status <= Status.MAX_ITER) & measured[0].second_order
+    before = covariance.conclude(problem.coordinates, *measured, kind or "observed", usable)
+    point = point if problem.dense and point.local is not None else point._replace(local=measured[0].local)
+    doubtful = infinite.suspects(problem, measured[0], before)
+    probed = functools.partial(infinite.probed, problem.generic(), point, before, doubtful, key)
+    result = unless_host_can_skip(doubtful.any(), probed, before)
+    return result, point, xp.where(status == Status.CONVERGED, infinite.found_flat(before, result), 0)
+
+
+def _by_entry(coordinates: Coordinates, flags: Array) -> Any:
+    """Flags of the free coordinates, as a tree like the parameters."""
+    none = xp.zeros(sum(map(math.prod, coordinates._shapes)), bool)
+    return coordinates._unravel(assigned(none, coordinates._entries(), flags))
 
 
 def _flat(point: Point, status: Array) -> Array:
@@ -127,8 +150,6 @@ def _flat(point: Point, status: Array) -> Array:
 
 def described(problem: Problem) -> str | None:
     """How the likelihood differs from the exact one."""
-    if not isinstance(problem.model.posterior, Expanded):
-        return None
     return _described(problem.model, problem.shapes[0], problem.shapes[3])
 
 
@@ -139,9 +160,8 @@ def _described(model: Any, params: Any, obs: Any) -> str | None:
 
 @compiled
 def _fixed_effects(problem: Problem) -> Array:
-    assert isinstance(problem.model.posterior, Multilevel)
     params = problem.coordinates.from_free(xp.zeros(problem.coordinates.size))
-    return problem.model.posterior._fixed_effects(params, take(problem.units.data, 0))
+    return cast(Multilevel, problem.model.posterior)._fixed_effects(params, take(problem.units.data, 0))
 
 
 def _unless_infinite(fit: Fit) -> Fit:

@@ -17,8 +17,8 @@ def troubles(fit: "Fit") -> list[str]:
     """The reasons not to take a fit at face value."""
     infinite = fit.status == Status.STALLED and fit._runs_away
     notes = [] if fit.status == Status.CONVERGED or infinite else [_ending(fit)]
-    if fit.inference is not None and (fit.status <= Status.MAX_ITER or infinite):
-        notes += _undetermined(fit.inference.unidentified, fit.inference.at_boundary)
+    if fit.status <= Status.MAX_ITER or infinite:
+        notes += _undetermined(*fit._flags)
     if fit.status != Status.MAX_ITER and (late := np.sum(fit._details.out_of_time)):
         notes.append(
             f"max_seconds ended {late} of the {len(fit.restarts.status)} starts, "

@@ -69,6 +69,10 @@ class Details:
     fixed_effects: Array | None = (
         None  # of a restricted likelihood: numbers that tell one set of them from another
     )
+    route: str | None = field(default=None, metadata={"static": True})
+    # As in `Inference`, for a fit that has none.
+    unidentified: Any = None
+    at_boundary: Any = None
     # The columns that it was fitted to.
     source: Source = field(default=Source(), metadata={"static": True})
 
@@ -156,12 +160,16 @@ class Fit(HoldsParams):
         return vars(self)["params"]
 
     @property
+    def _flags(self) -> tuple[Any, Any]:
+        """`unidentified` and `at_boundary`. They are None only if neither inference nor convergence was asked for."""
+        holder = self.inference or self._details
+        return holder.unidentified, holder.at_boundary
+
+    @property
     def _runs_away(self) -> Any:
         """Whether some estimate is infinite, which is flagged as both on the boundary and not identified."""
-        if self.inference is None:
-            return False
-        flags = map(jax.tree.leaves, (self.inference.at_boundary, self.inference.unidentified))
-        return sum((edge & loose).sum() for edge, loose in zip(*flags, strict=True)) > 0
+        flags = map(jax.tree.leaves, self._flags)
+        return sum((loose & edge).sum() for loose, edge in zip(*flags, strict=True)) > 0
 
     @in_own_precision
     def _criterion(self, price: Callable[[Array], Any]) -> Array:

@@ -85,6 +85,8 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
     if details.likelihood:
         yield "likelihood", details.likelihood
     yield "size", f"{fit.n_obs:.10g} observations, {fit.n_free} free parameter{'s' * (int(fit.n_free) != 1)}"
+    if details.route:
+        yield "route", details.route
     why = " (the fast one was not accurate enough here)" if details.declined else ""
     yield "path", "fast, on sufficient statistics" if fit.fast_path else f"generic{why}"
     if details.m_step:

@@ -20,7 +20,6 @@ from emjax._solvers.newton import shortened
 from emjax._solvers.secants import Secants
 from emjax.methods._accelerated_em import Memory, extrapolated, is_stale
 from emjax.methods._base import Outcome
-from emjax.posteriors._laplace import Expanded
 
 #: The secants that are kept. Using m of them costs about m² a parameter, which should stay below this many numbers.
 _FEWEST_SECANTS, _MOST_SECANTS, _MOST_WORK = 4, 48, 2**21
@@ -39,9 +38,9 @@ def can_derive(objective: LogPosterior) -> bool:
     problem = objective.problem
     if problem.sampled or problem.coordinates.size <= FEW_PARAMETERS:
         return False
-    if isinstance(
-        problem.model.posterior, Expanded
-    ):  # its Q is no mean of the log-joint, and has no known form
+    if (
+        problem.model.posterior.real_z and not problem.model.posterior.has_forms
+    ):  # its Q is no mean of the log-joint
         return False
     return not (problem.dense and problem.model.m_step is not None) and objective.derivation.any
 

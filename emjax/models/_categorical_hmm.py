@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax import Model
-from emjax._settings import whole_number
 from emjax.constraints import Simplex
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, codes, warn_if_unseen
 from emjax.models._clusters import item_clusters
 from emjax.models._parts import bind, draw_class, ratio, spoiled
 from emjax.models._series import observed, read_series, some_steps, with_gaps
+from emjax.validation import whole_number
 
 #: With more symbols than this, most are too rare to be clustered, and the states start at random.
 _MOST_SYMBOLS = 256

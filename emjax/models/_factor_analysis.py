@@ -10,12 +10,12 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from emjax import InputError, Model
-from emjax._settings import whole_number
 from emjax.constraints import Bijection, Positive
 from emjax.models._checks import check_shapes, check_varying, finite, matrix
 from emjax.models._parts import bind, by_columns
 from emjax.models._starts import standardised
 from emjax.posteriors import Gaussian
+from emjax.validation import whole_number
 
 #: The runs of a start. With more columns than the second number they are costly, and one column is seldom a factor.
 _RUNS, _MOST_COLUMNS = 6, 64

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax import Model
-from emjax._settings import whole_number
 from emjax.constraints import PositiveDefinite
 from emjax.models import _gaussian_mixture as mixture
 from emjax.models import _normal as normal
@@ -16,7 +15,7 @@ from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_mar
 from emjax.models._checks import check_shapes, finite
 from emjax.models._parts import bind, by_columns
 from emjax.models._series import observed, read_series, some_steps, with_gaps
-from emjax.validation import holds_nowhere
+from emjax.validation import holds_nowhere, whole_number
 
 
 def GaussianHMM(k: int, *, floor: float = 0) -> Model:

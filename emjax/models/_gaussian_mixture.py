@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax import InputError, Model
-from emjax._settings import whole_number
 from emjax.constraints import Positive, PositiveDefinite, Simplex
 from emjax.models import _normal as normal
 from emjax.models._checks import check_observed, check_shapes, check_varying
 from emjax.models._clusters import normal_clusters
 from emjax.models._parts import bind, draw_class, ratio, reordered
 from emjax.posteriors import Discrete
+from emjax.validation import whole_number
 
 _COVARIANCES = ("full", "diag", "tied", "spherical")
 _MATRICES = ("full", "tied")

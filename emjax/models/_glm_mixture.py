@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from emjax import InputError, Model
-from emjax._settings import whole_number
 from emjax.constraints import Positive, Simplex
 from emjax.models import _families as families
 from emjax.models._checks import check_shapes, read_rows
@@ -17,6 +16,7 @@ from emjax.models._gate import gated, log_shares, reordered_classes, start_share
 from emjax.models._parts import bind
 from emjax.models._regressions import regression_clusters
 from emjax.posteriors import Discrete
+from emjax.validation import whole_number
 
 
 def GLMMixture(k: int, family: str = "normal") -> Model:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError, Model
-from emjax._settings import whole_number
 from emjax.constraints import Simplex
 from emjax.models._checks import (
     as_columns,
@@ -25,6 +24,7 @@ from emjax.models._clusters import item_clusters
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
 from emjax.models._parts import bind, draw_class, ratio, spoiled
 from emjax.posteriors import Discrete
+from emjax.validation import whole_number
 
 #: A column with a larger code than this is no item, unless `categories` says so.
 _MOST_LEVELS = 50

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from emjax import Model, state_space_model
-from emjax._settings import whole_number
 from emjax.constraints import Fixed, PositiveDefinite
 from emjax.models._checks import check_shapes, check_varying, finite
 from emjax.models._parts import bind, by_columns, unchanged
 from emjax.models._series import observed, read_series, with_gaps
+from emjax.validation import whole_number
 
 _COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
 #: The tie on `initial_cov` weighs as much as this many series would.

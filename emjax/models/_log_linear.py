@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError, Model
-from emjax._settings import whole_number
 from emjax.models._checks import check_observed, check_shapes, codes, matrix
 from emjax.models._parts import bind, spoiled, unchanged
 from emjax.posteriors import Discrete
+from emjax.validation import whole_number
 
 Axes = tuple[int, ...]
 

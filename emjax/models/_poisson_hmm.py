@@ -8,7 +8,6 @@ from jax import Array
 from jax.scipy.stats import poisson
 
 from emjax import Model
-from emjax._settings import whole_number
 from emjax.constraints import Positive
 from emjax.models import _counts
 from emjax.models import _poisson_mixture as mixture
@@ -16,6 +15,7 @@ from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_mar
 from emjax.models._checks import check_shapes, counts
 from emjax.models._parts import bind, ratio
 from emjax.models._series import observed, read_series, some_steps, with_gaps
+from emjax.validation import whole_number
 
 
 def PoissonHMM(k: int) -> Model:

@@ -8,13 +8,13 @@ from jax import Array
 from jax.scipy.stats import poisson
 
 from emjax import Model
-from emjax._settings import whole_number
 from emjax.constraints import Positive, Simplex
 from emjax.models import _counts
 from emjax.models._checks import check_shapes, counts, vector
 from emjax.models._clusters import poisson_clusters
 from emjax.models._parts import bind, draw_class, ratio, reordered
 from emjax.posteriors import Discrete
+from emjax.validation import whole_number
 
 
 def PoissonMixture(k: int) -> Model:

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from emjax import InputError
-from emjax._steps import steps_of
 from emjax.models._checks import as_array, as_columns
-from emjax.validation import padded
+from emjax.validation import padded, steps_of
 
 _MOST_STEPS = 8192
 

@@ -18,7 +18,6 @@ from emjax._errors import InputError, ModelError
 from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, legend_label, read_estimate
-from emjax.posteriors import Discrete
 
 _MOST_POINTS = 20_000
 _MOST_BARS = 40
@@ -42,9 +41,9 @@ def mixture(
         columns: The two columns to scatter, by name or by position. By default, the first two.
     """
     check_model(model)
-    if not isinstance(model.posterior, Discrete):
+    if not model.posterior.enumerated:
         raise ModelError("This plot needs a model whose posterior is Discrete. For a chain, use plot.states.")
-    count = model.posterior._size
+    count = model.posterior.class_count(None)
     model, data, params = read_estimate(model, data, params)
     data, weights = aligned(data, weights, "weights")
     log_likelihood(model, data, params, weights=weights)  # for its checks
@@ -133,9 +132,8 @@ def states(
 
 @jax.jit
 def _joint(model: Model, params: Any, data: Any) -> Array:
-    assert isinstance(model.posterior, Discrete)
     each_class = jax.vmap(model._density, (None, 0, None))
-    return jax.vmap(each_class, (None, None, 0))(params, model.posterior._stacked(), data)
+    return jax.vmap(each_class, (None, None, 0))(params, model.posterior.stacked(), data)
 
 
 def _columns(data: Any) -> dict[Any, np.ndarray]:

@@ -17,7 +17,6 @@ from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax.methods import EM
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, read_estimate
-from emjax.posteriors._sampler import MonteCarlo
 
 #: Positions along the line. 0 is the given point, and 1 is the next iterate.
 _PLACES = np.arange(-20, 61) / 20
@@ -36,7 +35,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     """
     model, data, params = read_estimate(model, data, params)
     space = coordinates(model, params)
-    if not model._has_likelihood or isinstance(model.posterior, MonteCarlo):
+    if not model._has_likelihood or model.posterior.sampled:
         raise ModelError(
             "This plot needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,30 +12,42 @@ from jax import Array
 
 from emjax._errors import ModelError
 from emjax._jax.control import take
+from emjax._jax.graph import Graph
+from emjax._jax.indices import Report, index_matters
 from emjax._settings import Settings, whole_number
-
-LogJoint = Callable[[Any, Any, Any], Array]
+from emjax.posteriors._belief import Belief, unit_points
+from emjax.posteriors._points import LogJoint, Points, weighted_sum
 
 #: Points a unit. Every pass evaluates them all, so more would exhaust memory or patience.
 MAX_POINTS = 2**20
 
 
-class Points(NamedTuple):
-    """A unit's weighted points, stacked on the first axis.
+class Posterior(Settings):
+    """How to infer z: settings only. `infer` is the E-step, and the rest is what it and the checks are made of.
 
-    If `log_measure` is None, the weights and the log-likelihood carry their own derivatives. Otherwise
-    they carry none, and vary as exp(log_joint + log_measure): the objective restores their derivatives
-    once it has set aside the points of weight zero, whose own may be NaN.
+    The library never asks for a posterior's class. It reads these traits, and calls these methods.
     """
 
-    z: Any
-    weight: Array
-    log_likelihood: Array | None = None
-    log_measure: Array | None = None
-
-
-class Posterior(Settings):
-    """One unit to weighted points."""
+    _belief: ClassVar[type[Belief]] = Belief
+    #: Whether its points are draws; and whether those come from Markov chains.
+    sampled: ClassVar[bool] = False
+    chained: ClassVar[bool] = False
+    #: Whether its points are the same few in every unit, as `stacked` gives them.
+    enumerated: ClassVar[bool] = False
+    #: Whether a unit is a sequence, and the user's functions see one step.
+    sequential: ClassVar[bool] = False
+    #: Whether it holds the model's functions itself, so that the log-joint is put together from them.
+    in_pieces: ClassVar[bool] = False
+    #: Whether its points come from a function of the user's, which may have no derivative.
+    by_user: ClassVar[bool] = False
+    #: Whether z is real and unbounded, so that a log-joint that is quadratic in it integrates as a normal.
+    real_z: ClassVar[bool] = False
+    #: Whether Q is a mean of the log-joint's own terms, from whose form an M-step can be derived.
+    has_forms: ClassVar[bool] = True
+    #: The kind of sufficient statistics that the fast path has for it, if any.
+    fast_form: ClassVar[str | None] = None
+    #: For a message: what else may be why a unit has no likelihood.
+    hint: ClassVar[str] = ""
 
     #: Whether `_points` gives the log-likelihood, and whether that is free of quadrature error.
     _derives_likelihood: ClassVar[bool] = False
@@ -50,6 +62,99 @@ class Posterior(Settings):
     _may_miss_modes: ClassVar[bool] = False
     #: The depth of a valley between two modes, in log density, that it crosses by itself.
     _crosses: ClassVar[float] = 0.0
+
+    def infer(
+        self, density: LogJoint, params: Any, obs: Any, keys: Array | None = None, draws: Any = None
+    ) -> Belief:
+        """The E-step, for units that are stacked on the first axis of `obs`."""
+        return self._belief(self, density, params, obs, keys, draws)
+
+    def joint(self, density: LogJoint, params: Any, z: Any, obs: Any) -> Array:
+        """The log-joint at one of its points; or, at one that holds moments, the mean of the log-joint."""
+        return density(params, z, obs)
+
+    def example(self, density: LogJoint, params: Any, obs: Any) -> Any:
+        """The points of a unit, for their shapes."""
+        return unit_points(self, density, params, obs, jax.random.key(0) if self.sampled else None).z
+
+    def latent(self, point: Any) -> Any:
+        """The z that one of its points stands for."""
+        return point
+
+    def graph(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Graph:
+        """The user's density at a point, with its inputs parted into what all units share and what is a unit's own."""
+        return Graph(lambda params, own: density(params, *own), params, (self.latent(point), obs))
+
+    def linear_part(self, density: LogJoint, params: Any, point: Any, obs: Any) -> tuple[Graph, Any]:
+        """For the fast path: the graph that must be linear in features of the data, and its shared inputs."""
+        return Graph(lambda shared, obs: density(*shared, obs), (params, point), obs), (params, point)
+
+    def terms_of_q(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Array:
+        """A sum in which each leaf of the parameters enters as it does in Q."""
+        return density(params, point, obs)
+
+    def stacked(self) -> Any:
+        """If it is `enumerated`: the values of z."""
+        raise NotImplementedError
+
+    def class_count(self, point: Any) -> int:
+        """The number of classes or states that Q is a sum over, if there are any."""
+        return 0
+
+    def class_entries(self) -> dict[Any, int]:
+        """The entries of z that are numbered classes, under None if that is all of z; and how many, if it knows."""
+        return {}
+
+    def indicators(self, z: Any) -> Any:
+        """With each of those as an indicator vector, whose mean is the classes' probabilities."""
+        return z
+
+    def totals(self, statistics: Any, params: Any, cloud: Any, weight: Array, obs: Any) -> Any:
+        """The sums of a model's own `statistics`, with these weights on axes (points, units)."""
+        values = cloud.each(self.statistics_of_point(statistics), params)
+        return jax.tree.map(lambda leaf: jnp.tensordot(weight, leaf * 1.0, 2), values)
+
+    def statistics_of_point(self, statistics: Any) -> Any:
+        return statistics
+
+    def faults(
+        self, density: LogJoint, params: Any, obs: Any, key: Any, report: Report | None
+    ) -> tuple[Array, Array, Points | None]:
+        """For the audit: whether a unit depends on an index that is out of range, and whether it is impossible.
+
+        With the points that were tried, unless they only sum up a path or an expansion.
+        """
+        z, weight, value, _ = points = self._audited_points(density, params, obs, key)
+        if value is None:
+            value = weighted_sum(weight, jax.vmap(lambda z: density(params, z, obs))(z))
+        misread = jax.vmap(
+            lambda z: index_matters(lambda own, obs: density(*own, obs), (params, z), obs, report)
+        )(z)
+        # An enumerated point with weight zero may owe that to the very index that is wrong.
+        index = jnp.any(misread & ((weight != 0) | self.enumerated))
+        if self.by_user or self.sampled:
+            index |= index_matters(
+                lambda *own: self._audited_points(density, *own, key)[:2], params, obs, report
+            )
+        return index, ~jnp.isfinite(value), points
+
+    def _audited_points(self, density: LogJoint, params: Any, obs: Any, key: Any) -> Points:
+        return unit_points(self, density, params, obs, key)
+
+    def check_unit(self, unit: Any, place: str, shown: str) -> Any:
+        """Of a unit that has no likelihood: raises if it knows why. Returns the unit, without any harmless infinity."""
+        return unit
+
+    def check_statistics(self) -> None:
+        """Raises if a model with this posterior can have no `statistics`."""
+
+    def normal_entries(self) -> str:
+        """For a message: the part of z in which the log-joint must be quadratic."""
+        return "z"
+
+    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
+        """How the likelihood differs from the exact one, if it may."""
+        return None
 
     def _sized(self: Any, params: Any) -> "Posterior":
         """With a `shape` that is a function of the parameters worked out."""
@@ -131,34 +236,11 @@ class Posterior(Settings):
         return take(z, jax.random.choice(key, len(weight), (count,), p=weight))
 
 
-def self_weighted(
-    log_joint: LogJoint, params: Any, obs: Any, z: Any, log_measure: Array, *, far_out: bool = False
-) -> Points:
-    """Points weighted by the joint density. If some are `far_out`, where it may overflow, those get no weight."""
-    held = jax.lax.stop_gradient((params, obs, z, log_measure))
-    logits = jax.vmap(lambda point: log_joint(held[0], point, held[1]))(held[2]) + held[3]
-    logits = jax.lax.stop_gradient(jnp.where(logits < jnp.inf, logits, -jnp.inf) if far_out else logits)
-    top = jnp.max(logits)
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    mass = jnp.exp(logits - top)
-    total = jnp.sum(mass)
-    return Points(z, mass / total, top + jnp.log(total), log_measure)
-
-
-def totals_by_class(statistics: Any, params: Any, classes: Any, obs: Any, weight: Array) -> Any:
-    """The sums of `statistics(params, z, obs)` over units, for each class. `weight` is (classes, units)."""
-
-    # Statistics seldom depend on the class. Unswapped, they are computed once and summed by a matrix product.
-    def total(share: Array, values: Array) -> Array:
-        finite = jnp.isfinite(values)
-        spoiled = jnp.any(~finite.reshape(len(share), -1).all(1) & (share != 0))
-        return jnp.where(spoiled, jnp.nan, jnp.tensordot(share, jnp.where(finite, values, 0.0), 1))
-
-    def one_class(z: Any, share: Array) -> Any:
-        values = jax.vmap(lambda unit: statistics(params, z, unit))(obs)
-        return jax.tree.map(lambda leaf: total(share, leaf), values)
-
-    return jax.vmap(one_class)(classes, weight)
+#: For a z that is sought on the whole real line.
+ON_THE_WHOLE_LINE = (
+    " Check too that log_joint has a maximum in z, includes z's own density, and is finite for every real z: for a "
+    "positive variable, let z be its logarithm."
+)
 
 
 def read_shape(shape: Any) -> Any:

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._errors import ModelError
+from emjax._errors import InputError, ModelError
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, float_type, impossible
 from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._settings import whole_number
-from emjax.posteriors._base import LogJoint, Points, Posterior, check_function, self_weighted
+from emjax.posteriors._base import Posterior, check_function
 from emjax.posteriors._interval import Map, highest, map_for
 from emjax.posteriors._peaks import Peaks, Search, find_peaks
+from emjax.posteriors._points import LogJoint, Points, self_weighted
 
 #: The nodes lie at t up to this, where u is about a hundred widths from the mode. So many give some nine digits.
 _REACH, _NODES = 5.2, 81
@@ -103,6 +104,15 @@ class Censored(Posterior):
                 f"Censored's low and high must each give one number; got the shapes {[low.shape, high.shape]}."
             )
         return low.reshape(()), high.reshape(())
+
+    def check_unit(self, unit: Any, place: str, shown: str) -> Any:
+        low, high = map(float, self._bounds(unit))
+        if not low <= high:
+            raise InputError(
+                f"At {place}, Censored's low is {low} and its high is {high}. They must be in order; write an open end "
+                f"as inf or -inf. That unit is {shown}."
+            )
+        return jax.tree.map(lambda leaf: np.where(np.isinf(leaf), 0, leaf), unit)
 
     def _mapped(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Map, Callable[[Array], Array]]:
         """z(u), and the log density of one u. For a z that was observed they are harmless, and of no use."""

@@ -17,7 +17,6 @@ from jax import Array
 from emjax._jax.control import all_finite, take
 from emjax._jax.graph import Graph, Node, Step
 from emjax._jax.precision import by_precision
-from emjax.posteriors._base import Posterior
 
 #: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
 _SPACINGS = np.array([0.3, -2.0, 9.0])
@@ -51,7 +50,7 @@ def _reached(graph: Graph, inputs: list[Node], names: frozenset[str]) -> set[Ste
 
 
 def exceeds_degree(
-    posterior: Posterior,
+    posterior: Any,
     fn: Callable[[Any], Array],
     points: Any,
     degree: int,

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._data.trees import as_arrays
-from emjax.posteriors._base import LogJoint, Points, Posterior, check_function
+from emjax.posteriors._base import Posterior, check_function
+from emjax.posteriors._points import LogJoint, Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Expectation(Posterior):
     """
 
     fn: Callable[[Any, Any], Any]
+    by_user = True
     _identities = ("oakes",)
     _degree = 1
 

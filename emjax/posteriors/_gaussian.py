@@ -16,7 +16,8 @@ from jax.scipy.linalg import solve_triangular
 
 from emjax._errors import ModelError
 from emjax._limits import MAX_DENSE
-from emjax.posteriors._base import LogJoint, Points, Posterior, read_shape
+from emjax.posteriors._base import ON_THE_WHOLE_LINE, Posterior, read_shape
+from emjax.posteriors._points import LogJoint, Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class Gaussian(Posterior):
     """
 
     shape: Any = ()
-    _derives_likelihood = True
+    _derives_likelihood = real_z = True
+    fast_form, hint = "normal", ON_THE_WHOLE_LINE
     _identities = ("oakes",)
     _degree = 3
 

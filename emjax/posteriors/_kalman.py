@@ -22,10 +22,11 @@ from emjax._jax.platform import is_on_accelerator
 from emjax._jax.precision import float_type
 from emjax._jax.recursion import Maps, recursion
 from emjax._jax.tiny import with_products_written_out
-from emjax.posteriors._base import LogJoint
+from emjax.posteriors._belief import Means
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root
 from emjax.posteriors._normal_maps import Filtering, Normal, Smoothing
+from emjax.posteriors._points import LogJoint
 from emjax.posteriors._sequential import Sequential, Steps, by_step, reads_row
 
 _TYPICAL_STEPS = 256
@@ -46,7 +47,10 @@ class Moments(NamedTuple):
 class Kalman(Sequential):
     """`initial` gives (mean, cov); `transition` and `emission` each give (matrix, offset, cov)."""
 
-    _builder = "state_space_model"
+    _builder, has_forms = "state_space_model", False
+
+    def check_statistics(self) -> None:
+        raise ModelError("A state-space model takes no statistics or m_step: its M-step is derived.")
 
     def _start(self, params: Any, steps: Steps) -> Normal:
         parts = self.initial(params, take(steps.moving, 0))
@@ -164,7 +168,7 @@ class Kalman(Sequential):
         )[0]
         return Moments(by_step(Smoothing.before, each, after), params), increments
 
-    def _expected(self, params: Any, z: Moments, obs: Any) -> Array:
+    def joint(self, density: Any, params: Any, z: Moments, obs: Any) -> Array:
         steps = Steps.of(obs)
         start = self._start(params, steps)
         n = len(start.mean)
@@ -206,7 +210,7 @@ class Kalman(Sequential):
             )
 
         pairs = by_step(pair, z, _following(z), _following(Steps.of(obs).moving))
-        return self._expected(params, Moments(pairs, params), obs)
+        return self.joint(None, params, Moments(pairs, params), obs)
 
     def _marginals(self, params: Any, obs: Any, past: bool) -> Normal:
         steps = Steps.of(obs, forecast=True)
@@ -216,9 +220,13 @@ class Kalman(Sequential):
     def _ahead(self, params: Any, state: Normal, row: Any) -> Normal:
         return state.moved(*self._move(params, row, len(state.mean), True))
 
-    def _observation(self, params: Any, state: Normal, row: Any) -> Normal:
-        """The distribution of y at this row."""
-        return state.moved(*self._emitted(params, row, len(state.mean))[1:])
+    def observer(self, moments: Any) -> Any:
+        return self.emission
+
+    def foreseen(self, params: Any, state: Normal, row: Any, observer: Any) -> Any:
+        if observer is None:
+            return *state, None, None
+        return *state, *state.moved(*self._emitted(params, row, len(state.mean))[1:])
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         """From the last state back, each given the filter and the state that follows."""
@@ -248,10 +256,10 @@ class Kalman(Sequential):
         paths = lax.scan(back, jnp.zeros((count, n)), inputs, reverse=True)[1]
         return self._blanked_ahead(params, obs, paths).swapaxes(0, 1)
 
-    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool) -> Means:
         states = self._marginals(params, obs, past)
         if fn is None:
-            return states.mean, jnp.array(False)
+            return Means(states.mean, jnp.array(False), jnp.diagonal(states.cov, axis1=1, axis2=2))
 
         def mean(state: Normal, row: Any) -> tuple[Any, Array]:
             root = math.sqrt(len(state.mean)) * jnp.linalg.cholesky(state.cov).T
@@ -264,10 +272,10 @@ class Kalman(Sequential):
         beyond = by_step(
             lambda z, row: exceeds(lambda x: ravel_pytree(fn(params, x, row))[0], z, 3), points, rows
         )
-        return means, beyond.any()
+        return Means(means, beyond.any())
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        return self._means(None, params, obs)[0]
+        return self._marginals(params, obs, False).mean
 
     def _terms(self, params: Any, obs: Any) -> Array:
         return self._increments(params, take(obs, slice(_TYPICAL_STEPS)))

@@ -8,6 +8,7 @@ at fixed m, Σ and c. The shift c, which is the next term in the posterior's mea
 Fisher's and Oakes's identities hold exactly, for this likelihood.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,14 +19,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._jax.control import vmap
 from emjax._jax.degree import is_quadratic
 from emjax._jax.indices import Report, index_matters
 from emjax._jax.jaxprs import without_gradient
-from emjax.posteriors._base import LogJoint, Points, Posterior
+from emjax.posteriors._base import Posterior
+from emjax.posteriors._belief import Belief, Function, Means
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 from emjax.posteriors._grids import Grid, hermite
 from emjax.posteriors._mode import find_mode
+from emjax.posteriors._points import LogJoint, Points
 
 APPROXIMATE = "approximate, by Laplace's method"
 #: The nodes of the rule by which the approximation is checked, along each axis.
@@ -40,10 +44,18 @@ class Expansion(NamedTuple):
     cov: Any
 
 
+class Approximation(Belief):
+    """A normal at the mode."""
+
+    def mean(self, fn: Function | None) -> Means:
+        return vmap(functools.partial(self.posterior._means, fn, self.density, self.params), self.obs)
+
+
 class Expanded(Posterior):
     """Its one point is an `Expansion`."""
 
-    _derives_likelihood = True
+    _derives_likelihood = real_z = True
+    _belief, has_forms = Approximation, False
     _identities = ("oakes",)
 
     def _by_default(self) -> bool:
@@ -53,28 +65,15 @@ class Expanded(Posterior):
         """With the log-likelihood."""
         raise NotImplementedError
 
-    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
-        raise NotImplementedError
+    def latent(self, point: Expansion) -> Any:
+        return point.mode
 
-    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
-        raise NotImplementedError
-
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
-        """Of `fn(params, z, obs)`, or of z if that is None; and whether the function is beyond this posterior."""
-        raise NotImplementedError
-
-    def _faults(
-        self, log_joint: LogJoint, params: Any, obs: Any, report: Report | None
-    ) -> tuple[Array, Array]:
-        """Where z is zero: whether an index is out of range, and whether the log-joint is not finite."""
+    def _means(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Means:
+        """`Belief.mean` for one unit."""
         raise NotImplementedError
 
     def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         """About what the log-likelihood lacks: by quadrature along each axis of z, with the others at the mode."""
-        raise NotImplementedError
-
-    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
-        """How the likelihood differs from the exact one, if it may."""
         raise NotImplementedError
 
     def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
@@ -109,7 +108,7 @@ class Laplace(Expanded):
         value = density(mode) + log_volume + len(mode) / 2 * math.log(2 * math.pi)
         return Expansion(mode.reshape(self.shape), shift, cov), value
 
-    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+    def joint(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
         density = self._density(log_joint, params, obs)
         slope, precision = slope_and_precision(density, z.mode.ravel())
         return density(z.mode) + z.shift @ slope - jnp.sum(z.cov * precision) / 2
@@ -117,29 +116,25 @@ class Laplace(Expanded):
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         return self._normal(self._density(log_joint, params, obs))[0].reshape(self.shape)
 
-    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
+    def _means(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Means:
         mode, root, _ = self._normal(self._density(log_joint, params, obs))
-        return mode.reshape(self.shape), jnp.linalg.norm(root, axis=0).reshape(self.shape)
-
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
         if fn is None:
-            return self._mode(log_joint, params, obs), jnp.array(False)
-        mode, root, _ = self._normal(self._density(log_joint, params, obs))
+            return Means(mode.reshape(self.shape), jnp.array(False), jnp.sum(root**2, 0).reshape(self.shape))
         points = (mode + math.sqrt(len(mode)) * jnp.concatenate([root, -root])).reshape(-1, *self.shape)
         mean = jax.tree.map(lambda leaf: leaf.mean(0), jax.vmap(fn, (None, 0, None))(params, points, obs))
-        return mean, exceeds(lambda z: ravel_pytree(fn(params, z, obs))[0], points, 3)
+        return Means(mean, exceeds(lambda z: ravel_pytree(fn(params, z, obs))[0], points, 3))
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         mode, root, _ = self._normal(self._density(log_joint, params, obs))
         return (mode + jax.random.normal(key, (count, len(mode))) @ root).reshape(count, *self.shape)
 
-    def _faults(
-        self, log_joint: LogJoint, params: Any, obs: Any, report: Report | None
-    ) -> tuple[Array, Array]:
+    def faults(self, log_joint: LogJoint, params: Any, obs: Any, key: Any, report: Report | None) -> Any:
+        """Where z is zero."""
+
         def at_zero(params: Any, obs: Any) -> Array:
             return log_joint(params, jnp.zeros(self.shape), obs)
 
-        return index_matters(at_zero, params, obs, report), ~jnp.isfinite(at_zero(params, obs))
+        return index_matters(at_zero, params, obs, report), ~jnp.isfinite(at_zero(params, obs)), None
 
     def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         mode, root, _ = self._normal(density := self._density(log_joint, params, obs))

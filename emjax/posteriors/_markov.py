@@ -16,9 +16,18 @@ from emjax._jax.graph import Graph
 from emjax._jax.logarithm import with_flat_log_of_zero
 from emjax._jax.precision import float_type, impossible
 from emjax.posteriors import _forward_backward as recursions
-from emjax.posteriors._base import LogJoint, totals_by_class
+from emjax.posteriors._belief import Means
 from emjax.posteriors._forward_backward import Potentials
-from emjax.posteriors._sequential import Sequential, Steps, by_step, steps_at_once, summed_by_block, total
+from emjax.posteriors._points import LogJoint, totals_by_class
+from emjax.posteriors._sequential import (
+    Sequential,
+    Steps,
+    by_step,
+    one_of,
+    steps_at_once,
+    summed_by_block,
+    total,
+)
 
 _TYPICAL_STEPS = 256
 #: With up to so many states, transitions that vary are computed once for all steps, and stored. Their function may be
@@ -38,7 +47,25 @@ class Marginals(NamedTuple):
 class Markov(Sequential):
     """The functions give log probabilities: (K,), (K, K) from and to, and (K,)."""
 
-    _builder = "markov_model"
+    _builder, fast_form = "markov_model", "chain"
+
+    def class_count(self, point: Marginals) -> int:
+        return point.counts.shape[0]
+
+    def class_entries(self) -> dict[Any, int]:
+        return {None: 0}
+
+    def linear_part(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Any:
+        varies = any(self._varies(name, params, one_of(obs)) for name in ("initial", "transition"))
+        return None if varies else (self.graph(density, params, point, obs), params)
+
+    def terms_of_q(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Any:
+        return sum(
+            self._term(name, params, take(obs, 0)).sum() for name in ("initial", "transition", "emission")
+        )
+
+    def statistics_of_point(self, statistics: Any) -> Any:
+        return functools.partial(self._totals, statistics)
 
     def _term(self, name: str, params: Any, row: Any) -> Array:
         return _term(self, params, row, name=name)
@@ -107,7 +134,7 @@ class Markov(Sequential):
         source = chain.rows if len(counts) <= _STORED_STATES else params
         return Marginals(states, counts, *(() if chain.rows is None else (source, filtered))), increments
 
-    def _expected(self, params: Any, z: Marginals, obs: Any) -> Array:
+    def joint(self, density: LogJoint, params: Any, z: Marginals, obs: Any) -> Array:
         steps = Steps.of(obs)
         chain = self._chain(params, steps)
         value = _mean(z.states[0] * steps.active[0], chain.initial)
@@ -153,14 +180,20 @@ class Markov(Sequential):
         chances = state @ jnp.exp(self._term("transition", params, row))
         return chances / chances.sum()
 
+    def observer(self, moments: Any) -> Any:
+        return moments
+
+    def foreseen(self, params: Any, state: Array, row: Any, observer: Any) -> Any:
+        return state, None, *((None, None) if observer is None else _mixed(state, *observer(params, row)))
+
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
         paths = recursions.drawn_paths(self._chain(params, Steps.of(obs, forecast=True)), key, count)
         return self._blanked_ahead(params, obs, paths.T).T
 
-    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool) -> Means:
         states = self._marginals(params, obs, past)
         if fn is None:
-            return states, jnp.array(False)
+            return Means(states, jnp.array(False))
 
         def mean(chance: Array, row: Any) -> Any:
             values = jax.vmap(lambda state: fn(params, state, row))(jnp.arange(len(chance)))
@@ -168,7 +201,7 @@ class Markov(Sequential):
                 lambda v: jnp.tensordot(chance, jnp.where(along_rows(chance == 0, v), 0, v), 1), values
             )
 
-        return by_step(mean, states, obs), jnp.array(False)
+        return Means(by_step(mean, states, obs), jnp.array(False))
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         path = recursions.viterbi(self._chain(params, Steps.of(obs, forecast=True)))
@@ -208,3 +241,15 @@ def _mean(weight: Array, logs: Array) -> Array:
     """A term of weight zero adds nothing. One that is impossible, yet has weight, gives -inf."""
     logs = jnp.where(logs <= impossible(), -jnp.inf, logs)
     return jnp.sum(weight * jnp.where((weight == 0) & (logs == -jnp.inf), 0, logs))
+
+
+def _mixed(chances: Array, means: Any, covs: Any) -> tuple[Array, Array]:
+    """The mean and the covariance of a mixture."""
+    means = jnp.reshape(means, (len(chances), -1))
+    if jnp.size(covs) != means.size * means.shape[1]:
+        raise ModelError(
+            f"moments must return (K, d) means and (K, d, d) covariances; got {means.shape} and {jnp.shape(covs)}."
+        )
+    apart = means - chances @ means
+    within = jnp.tensordot(chances, jnp.reshape(covs, (*means.shape, -1)), 1)
+    return chances @ means, within + (apart.T * chances) @ apart

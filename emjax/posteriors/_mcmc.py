@@ -20,11 +20,12 @@ from emjax._errors import ModelError
 from emjax._jax.control import cast_like, select, take
 from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
-from emjax.posteriors._base import LogJoint, Points, check_function
+from emjax.posteriors._base import check_function
 from emjax.posteriors._hamiltonian import Hamiltonian, Tuning, flattened
 from emjax.posteriors._jumps import fills_the_space, jumped, offered
 from emjax.posteriors._mode import find_mode
 from emjax.posteriors._peaks import LogDensity, Peaks, Search, find_peaks, uphill
+from emjax.posteriors._points import LogJoint, Points
 from emjax.posteriors._sampler import MonteCarlo
 
 CHAINS = 32
@@ -64,7 +65,8 @@ class MCMC(MonteCarlo):
     _: KW_ONLY
     kernel: Callable[[Array, Any, Any, Any], Any] | None = None
     draws: int | None = None
-    _may_miss_modes = True
+    _may_miss_modes = chained = True
+    hint = " Check too that log_joint is finite at the z that MCMC's init gives."
     _crosses = 3.0
 
     def __post_init__(self) -> None:
@@ -127,6 +129,12 @@ class MCMC(MonteCarlo):
         """One z at which to test the model. A user's kernel may leave a start that is impossible."""
         z = self._origin(params, obs)
         return z if self.kernel is None else self._next(key, params, z, obs)
+
+    def _audited_points(self, density: LogJoint, params: Any, obs: Any, key: Any) -> Points:
+        return Points(take(self._probe(params, obs, key), None), jnp.ones(1))
+
+    def example(self, density: LogJoint, params: Any, obs: Any) -> Any:
+        return self._fresh(params, obs).z
 
     def _fresh(self, params: Any, obs: Any) -> Ensemble:
         z = self._origin(params, obs)

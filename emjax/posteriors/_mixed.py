@@ -18,10 +18,11 @@ from jax import Array
 from emjax._errors import ModelError
 from emjax._jax.control import all_finite, take
 from emjax._jax.jaxprs import without_gradient
-from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, self_weighted
+from emjax.posteriors._base import MAX_POINTS, ON_THE_WHOLE_LINE, Posterior
 from emjax.posteriors._discrete import Discrete
 from emjax.posteriors._gaussian import Gaussian
 from emjax.posteriors._peaks import Search
+from emjax.posteriors._points import LogJoint, Points, self_weighted
 from emjax.posteriors._quadrature import Quadrature
 
 _PROBES = np.array([0, 0.5, -2, 100])
@@ -38,6 +39,7 @@ class Mixed(Posterior):
     _normal: Gaussian | None  # likewise
     _arrays = ("_parts",)
     _derives_likelihood = True
+    hint = ON_THE_WHOLE_LINE
 
     def __init__(self, parts: Mapping[Any, Any]) -> None:
         if not parts:
@@ -135,9 +137,7 @@ class Mixed(Posterior):
         """Every combination of the discrete entries, stacked."""
         parts = self._of(Discrete)
         rows = np.indices([part._size for part in parts.values()])
-        return {
-            name: take(parts[name]._stacked(), row.ravel()) for name, row in zip(parts, rows, strict=True)
-        }
+        return {name: take(parts[name].stacked(), row.ravel()) for name, row in zip(parts, rows, strict=True)}
 
     def _entries(self, kind: type, flat: Array) -> dict[Any, Array]:
         """The entries of one kind, from the last axis of `flat`."""
@@ -158,7 +158,7 @@ class Mixed(Posterior):
             return log_joint
 
         def marginal(params: Any, known: Any, obs: Any) -> Any:
-            return normal._points(self._given(log_joint, known, Gaussian), params, obs, None).log_likelihood
+            return normal._points(self._given(log_joint, known, Gaussian), params, obs, None).log_evidence
 
         return marginal
 
@@ -219,7 +219,7 @@ class Mixed(Posterior):
             impossible |= ~(marginal + log_measure > jnp.nanmax(marginal + log_measure) - _WEIGHTLESS)
         outer = take(outer, jnp.where(impossible, jnp.argmin(impossible), jnp.arange(len(impossible))))
         inner = each(lambda z: normal._points(self._given(log_joint, z, Gaussian), params, obs, None))(outer)
-        logits = jnp.where(impossible, -jnp.inf, inner.log_likelihood + log_measure)
+        logits = jnp.where(impossible, -jnp.inf, inner.log_evidence + log_measure)
         count = inner.weight.shape[1]
         z = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), outer)
         z |= self._entries(Gaussian, inner.z.reshape(-1, *normal.shape))
@@ -244,10 +244,15 @@ class Mixed(Posterior):
         exact = (part for part in self._parts.values() if not isinstance(part, Quadrature))
         return math.prod(part._effort() for part in exact) * (self._rule._effort() if self._rule else 1)
 
-    def _indicators(self, z: dict[Any, Any]) -> dict[Any, Any]:
-        """One z, with each class as an indicator vector, whose mean is the classes' probabilities."""
-        counted = {name: part._size for name, part in self._of(Discrete).items() if part._values is None}
-        return z | {name: jax.nn.one_hot(z[name], size) for name, size in counted.items()}
+    def class_entries(self) -> dict[Any, int]:
+        return {name: count for name, part in self._parts.items() for count in part.class_entries().values()}
+
+    def indicators(self, z: dict[Any, Any]) -> dict[Any, Any]:
+        return {name: part.indicators(z[name]) for name, part in self._parts.items()}
+
+    def normal_entries(self) -> str:
+        names = [f"z[{name!r}]" for name in self._of(Gaussian)]
+        return " and ".join(names) + " jointly" * (len(names) > 1)
 
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> dict[Any, Any]:
         """The most probable classes, with the real entries integrated out; and given them, the mode."""

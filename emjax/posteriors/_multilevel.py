@@ -23,11 +23,12 @@ from emjax._jax.indices import Report, index_matters
 from emjax._jax.jaxprs import without_gradient
 from emjax._jax.precision import by_precision, epsilon
 from emjax._settings import Settings
-from emjax.posteriors._base import LogJoint
+from emjax.posteriors._belief import Means
 from emjax.posteriors._elimination import ByLevel, Factored, Precision
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 from emjax.posteriors._grids import stretched
 from emjax.posteriors._laplace import APPROXIMATE, Expanded, Expansion, lacking
+from emjax.posteriors._points import LogJoint
 
 RESTRICTED = "restricted (REML)"
 #: The search for the mode ends once a Newton step would gain this little for each effect. That step is still taken.
@@ -62,7 +63,7 @@ class Multilevel(Expanded):
     nodes: int | None = None  # one, if the user has accepted Laplace's approximation
 
     _arrays = ("effects",)
-    _independent = False
+    _independent, in_pieces = False, True
 
     def _name(self) -> str:
         return "multilevel_model"
@@ -102,7 +103,7 @@ class Multilevel(Expanded):
         )
         return Expansion(self._shaped(mode), shift, cov), value
 
-    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+    def joint(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
         joint, mode = Joint(self, obs), {name: own.reshape(len(own), -1) for name, own in z.mode.items()}
         if z.shift is None:
             return joint.value(params, mode) + self._curving(joint, params, mode, z.cov)
@@ -171,18 +172,16 @@ class Multilevel(Expanded):
     def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         return self._expansion(log_joint, params, obs)[0].mode
 
-    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
+    def _means(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Means:
+        if fn is not None:
+            raise ModelError(
+                "For a multilevel model, expect takes no fn. Average it over the results of emjax.draw."
+            )
         z = self._expansion(log_joint, params, obs)[0]
-        return z.mode, self._shaped(
-            {name: jnp.sqrt(jnp.diagonal(own, 0, 1, 2)) for name, own in z.cov.levels.items()}
-        )
+        return Means(z.mode, jnp.array(False), self._variances(z))
 
-    def _mean_of(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Array]:
-        if fn is None:
-            return self._expansion(log_joint, params, obs)[0].mode, jnp.array(False)
-        raise ModelError(
-            "For a multilevel model, expect takes no fn. Average it over the results of emjax.draw."
-        )
+    def _variances(self, z: Expansion) -> Any:
+        return self._shaped({name: jnp.diagonal(own, 0, 1, 2) for name, own in z.cov.levels.items()})
 
     def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
         mode, precision = (joint := Joint(self, obs)).search(params)
@@ -200,10 +199,13 @@ class Multilevel(Expanded):
             lambda row: index_matters(lambda p, row: self.log_row(p, zero, row), params, row, report)
         )(obs["rows"])
 
-    def _faults(
-        self, log_joint: LogJoint, params: Any, obs: Any, report: Report | None
-    ) -> tuple[Array, Array]:
-        return self._misread(params, obs, report).any(), ~jnp.isfinite(self._increments(params, obs)).all()
+    def faults(self, log_joint: LogJoint, params: Any, obs: Any, key: Any, report: Report | None) -> Any:
+        """Where z is zero."""
+        return (
+            self._misread(params, obs, report).any(),
+            ~jnp.isfinite(self._increments(params, obs)).all(),
+            None,
+        )
 
     def _correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         joint = Joint(self, obs)

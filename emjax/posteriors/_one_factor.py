@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import along_rows, take
+from emjax._jax.control import along_rows, is_traced, take
 from emjax._jax.jaxprs import without_gradient
-from emjax.posteriors._base import LogJoint
+from emjax.posteriors._base import Posterior
 from emjax.posteriors._laplace import Expansion
 from emjax.posteriors._multilevel import Multilevel
 from emjax.posteriors._peaks import Search
+from emjax.posteriors._points import LogJoint
 from emjax.posteriors._quadrature import Quadrature
 
 #: The most rows, padding included, times points. They cannot be taken in chunks, since the data is one unit.
@@ -37,8 +38,10 @@ class OneFactor(Multilevel):
     _may_miss_modes = True
 
     @classmethod
-    def of(cls, posterior: Multilevel, data: Any) -> "OneFactor | None":
+    def of(cls, posterior: Posterior, data: Any) -> "OneFactor | None":
         """None unless the model has this form, and is small enough. The labels must be readable."""
+        if type(posterior) is not Multilevel or is_traced(data["nesting"]):
+            return None
         own, *others = posterior.effects
         if others or posterior.restricted is not None or math.prod(own.shape) > _MOST_ENTRIES:
             return None
@@ -102,13 +105,13 @@ class OneFactor(Multilevel):
         mean, points, values = self._by_level(integrated, obs)
         return Expansion({self.effects[0].name: mean}, None, points), values.sum()
 
-    def _expected(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
+    def joint(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
         return self._by_level(lambda level, z, w: w @ self._heights(params, z, level), obs, *z.cov).sum()
 
-    def _mean_and_sd(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Any, Any]:
-        means, _, (z, weight) = self._expansion(log_joint, params, obs)[0]
-        return means, jax.tree.map(
-            lambda mean: jnp.sqrt(jnp.sum(along_rows(weight, z) * (z - mean[:, None]) ** 2, 1)), means
+    def _variances(self, z: Expansion) -> Any:
+        points, weight = z.cov
+        return jax.tree.map(
+            lambda mean: jnp.sum(along_rows(weight, points) * (points - mean[:, None]) ** 2, 1), z.mode
         )
 
     def _searched(self, search: Search, log_joint: LogJoint, params: Any, obs: Any) -> Array:

@@ -14,12 +14,13 @@ from emjax._errors import InputError, ModelError
 from emjax._jax.compiled import compiled_within
 from emjax._jax.jaxprs import without_gradient
 from emjax._settings import Settings, whole_number
-from emjax.posteriors._base import MAX_POINTS, LogJoint, Points, Posterior, read_shape, self_weighted
+from emjax.posteriors._base import MAX_POINTS, ON_THE_WHOLE_LINE, Posterior, read_shape
 from emjax.posteriors._gaussian import covariance_root, slope_and_precision
 from emjax.posteriors._grids import Grid, hermite, scattered, stretched
 from emjax.posteriors._laplace import Laplace
 from emjax.posteriors._mode import find_mode
 from emjax.posteriors._peaks import Peaks, Search, find_peaks
+from emjax.posteriors._points import LogJoint, Points, self_weighted
 
 _DEFAULT_NODES = {1: 25, 2: 11, 3: 7, 4: 5}
 _MAX_NODES = 301  # beyond this, the outer weights underflow
@@ -47,7 +48,8 @@ class Quadrature(Posterior):
     shape: Any = ()
     _: KW_ONLY
     nodes: int | None = None
-    _derives_likelihood = True
+    _derives_likelihood = real_z = True
+    hint = ON_THE_WHOLE_LINE
     _exact = False
     _may_miss_modes = True
     #: Whether emjax has put nodes where the user's density need not be finite.

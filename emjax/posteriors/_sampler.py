@@ -12,7 +12,8 @@ from jax import Array
 from emjax._data.trees import as_arrays
 from emjax._jax.jaxprs import without_gradient
 from emjax._settings import whole_number
-from emjax.posteriors._base import LogJoint, Points, Posterior, check_function
+from emjax.posteriors._base import Posterior, check_function
+from emjax.posteriors._points import LogJoint, Points
 
 #: Draws a unit that are held at once. More are taken in blocks, so memory does not grow with them.
 _BLOCK = 64
@@ -23,6 +24,7 @@ class MonteCarlo(Posterior):
     """Its points are one block of equally weighted draws. A pass takes as many blocks as it needs."""
 
     _identities = ("louis",)
+    sampled = True
 
     def _by_default(self: Any) -> bool:
         return self.draws is None

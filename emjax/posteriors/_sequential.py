@@ -1,6 +1,6 @@
 """What posteriors over a sequence share. Their unit is one sequence, and the user's functions see one step.
 
-The E-step gives one point, which holds the smoothed moments, and `_expected` is the mean of the
+The E-step gives one point, which holds the smoothed moments, and `joint` is the mean of the
 complete-data log-likelihood under them. So to the objective they are like an `Expectation`.
 """
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._data.read import count_units
 from emjax._data.trees import path_name
 from emjax._errors import InputError
 from emjax._jax.control import along_rows, map_in_batches, take
@@ -21,10 +22,14 @@ from emjax._jax.graph import Graph
 from emjax._jax.indices import Report, can_misread, index_matters
 from emjax._jax.platform import for_accelerator
 from emjax._settings import Settings
-from emjax.posteriors._base import LogJoint, Points, Posterior
+from emjax.posteriors._base import Posterior
+from emjax.posteriors._belief import Belief, Function, Means
+from emjax.posteriors._points import LogJoint, Points
 
 #: Steps whose terms are evaluated at once, so that memory does not grow with what a term holds.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**11, 2**17
+#: Enough to show the scale of the parameters, since each has many steps.
+_TYPICAL_SEQUENCES = 4
 
 
 class Steps(NamedTuple):
@@ -56,6 +61,22 @@ class Steps(NamedTuple):
         return cls(seen, active, swapped(seen), obs if forecast else swapped(active), active | forecast)
 
 
+class Paths(Belief):
+    """The distribution of the state at each step. Its answers have a time axis after that of the units."""
+
+    def mean(self, fn: Function | None, *, past: bool = False) -> Means:
+        """`fn` sees one step. Each is given the whole sequence; or only the `past`, with the step itself."""
+        return jax.vmap(lambda obs: self.posterior._means(fn, self.params, obs, past))(self.obs)
+
+    def class_sizes(self) -> Array:
+        states = self.cloud().each(lambda _, z, obs: Steps.of(obs).active @ z.states, self.params)
+        return states[0]
+
+    def typical_terms(self) -> tuple[Array, Callable[[Any], Array]]:
+        some = take(self.obs, slice(None, None, -(-count_units(self.obs) // _TYPICAL_SEQUENCES)))
+        return jnp.ones(()), lambda params: jax.vmap(self.posterior._terms, (None, 0))(params, some)
+
+
 @dataclass(frozen=True, eq=False)
 class Sequential(Posterior):
     """The three functions each take `(params, row)`."""
@@ -63,7 +84,8 @@ class Sequential(Posterior):
     initial: Callable[[Any, Any], Any]
     transition: Callable[[Any, Any], Any]
     emission: Callable[[Any, Any], Any]
-    _derives_likelihood = True
+    _derives_likelihood = sequential = in_pieces = True
+    _belief = Paths
     _identities = ("oakes",)
     _builder: ClassVar[str]
 
@@ -82,21 +104,22 @@ class Sequential(Posterior):
         return jnp.isfinite(total(self._increments(params, obs)))
 
     def _smoothed(self, params: Any, steps: Steps) -> tuple[Any, Array]:
-        """The moments that `_expected` needs, and the increments."""
+        """The moments that `joint` needs, and the increments."""
         raise NotImplementedError
 
-    def _expected(self, params: Any, z: Any, obs: Any) -> Array:
-        raise NotImplementedError
+    def graph(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Graph:
+        """Of one step's emission."""
+        return Graph(lambda params, row: ravel_pytree(self.emission(params, row))[0], params, one_of(obs))
+
+    def faults(self, density: LogJoint, params: Any, obs: Any, key: Any, report: Report | None) -> Any:
+        return self._misread(params, obs, report).any(), ~self._possible(params, obs), None
 
     def _of_path(self, params: Any, z: Array, obs: Any) -> Array:
         """The complete-data log-likelihood of one path of states."""
         raise NotImplementedError
 
-    def _means(self, fn: Any, params: Any, obs: Any, past: bool = False) -> tuple[Any, Array]:
-        """At each step, the mean of `fn(params, state, row)`; and whether that is beyond this posterior.
-
-        It is given the whole sequence; or only the `past`, with the step itself.
-        """
+    def _means(self, fn: Any, params: Any, obs: Any, past: bool) -> Means:
+        """`Paths.mean` for one sequence."""
         raise NotImplementedError
 
     def _marginals(self, params: Any, obs: Any, past: bool) -> Any:
@@ -105,6 +128,14 @@ class Sequential(Posterior):
 
     def _ahead(self, params: Any, state: Any, row: Any) -> Any:
         """That distribution one step later, at this row, with nothing observed."""
+        raise NotImplementedError
+
+    def observer(self, moments: Any) -> Any:
+        """The function of a row from which `foreseen` finds the observation, given the model's `moments`."""
+        raise NotImplementedError
+
+    def foreseen(self, params: Any, state: Any, row: Any, observer: Any) -> tuple[Any, Any, Any, Any]:
+        """The fields of a `Forecast`, at one step. With no `observer`, the observation's are None."""
         raise NotImplementedError
 
     def _terms(self, params: Any, obs: Any) -> Array:
@@ -165,6 +196,11 @@ def count_steps(obs: Any) -> int:
             "For one sequence, add a first axis: y[None]."
         )
     return next(iter(lengths.values()))[0]
+
+
+def one_of(stacked: Any) -> Any:
+    """Without the first axis, as shapes alone."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), stacked)
 
 
 def count_seen(obs: Any) -> Array:

@@ -10,7 +10,8 @@ from jax import Array
 
 from emjax._data.trees import as_arrays
 from emjax._errors import ModelError
-from emjax.posteriors._base import LogJoint, Points, Posterior, check_function, count_points
+from emjax.posteriors._base import Posterior, check_function, count_points
+from emjax.posteriors._points import LogJoint, Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Weighted(Posterior):
     """
 
     fn: Callable[[Any, Any], tuple[Any, Array]]
+    by_user = True
     _identities = ("oakes", "louis")
 
     def __post_init__(self) -> None:

@@ -13,7 +13,6 @@ import emjax as em
 from emjax import methods
 from emjax._evaluators import problem
 from emjax._fitting import driver
-from emjax._jax import cache
 
 MODELS = {
     "deaths": cases.deaths.fit,
@@ -80,26 +79,8 @@ def test_a_long_fit_moves_to_the_compiled_loop(monkeypatch):
         driver, "run_block", lambda *args: blocks.append(args[2][0].evaluations[0]) or run_block(*args)
     )
     monkeypatch.setattr(driver, "_HOST_EVALUATIONS", 5)
-    cache.clear()
-    for first in (5, 0):  # a later call has earned it from the start
-        blocks.clear()
-        assert_same_fit(cases.stackloss.fit(method=methods.EM()), expected)
-        assert blocks[0] == first
-
-
-@pytest.mark.parametrize(("pause", "expected"), [(np.inf, [False, False, True, True]), (0, [False] * 4)])
-def test_the_third_call_in_a_row_runs_the_compiled_loop(pause, expected, monkeypatch):
-    blocks, run_block, compiled = [], driver.run_block, []
-    monkeypatch.setattr(driver, "run_block", lambda *args: blocks.append(1) or run_block(*args))
-    monkeypatch.setattr(repeats, "_PAUSE", pause)
-    y = np.random.default_rng(0).poisson(np.repeat([1, 6], 5000 + (pause > 0)))
-    fits = []
-    for _ in expected:
-        blocks.clear()
-        fits.append(em.fit(em.models.PoissonMixture(2), y))
-        compiled.append(bool(blocks))
-    assert compiled == expected
-    assert_same_fit(fits[-1], fits[0])
+    assert_same_fit(cases.stackloss.fit(method=methods.EM()), expected)
+    assert blocks[0] == 5
 
 
 @pytest.mark.parametrize("threads", [2, 3, 7])

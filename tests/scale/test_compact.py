@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 
 import emjax as em
 from emjax._evaluators import compact
-from emjax._evaluators.distinct_moves import with_distinct_moves
 from emjax.constraints import Positive, Simplex
 from emjax.posteriors import Discrete, Gaussian
+from emjax.posteriors._tabled import with_distinct_moves
 
 POISSON = em.Model(
     lambda p, z, y: jnp.log(p["weight"][z]) + poisson.logpmf(y, p["rate"][z]).sum(),

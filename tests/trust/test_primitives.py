@@ -13,13 +13,12 @@ from trust.primitive_cases import INTERPRETED, LEFT_TO_XLA
 
 import emjax as em
 from emjax._jax import cache, interpreter, primitives, tiny
-from emjax._jax.cost import QUICK
 from emjax._jax.graph import Graph
 from emjax._jax.interpreter import Interpreter, Meter, Unsuited
 from emjax._jax.jaxprs import inner_jaxprs, opened, trace
 from emjax._jax.numpy_rules import RULES
 from emjax._jax.parameters import PARAMETERS, PLACEMENT, is_understood
-from emjax._jax.tiers import options_for
+from emjax._jax.tiers import QUICK, options_for
 from emjax._statistics.features import Features
 
 CASES = INTERPRETED | LEFT_TO_XLA

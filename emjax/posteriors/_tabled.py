@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.padding import usual_length
+from emjax._data.lengths import usual_length
 from emjax._jax.compiled import compiled
 from emjax._jax.control import take
 from emjax._jax.cost import cost_of
