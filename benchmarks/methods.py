@@ -32,7 +32,7 @@ from emjax._api.fit import _plan
 from emjax._api.inputs import pose, read_table
 from emjax._fitting.records import Starts
 from emjax._fitting.traced_driver import run_traced
-from emjax._jax.compiled import compiled
+from emjax._runtime.compiled import compiled
 
 jax.config.update("jax_enable_x64", True)
 
@@ -151,7 +151,7 @@ def prepare(name, wanted, folder):
     for label, method in every_method(problem).items():
         if method is None or (wanted and label not in wanted):
             continue
-        plan = _plan(posed, method._prepared(problem.model, posed, xs[0]), None, None, None, False)
+        plan = _plan(posed, method.prepared_for(problem.model, posed, xs[0]), None, None, None, False)
         leaves, structure = jax.tree.flatten((posed, plan))
         leaves = jax.device_get(leaves)
         program = jax.jit(lambda leaves, x: loop(*jax.tree.unflatten(structure, leaves), x))  # noqa: B023

@@ -168,7 +168,9 @@ def information():
         return logsumexp(joint(space.from_free(free), jnp.arange(8), rows), axis=1).sum()
 
     # Guarded as emjax's own code is, since this Hessian can hang an older jaxlib.
-    hessian = em._jax.compiled.compiled(lambda free, rows: jax.hessian(log_likelihood)(free, rows), runs=1e6)
+    hessian = em._runtime.compiled.compiled(
+        lambda free, rows: jax.hessian(log_likelihood)(free, rows), runs=1e6
+    )
     free, chunks = space.to_free(params), x[:some].reshape(-1, 250, 10)
     hessian(free, chunks[0])
     theirs, direct = once(lambda: sum(hessian(free, rows) for rows in chunks))

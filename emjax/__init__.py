@@ -1,25 +1,25 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
 from emjax import constraints, datasets, methods, posteriors, validation
-from emjax._api.bootstrap import bootstrap
-from emjax._api.bootstrap_test import BootstrapTest, bootstrap_test
-from emjax._api.check import check
-from emjax._api.compare import Comparison, compare
-from emjax._api.convergence import Convergence, convergence, scores
+from emjax._analysis.bootstrap import bootstrap
+from emjax._analysis.bootstrap_test import BootstrapTest, bootstrap_test
+from emjax._analysis.check import check
+from emjax._analysis.compare import Comparison, compare
+from emjax._analysis.convergence import Convergence, convergence, scores
+from emjax._analysis.forecast import forecast
+from emjax._analysis.latents import latents
+from emjax._analysis.predict import decode, draw, expect, log_likelihood
+from emjax._analysis.profile import profile
+from emjax._analysis.select import select
+from emjax._analysis.simulate import simulate
+from emjax._analysis.standard_errors import standard_errors
 from emjax._api.evaluate import Q, coordinates, d10Q, d11Q, d20Q, infer, information, step
 from emjax._api.fit import fit
-from emjax._api.forecast import forecast
-from emjax._api.latents import latents
-from emjax._api.predict import decode, draw, expect, log_likelihood
-from emjax._api.profile import profile
-from emjax._api.select import select
-from emjax._api.simulate import simulate
-from emjax._api.standard_errors import standard_errors
 from emjax._api.storage import load, save
+from emjax._convergence.status import Status
 from emjax._data.design import design
 from emjax._data.group import group
 from emjax._errors import FitWarning, InputError, ModelError
-from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
 from emjax._model import Model
 from emjax._multilevel_model import multilevel_model

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.explain import explained
+from emjax._arrays.precision import float_type
 from emjax._data.blank import is_blank
 from emjax._data.trees import path_name
 from emjax._errors import ModelError
-from emjax._jax.compiled import compiled_within
-from emjax._jax.explain import explained
-from emjax._jax.logarithm import with_flat_xlogy
-from emjax._jax.precision import float_type
+from emjax._runtime.compiled import compiled_within
 from emjax._settings import Settings
+from emjax._symbolic.logarithm import with_flat_xlogy
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Posterior
 from emjax.posteriors._belief import unit_points
 from emjax.posteriors._mixed import Mixed
 from emjax.posteriors._points import Points
-from emjax.posteriors._sequential import PathDensity
+from emjax.posteriors._sequences.sequential import PathDensity
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Model(Settings):
             if name not in ("posterior", "constraints") and not optional and not callable(fn):
                 raise ModelError(f"The model's {name} must be a function; got {fn!r}.")
         if self.posterior.in_pieces and self.log_joint != PathDensity(self.posterior):
-            raise ModelError(f"To change this model's log_joint, call {self.posterior._name()} again.")
+            raise ModelError(f"To change this model's log_joint, call {self.posterior.display_name()} again.")
         if self.statistics is not None:
             self.posterior.check_statistics()
         if self.m_step is not None and self.statistics is None:
@@ -132,25 +132,25 @@ class Model(Settings):
             changes = {"standardize": None} | changes
         return dataclasses.replace(self, **changes)
 
-    def _joint(self, params: Any, z: Any, obs: Any) -> Array:
+    def joint(self, params: Any, z: Any, obs: Any) -> Array:
         """The log-joint at one of the posterior's points."""
-        return self.posterior.joint(self._density, params, z, obs)
+        return self.posterior.joint(self.density, params, z, obs)
 
-    def _with_posterior(self, posterior: Posterior, **changes: Any) -> "Model":
+    def with_posterior(self, posterior: Posterior, **changes: Any) -> "Model":
         """With another form of the same posterior, such as a finer rule."""
         own = PathDensity(posterior) if posterior.in_pieces else self.log_joint
         return dataclasses.replace(self, log_joint=own, posterior=posterior, **changes)
 
     @property
-    def _density(self) -> "Density":
+    def density(self) -> "Density":
         return Density(self.log_joint)
 
-    def _prior(self, params: Any) -> Array:
+    def prior(self, params: Any) -> Array:
         if self.log_prior is None:
             return jnp.zeros(())
         return _scalar(self.log_prior(params), "log_prior", "It covers all the parameters")
 
-    def _marginal(self, params: Any, obs: Any) -> Array:
+    def marginal(self, params: Any, obs: Any) -> Array:
         assert self.log_marginal is not None
         return _scalar(self.log_marginal(params, obs), "log_marginal", "It sees one unit")
 
@@ -159,12 +159,12 @@ class Model(Settings):
             return jnp.where(is_blank(obs), 0.0, 1.0)
         return _scalar(self.count(obs), "count", "It sees one unit")
 
-    def _points(self, params: Any, obs: Any, key: Array | None) -> Points:
-        return unit_points(self.posterior, self._density, params, obs, key)
+    def points(self, params: Any, obs: Any, key: Array | None) -> Points:
+        return unit_points(self.posterior, self.density, params, obs, key)
 
     @property
-    def _has_likelihood(self) -> bool:
-        return self.log_marginal is not None or self.posterior._derives_likelihood
+    def has_likelihood(self) -> bool:
+        return self.log_marginal is not None or self.posterior.derives_likelihood
 
 
 @dataclass(frozen=True, eq=False)

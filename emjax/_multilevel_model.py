@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import is_traced, take
 from emjax._data.levels import Levels, is_gap, is_missing, with_every_digit
 from emjax._data.nesting import Nesting
 from emjax._data.read import count_units
 from emjax._data.trees import as_arrays, columns, is_frame
 from emjax._errors import InputError, ModelError
-from emjax._jax.control import is_traced, take
-from emjax._jax.degree import is_quadratic
 from emjax._model import Density, Model
 from emjax._settings import Settings
+from emjax._symbolic.degree import is_quadratic
 from emjax.posteriors._base import check_function, read_shape
-from emjax.posteriors._gaussian import Gaussian
-from emjax.posteriors._multilevel import Effects, Multilevel
-from emjax.posteriors._sequential import PathDensity
+from emjax.posteriors._normal.gaussian import Gaussian
+from emjax.posteriors._normal.multilevel import Effects, Multilevel
+from emjax.posteriors._sequences.sequential import PathDensity
 
 _OWN = ("log_joint", "posterior", "log_marginal", "statistics", "m_step", "count")
 #: What a cell of a numeric column may hold, where NumPy sees only objects.
@@ -210,7 +210,7 @@ def _drawn(effects: Effects, draw: Any, key: Array, params: Any, count: int) -> 
         raise ModelError(
             f"The effects of {effects.name!r} are not seen to be normal. To simulate, give draw_effects."
         )
-    return Gaussian(effects.shape)._draws(density, params, None, key, count)
+    return Gaussian(effects.shape).drawn(density, params, None, key, count)
 
 
 def _count_rows(obs: Any) -> Any:

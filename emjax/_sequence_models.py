@@ -8,9 +8,9 @@ from emjax._errors import InputError, ModelError
 from emjax._model import Model
 from emjax._steps import skips_steps
 from emjax.posteriors._base import check_function
-from emjax.posteriors._kalman import Kalman
-from emjax.posteriors._markov import Markov
-from emjax.posteriors._sequential import PathDensity, Sequential, count_seen
+from emjax.posteriors._sequences.kalman import Kalman
+from emjax.posteriors._sequences.markov import Markov
+from emjax.posteriors._sequences.sequential import PathDensity, Sequential, count_seen
 
 StepFunction = Callable[[Any, Any], Any]
 
@@ -70,9 +70,9 @@ def state_space_model(
 
 def _model(posterior: Sequential, options: dict[str, Any]) -> Model:
     for fn in (posterior.initial, posterior.transition, posterior.emission):
-        check_function(posterior._name(), fn, "fn(params, row) for each of its three arguments")
+        check_function(posterior.display_name(), fn, "fn(params, row) for each of its three arguments")
     if unknown := sorted(set(options) & {"log_joint", "posterior"}):
-        raise ModelError(f"{posterior._name()} builds the {unknown[0]} itself.")
+        raise ModelError(f"{posterior.display_name()} builds the {unknown[0]} itself.")
     return Model(
         PathDensity(posterior), posterior, **{"count": count_seen, "adapt": _for_even_steps, **options}
     )

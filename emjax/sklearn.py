@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import rq
 
 import emjax as em
-from emjax._jax.process import BLAS_LOCK
+from emjax._arrays.process import BLAS_LOCK
 from emjax._warnings import collected, warn
 
 try:

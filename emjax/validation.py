@@ -7,14 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.platform import is_on_accelerator
 from emjax._data.sparse import is_sparse
 from emjax._data.trees import Columns, as_arrays, columns, index_text, is_frame
 from emjax._errors import InputError
-from emjax._jax.control import is_plain, is_traced
-from emjax._jax.platform import is_on_accelerator
 from emjax._limits import check_numbers, check_padding
 from emjax._settings import whole_number
 from emjax._steps import steps_of
+from emjax._symbolic.jaxprs import is_plain
 
 __all__ = ["as_array", "as_columns", "holds_nowhere", "padded", "require", "steps_of", "whole_number"]
 

@@ -12,7 +12,7 @@ from jax.scipy import stats
 from jax.scipy.special import digamma, gammaln
 
 import emjax as em
-from emjax._jax import tiers
+from emjax._runtime import tiers
 from emjax.constraints import Positive, PositiveDefinite, Simplex
 from emjax.posteriors import Discrete, Expectation, Gaussian, Quadrature, Sampler
 

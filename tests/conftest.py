@@ -1,11 +1,12 @@
 """Tests run in float64 unless they ask for `float32`."""
 
 import gc
+import os
 
 import jax
 import pytest
 
-from emjax._jax import cache
+from emjax._runtime import cache
 
 jax.config.update("jax_enable_x64", True)
 
@@ -38,6 +39,15 @@ jax.monitoring.register_event_duration_secs_listener(
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the tests marked thorough too")
+    parser.addoption("--optimised", action="store_true", help="compile every program as a user's would be")
+
+
+def pytest_configure(config):
+    """Most of the suite's time would go on optimising programs that run once. `--optimised` compiles as users do."""
+    if not config.getoption("--optimised") and "XLA_FLAGS" not in os.environ:
+        os.environ["XLA_FLAGS"] = (
+            "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes --xla_cpu_use_fusion_emitters=false"
+        )
 
 
 def pytest_collection_modifyitems(config, items):

@@ -9,20 +9,38 @@ import inspect
 from pathlib import Path
 
 import emjax as em
+from emjax._reports.result import Result
+from emjax.constraints._base import Constraint
+from emjax.posteriors._base import Posterior
 
 PINNED = Path(__file__).with_name("api.txt")
 MODULES = ["", ".constraints", ".datasets", ".methods", ".models", ".plot", ".posteriors", ".validation"]
 #: What public functions return, though the classes themselves have no public name.
 RESULTS = {
-    "bootstrap()": em._api.bootstrap.Bootstrap,
-    "check()": em._api.check.Report,
+    "bootstrap()": em._analysis.bootstrap.Bootstrap,
+    "check()": em._analysis.check.Report,
     "coordinates()": em.constraints._coordinates.Coordinates,
     "Fit.history": em._reports.result.History,
     "Fit.restarts": em._reports.result.Restarts,
     "Fit.summary()": em._reports.display.Summary,
     "methods.Objective.e_step()": em._objective.interface.Surrogate,
-    "profile()": em._api.profile.Profile,
+    "profile()": em._analysis.profile.Profile,
 }
+
+#: These classes also have an interface for the rest of emjax, which is no promise. Besides their fields, these are.
+DOCUMENTED = {
+    em.Model: {"replace"},
+    em.methods.Method: {"init", "step"},
+    Posterior: {"support"},
+    Constraint: set(),
+    RESULTS["coordinates()"]: {"size", "names", "to_free", "from_free"},
+}
+
+
+def is_documented(cls, name):
+    return name not in vars(Result) and all(
+        name in names for base, names in DOCUMENTED.items() if issubclass(cls, base)
+    )
 
 
 def signature(fn):
@@ -42,7 +60,9 @@ def members(name, cls):
         for key, value in vars(base).items()
     }
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    public = sorted(key for key in {*own, *fields} if not key.startswith("_"))
+    public = sorted(
+        key for key in {*own, *fields} if key[0] != "_" and (key in fields or is_documented(cls, key))
+    )
     return [
         f"{name}.{key}{signature(own[key]) if inspect.isfunction(own.get(key)) else ''}" for key in public
     ]

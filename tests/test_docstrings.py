@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+from test_api import is_documented
 
 import emjax as em
 import emjax.sklearn
@@ -17,6 +18,8 @@ def public(owner, prefix):
     """Each public name, with the methods and properties that emjax's classes define."""
     for name in getattr(owner, "__all__", None) or [name for name in vars(owner) if name[0] != "_"]:
         item = vars(owner)[name]
+        if inspect.isclass(owner) and not is_documented(owner, name):
+            continue
         if inspect.ismodule(owner) or inspect.isfunction(item) or isinstance(item, property):
             yield f"{prefix}.{name}", item
             if inspect.ismodule(item) or inspect.isclass(item):

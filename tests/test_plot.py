@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import emjax as em
-from emjax._api.profile import Profile
+from emjax._analysis.profile import Profile
 
 DEATHS = cases.deaths
 NORMALS = em.models.GaussianMixture(2)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emjax._api.inputs import adapted, check_model
+from emjax._arrays.platform import is_on_accelerator
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
@@ -19,12 +20,11 @@ from emjax._data.reader import Reader
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored, stored
 from emjax._errors import InputError
-from emjax._evaluators.units import Units
-from emjax._jax.compiled import compiled
-from emjax._jax.control import is_plain
-from emjax._jax.platform import is_on_accelerator
-from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
+from emjax._passes.units import Units
+from emjax._runtime.compiled import compiled
+from emjax._runtime.settings import with_usual_settings
+from emjax._symbolic.jaxprs import is_plain
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -60,7 +60,7 @@ def opened(model: Model, data: Any, weights: Any, shard: str | None, order: Colu
     if isinstance(data, Spread | Stored):
         yield Table(data, weights, None)
     elif (chunks := _chunks(model, data, shard)) is not None:
-        model.posterior._need_units("Reading the data in chunks")
+        model.posterior.need_units("Reading the data in chunks")
         each = functools.partial(order.each, prepare=model.prepare, weights=weights)
         weights = None if weights is None else np.asarray(read_weights(weights))
         hidden = None if weights is None or model.prepare is None else weights == 0
@@ -96,7 +96,7 @@ def in_memory(table: Table) -> tuple[Any, Any]:
 def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable[Any]] | None:
     if (
         is_mapped(data)
-        and model.posterior._independent
+        and model.posterior.independent
         and is_plain()
         and shard is None
         and by_row(data, model.prepare)
@@ -131,7 +131,7 @@ def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table 
             )
         return None
     if shard is not None or Place.of(data):
-        model.posterior._need_units("Sharding the data")
+        model.posterior.need_units("Sharding the data")
     if place := Place.of(data):
         return read_in_place(data, weights, model.prepare, place)
     if shard is None or (everywhere := Place.everywhere((data, weights))).devices == 1:

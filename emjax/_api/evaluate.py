@@ -15,22 +15,22 @@ from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import is_ruined, raise_if_ruined
 from emjax._api.refinement import accurate
 from emjax._api.standardized import Standardized
+from emjax._arrays.precision import epsilon
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
+from emjax._convergence.point import Point
 from emjax._data.read import read_params
 from emjax._errors import ModelError
-from emjax._evaluators.problem import Problem
 from emjax._fitting.route import routed
 from emjax._inference import covariance, infinite
 from emjax._inference.covariance import Inference
-from emjax._jax.compiled import compiled
-from emjax._jax.control import is_plain
-from emjax._jax.precision import epsilon
-from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.objective import KINDS, LogPosterior, check_kind
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
+from emjax._runtime.user_functions import wrapped_anew
+from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates, start_margin
 from emjax.methods import EMGradient, Method
 from emjax.methods._base import as_method, first_state
@@ -118,7 +118,7 @@ def step(
 ) -> Any:
     """The parameters after one update: the map M(θ). It is differentiable, so a fit can be unrolled."""
     call = _call(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
-    return _run(_step, call, wrapped_anew(as_method(method)._prepared(model, call.problem, call.x)))
+    return _run(_step, call, wrapped_anew(as_method(method).prepared_for(model, call.problem, call.x)))
 
 
 @anywhere
@@ -178,8 +178,8 @@ def _call(
     space, margin = free_coordinates(model, params), margin or math.sqrt(epsilon())
     if dense is not None:
         check_dense(space.size, f"emjax.{dense}")
-    x = space._placed(params, margin, "params")
-    held = x if at is None else space._placed(space._read(at, "at"), margin, "at")
+    x = space.placed(params, margin, "params")
+    held = x if at is None else space.placed(space.read(at, "at"), margin, "at")
     # Only a plain call can see whether the fast path is accurate here, without compiling both.
     problem = pose(model, space, table, fast=fast and is_plain())
     inside = _params(space, held)
@@ -221,7 +221,7 @@ def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
 @compiled
 def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
     objective = call._replace(problem=routed(call.problem, method)).objective(differentiable)
-    objective = dataclasses.replace(objective, polytope=method._polytope())
+    objective = dataclasses.replace(objective, polytope=method.linear_constraints())
     x, _ = method.step(objective, call.x, first_state(objective, method, call.x))
     return objective.coordinates.from_free(x)
 

@@ -27,12 +27,15 @@ from emjax._api.inputs import (
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
 from emjax._api.precision import raise_if_strained
-from emjax._api.refinement import without_laplace
 from emjax._api.standardized import Standardized
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
 from emjax._api.weight_scale import WeightScale
+from emjax._arrays.held import draws_starts
+from emjax._arrays.host import on_host, xp
+from emjax._arrays.precision import by_precision, float_type
 from emjax._checking.buckets import with_buckets
+from emjax._convergence.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
@@ -40,22 +43,12 @@ from emjax._data.lengths import usual_length
 from emjax._data.placing import Place
 from emjax._data.read import Table, count_units, read_params, read_weights
 from emjax._errors import InputError
-from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units
 from emjax._files.archive import read_path
 from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, all_starts, drawn_by
-from emjax._fitting.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._inference.covariance import KINDS
-from emjax._jax.control import is_plain
-from emjax._jax.held import draws_starts
-from emjax._jax.host import on_host, xp
-from emjax._jax.precision import by_precision, float_type
-from emjax._jax.settings import with_usual_settings
-from emjax._jax.user_functions import is_own, wrapped_anew
 from emjax._limits import (
     DENSE_LIMIT,
     LOOSE_TOL,
@@ -66,8 +59,14 @@ from emjax._limits import (
 )
 from emjax._model import Model
 from emjax._objective.objective import check_kind
+from emjax._passes.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
+from emjax._passes.problem import Problem
+from emjax._passes.units import Units
 from emjax._reports.result import Fit, shown, with_columns
+from emjax._runtime.settings import with_usual_settings
+from emjax._runtime.user_functions import is_own, wrapped_anew
 from emjax._settings import whole_number
+from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import start_margin
 from emjax.methods import Auto, Online
 from emjax.methods._base import as_method
@@ -154,7 +153,7 @@ def fit(
     if inference is not None:
         check_kind(inference, ("auto", *KINDS), "inference")
     if inference in ("sandwich", "empirical"):
-        model.posterior._need_units(f'inference="{inference}"', 'Use "observed", or a parametric bootstrap.')
+        model.posterior.need_units(f'inference="{inference}"', 'Use "observed", or a parametric bootstrap.')
     if shard is not None:
         check_kind(shard, ("units", "restarts"), "shard")
     path = None if checkpoint is None else read_path(checkpoint, "checkpoint")
@@ -178,7 +177,7 @@ def fit(
         chunks = order.each(data, model.prepare, weights)
         scale = WeightScale.of(weights := None if weights is None else np.asarray(read_weights(weights)))
         result = fit_stream(scale.model(model), chunks, scale.weights(weights), method, head, key, **options)
-        result = scale.undone(result, free_coordinates(model, result._estimates))
+        result = scale.undone(result, free_coordinates(model, result.estimates))
         return with_columns(shown(result), order.names)
 
     design = data
@@ -203,9 +202,9 @@ def fit(
         kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
         check_sizes(model, coordinates.size, restarts, kind)
         if drawn is not None:
-            coordinates._read(_first(drawn), "The result of the model's init")
+            coordinates.read(_first(drawn), "The result of the model's init")
             drawn = drawn if standard.back is None else jax.vmap(standard.there)(drawn)
-        x = coordinates._placed(standard.there(first), start_margin(), "init")
+        x = coordinates.placed(standard.there(first), start_margin(), "init")
 
         problem = pose(
             model, coordinates, scale.table(table), fast=bool(fast_path), chunk_size=chunk_size, pad=pad
@@ -214,12 +213,13 @@ def fit(
             problem = with_buckets(problem, x)
             if problem.units.compact is None:
                 problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
-        problem = without_laplace(problem)
         if not problem.sampled:
             check_one_unit(problem.numbers_a_unit)
         if is_plain():
             raise_if_strained(problem)
-        plan = _plan(problem, wrapped_anew(method._prepared(model, problem, x)), tol, max_iter, kind, history)
+        plan = _plan(
+            problem, wrapped_anew(method.prepared_for(model, problem, x)), tol, max_iter, kind, history
+        )
         plan = dataclasses.replace(plan, one_start=restarts == 1)
         check_history(plan.history, restarts, coordinates.size)
         if problem.chained and is_plain() and in_many_processes(table):
@@ -308,5 +308,5 @@ def _plan(problem: Problem, method: Any, tol: Any, max_iter: Any, kind: str | No
         raise InputError("With history=True, max_iter sets a shape, so it must be a Python integer.")
     inferring = kind == "observed" and problem.dense
     flagging = not problem.sampled and (problem.dense or kind is not None)
-    method = method._for_fixed_iterations() if fixed else method
+    method = method.for_fixed_iterations() if fixed else method
     return Plan(method, tol, max_iter, fixed, inferring, max_iter + 1 if history else 0, flagging)

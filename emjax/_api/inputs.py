@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._arrays.held import draws_starts
+from emjax._arrays.precision import float_type
 from emjax._checking.padding import with_mask_applied
 from emjax._data.chunks import is_source
 from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.compact import may_shrink, merged
-from emjax._evaluators.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units
-from emjax._jax.compiled import compiled
-from emjax._jax.control import is_plain
-from emjax._jax.held import draws_starts
-from emjax._jax.precision import float_type
-from emjax._jax.user_functions import wrapped_anew
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
+from emjax._passes.compact import may_shrink, merged
+from emjax._passes.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
+from emjax._passes.problem import Problem
+from emjax._passes.units import Units
+from emjax._runtime.compiled import compiled
+from emjax._runtime.user_functions import wrapped_anew
+from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._tabled import with_distinct_moves
+from emjax.posteriors._sequences.tabled import with_distinct_moves
 
 
 def check_model(model: Any) -> None:
@@ -60,7 +60,7 @@ def read_table(model: Model, data: Any, weights: Any, *, shrinking: bool = False
     if is_source(data):
         raise InputError("This function needs the data in memory, not a source of chunks. Join the chunks.")
     if weights is not None:
-        model.posterior._need_units("weights", "Multiply a row's log density in log_row instead.")
+        model.posterior.need_units("weights", "Multiply a row's log density in log_row instead.")
     table = read_data(data, weights, model.prepare)
     if not is_plain() or (shrinking and lies_on_host(table.data) and may_shrink(table.data)):
         return table
@@ -121,12 +121,12 @@ def pose(
             "standardize",
         )
     )
-    params = coordinates._tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates._shapes)
-    posterior = model.posterior._sized(params)._suited(table.data)
+    params = coordinates.tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates.shapes)
+    posterior = model.posterior.sized(params).suited(table.data)
     reshaping = pad and is_plain() and lies_on_host(table.data)
     if reshaping:
         posterior = with_distinct_moves(posterior, params, table.data, table.weights)
-    model, coordinates = wrapped_anew((model._with_posterior(posterior, **edge), coordinates))
+    model, coordinates = wrapped_anew((model.with_posterior(posterior, **edge), coordinates))
     units = Units(table.data, table.weights, None)
     if reshaping and (compact := merged(table.data, table.weights)):
         units = units._replace(compact=compact)
@@ -137,7 +137,10 @@ def pose(
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
     units = units._replace(stand_in=stand_in)
     problem = Problem(model, coordinates, units, n_obs, chunk_size=chunk_size, as_written=not fast)
-    return with_mask_applied(problem.with_scaling(scaling))
+    problem = with_mask_applied(problem.with_scaling(scaling))
+    # One factor's effects need no approximation, unless the user has asked for Laplace's.
+    better = problem.by_laplace and posterior.by_default() and OneFactor.of(model.posterior, table.data)
+    return problem.with_posterior(better) if better else problem
 
 
 def _placement(data: Any) -> Any:
@@ -165,7 +168,7 @@ def check_sizes(model: Model, size: int, restarts: int, kind: str | None) -> Non
     if kind is not None:
         check_dense(size, f'inference="{kind}"', "Pass inference=None.")
     if sampled:
-        check_dense(size, f"A fit with {model.posterior._name()}", "Use an exact posterior.")
+        check_dense(size, f"A fit with {model.posterior.display_name()}", "Use an exact posterior.")
     check_restarts(restarts, NUMBERS_AN_ENTRY * size * (size if sampled or size <= DENSE_LIMIT else 1))
 
 
@@ -178,8 +181,8 @@ def free_coordinates(model: Model, params: Any) -> Coordinates:
         )
     if (name := getattr(model.posterior, "restricted", None)) is not None:
         restricted = (jax.tree_util.DictKey(name),)
-        for path, (constraint, shape) in zip(coordinates._paths(), coordinates._leaves(), strict=True):
-            if path == restricted and len(constraint._entries(shape)) < np.prod(shape):
+        for path, (constraint, shape) in zip(coordinates.paths(), coordinates.leaves(), strict=True):
+            if path == restricted and len(constraint.entries(shape)) < np.prod(shape):
                 raise ModelError(
                     f"REML integrates all of {name!r} out, so its entries cannot be fixed or "
                     "tied. Take the known part out of it, as by subtracting it from y; or fit without REML."

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._api.refinement import with_posterior
 from emjax._errors import ModelError
-from emjax._evaluators.chains import UNMIXED, sum_over_chains
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.jaxprs import without_gradient
+from emjax._passes.chains import UNMIXED, sum_over_chains
+from emjax._passes.parts import Sample
+from emjax._passes.problem import Problem
 from emjax._reports.notes import unmixed
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.jaxprs import without_gradient
 
 #: A shorter trial could not tell slow chains from quick ones. Chains that have hardly mixed in the second number of
 #: moves would not do so in the third, which is the most.
@@ -48,7 +47,7 @@ def with_mixed_chains(problem: Problem, params: Any, key: Array) -> Problem:
         moves = min(int(moves * worst / _AIM), _MOVES_TO_MIX if worst > UNMIXED else _MOST_MOVES)
     if moves == first:
         return problem
-    return with_posterior(problem, problem.model.posterior._with_draws(moves * problem.block_size))
+    return problem.with_posterior(problem.model.posterior.with_draws(moves * problem.block_size))
 
 
 def _moves(problem: Problem, key: Array) -> int:

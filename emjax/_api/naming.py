@@ -9,11 +9,11 @@ import jax
 
 from emjax._data.design import Design
 from emjax._data.trees import leaf_name
-from emjax._evaluators.problem import Problem
 from emjax._inference.names import labelled_axes
-from emjax._jax.graph import Node
 from emjax._model import Model
+from emjax._passes.problem import Problem
 from emjax._reports.result import Fit
+from emjax._symbolic.graph import Node
 
 
 def with_names(fit: Fit, model: Model, problem: Problem, data: Any) -> Fit:
@@ -30,7 +30,7 @@ def with_names(fit: Fit, model: Model, problem: Problem, data: Any) -> Fit:
     text = json.dumps(labelled_axes(params, _from_the_log_joint(problem, data) | own))
     inference = fit.inference and dataclasses.replace(fit.inference, _names=text)
     return dataclasses.replace(
-        fit, inference=inference, _details=dataclasses.replace(fit._details, names=text)
+        fit, inference=inference, _details=dataclasses.replace(fit.details, names=text)
     )
 
 

@@ -10,18 +10,19 @@ from jax import Array
 from emjax._api.evaluate import check_louis
 from emjax._api.precision import swamping_origin, with_its_rounding
 from emjax._api.quadrature_error import Verdict, judge
+from emjax._arrays.host import host, on_host
+from emjax._arrays.precision import by_precision
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
-from emjax._evaluators.problem import Problem
+from emjax._convergence.status import Status
 from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.driver import Supervision, begin_compiling_passes, run_plain
 from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
 from emjax._fitting.route import routed_for
-from emjax._fitting.status import Status
-from emjax._jax.host import host, on_host
 from emjax._limits import FEW_PARAMETERS
+from emjax._passes.problem import Problem
 from emjax._reports.assemble import assemble
 from emjax._reports.notes import troubles
 from emjax._reports.progress import reporting
@@ -68,8 +69,10 @@ def fit_plain(
                 refusals.raise_if_impossible(
                     problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
                 )
-            return (not spared and _audited_answer(problem, ended, key)) or first._replace(
-                mismatch=np.zeros(())
+            # Only the fast path, and float32, can be right at the start and wrong at the answer.
+            changes = problem.fast or by_precision(False, not spared)
+            return (changes and _audited_answer(problem, ended, key)) or first._replace(
+                mismatch=Audit.clean().mismatch
             )
 
         with reporting(progress) as report:
@@ -88,7 +91,7 @@ def fit_plain(
         if fit.inference is not None:
             check_louis(problem, kind, fit.inference.free_information)
         notes = troubles(fit)
-        if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit._details.unmixed:
+        if plan.fixed and ended.status.max() == Status.MAX_ITER and not fit.details.unmixed:
             # It did as it was asked.
             notes = notes[int(fit.status == Status.MAX_ITER and not ended.out_of_time.any()) :]
         if fault := swamping_origin(problem, fit):

@@ -6,15 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import unless_host_can_skip
+from emjax._arrays.host import on_host, xp
+from emjax._arrays.precision import by_precision
 from emjax._checking.audit import Audit
 from emjax._checking.capacity import far_from_zero, strain
 from emjax._data.trees import flat, path_name
 from emjax._errors import InputError
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import is_plain, unless_host_can_skip
-from emjax._jax.host import on_host, xp
-from emjax._jax.precision import by_precision
+from emjax._passes.problem import Problem
 from emjax._reports.result import Fit, stalled_if
+from emjax._symbolic.jaxprs import is_plain
 
 #: A bound on a log-likelihood's rounding error above this could show in a comparison of models.
 _NOTABLE = 0.2
@@ -72,9 +73,9 @@ def swamping_origin(problem: Problem, fit: Fit) -> str | None:
 
 def _swamped(problem: Problem, fit: Fit) -> Any:
     """The leaves of the data that are far from zero, if a direction seems flat. The fit may be far from its end."""
-    if fit._flags[0] is None:
+    if fit.flags[0] is None:
         return np.False_
-    loose = fit.converged & xp.any(flat(fit._flags[0]))
+    loose = fit.converged & xp.any(flat(fit.flags[0]))
     return unless_host_can_skip(loose, lambda: loose & far_from_zero(problem), np.False_)
 
 

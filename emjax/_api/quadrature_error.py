@@ -12,7 +12,6 @@ from emjax._api.refinement import (
     NOTABLE_CHANGE,
     SMOOTHER,
     TOLERATED,
-    by_laplace,
     finer_rules,
     is_gross,
     laplace_error,
@@ -21,16 +20,15 @@ from emjax._api.refinement import (
     settle,
     too_many_modes,
     with_every_mode,
-    with_posterior,
 )
-from emjax._evaluators.problem import Problem
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
+from emjax._convergence.status import Status
 from emjax._fitting.implicit import with_sharpness
-from emjax._fitting.status import Status
-from emjax._jax.compiled import compiled
-from emjax._jax.host import xp
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax._reports.result import Fit, stalled_if
+from emjax._runtime.compiled import compiled
 
 #: A finer rule that moves the estimates by more standard errors than this changes digits that people report.
 _NOTABLE_SHIFT = 0.01
@@ -53,7 +51,7 @@ class Verdict(NamedTuple):
         if self.fault is None or not fit.converged:
             return fit, [text for text in (self.fault, self.note) if text]
         unknown: Any = np.array(np.nan)
-        fit = dataclasses.replace(fit, _details=dataclasses.replace(fit._details, distance=unknown))
+        fit = dataclasses.replace(fit, _details=dataclasses.replace(fit.details, distance=unknown))
         return stalled_if(np.True_, fit), [f"The fit did not converge (STALLED). {self.fault}"]
 
 
@@ -70,7 +68,7 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
     posterior = problem.model.posterior
     covered = (
         with_every_mode(problem, problem.coordinates.from_free(point.x))
-        if posterior._may_miss_modes
+        if posterior.may_miss_modes
         else problem
     )
     if covered is None:
@@ -79,13 +77,13 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
         return Verdict(
             covered, "The posterior of z has modes that the fit has missed. Start again from this result."
         )
-    if posterior._exact and not by_laplace(problem):
+    if posterior.exact and not problem.by_laplace:
         return Verdict()
     if point.second_order and not np.any(point.proximity.sharpness):
         point = _with_sharpness(problem, point)
-    if by_laplace(problem):
+    if problem.by_laplace:
         return _of_laplace(problem, point) if fit.converged else Verdict()
-    return (_of_own_rule if posterior._by_default() else _of_chosen_rule)(problem, point)
+    return (_of_own_rule if posterior.by_default() else _of_chosen_rule)(problem, point)
 
 
 def with_its_approximation(problem: Problem, point: Point, fit: Fit) -> Fit:
@@ -93,22 +91,22 @@ def with_its_approximation(problem: Problem, point: Point, fit: Fit) -> Fit:
     posterior, poor = problem.model.posterior, xp.array(False)
     if point.local is None:
         return fit
-    if posterior._may_miss_modes:
+    if posterior.may_miss_modes:
         poor = misses_a_mode(problem, problem.coordinates.from_free(point.x))
-    if by_laplace(problem):
+    if problem.by_laplace:
         poor = poor | _by_laplace(problem, point)[0]
-    elif not posterior._exact:
+    elif not posterior.exact:
         own, other = _Height(point.log_likelihood, point.score), _height(_compared(problem), point.x)
         limited = _gap(problem, point, own, other) > TOLERATED
-        poor = poor | (limited if posterior._by_default() else _moved(point, own, other)[0] > _POOR_SHIFT / 2)
+        poor = poor | (limited if posterior.by_default() else _moved(point, own, other)[0] > _POOR_SHIFT / 2)
     return stalled_if(fit.converged & poor, fit)
 
 
 def _compared(problem: Problem) -> Problem:
     """With the next finer rule, if there is one."""
-    other = problem.model.posterior._finer() or problem.model.posterior._coarser()
+    other = problem.model.posterior.finer() or problem.model.posterior.coarser()
     assert other is not None
-    return with_posterior(problem, other)
+    return problem.with_posterior(other)
 
 
 def _gap(problem: Problem, point: Point, first: _Height, second: _Height) -> Array:
@@ -129,7 +127,7 @@ def _of_own_rule(problem: Problem, point: Point) -> Verdict:
     )
     if better is problem and error <= TOLERATED:
         return Verdict()
-    fault = f"{problem.model.posterior._resolution()} are too few, and more cannot be afforded. {SMOOTHER}"
+    fault = f"{problem.model.posterior.resolution()} are too few, and more cannot be afforded. {SMOOTHER}"
     return Verdict(None if better is problem else better, fault)
 
 
@@ -140,7 +138,7 @@ def _of_chosen_rule(problem: Problem, point: Point) -> Verdict:
     if shift <= _NOTABLE_SHIFT and abs(change) <= _REPORTED_CHANGE:
         return Verdict()
     text = (
-        f"{posterior._resolution()} are too few: with {other._resolution()}, the estimates move by about {shift:.2g} "
+        f"{posterior.resolution()} are too few: with {other.resolution()}, the estimates move by about {shift:.2g} "
         f"standard errors and the log-likelihood by {change:.2g}. Raise nodes, or leave them to emjax."
     )
     # The finer rule has an error too, most likely in the same direction.
@@ -172,7 +170,7 @@ def _by_laplace(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
     else:
         shifts = spectrum.root() @ (push @ spectrum.root()) / xp.linalg.norm(spectrum.root(), axis=1)
     sizes = xp.where(point.second_order, xp.nan_to_num(xp.abs(shifts)), 0)
-    gross = problem.model.posterior._by_default() and is_gross(problem, change)
+    gross = problem.model.posterior.by_default() and is_gross(problem, change)
     return (sizes.max() > _POOR_SHIFT) | gross, sizes, change
 
 

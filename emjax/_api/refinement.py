@@ -4,7 +4,6 @@ First every mode that has some mass is covered. Then the rule is compared with e
 is about to compute, until two agree. An error here is a multiple of what is allowed, so up to one is good.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -15,21 +14,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._api.inputs import pose
+from emjax._arrays.control import once_if, vmap
+from emjax._arrays.host import xp
 from emjax._data.read import Table
 from emjax._errors import ModelError
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.control import once_if, vmap
-from emjax._jax.host import xp
 from emjax._model import Model
-from emjax._reports.assemble import described
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._base import Posterior
-from emjax.posteriors._laplace import APPROXIMATE, Expanded
-from emjax.posteriors._one_factor import OneFactor
-from emjax.posteriors._peaks import ROOMS, count_peaks, has_valley
+from emjax.posteriors._normal.laplace import Expanded
 from emjax.posteriors._points import weighted_sum
+from emjax.posteriors._rules.peaks import ROOMS, count_peaks, has_valley
 
 T = TypeVar("T")
 
@@ -54,24 +50,6 @@ class Settled(NamedTuple, Generic[T]):
     error: float
 
 
-def with_posterior(problem: Problem, posterior: Posterior) -> Problem:
-    return dataclasses.replace(problem, model=problem.model._with_posterior(posterior))
-
-
-def by_laplace(problem: Problem) -> bool:
-    """Whether the likelihood is Laplace's approximation, and may not be exact."""
-    return APPROXIMATE in (described(problem) or "")
-
-
-def without_laplace(problem: Problem) -> Problem:
-    """With quadrature in its place, where that can be had and the user did not ask for Laplace's approximation."""
-    posterior = problem.model.posterior
-    if not (posterior._by_default() and by_laplace(problem)):
-        return problem
-    better = OneFactor.of(posterior, problem.units.data)
-    return problem if better is None else with_posterior(problem, better)
-
-
 def is_gross(problem: Problem, error: Any) -> Any:
     """Whether so large an error in the log-likelihood shows Laplace's approximation to be unfit for this model."""
     effects = sum(leaf.size for leaf in jax.tree.leaves(problem.model.posterior.latent(problem.shapes[1])))
@@ -81,13 +59,13 @@ def is_gross(problem: Problem, error: Any) -> Any:
 def laplace_error(problem: Problem, params: Any, chunk: Chunk) -> Array:
     """About what the log-likelihood of these units lacks."""
     model = problem.model
-    each = functools.partial(cast(Expanded, model.posterior)._correction, model._density, params)
+    each = functools.partial(cast(Expanded, model.posterior).correction, model.density, params)
     return weighted_sum(chunk.weight, vmap(each, chunk.obs))
 
 
 def poor_laplace(problem: Problem, evidence: str) -> str:
     posterior = problem.model.posterior
-    if posterior._independent:
+    if posterior.independent:
         remedy = "Raise nodes, or leave them to emjax."
     else:
         remedy = "Where the factors nest, make each level of the outermost one a unit, and use MCMC."
@@ -100,17 +78,15 @@ def poor_laplace(problem: Problem, evidence: str) -> str:
 def with_every_mode(problem: Problem, params: Any) -> Problem | None:
     """The very same problem if it misses no mode; None if there are too many to cover."""
     posterior = problem.model.posterior
-    if not posterior._may_miss_modes or not _most(
-        problem, params, search=has_valley, depth=posterior._crosses
-    ):
+    if not posterior.may_miss_modes or not _most(problem, params, search=has_valley, depth=posterior.crosses):
         return problem
     least = _least_mass(problem)
     for room in ROOMS:
         if (count := int(_most(problem, params, search=count_peaks, room=room, least=least))) < room:
-            covering = posterior._around(count) if count else posterior
+            covering = posterior.around_modes(count) if count else posterior
             if covering is None:
                 return None
-            return problem if covering == posterior else with_posterior(problem, covering)
+            return problem if covering == posterior else problem.with_posterior(covering)
     return None
 
 
@@ -126,21 +102,21 @@ def misses_a_mode(problem: Problem, params: Any) -> Array:
         )
 
     return once_if(
-        _most(problem, params, search=has_valley, depth=posterior._crosses) > 0, has_more, xp.array(False)
+        _most(problem, params, search=has_valley, depth=posterior.crosses) > 0, has_more, xp.array(False)
     )
 
 
 def _least_mass(problem: Problem) -> float:
-    own_rule = problem.model.posterior._by_default() and not problem.sampled
+    own_rule = problem.model.posterior.by_default() and not problem.sampled
     return _LEAST_MASS if own_rule else _LEAST_MASS_IF_CHOSEN
 
 
 def finer_rules(problem: Problem) -> Iterator[Problem]:
     """Ever finer, while they can be afforded."""
-    posterior, first = problem.model.posterior._finer(), True
-    while posterior is not None and (affordable(finer := with_posterior(problem, posterior)) or first):
+    posterior, first = problem.model.posterior.finer(), True
+    while posterior is not None and (affordable(finer := problem.with_posterior(posterior)) or first):
         yield finer
-        posterior, first = posterior._finer(), False
+        posterior, first = posterior.finer(), False
 
 
 def affordable(problem: Problem) -> bool:
@@ -161,25 +137,25 @@ def settle(
             break
         problem, found = other, again
     if error is None:
-        coarser = problem.model.posterior._coarser()
-        error = math.inf if coarser is None else float(gap(measure(with_posterior(problem, coarser)), found))
+        coarser = problem.model.posterior.coarser()
+        error = math.inf if coarser is None else float(gap(measure(problem.with_posterior(coarser)), found))
     return Settled(problem, found, error)
 
 
 def accurate(problem: Problem, params: Any) -> Problem:
     """Outside a fit: with a posterior whose likelihood is right here, unless the user chose its nodes."""
-    covered = with_every_mode(without_laplace(problem), params)
+    covered = with_every_mode(problem, params)
     if covered is None:
         raise ModelError(too_many_modes(problem))
     posterior = covered.model.posterior
     if (
-        posterior._by_default()
-        and by_laplace(covered)
+        posterior.by_default()
+        and covered.by_laplace
         and is_gross(covered, error := _lacking(covered, params))
     ):
         advice = poor_laplace(covered, f"differ by about {error:.2g}")
         raise ModelError(f"{advice} Or pass nodes=1, to accept the approximation.")
-    if posterior._exact or not posterior._by_default():
+    if posterior.exact or not posterior.by_default():
         return covered
     settled = settle(
         covered,
@@ -190,7 +166,7 @@ def accurate(problem: Problem, params: Any) -> Problem:
     )
     if not settled.error <= TOLERATED:
         raise ModelError(
-            f"At these parameters {settled.problem.model.posterior._resolution()} are too few, and more cannot be "
+            f"At these parameters {settled.problem.model.posterior.resolution()} are too few, and more cannot be "
             f"afforded. {SMOOTHER}"
         )
     return settled.problem
@@ -198,11 +174,11 @@ def accurate(problem: Problem, params: Any) -> Problem:
 
 def accurate_model(model: Model, table: Table, params: Any) -> Model:
     """For fits that cannot refine their own posterior, as under `vmap`: with one that is `accurate` near them."""
-    if model.posterior._independent and not model.posterior._may_miss_modes:
+    if model.posterior.independent and not model.posterior.may_miss_modes:
         return model  # it approximates nothing
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
     better = accurate(problem, params)
-    return model if better is problem else model._with_posterior(better.model.posterior)
+    return model if better is problem else model.with_posterior(better.model.posterior)
 
 
 SMOOTHER = (
@@ -213,8 +189,9 @@ SMOOTHER = (
 
 def too_many_modes(problem: Problem) -> str:
     return (
-        f"The posterior of z has more modes than {problem.model.posterior._name()} can cover. Name the mode with a "
-        "Discrete entry of a dict of posteriors, write z so that each mode has no mirror image, or use a Sampler."
+        f"The posterior of z has more modes than {problem.model.posterior.display_name()} can cover. Name the "
+        "mode with a Discrete entry of a dict of posteriors, write z so that each mode has no mirror image, or use a "
+        "Sampler."
     )
 
 
@@ -225,7 +202,7 @@ def _most(problem: Problem, params: Any, *, search: Callable[..., Array], **opti
 
     def part(chunk: Chunk) -> Array:
         return vmap(
-            lambda obs: model.posterior._searched(configured, model._density, params, obs), chunk.obs
+            lambda obs: model.posterior.searched(configured, model.density, params, obs), chunk.obs
         ).max()
 
     return problem.units.stack(part, problem.generic_chunk(4), None).max()
@@ -239,7 +216,7 @@ def _lacking(problem: Problem, params: Any) -> Array:
 @compiled
 def _likelihoods(problem: Problem, params: Any) -> Array:
     def part(chunk: Chunk) -> Any:
-        return vmap(lambda obs: problem.model._points(params, obs, None).log_evidence, chunk.obs)
+        return vmap(lambda obs: problem.model.points(params, obs, None).log_evidence, chunk.obs)
 
     return problem.units.map(part, problem.generic_chunk())
 

@@ -12,15 +12,16 @@ from typing import Any
 import jax
 from jax import Array
 
+from emjax._arrays.control import is_traced
 from emjax._data.read import Table
 from emjax._data.stored import Stored
 from emjax._inference.covariance import Inference
 from emjax._inference.rescaled import mapped_linearly
-from emjax._jax.control import is_plain, is_traced
-from emjax._jax.tiers import is_spread
 from emjax._model import Model
 from emjax._reports.result import Fit
+from emjax._runtime.tiers import is_spread
 from emjax._settings import Settings
+from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
 
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._data.read import read_params, source_in
 from emjax._errors import InputError
 from emjax._files import archive, schema, structure
 from emjax._inference.covariance import Inference
 from emjax._inference.intervals import Limits
-from emjax._jax.control import is_traced
-from emjax._jax.settings import with_usual_settings
 from emjax._reports.result import Details, Fit, History, Restarts, shown, with_columns
+from emjax._runtime.settings import with_usual_settings
 
 #: Among the columns, it says that the estimates have been changed since, or have been through a transform.
 _UNCONFIRMED = "unconfirmed"
@@ -50,7 +50,7 @@ def save(path: Any, fit: Fit) -> None:
             return [encoded(item, kind.name, f"{name}.{i}") for i, item in enumerate(value)]
         fields = {
             key: encoded(
-                value._estimates if (kind, key) == ("Fit", "params") else getattr(value, key),
+                value.estimates if (kind, key) == ("Fit", "params") else getattr(value, key),
                 own,
                 f"{name}.{key}",
             )
@@ -58,7 +58,7 @@ def save(path: Any, fit: Fit) -> None:
         }
         return {"class": kind, "fields": fields}
 
-    description, source = structure.describe(fit._estimates), source_in(fit)
+    description, source = structure.describe(fit.estimates), source_in(fit)
     doubt = {} if not source.names or source.describes(fit.params) else {_UNCONFIRMED: ()}
     manifest = {
         "params": description,

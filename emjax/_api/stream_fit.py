@@ -17,21 +17,22 @@ from jax import Array
 
 from emjax._api.inputs import free_coordinates, pose
 from emjax._api.refinement import accurate_model
+from emjax._arrays.control import all_finite
 from emjax._checking import refusals
+from emjax._convergence.status import Status
 from emjax._data.chunks import counting_from
 from emjax._data.read import Table
 from emjax._data.stream import Window, windows
 from emjax._errors import InputError
-from emjax._evaluators.problem import Problem
-from emjax._fitting.status import Status
 from emjax._inference import covariance
-from emjax._jax.compiled import compiled
-from emjax._jax.control import all_finite, is_plain
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
+from emjax._passes.problem import Problem
 from emjax._reports.notes import troubles
 from emjax._reports.result import Fit, Restarts
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.jaxprs import is_plain
 from emjax._warnings import collected, warn
 from emjax.constraints._coordinates import start_margin
 from emjax.methods._minibatches import Descent, Minibatches
@@ -77,7 +78,7 @@ def fit_stream(
         )
         fit = fit_in_memory(model, data, weights=None if weights is None else own, **checks)
     fit = Fit(**{own.name: vars(fit)[own.name] for own in dataclasses.fields(Fit)})
-    details = dataclasses.replace(fit._details, method=method._name())
+    details = dataclasses.replace(fit.details, method=method.display_name())
     fit = dataclasses.replace(fit, passes=jnp.ones_like(fit.passes), _details=details)
     if method.optimizer is not None:
         return _by_optimiser(model, itertools.chain(ahead, stream), method, fit, key, inference)
@@ -86,9 +87,9 @@ def fit_stream(
             warn(note if whole else f"On the first units of the stream: {note}")
         return fit
 
-    model = accurate_model(model, jax.device_put(Table(head.data, head.weights, None)), fit._estimates)
-    coordinates = free_coordinates(model, fit._estimates)
-    x = coordinates._placed(fit._estimates, start_margin(), "init")
+    model = accurate_model(model, jax.device_put(Table(head.data, head.weights, None)), fit.estimates)
+    coordinates = free_coordinates(model, fit.estimates)
+    x = coordinates.placed(fit.estimates, start_margin(), "init")
     pooled = coordinates.size <= DENSE_LIMIT
     if inference == "observed" and not pooled:
         raise InputError(f"One pass gives standard errors for up to {DENSE_LIMIT} free parameters.")
@@ -129,7 +130,7 @@ def _by_optimiser(
         free_coordinates(model, head.params),
         Minibatches(method, method.batch_size, method.optimizer),
     )
-    descent, count, seen = steps.begin(coordinates._placed(head.params, start_margin(), "init")), 0.0, 0.0
+    descent, count, seen = steps.begin(coordinates.placed(head.params, start_margin(), "init")), 0.0, 0.0
     for window in stream:
         table = Table(jax.device_put(window.data), jax.device_put(window.weights), None)
         problem = pose(model, coordinates, table, fast=False)
@@ -199,7 +200,7 @@ def _concluded(problem: Problem, tally: Tally, head: Fit, *, kind: str | None) -
     status = one * jnp.where(all_finite((x, pool)), Status.MAX_ITER, Status.NON_FINITE)
     params = coordinates.from_free(x)
     details = dataclasses.replace(
-        head._details,
+        head.details,
         dropped=jnp.zeros(1, bool),
         out_of_time=jnp.zeros(1, bool),
         heights=unknown[None],

@@ -7,23 +7,23 @@ from jax import Array
 
 from emjax._api.precision import with_its_rounding
 from emjax._api.quadrature_error import with_its_approximation
+from emjax._arrays.derivatives import change_in
 from emjax._checking.audit import Audit, audit
-from emjax._evaluators.problem import Problem
+from emjax._convergence.point import Point
 from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives, with_sharpness
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
 from emjax._fitting.route import routed_for
 from emjax._fitting.traced_driver import run_traced
-from emjax._jax.compiled import compiled
-from emjax._jax.derivatives import change_in
-from emjax._jax.guards import guarded
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.unknown_slope import with_unknown_slope
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax._reports.assemble import assemble
 from emjax._reports.result import Fit
+from emjax._runtime.compiled import compiled
+from emjax._runtime.guards import guarded
+from emjax._symbolic.jaxprs import without_gradient
+from emjax._symbolic.unknown_slope import with_unknown_slope
 
 
 @compiled

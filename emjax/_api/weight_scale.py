@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import is_traced, soonest
+from emjax._arrays.host import on_host, xp
+from emjax._arrays.precision import by_precision, float_type
 from emjax._data.read import Table
 from emjax._inference.rescaled import with_less_information
-from emjax._jax.control import is_traced, soonest
-from emjax._jax.host import on_host, xp
-from emjax._jax.precision import by_precision, float_type
 from emjax._model import Model
 from emjax._reports.result import Fit
 from emjax._settings import Settings
@@ -103,5 +103,5 @@ def _undone(coordinates: Coordinates, fit: Fit, factor: Array) -> Fit:
         restarts=shrunk(fit.restarts, "log_likelihood"),
         history=shrunk(fit.history, "log_likelihood"),
         inference=fit.inference and with_less_information(fit.inference, coordinates, factor),
-        _details=shrunk(fit._details, "heights"),
+        _details=shrunk(fit.details, "heights"),
     )

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.by_statistics import ByStatistics
-from emjax._evaluators.markov import MarkovByStatistics
-from emjax._evaluators.parts import Chunk
-from emjax._jax.precision import by_precision
-from emjax.posteriors._sequential import Steps, summed_by_block
+from emjax._arrays.precision import by_precision
+from emjax._passes.by_statistics import ByStatistics
+from emjax._passes.markov import MarkovByStatistics
+from emjax._passes.parts import Chunk
+from emjax.posteriors._sequences.sequential import Steps, summed_by_block
 
 #: One row's rounding may be this many times the mean that is allowed. A larger error is no rounding.
 _ONE_ROW = 30
@@ -52,8 +52,8 @@ def comparison(fast: ByStatistics, params: Any) -> tuple[Array, Callable[[Chunk]
 
     def plain(params: Any, row: Any) -> Array:
         if isinstance(fast, MarkovByStatistics):
-            return fast.posterior._term("emission", params, row)
-        return jax.vmap(lambda z: fast.model._joint(params, z, row))(fast.support())
+            return fast.posterior.term("emission", params, row)
+        return jax.vmap(lambda z: fast.model.joint(params, z, row))(fast.support())
 
     def on_rows(rows: Any, weight: Array) -> Errors:
         features = fast.features(rows)

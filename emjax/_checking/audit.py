@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import once_if
+from emjax._arrays.precision import by_precision, epsilon
 from emjax._checking import screen
 from emjax._checking.agreement import Errors, comparison, nudge
 from emjax._checking.cancellation import cancelled
-from emjax._evaluators.evaluator import by_statistics
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import once_if
-from emjax._jax.indices import Report, index_matters
-from emjax._jax.precision import by_precision, epsilon
 from emjax._limits import check_one_unit
 from emjax._model import Model
+from emjax._passes.evaluator import by_statistics
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._symbolic.indices import Report, index_matters
 from emjax.posteriors._degree import exceeds_degree
 from emjax.posteriors._points import Points, weighted_sum
 
@@ -83,7 +83,7 @@ def audit(problem: Problem, params: Any, key: Array) -> Audit:
     mismatch = jnp.zeros(()) if errors is None else Errors(*(sums.sum(0) for sums in errors)).mismatch()
     terms, weight = sums.sum(0)
     return Audit(
-        rows, jnp.isfinite(model._prior(params)), mismatch, epsilon() / 2 * jnp.nan_to_num(terms / weight)
+        rows, jnp.isfinite(model.prior(params)), mismatch, epsilon() / 2 * jnp.nan_to_num(terms / weight)
     )
 
 
@@ -91,22 +91,22 @@ def inspect(
     model: Model, params: Any, obs: Any, key: Any, report: Report | None = None
 ) -> tuple[Faults, Points | None]:
     """One unit's faults; and its points, unless they only sum up a path or an expansion."""
-    index, impossible, points = model.posterior.faults(model._density, params, obs, key, report)
+    index, impossible, points = model.posterior.faults(model.density, params, obs, key, report)
     if points is None:
         return Faults(index, False, impossible), None
     if model.log_marginal is not None:
-        impossible |= ~jnp.isfinite(model._marginal(params, obs))
-        index |= index_matters(model._marginal, params, obs, report)
+        impossible |= ~jnp.isfinite(model.marginal(params, obs))
+        index |= index_matters(model.marginal, params, obs, report)
     return Faults(index, _wrong_form(model, params, obs, points), impossible), points
 
 
 def _wrong_form(model: Model, params: Any, obs: Any, points: Points) -> Array:
-    if model.posterior._degree is None:
+    if model.posterior.degree is None:
         return jnp.array(False)
 
     def values(z: Any) -> Array:
         # A term can vanish at these very parameters, as (a - 1) log z does at a = 1. Its slope does not.
-        value, slope = jax.jvp(lambda params: model._joint(params, z, obs), (params,), (nudge(params),))
+        value, slope = jax.jvp(lambda params: model.joint(params, z, obs), (params,), (nudge(params),))
         return jnp.stack([value, jnp.where(jnp.isfinite(slope), slope, value)])
 
-    return exceeds_degree(model.posterior, values, points.z, min(model.posterior._degree, 2), least_size=1)
+    return exceeds_degree(model.posterior, values, points.z, min(model.posterior.degree, 2), least_size=1)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.compact import in_buckets
-from emjax._evaluators.parts import Part
-from emjax._evaluators.pointwise import Pointwise
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units
-from emjax._jax.compiled import compiled
-from emjax._jax.control import take
-from emjax._jax.precision import by_precision
+from emjax._arrays.control import take
+from emjax._arrays.precision import by_precision
+from emjax._passes.compact import in_buckets
+from emjax._passes.parts import Part
+from emjax._passes.pointwise import Pointwise
+from emjax._passes.problem import Problem
+from emjax._passes.units import Units
+from emjax._runtime.compiled import compiled
 
 #: Of each bucket, the units that are tried both ways; and how far from the start, so that no term vanishes there.
 _TRIED, _AWAY = 4, 0.1
@@ -76,4 +76,4 @@ def _on(problem: Problem, data: object) -> Problem:
 @compiled
 def _sums(problem: Problem, x: Array) -> Array:
     sums = Pointwise(problem, None).sums(x + _AWAY * jnp.cos(jnp.arange(len(x))), False)
-    return jnp.append(sums.score, sums.log_likelihood if problem.model._has_likelihood else 0)
+    return jnp.append(sums.score, sums.log_likelihood if problem.model.has_likelihood else 0)

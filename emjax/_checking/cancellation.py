@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._evaluators.problem import Problem
-from emjax._jax.graph import Graph, Node, Values
+from emjax._passes.problem import Problem
+from emjax._symbolic.graph import Graph, Node, Values
 from emjax.posteriors._points import Points
-from emjax.posteriors._sequential import Steps, by_step
+from emjax.posteriors._sequences.sequential import Steps, by_step
 
 #: Terms up to this many times their sum, plus this much, are those of any ordinary density.
 _USUAL_RATIO, _USUAL_SIZE = 20, 100

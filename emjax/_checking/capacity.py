@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.control import along_rows
-from emjax._jax.graph import Node, Values
-from emjax._jax.precision import FLOAT32_EPSILON, by_precision
+from emjax._arrays.control import along_rows
+from emjax._arrays.precision import FLOAT32_EPSILON, by_precision
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.graph import Node, Values
 
 #: A column whose range holds fewer of float32's values is blurred: rounding adds over a part in 1,000 to its variance.
 _LEAST_STEPS = 50

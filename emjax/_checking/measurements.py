@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units
-from emjax._jax.compiled import compiled
-from emjax._jax.control import take
-from emjax._jax.host import Array
+from emjax._arrays.control import take
+from emjax._arrays.host import Array
 from emjax._objective.objective import LogPosterior
-from emjax.posteriors._markov import Markov
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._passes.units import Units
+from emjax._runtime.compiled import compiled
 from emjax.posteriors._points import weighted_sum
-from emjax.posteriors._sequential import Steps, by_step
+from emjax.posteriors._sequences.markov import Markov
+from emjax.posteriors._sequences.sequential import Steps, by_step
 
 
 def _objective(problem: Problem, key: Array) -> LogPosterior:
@@ -59,7 +59,7 @@ def slopes_of_marginal(problem: Problem, x: Array, steps: Array) -> tuple[Array,
     def slope(move: Array) -> Array:
         def part(chunk: Chunk) -> Array:
             def each(x: Array) -> Array:
-                return jax.vmap(problem.model._marginal, (None, 0))(
+                return jax.vmap(problem.model.marginal, (None, 0))(
                     problem.coordinates.from_free(x), chunk.obs
                 )
 
@@ -87,7 +87,7 @@ def chain_totals(problem: Problem, x: Array) -> tuple[Array, Array]:
     posterior, params = cast(Markov, problem.model.posterior), problem.coordinates.from_free(x)
 
     def worst(name: str, row: Any) -> Array:
-        return jnp.max(jnp.abs(jax.nn.logsumexp(posterior._term(name, params, row), axis=-1)))
+        return jnp.max(jnp.abs(jax.nn.logsumexp(posterior.term(name, params, row), axis=-1)))
 
     def one(obs: Any) -> tuple[Array, Array]:
         steps = Steps.of(obs)

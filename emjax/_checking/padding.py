@@ -14,17 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import is_traced, take
+from emjax._arrays.precision import epsilon
 from emjax._errors import ModelError
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.cache import by_structure
-from emjax._jax.compiled import compiled
-from emjax._jax.control import is_plain, is_traced, take
-from emjax._jax.graph import Graph
-from emjax._jax.precision import epsilon
-from emjax._jax.user_functions import is_own
 from emjax._model import Model
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._runtime.cache import by_structure
+from emjax._runtime.compiled import compiled
+from emjax._runtime.user_functions import is_own
 from emjax._settings import Settings
+from emjax._symbolic.graph import Graph
+from emjax._symbolic.jaxprs import is_plain
 from emjax.posteriors._points import weighted_sum
 
 #: The groups that are tried with other padding.
@@ -38,7 +39,7 @@ _REMEDY = (
 def with_mask_applied(problem: Problem) -> Problem:
     """Raises if padding would count as data. Where a transform hides the mask, a padded unit gives NaN instead."""
     units, model = problem.units, problem.model
-    if problem.sequential or not model.posterior._independent or not _masks(units.unit):
+    if problem.sequential or not model.posterior.independent or not _masks(units.unit):
         return problem
     known = not units.elsewhere and not is_traced(_masks(units.data))
     if is_own(model.log_joint) or (known and all(np.asarray(mask).all() for mask in _masks(units.data))):
@@ -94,13 +95,13 @@ def _unreading(model: Model, params: Any, z: Any, obs: Any) -> str | None:
         return all(depends_on(path, leaf) for path, leaf in jax.tree.leaves_with_path(obs) if _is_mask(path))
 
     def through_points(params: Any, _: Any, obs: Any) -> Array:
-        points = model._points(params, obs, jax.random.key(0))
-        return points.weight[0] * model._joint(params, take(points.z, 0), obs)
+        points = model.points(params, obs, jax.random.key(0))
+        return points.weight[0] * model.joint(params, take(points.z, 0), obs)
 
     # An E-step that the user wrote may hand log_joint sums in which the mask has been applied.
-    if not reads(model._joint) and (model.posterior._derives_likelihood or not reads(through_points)):
+    if not reads(model.joint) and (model.posterior.derives_likelihood or not reads(through_points)):
         return "log_joint"
-    if model.log_marginal is not None and not reads(lambda params, _, obs: model._marginal(params, obs)):
+    if model.log_marginal is not None and not reads(lambda params, _, obs: model.marginal(params, obs)):
         return "log_marginal"
     return None
 
@@ -153,7 +154,7 @@ def _densities(problem: Problem, groups: Any) -> Array:
     z = jax.tree.map(lambda leaf: jnp.full(leaf.shape, 0.5).astype(leaf.dtype), problem.shapes[1])
 
     def of_group(obs: Any) -> Array:
-        marginal = 0 if model.log_marginal is None else model._marginal(params, obs)
-        return model._joint(params, z, obs) + marginal
+        marginal = 0 if model.log_marginal is None else model.marginal(params, obs)
+        return model.joint(params, z, obs) + marginal
 
     return jax.vmap(of_group)(groups)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import take
 from emjax._checking.audit import Audit, audit, inspect
 from emjax._checking.screen import plainly_sound
 from emjax._data.trees import path_name
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.control import take
-from emjax._jax.indices import as_given
-from emjax._jax.jaxprs import without_gradient
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.indices import as_given
+from emjax._symbolic.jaxprs import without_gradient
 
 
 @compiled
@@ -41,7 +41,7 @@ def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) ->
         _raise_index(problem, params, row, key)
     if (row := int(found.rows.form)) < 0:
         return
-    if problem.model.posterior._degree == 1:
+    if problem.model.posterior.degree == 1:
         raise ModelError(
             f"log_joint is not linear in z (first seen at row {row}), so its expectation is not its value at E[z]. "
             'Let z hold each statistic that log_joint uses, such as {"u": u, "log_u": log(u)}, and return the '
@@ -59,7 +59,7 @@ def raise_if_impossible(problem: Problem, found: Audit, params: Any, where: str)
     if (row := int(found.rows.value)) < 0:
         return
     unit, place = _located(
-        problem, row, lambda posterior, obs: ~jnp.isfinite(posterior._increments(params, obs))
+        problem, row, lambda posterior, obs: ~jnp.isfinite(posterior.increments(params, obs))
     )
     numbers = problem.model.posterior.check_unit(unit, place, _shown(unit))
     odd = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(numbers) if not np.isfinite(leaf).all()]
@@ -89,14 +89,14 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
     def look(problem: Problem, params: Any, unit: Any) -> Any:
         posterior: Any = problem.model.posterior
         if posterior.sequential:  # one step, as a sequence of two
-            return posterior._misread(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), unit), report)
-        if not posterior._independent:
-            return posterior._misread(params, {"rows": take(unit, None)}, report)
+            return posterior.misread(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), unit), report)
+        if not posterior.independent:
+            return posterior.misread(params, {"rows": take(unit, None)}, report)
         return inspect(
             problem.model, params, unit, jax.random.fold_in(jax.random.fold_in(key, 0), row), report
         )
 
-    unit, place = _located(problem, row, lambda posterior, obs: posterior._misread(params, obs))
+    unit, place = _located(problem, row, lambda posterior, obs: posterior.misread(params, obs))
     jax.block_until_ready(compiled(look)(problem, params, unit))
     jax.effects_barrier()
     what = (
@@ -126,7 +126,7 @@ def _raise_index(problem: Problem, params: Any, row: int, key: Array) -> None:
 def _located(problem: Problem, row: int, faulty: Callable[[Any, Any], Array]) -> tuple[Any, str]:
     """The unit and its place; for a sequence, those of the first step that is `faulty`."""
     unit, posterior = problem.units.on_host(row), problem.model.posterior
-    if not posterior._independent:
+    if not posterior.independent:
         row = int(np.argmax(compiled(faulty)(posterior, unit)))
         return take(unit["rows"], row), f"row {row}"
     if not posterior.sequential:

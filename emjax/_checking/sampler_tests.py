@@ -17,14 +17,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from emjax._evaluators.chains import map_over_draws
-from emjax._evaluators.e_step import e_step
-from emjax._evaluators.parts import Chunk, Sample
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import MANY_RUNS, compiled
-from emjax._jax.control import take
-from emjax._jax.host import Array
+from emjax._arrays.control import take
+from emjax._arrays.host import Array
 from emjax._objective.objective import LogPosterior
+from emjax._passes.chains import map_over_draws
+from emjax._passes.e_step import e_step
+from emjax._passes.parts import Chunk, Sample
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import MANY_RUNS, compiled
 from emjax.posteriors._degree import bends
 
 REPLICATES = 16
@@ -65,7 +65,7 @@ def balance(problem: Problem, x: Array, key: Array) -> tuple[Array, Array]:
 
         def density(point: Array) -> Array:
             z = jax.tree.map(lambda leaf, own: leaf.astype(own.dtype), restore(point), like)
-            return model._joint(params, z, obs)
+            return model.joint(params, z, obs)
 
         pilot, draws = jnp.split(points, [max(2, len(points) // 4)])
         low, high, centre = pilot.min(0), pilot.max(0), pilot.mean(0)

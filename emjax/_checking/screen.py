@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.cache import by_structure
-from emjax._jax.graph import Node, Step, Values
-from emjax._jax.indices import has_look_ups, index_matters
-from emjax._jax.jaxprs import inner_jaxprs
-from emjax._jax.precision import by_precision, impossible
-from emjax._jax.primitives import UNKNOWN
-from emjax._statistics import patterns
+from emjax._arrays.precision import by_precision, impossible
+from emjax._density import patterns
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._runtime.cache import by_structure
+from emjax._symbolic.graph import Node, Step, Values
+from emjax._symbolic.indices import has_look_ups, index_matters
+from emjax._symbolic.jaxprs import inner_jaxprs
+from emjax._symbolic.primitives import UNKNOWN
 
 _SPOT_CHECKS = 4
 _LOOK_UPS = ("gather", "dynamic_slice")

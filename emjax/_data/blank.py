@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._jax.control import is_plain, take
-from emjax._jax.platform import is_on_accelerator
+from emjax._arrays.control import take
+from emjax._arrays.platform import is_on_accelerator
+from emjax._symbolic.jaxprs import is_plain
 
 
 def can_be_blank(data: Any) -> bool:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from emjax._arrays.platform import for_accelerator
 from emjax._data.read import count_units, read_data
 from emjax._data.sparse import is_sparse
 from emjax._data.trees import as_arrays, is_frame, path_name
 from emjax._errors import InputError
-from emjax._jax.platform import for_accelerator
 
 Prepare = Callable[[Any], Any] | None
 

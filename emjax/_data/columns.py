@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._data.design import Design
 from emjax._data.read import HoldsParams, source_in
 from emjax._data.recode import is_columns, names_in, recoded
@@ -18,7 +19,6 @@ from emjax._data.rows import groups_in_order, in_step
 from emjax._data.sources import Names, source_of
 from emjax._data.trees import Columns, is_frame
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 
 Prepare = Callable[[Any], Any] | None
 

@@ -8,7 +8,7 @@ import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from emjax._data.placing import Place, shardings
-from emjax._jax.control import is_plain
+from emjax._symbolic.jaxprs import is_plain
 
 
 @contextlib.contextmanager

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._data.levels import check_not_rounded
 from emjax._data.read import count_units
 from emjax._data.rows import Origin, aligned, row_labels
 from emjax._data.sources import sourced
 from emjax._data.trees import Columns, as_wide_arrays, columns, is_frame
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 from emjax._limits import check_padding
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 
 
 @jax.tree_util.register_static

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from emjax._arrays.control import is_traced
 from emjax._data.chunks import Form, Prepare, by_row, counting_from, prepared
 from emjax._data.read import Table, count_units, read_data, read_weights
 from emjax._data.spread import Spread
 from emjax._data.trees import as_arrays
 from emjax._errors import InputError
-from emjax._jax.control import is_plain, is_traced
+from emjax._symbolic.jaxprs import is_plain
 
 _MESSAGE_BYTES = 1024
 

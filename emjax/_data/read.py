@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.held import hidden
 from emjax._data.rows import aligned, leaves_of, rows_of
 from emjax._data.sources import Source, without_source
 from emjax._data.trees import Annotated, as_arrays, is_frame, path_name
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
-from emjax._jax.held import hidden
 
 
 class Table(NamedTuple):
@@ -59,12 +59,12 @@ class HoldsParams:
     """A result that may be passed in place of its parameters."""
 
     params: Any
-    _details: Any
+    details: Any
 
 
 def source_in(fit: HoldsParams) -> Source:
     """The columns that it was fitted to."""
-    return fit._details.source
+    return fit.details.source
 
 
 def read_params(params: Any, root: str = "params") -> Any:

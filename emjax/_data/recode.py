@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._data.design import VALUES, Design
 from emjax._data.rows import mapped
 from emjax._data.sources import Names
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 
 #: After a leaf's place, these name its terms' levels, centres and knots; and each outcome's levels and range.
 _CODING, _ITEMS = " coding", " items"

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._jax.control import is_traced
-from emjax._jax.held import hidden
+from emjax._arrays.control import is_traced
+from emjax._arrays.held import hidden
 
 #: The names of each table's columns, by its place in the data, such as `data['x']`.
 Names = dict[str, tuple[str, ...]]

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 from emjax._limits import check_padding
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from emjax._jax.control import along_rows
+from emjax._arrays.control import along_rows
 
 _STATIC = {"static": True}
 

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from emjax._arrays.precision import float_type
 from emjax._data.chunks import Form
 from emjax._data.reader import Reader
-from emjax._jax.precision import float_type
 
 _STATIC = {"static": True}
 _READERS: dict[int, Reader] = {}

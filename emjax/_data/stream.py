@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from emjax._arrays.precision import float_type
 from emjax._data.chunks import Form, Prepare, check_by_row, for_any_values, prepared, unlike
 from emjax._data.reader import filled, in_windows
 from emjax._errors import InputError
-from emjax._jax.precision import float_type
 
 
 class Window(NamedTuple):

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.keys import is_key
+from emjax._arrays.precision import float_type
 from emjax._data.sparse import SparseRows, is_sparse
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
-from emjax._jax.keys import is_key
-from emjax._jax.precision import float_type
 
 #: A column whose spread is below this share of its size is a constant, with float64's own rounding.
 _CONSTANT = 1e-13

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from emjax._evaluators.problem import Problem, most_lanes
+from emjax._arrays.control import select, take, vmap
+from emjax._arrays.host import Array, host, xp
+from emjax._arrays.platform import for_accelerator, working_bytes
+from emjax._arrays.precision import float_type
+from emjax._convergence.status import RUNNING, Status
 from emjax._fitting import loop, mirror
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.records import DROPPED, Iterates, Starts
-from emjax._fitting.status import RUNNING, Status
-from emjax._jax.control import select, take, vmap
-from emjax._jax.host import Array, host, xp
-from emjax._jax.platform import for_accelerator, working_bytes
-from emjax._jax.pool import put, sweep
-from emjax._jax.precision import float_type
+from emjax._passes.problem import Problem, most_lanes
+from emjax._runtime.pool import put, sweep
 
 State = tuple[Run, Iterates | None]
 #: The numbers that the starts of one batch may hold on a CPU.
@@ -72,7 +72,7 @@ def advance(problem: Problem, plan: Plan, state: State) -> State:
         # This is outside the `vmap`, so that the history is written in place, not selected lane by lane.
         found = Iterates(runs.point.x, runs.point.log_likelihood)
         history = put(history, (xp.arange(count), runs.iterations), found)
-    droppable = count > 1 and problem.model._has_likelihood and not problem.sampled and not plan.fixed
+    droppable = count > 1 and problem.model.has_likelihood and not problem.sampled and not plan.fixed
     return _without_stragglers(runs, plan) if droppable else runs, history
 
 

@@ -17,19 +17,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._arrays.host import Array
+from emjax._arrays.keys import is_key, raw
+from emjax._arrays.precision import FLOAT32_EPSILON, by_precision, narrowed
 from emjax._data.read import Table
 from emjax._data.trees import flat
 from emjax._errors import InputError
-from emjax._evaluators.problem import Problem
 from emjax._files import archive
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.identity import identity, identity_in_float32
 from emjax._fitting.loop import Plan
-from emjax._jax.compiled import compiled
-from emjax._jax.host import Array
-from emjax._jax.keys import is_key, raw
-from emjax._jax.precision import FLOAT32_EPSILON, by_precision, narrowed
 from emjax._objective.objective import LogPosterior
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
 
 #: Writing takes at most about one part in this many of a fit's time.
 _RUN_PER_WRITE = 20

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from emjax._evaluators.problem import Problem
 from emjax._fitting.loop import Plan
+from emjax._passes.problem import Problem
 
 
 def over_devices(fn: Callable[..., Any]) -> Callable[..., Any]:

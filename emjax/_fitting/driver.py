@@ -13,21 +13,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from emjax._evaluators.problem import Problem
+from emjax._arrays.control import take
+from emjax._arrays.host import host
+from emjax._arrays.keys import is_key
+from emjax._convergence.status import RUNNING, Status
 from emjax._fitting import batch
 from emjax._fitting.checkpoint import Checkpoint
 from emjax._fitting.devices import elapsed
 from emjax._fitting.loop import Plan, Run
 from emjax._fitting.records import OUT_OF_TIME, Ended, Starts
-from emjax._fitting.status import RUNNING, Status
 from emjax._fitting.traced_driver import run_block
-from emjax._jax.compiled import NotForNumPy, compiled
-from emjax._jax.control import take
-from emjax._jax.host import host
-from emjax._jax.keys import is_key
-from emjax._jax.threads import alone_on_a_core
-from emjax._jax.tiers import pinned
 from emjax._objective.objective import LogPosterior
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import NotForNumPy, compiled
+from emjax._runtime.threads import alone_on_a_core
+from emjax._runtime.tiers import pinned
 
 #: An evaluation takes about two milliseconds on the host, and the loop about eight seconds to compile. So it is
 #: compiled after this many.
@@ -63,7 +63,7 @@ def run_plain(problem: Problem, plan: Plan, starts: Starts, supervision: Supervi
 def begin_compiling_passes(problem: Problem, plan: Plan, starts: Starts) -> None:
     """Hands the passes to XLA, so that the audit can be traced meanwhile."""
     if problem.route.hosted and not problem.sampled:
-        objective, route = LogPosterior(problem, None, plan.method._polytope()), problem.route
+        objective, route = LogPosterior(problem, None, plan.method.linear_constraints()), problem.route
         objective.begin_compiling(len(starts.x), starts.x[0], route.information is True)
         if plan.inferring and (route.derived or problem.costly_information):
             objective.begin_compiling(len(starts.x), starts.x[0], True)

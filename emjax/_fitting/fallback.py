@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._arrays.control import cast_like, in_any_lane, in_own_lane, select, take, zeros_for
+from emjax._arrays.host import host
 from emjax._checking.audit import Audit
-from emjax._evaluators.problem import Problem
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
-from emjax._jax.control import cast_like, in_any_lane, in_own_lane, select, take, zeros_for
-from emjax._jax.host import host
-from emjax._jax.pool import put
+from emjax._passes.problem import Problem
+from emjax._runtime.pool import put
 
 Driver = Callable[[Problem, Plan, Starts], Ended]
 

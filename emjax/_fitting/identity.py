@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._arrays.keys import raw
+from emjax._arrays.precision import narrowed
+from emjax._convergence.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._data.read import Table
 from emjax._data.stored import Stored
-from emjax._evaluators.problem import Problem
 from emjax._files.schema import METHOD_FIELDS
 from emjax._fitting.loop import Plan
-from emjax._fitting.stopping import FLOAT32_TOL, FLOAT64_TOL
-from emjax._jax.keys import raw
-from emjax._jax.precision import narrowed
-from emjax._jax.user_functions import given_fields
+from emjax._passes.problem import Problem
+from emjax._runtime.user_functions import given_fields
 
 _NUMBERS = (int, float, np.number, np.ndarray, Array)
 _LIMITS = "tol, max_iter or history"
@@ -29,7 +29,7 @@ def identity(problem: Problem, table: Table, plan: Plan, starts: int, key: Array
     settings = jax.tree.leaves(given_fields(method)) if type(method).__name__ not in METHOD_FIELDS else []
     return {
         "data or weights": _digest((_contents(table.data), table.weights)),
-        "parameters": _digest(problem.coordinates._entries()) + str(problem.coordinates._shapes),
+        "parameters": _digest(problem.coordinates.entries()) + str(problem.coordinates.shapes),
         "restarts or key": _digest((starts, key)),
         "method": re.sub(r" at 0x[0-9a-fA-F]+", "", _named(method)) + _digest(plan.method),
         "method's settings": _digest([leaf for leaf in settings if isinstance(leaf, _NUMBERS)]),

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from emjax._convergence.point import Point
 from emjax._errors import InputError
-from emjax._evaluators.importance import estimable
-from emjax._jax.guards import guarded
-from emjax._jax.jaxprs import Traced, trace
-from emjax._jax.unknown_slope import is_differentiable, with_unknown_slope
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._passes.importance import estimable
+from emjax._runtime.guards import guarded
 from emjax._solvers.conjugate_gradients import solve_by_products
+from emjax._symbolic.jaxprs import Traced, trace
+from emjax._symbolic.unknown_slope import is_differentiable, with_unknown_slope
 
 #: (traced, consts, value, tangent of the traced function) -> tangent of the value
 Rule = Callable[[Traced, list[Any], Array, Array], Array]
@@ -62,7 +62,7 @@ def with_derivatives(objective: LogPosterior, point: Point, converged: Array) ->
     x = point.x + offset(_zero(traced, origin, solve, converged))
     params = jax.tree.map(lambda leaf: _held_unless(converged, leaf), coordinates.from_free(x))
     log_likelihood, sources = point.log_likelihood, traced.consts
-    if objective.model._has_likelihood or estimable(objective.problem):
+    if objective.model.has_likelihood or estimable(objective.problem):
         traced = trace(lambda _: objective.pointwise.log_likelihood(params), jnp.zeros(()))
         log_likelihood = log_likelihood + _zero(traced, jnp.zeros(()), lambda *a: a[-1], converged)
     return *with_unknown_slope((params, log_likelihood), sources, ~converged), sources

@@ -1,6 +1,6 @@
 """The one loop. Methods propose; it evaluates, accepts, and decides when and how the fit has ended.
 
-It is written for one start, and runs on the host or under a trace: see `_jax/host.py`. Each `advance` evaluates one
+It is written for one start, and runs on the host or under a trace: see `_arrays/host.py`. Each `advance` evaluates one
 candidate. A fit whose last point lacks second derivatives, or is to be relabelled, ends with one closing evaluation.
 """
 
@@ -12,22 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.problem import Problem
-from emjax._fitting import draws, stopping
-from emjax._fitting.collapse import collapsing
+from emjax._arrays.control import cast_like, once_if, only_where, select
+from emjax._arrays.host import Array, xp
+from emjax._arrays.keys import GENERATOR
+from emjax._arrays.precision import epsilon, rounded
+from emjax._convergence import draws, stopping
+from emjax._convergence.collapse import collapsing
+from emjax._convergence.draws import Average
+from emjax._convergence.point import Point
+from emjax._convergence.status import RUNNING, Status
 from emjax._fitting.relabel import relabelled
-from emjax._fitting.status import RUNNING, Status
-from emjax._jax.compiled import FEW_RUNS, compiled_for_host
-from emjax._jax.control import cast_like, once_if, only_where, select
-from emjax._jax.counter import counted
-from emjax._jax.host import Array, xp
-from emjax._jax.keys import GENERATOR
-from emjax._jax.precision import epsilon, rounded
 from emjax._objective.objective import Gain, LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.parts import Sample
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import FEW_RUNS, compiled_for_host
 from emjax._settings import Constant
-from emjax.methods._base import MAX_REFUSALS, Average, Method, Needs, Outcome, Proposal, first_state, propose
+from emjax._symbolic.counter import counted
+from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal, first_state, propose
 
 _STATIC = {"static": True}
 #: Derived steps that take more iterations than this for each parameter have misread the form of Q.
@@ -86,10 +87,10 @@ def begin(
     count, no, never = jnp.zeros((), int), np.array(False), np.zeros(len(start), bool)
     sample = problem.sample(key, fitting=True)
     sample = sample and sample._replace(blocks=count + sample.blocks)
-    objective = LogPosterior(problem, sample, plan.method._polytope(), fallen_back=fallen_back)
+    objective = LogPosterior(problem, sample, plan.method.linear_constraints(), fallen_back=fallen_back)
     state, passes = counted(lambda: first_state(objective, plan.method, start))
     point = objective.blank(problem.route.information is not False)._replace(x=start)
-    needs = plan.method._needs(objective)
+    needs = plan.method.loop_needs(objective)
     schedule, lowest = stopping.Schedule.begin(plan.goal, len(start)), jnp.full((), -jnp.inf)
     counts = count, count, count + passes, count
     run = Run(
@@ -119,8 +120,8 @@ def _advance(problem: Problem, plan: Plan, run: Run) -> Run:
     sample = run.sample and Sample(
         _fresh_key(run.sample.key, run.evaluations), run.sample.blocks, run.point.chains
     )
-    objective = LogPosterior(problem, sample, plan.method._polytope(), fallen_back=run.fallen_back)
-    needs, curvature, attempt = plan.method._needs(objective), problem.route.information, run.proposal.x
+    objective = LogPosterior(problem, sample, plan.method.linear_constraints(), fallen_back=run.fallen_back)
+    needs, curvature, attempt = plan.method.loop_needs(objective), problem.route.information, run.proposal.x
     opening, closing = run.evaluations == 0, run.ending != RUNNING
     second_order = run.proposal.second_order & ~run.done if curvature is None else curvature
     trial = objective.evaluate(attempt, second_order, plan.goal, run.point)
@@ -138,7 +139,7 @@ def _advance(problem: Problem, plan: Plan, run: Run) -> Run:
         highest=xp.maximum(run.highest, point.value),
     )
     run = _propose(objective, plan, needs, _decide(objective, plan, needs, run, outcome, finite), outcome)
-    if sample is not None and (average := plan.method._average(run.proposal.state)) is not None:
+    if sample is not None and (average := plan.method.running_average(run.proposal.state)) is not None:
         run = _try_average(problem, plan, run, average, sample.blocks)
     return _close(objective, plan, run, attempt, closing, curvature is not False)
 
@@ -264,7 +265,7 @@ def _close(
     """Settle the status of a fit that has ended, or send it to its closing evaluation."""
     point, problem, finite = run.point, objective.problem, objective.is_finite(run.point)
     stopped = (run.ending == Status.STALLED) | (run.ending == Status.NON_FINITE)
-    logs = problem.coordinates._logarithmic()
+    logs = problem.coordinates.logarithmic()
     suspects = collapsing(point, run.start, attempt, run.proposal.x, stopped, logs, objective.n_obs)
     suspects = xp.where(run.suspects.any(), run.suspects, suspects & finite)
     run = run._replace(suspects=suspects, ending=xp.where(suspects.any(), Status.DEGENERATE, run.ending))

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.problem import Problem
+from emjax._arrays.control import cast_like, only_where
+from emjax._arrays.host import xp
+from emjax._convergence.status import Status
 from emjax._fitting import loop
 from emjax._fitting.loop import Plan, Run
-from emjax._fitting.status import Status
-from emjax._jax.control import cast_like, only_where
-from emjax._jax.host import xp
+from emjax._passes.problem import Problem
 from emjax.constraints._coordinates import Coordinates
 from emjax.methods._auto import Auto
 
@@ -41,7 +41,7 @@ class Watch(NamedTuple):
 
 def watched(problem: Problem, plan: Plan, run: Run) -> Run:
     """Only the default method is free to choose its steps, and only a known likelihood can judge between two runs."""
-    known = problem.model._has_likelihood and not problem.sampled
+    known = problem.model.has_likelihood and not problem.sampled
     if problem.classes or plan.fixed or not (known and isinstance(plan.method, Auto)):
         return run
     unknown = xp.full((), np.nan, run.start.dtype)
@@ -78,7 +78,7 @@ def reviewed(problem: Problem, plan: Plan, run: Run) -> Run:
 
 def _mirrored(coordinates: Coordinates, start: Array, before: Array, x: Array) -> Array:
     """The start, with the other sign wherever the estimate is running away."""
-    signed, ends = ~coordinates._logarithmic(), np.cumsum(coordinates._sizes)[:-1]
+    signed, ends = ~coordinates.logarithmic(), np.cumsum(coordinates.sizes)[:-1]
     by_leaf = xp.split(xp.abs(start) * signed, ends)
     usual = xp.concatenate([0 * own + xp.max(own, initial=0) for own in by_leaf])
     away = signed & (start != 0) & (xp.abs(x) > xp.maximum(_GROWN * usual, _GROWING * xp.abs(before)))

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.problem import Problem
+from emjax._arrays.control import once_if, take
+from emjax._arrays.host import xp
+from emjax._convergence.status import Status
 from emjax._fitting.records import Ended
-from emjax._fitting.status import Status
-from emjax._jax.compiled import compiled
-from emjax._jax.control import once_if, take
-from emjax._jax.host import xp
 from emjax._objective.objective import LogPosterior
+from emjax._passes.parts import Sample
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
 from emjax._solvers.line_integral import Accuracy, integrate
 
 #: Differences of log-likelihood below this do not distinguish two modes.
@@ -31,13 +31,13 @@ def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | No
     """`noise` is the standard error of each log-likelihood, where those are estimates."""
     point, status = ended.point, ended.status
     finite = xp.isfinite(point.x).all(1) & xp.isfinite(
-        point.value if problem.model._has_likelihood else point.rounding
+        point.value if problem.model.has_likelihood else point.rounding
     )
     tier = xp.where(
         finite, xp.where(status == Status.CONVERGED, 3, xp.where(status == Status.DEGENERATE, 1, 2)), 0
     )
     rival = tier == tier.max()
-    if problem.model._has_likelihood or len(status) == 1:
+    if problem.model.has_likelihood or len(status) == 1:
         heights, errors = point.value, xp.zeros(len(status))
     elif noise is not None:
         known = xp.all(xp.isfinite(point.value) | ~rival)
@@ -52,7 +52,7 @@ def rank(problem: Problem, ended: Ended, tol: Any, key: Array, noise: Array | No
     best = xp.argmax(rival & ~(level < level.max() - tie))
     doubt = errors + errors[best]
     unresolved = rival & ~(doubt <= 10 * SAME_HEIGHT) & ~(heights[best] - heights > doubt)
-    exact = problem.model._has_likelihood and problem.model.posterior._exact and not problem.sampled
+    exact = problem.model.has_likelihood and problem.model.posterior.exact and not problem.sampled
     same = 4 * point.rounding[best] + 4 * tol**2 + 1e-6 + (0 if exact else SAME_HEIGHT)
     modes = _modes(xp.where(status == Status.CONVERGED, heights, np.nan), same)
     return Ranking(best, heights, xp.any(unresolved & (xp.arange(len(status)) != best)), modes)

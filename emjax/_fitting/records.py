@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.problem import Problem
+from emjax._arrays.control import along_rows
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
+from emjax._convergence.status import Status
 from emjax._fitting.loop import Plan, Run
-from emjax._fitting.status import Status
-from emjax._jax.control import along_rows
-from emjax._jax.host import xp
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 
 #: In place of a status, for a start that was ended from outside its own loop. Both are reported as `MAX_ITER`.
 DROPPED, OUT_OF_TIME = -2, -3

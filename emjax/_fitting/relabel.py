@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.precision import epsilon, same_to_rounding
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import FEW_RUNS, compiled_for_host
-from emjax._jax.precision import epsilon, same_to_rounding
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import FEW_RUNS, compiled_for_host
 
 #: The error, in units of the last place, that a leaf may have after a trip to free coordinates and back.
 _ROUND_TRIP = 1e3
@@ -22,10 +22,10 @@ def relabelled(problem: Problem, x: Array) -> Array:
     assert relabel is not None
     params = coordinates.from_free(x)
     try:
-        ordered = coordinates._read(relabel(params), "relabel's result")
+        ordered = coordinates.read(relabel(params), "relabel's result")
     except InputError as error:
         raise ModelError(str(error)) from None
-    moved = coordinates._free(ordered, epsilon())
+    moved = coordinates.free_vector(ordered, epsilon())
     changed, allowed = jnp.array(False), jnp.isfinite(moved).all()
     for old, new, back in zip(
         *map(jax.tree.leaves, (params, ordered, coordinates.from_free(moved))), strict=True

@@ -2,16 +2,16 @@
 
 import dataclasses
 
+from emjax._arrays.platform import for_accelerator
 from emjax._data.spread import Spread
-from emjax._evaluators.by_classes import ByClasses
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.route import Passes, Route
 from emjax._fitting.loop import Plan
-from emjax._jax.cost import OPTIMISED
-from emjax._jax.platform import for_accelerator
-from emjax._jax.tiers import pinned
 from emjax._limits import FEW_PARAMETERS
 from emjax._objective.objective import LogPosterior
+from emjax._passes.by_classes import ByClasses
+from emjax._passes.problem import Problem
+from emjax._passes.route import Passes, Route
+from emjax._runtime.cost import OPTIMISED
+from emjax._runtime.tiers import pinned
 from emjax.methods._base import Method
 from emjax.methods._derived_em import can_derive
 
@@ -19,7 +19,7 @@ from emjax.methods._derived_em import can_derive
 def routed(problem: Problem, method: Method, *, information: bool = True, hosted: bool = False) -> Problem:
     """The problem with its route. Without `information`, none is taken unless the method itself needs it."""
     objective = LogPosterior(problem)
-    needs = method._needs(objective)
+    needs = method.loop_needs(objective)
     derived = needs.derives and can_derive(objective)
     if problem.fast:
         passes = Passes.STATISTICS

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import assigned, map_in_batches, vmap
+from emjax._arrays.host import xp
 from emjax._data.lengths import usual_length
 from emjax._data.read import read_params
-from emjax._evaluators.e_step import belief_about
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem, chunk_numbers
-from emjax._evaluators.units import Units
 from emjax._fitting.records import Starts
-from emjax._jax.compiled import FEW_RUNS, compiled
-from emjax._jax.control import assigned, map_in_batches, vmap
-from emjax._jax.host import xp
-from emjax._jax.jaxprs import tracing, without_gradient
 from emjax._limits import NUMBERS_AN_ENTRY, check_numbers, check_restarts
+from emjax._passes.e_step import belief_about
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem, chunk_numbers
+from emjax._passes.units import Units
+from emjax._runtime.compiled import FEW_RUNS, compiled
 from emjax._settings import Settings
+from emjax._symbolic.jaxprs import tracing, without_gradient
 from emjax.constraints._coordinates import start_margin
 
 _TYPICAL_UNITS = 256
@@ -75,7 +75,7 @@ def _scattered(x: Array, scale: Array, key: Array, index: Array) -> Array:
 
 @compiled
 def _spread(problem: Problem, x: Array, key: Array) -> Array:
-    scale, logs = _scale(problem, x, key), problem.coordinates._logarithmic()
+    scale, logs = _scale(problem, x, key), problem.coordinates.logarithmic()
     return jnp.where(
         jnp.isfinite(scale) & (scale > 0), jnp.where(logs, jnp.minimum(scale, 1), scale), logs / 2
     )
@@ -125,7 +125,9 @@ def all_starts(
     def others() -> Array:
         if drawn is None:
             return drawn_around(problem, x, keys[0], count=count)
-        return vmap(lambda params: problem.coordinates._checked(params, margin=start_margin())[0], drawn)
+        return vmap(
+            lambda params: problem.coordinates.checked_vector(params, margin=start_margin())[0], drawn
+        )
 
     xs = x[None] if count == 1 else assigned(without_gradient(others), 0, x)
     return Starts(xs, xp.arange(count) >= given, lanes), keys[1]

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from emjax._evaluators.problem import Problem, most_lanes
+from emjax._arrays.control import take
 from emjax._fitting import batch
 from emjax._fitting.devices import over_devices
 from emjax._fitting.loop import Plan
 from emjax._fitting.records import Ended, Starts
-from emjax._jax.compiled import MANY_RUNS, compiled
-from emjax._jax.control import take
-from emjax._jax.pool import pooled_while
+from emjax._passes.problem import Problem, most_lanes
+from emjax._runtime.compiled import MANY_RUNS, compiled
+from emjax._runtime.pool import pooled_while
 
 
 def run_traced(problem: Problem, plan: Plan, starts: Starts) -> Ended:

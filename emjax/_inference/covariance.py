@@ -12,23 +12,23 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import assigned, soonest, unless_host_can_skip
+from emjax._arrays.derivatives import derivatives
+from emjax._arrays.held import revealed
+from emjax._arrays.host import xp
+from emjax._arrays.linalg import eigh
+from emjax._arrays.precision import by_precision, epsilon
+from emjax._convergence.point import Point
 from emjax._data.read import read_params
 from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._inference.intervals import Limits, limits, quantile
 from emjax._inference.names import entries_named
 from emjax._inference.wald import WaldTest, wald_test
-from emjax._jax.compiled import compiled
-from emjax._jax.control import assigned, soonest, unless_host_can_skip
-from emjax._jax.derivatives import derivatives
-from emjax._jax.held import revealed
-from emjax._jax.host import xp
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.linalg import eigh
-from emjax._jax.precision import by_precision, epsilon
-from emjax._jax.settings import in_own_precision
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._runtime.compiled import compiled
+from emjax._runtime.settings import in_own_precision
+from emjax._symbolic.jaxprs import without_gradient
 from emjax.constraints._coordinates import Coordinates
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "empirical", "sandwich")
@@ -208,11 +208,11 @@ def conclude(
     on_edge, basis = flat(at_boundary), jacobian @ spectrum.basis
     sliding, face = xp.zeros_like(on_edge), point.local.face
     if face is not None:
-        on_edge = on_edge | assigned(sliding, coordinates._entries(), face.pressed & usable)
-        sliding = assigned(sliding, coordinates._entries(), face.pressed & ~face.pinned)
+        on_edge = on_edge | assigned(sliding, coordinates.entries(), face.pressed & usable)
+        sliding = assigned(sliding, coordinates.entries(), face.pressed & ~face.pinned)
     unidentified = usable & ~on_edge & _undetermined(basis, rough)
     sharing = unless_host_can_skip(
-        on_edge.any(), lambda: flat(coordinates._drawn_in(at_boundary, params)), on_edge
+        on_edge.any(), lambda: flat(coordinates.drawn_in(at_boundary, params)), on_edge
     )
     sharing = sharing & ~unidentified
     on_edge, sliding = on_edge | sharing, sliding | sharing
@@ -220,18 +220,18 @@ def conclude(
     if kind == "sandwich":
         stderr = xp.where(stderr < lengths(jacobian @ least), np.nan, stderr)
     unidentified = unidentified | usable & flat(_entries_at(coordinates, spectrum.boundary.infinite))
-    edges = coordinates._edges(point.x).direction != 0
+    edges = coordinates.edges(point.x).direction != 0
     single = held & (edges.sum(1) == 1)
     known = ~_undetermined(spectrum.basis, rough) & ~xp.any(edges & single[:, None], axis=0)
     if face is not None:
         known = known & ~(face.pressed & face.pinned)
     return Inference(
-        stderr=coordinates._unravel(stderr),
+        stderr=coordinates.unravel(stderr),
         free_information=information,
         free_covariance=xp.where(known & known[:, None], root @ root.T, np.nan),
         rate=xp.where(usable, xp.maximum(1 - xp.min(spectrum.fraction / spectrum.stretch), 0), np.nan),
-        at_boundary=coordinates._unravel(on_edge),
-        unidentified=coordinates._unravel(unidentified),
+        at_boundary=coordinates.unravel(on_edge),
+        unidentified=coordinates.unravel(unidentified),
         _params=params,
         _sliding=sliding,
         _root=jacobian @ root,
@@ -243,17 +243,17 @@ def conclude(
 
 def _entries_at(coordinates: Coordinates, edges: Array) -> Any:
     """Like the parameters: which entries are on the boundary when these edges are reached."""
-    none = coordinates._tree(np.zeros(shape, bool) for shape in coordinates._shapes)
-    return unless_host_can_skip(edges.any(), lambda: coordinates._at_edges(edges), none)
+    none = coordinates.tree(np.zeros(shape, bool) for shape in coordinates.shapes)
+    return unless_host_can_skip(edges.any(), lambda: coordinates.at_edges(edges), none)
 
 
 def monte_carlo_error(coordinates: Coordinates, point: Point) -> Any:
     """How far the noise in the score moves each entry of the mode."""
     local = point.local
     if local is None or local.noise is None or local.spectrum is None:
-        return coordinates._tree(xp.zeros(shape) for shape in coordinates._shapes)
+        return coordinates.tree(xp.zeros(shape) for shape in coordinates.shapes)
     response = entry_jacobian(coordinates, point.x) @ local.spectrum.root() @ local.spectrum.root().T
-    return coordinates._unravel(xp.sqrt(xp.abs(xp.sum(response @ local.noise * response, axis=1))))
+    return coordinates.unravel(xp.sqrt(xp.abs(xp.sum(response @ local.noise * response, axis=1))))
 
 
 @compiled

@@ -17,16 +17,16 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.host import xp
+from emjax._arrays.precision import by_precision, epsilon
+from emjax._convergence.point import Point
 from emjax._data.trees import flat
-from emjax._evaluators.problem import Problem
 from emjax._inference.covariance import Inference, dominated, entry_jacobian, lengths
-from emjax._jax.compiled import compiled
-from emjax._jax.host import xp
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision, epsilon
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.jaxprs import without_gradient
 
 #: In standard errors. A sampled fit ends farther from its limit, and needs the longer step.
 _STEP, _STEP_IF_SAMPLED = 0.03, 0.5
@@ -44,11 +44,11 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     stderr, distance = lengths(local.spectrum.root()), local.proximity.distance
     # On the way to infinity, an estimate grows as log(1 / distance), and its error as 1 / distance.
     near = xp.clip(distance, xp.sqrt(epsilon()), 2 * _STEP)
-    logs = coordinates._logarithmic()
+    logs = coordinates.logarithmic()
     odd = xp.where(logs, stderr > 10, xp.abs(point.x) <= -8 * near * xp.log(near) * stderr)
-    edges = coordinates._edges(point.x)  # rounding can feign a maximum on the way
+    edges = coordinates.edges(point.x)  # rounding can feign a maximum on the way
     odd = odd | (edges.far @ edges.direction != 0) & (stderr > by_precision(1, 0.3))
-    by_leaf = xp.split(xp.where(stderr > 0, stderr, np.inf), np.cumsum(coordinates._sizes[:-1], dtype=int))
+    by_leaf = xp.split(xp.where(stderr > 0, stderr, np.inf), np.cumsum(coordinates.sizes[:-1], dtype=int))
     least = xp.concatenate([xp.full(len(own), xp.min(own, initial=np.inf)) for own in by_leaf])
     odd = odd | local.spectrum.boundary.held.any() & (stderr > 100 * least)
     known = ~xp.isnan(xp.diagonal(inference.free_covariance))
@@ -63,14 +63,14 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     sample = problem.sample(key, fitting=True)
     objective = LogPosterior(problem, sample and sample._replace(chains=point.chains))
     coordinates, spectrum = problem.coordinates, point.local.spectrum
-    root, logs, distance = spectrum.root(), coordinates._logarithmic(), point.local.proximity.distance
+    root, logs, distance = spectrum.root(), coordinates.logarithmic(), point.local.proximity.distance
     stderr, information = (
         lengths(root),
         cast(Array, point.local.complete if problem.sampled else point.local.observed),
     )
     known = ~jnp.isnan(jnp.diagonal(inference.free_covariance)) & (stderr > 0)
     # Nearer to the boundary, an empty class has less information still, and the others have the same.
-    edges = coordinates._edges(point.x).direction
+    edges = coordinates.edges(point.x).direction
     outward = (spectrum.boundary.held & spectrum.boundary.fading) * 1.0 @ edges
 
     def pending(pulls: Array, tried: Array) -> Array:
@@ -115,10 +115,10 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
     )
     return dataclasses.replace(
         inference,
-        stderr=coordinates._unravel(jnp.where(entries, jnp.nan, errors)),
+        stderr=coordinates.unravel(jnp.where(entries, jnp.nan, errors)),
         free_covariance=jnp.where(loose | loose[:, None], jnp.nan, inference.free_covariance),
-        at_boundary=coordinates._unravel(on_edge | infinite),
-        unidentified=coordinates._unravel(unidentified | entries),
+        at_boundary=coordinates.unravel(on_edge | infinite),
+        unidentified=coordinates.unravel(unidentified | entries),
         _sliding=inference._sliding | entries,
     )
 

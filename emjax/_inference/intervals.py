@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import map_in_batches
+from emjax._arrays.host import xp
 from emjax._errors import InputError
-from emjax._jax.compiled import compiled
-from emjax._jax.control import map_in_batches
-from emjax._jax.host import xp
+from emjax._runtime.compiled import compiled
 from emjax.constraints import Bijection, Fixed
 from emjax.constraints._base import Constraint, Shape
 from emjax.constraints._coordinates import Coordinates
@@ -64,22 +64,22 @@ class Limits(NamedTuple):
 @compiled
 def limits(coordinates: Coordinates, x: Array, root: Array) -> list[Limits]:
     """`root` times its transpose is the covariance of x."""
-    rows = np.split(np.arange(len(x)), np.cumsum(coordinates._sizes[:-1], dtype=int))
+    rows = np.split(np.arange(len(x)), np.cumsum(coordinates.sizes[:-1], dtype=int))
     return [
         _limits(c, shape, x[own], root[own])
-        for (c, shape), own in zip(coordinates._leaves(), rows, strict=True)
+        for (c, shape), own in zip(coordinates.leaves(), rows, strict=True)
     ]
 
 
 def _limits(constraint: Constraint, shape: Shape, free: Array, root: Array) -> Limits:
     low, high = (
-        jnp.broadcast_to(jnp.asarray(bound, free.dtype), shape) for bound in constraint._bounds(shape)
+        jnp.broadcast_to(jnp.asarray(bound, free.dtype), shape) for bound in constraint.bounds(shape)
     )
     if not isinstance(constraint._inner(shape) if isinstance(constraint, Fixed) else constraint, Bijection):
         return Limits(low, high, None)
 
     def entry(free: Array, index: Array) -> Array:
-        return constraint._from_free(free, shape).ravel()[index]
+        return constraint.from_free(free, shape).ravel()[index]
 
     def ends(index: Any) -> Array:
         # The line along which this entry moves most for its cost in likelihood.

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.e_step import belief_about
-from emjax._evaluators.parts import Chunk
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.control import once_if
-from emjax._jax.host import xp
+from emjax._arrays.control import once_if
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
 from emjax._objective.blocks import class_of_each
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.e_step import belief_about
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
 from emjax.constraints._base import VISIBLE
 from emjax.constraints._coordinates import Coordinates
 
@@ -29,6 +29,8 @@ _FAR, _ONWARD = 20, 5
 _LOPSIDED, _NOTABLE = 50, 1e-3
 #: A coordinate is named if it has this share of the largest such change.
 _NAMED = 0.01
+#: An estimate that runs away lies between so many of its own steps from zero.
+_COME = (3, 100)
 #: A class is empty if fewer observations than this are expected in it. With few in all, it shrinks in proportion.
 _EMPTY, _FEW_OBSERVATIONS = 0.05, 10
 
@@ -45,8 +47,11 @@ def infinite_coordinates(objective: LogPosterior, point: Point, converged: Array
 
     def confirmed(back: Array) -> Array:
         odd = (back > _LOPSIDED * change(_FAR)) & (back > xp.maximum(_NOTABLE, _NAMED * xp.max(back)))
-        onward = objective.at(point.x + _ONWARD * line * odd)
-        return odd & (objective.gain_between(point, onward, False).value >= -point.rounding)
+        # Others may run along, as contrasts do with an intercept, and feel no change in their own slopes.
+        come = point.x / line
+        moving = odd | (odd.any() & (come > _COME[0]) & (come < _COME[1]))
+        onward = objective.at(point.x + _ONWARD * line * moving)
+        return moving & ~(onward.value < point.value - point.rounding)
 
     def tried() -> Array:
         back = xp.nan_to_num(change(-_FAR), nan=np.inf).clip(0, 1e30)
@@ -59,10 +64,10 @@ def infinite_coordinates(objective: LogPosterior, point: Point, converged: Array
 def _unbounded(coordinates: Coordinates, x: Array) -> Array:
     """The coordinates that may be on their way to infinity, and not to a boundary."""
     open_above = (
-        xp.broadcast_to(c._bounds(shape)[1], shape).ravel() == np.inf for c, shape in coordinates._leaves()
+        xp.broadcast_to(c.bounds(shape)[1], shape).ravel() == np.inf for c, shape in coordinates.leaves()
     )
-    large = xp.concatenate(list(open_above))[coordinates._entries()] & (x > -np.log(VISIBLE) / 2)
-    return ~coordinates._logarithmic() | large
+    large = xp.concatenate(list(open_above))[coordinates.entries()] & (x > -np.log(VISIBLE) / 2)
+    return ~coordinates.logarithmic() | large
 
 
 def empty_coordinates(problem: Problem, params: Any, x: Array, converged: Array) -> Array:
@@ -71,8 +76,8 @@ def empty_coordinates(problem: Problem, params: Any, x: Array, converged: Array)
     least, suspected = _EMPTY * xp.minimum(1, count / _FEW_OBSERVATIONS), xp.array(False)
     if problem.classes < 2:
         return none
-    for (constraint, shape), leaf in zip(problem.coordinates._leaves(), jax.tree.leaves(params), strict=True):
-        if constraint._joined_axes(shape) == 1 and shape[-1] == problem.classes:
+    for (constraint, shape), leaf in zip(problem.coordinates.leaves(), jax.tree.leaves(params), strict=True):
+        if constraint.joined_axes(shape) == 1 and shape[-1] == problem.classes:
             # One row of a transition matrix is the empty state's own, and may hold anything.
             likely = xp.sum(xp.reshape(leaf, (-1, shape[-1])) * count > least, 0)
             suspected = suspected | xp.any(likely <= (len(shape) > 1))

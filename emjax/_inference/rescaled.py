@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.host import on_host, xp
+from emjax._arrays.precision import smallest_normal
 from emjax._data.trees import flat
 from emjax._inference.covariance import Inference, entry_jacobian, lengths
 from emjax._inference.intervals import Limits, limits
-from emjax._jax.compiled import compiled
-from emjax._jax.host import on_host, xp
-from emjax._jax.precision import smallest_normal
+from emjax._runtime.compiled import compiled
 from emjax.constraints._coordinates import Coordinates, start_margin
 
 
@@ -44,10 +44,10 @@ def mapped_linearly(
         old = jax.device_get(inference)
         on_edge, loose = ((matrix != 0) @ flat(flags) for flags in (old.at_boundary, old.unidentified))
         moving = (matrix != 0) @ (old._sliding | ~flat(old.at_boundary))
-        root, free = matrix @ old._root, coordinates._entries()
+        root, free = matrix @ old._root, coordinates.entries()
         # How the entries that stand for the free coordinates move with those: the new ones, and the old.
         new_slope, old_slope = (
-            entry_jacobian(coordinates, coordinates._placed(own, smallest_normal() ** 0.25, "params"))
+            entry_jacobian(coordinates, coordinates.placed(own, smallest_normal() ** 0.25, "params"))
             for own in (params, old._params)
         )
         to_old = np.linalg.solve((matrix @ old_slope)[free], new_slope[free])
@@ -56,11 +56,11 @@ def mapped_linearly(
         )
         new = dataclasses.replace(
             old,
-            stderr=coordinates._unravel(xp.where(on_edge | loose, np.nan, lengths(root))),
+            stderr=coordinates.unravel(xp.where(on_edge | loose, np.nan, lengths(root))),
             free_information=to_old.T @ old.free_information @ to_old,
             free_covariance=free_root @ free_root.T,
-            at_boundary=coordinates._unravel(on_edge),
-            unidentified=coordinates._unravel(loose),
+            at_boundary=coordinates.unravel(on_edge),
+            unidentified=coordinates.unravel(loose),
             _params=params,
             _sliding=(on_edge & moving) | (matrix != 0) @ old._sliding,
             _root=root,
@@ -77,4 +77,4 @@ def _tabulated(coordinates: Coordinates, inference: Inference) -> list[Limits]:
     units = jnp.where(errors > 0, errors, 1)
     sizes, axes = jnp.linalg.eigh(covariance / units / units[:, None])
     root = errors[:, None] * axes * jnp.sqrt(jnp.maximum(sizes, 0))
-    return limits(coordinates, coordinates._free(inference._params, start_margin()), root)
+    return limits(coordinates, coordinates.free_vector(inference._params, start_margin()), root)

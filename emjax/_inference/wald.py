@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._jax.compiled import compiled
-from emjax._jax.precision import by_precision
+from emjax._arrays.precision import by_precision
+from emjax._runtime.compiled import compiled
 
 #: In float64 and float32. A combination of the estimates whose error is this share of theirs has none.
 _REDUNDANT = (1e-7, 1e-3)

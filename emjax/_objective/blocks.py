@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax._evaluators.problem import Problem
+from emjax._passes.problem import Problem
 from emjax._solvers.blocks import Blocks
 from emjax._solvers.covariances import Covariances
 from emjax.constraints._coordinates import Coordinates
@@ -26,11 +26,11 @@ def class_of_each(problem: Problem) -> np.ndarray:
     """The class of each coordinate, judged by a first axis that runs over classes; -1 if it is shared."""
 
     def owners(constraint: Any, shape: tuple[int, ...]) -> np.ndarray:
-        entries = constraint._entries(shape)
-        by_class = len(shape) > constraint._joined_axes(shape) and shape[0] == problem.classes
+        entries = constraint.entries(shape)
+        by_class = len(shape) > constraint.joined_axes(shape) and shape[0] == problem.classes
         return entries // math.prod(shape[1:]) if by_class else np.full(len(entries), -1)
 
-    return problem.coordinates._by_coordinate(owners)
+    return problem.coordinates.by_coordinate(owners)
 
 
 _SMALLEST = 6
@@ -38,11 +38,9 @@ _SMALLEST = 6
 
 def _large_covariances(coordinates: Coordinates) -> list[Covariances]:
     """Those with a floor are left out: at the floor their curvature vanishes, and this guess does not."""
-    ends = np.cumsum(coordinates._sizes).tolist()
+    ends = np.cumsum(coordinates.sizes).tolist()
     return [
         Covariances(slice(end - size, end), shape[-1])
-        for (constraint, shape), size, end in zip(
-            coordinates._leaves(), coordinates._sizes, ends, strict=True
-        )
-        if isinstance(constraint, PositiveDefinite) and not constraint._floored and shape[-1] >= _SMALLEST
+        for (constraint, shape), size, end in zip(coordinates.leaves(), coordinates.sizes, ends, strict=True)
+        if isinstance(constraint, PositiveDefinite) and not constraint.floored and shape[-1] >= _SMALLEST
     ]

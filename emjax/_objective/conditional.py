@@ -4,13 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from emjax._evaluators.e_step import user_totals
-from emjax._evaluators.parts import Chunk
-from emjax._jax.derivatives import derivatives
-from emjax._jax.jaxprs import trace
+from emjax._arrays.derivatives import derivatives
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.e_step import user_totals
+from emjax._passes.parts import Chunk
 from emjax._solvers.newton import Concave
+from emjax._symbolic.jaxprs import trace
 
 
 def observed_likelihood(objective: LogPosterior, near: Point) -> Concave:
@@ -18,14 +18,14 @@ def observed_likelihood(objective: LogPosterior, near: Point) -> Concave:
 
     def value_and_gradient(x: Array) -> tuple[Array, Array]:
         point = objective.at(x)
-        return point.value if objective.model._has_likelihood else point.rounding, point.score
+        return point.value if objective.model.has_likelihood else point.rounding, point.score
 
     def curvature(x: Array, directions: Array) -> Array:
         if objective.problem.dense:
             return directions @ objective.information(x)
         return -derivatives(objective.score_through, x, directions)[1]
 
-    logarithmic = objective.coordinates._logarithmic()
+    logarithmic = objective.coordinates.logarithmic()
     return Concave(
         value_and_gradient, curvature, near.rounding, objective.n_obs, logarithmic, objective.exact
     )

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.precision import float_type
+from emjax._convergence.point import Point
 from emjax._data.trees import leaf_name
-from emjax._evaluators.problem import Problem
-from emjax._jax.precision import float_type
+from emjax._density.forms import SOME_POWER, LeafForm, Log
 from emjax._objective import rules
 from emjax._objective.blocks import blocks_for
-from emjax._objective.point import Point
 from emjax._objective.rules import Rule
+from emjax._passes.problem import Problem
 from emjax._solvers.blocks import Blocks, Factor
-from emjax._statistics.forms import SOME_POWER, LeafForm, Log
 from emjax.constraints import Interval, Positive, PositiveDefinite, Real, Simplex
 
 _QUADRATIC = frozenset({1, 2})
@@ -42,7 +42,7 @@ class Derivation:
 
     def __init__(self, problem: Problem) -> None:
         self.coordinates, self._forms = problem.coordinates, problem.forms
-        leaves = list(self.coordinates._leaves())
+        leaves = list(self.coordinates.leaves())
         self.choices = [
             _choice(constraint, shape, form)
             for (constraint, shape), form in zip(leaves, self._forms, strict=True)
@@ -58,7 +58,7 @@ class Derivation:
                 self.choices[means[0]] = Choice(rules.Mean, covariance=index)
         by_newton = [choice.rule is Rule for choice in self.choices]
         #: The free coordinates that Newton's method moves.
-        self.rest = np.flatnonzero(np.repeat(by_newton, self.coordinates._sizes))
+        self.rest = np.flatnonzero(np.repeat(by_newton, self.coordinates.sizes))
         self.blocks: Blocks | None = blocks_for(problem, self.rest) if len(self.rest) else None
 
     @property
@@ -72,7 +72,7 @@ class Derivation:
     def describe(self) -> str:
         groups: dict[str, list[str]] = {}
         for path, choice, size in zip(
-            self.coordinates._paths(), self.choices, self.coordinates._sizes, strict=True
+            self.coordinates.paths(), self.choices, self.coordinates.sizes, strict=True
         ):
             if size:
                 groups.setdefault(choice.rule.name, []).append(leaf_name(path))
@@ -84,16 +84,16 @@ class Derivation:
             return None if choice.rule.probes is Rule.probes else np.zeros(shape, float_type())
 
         factor = None if self.blocks is None else self.blocks.blank()
-        return Metric(list(map(count, self.choices, self.coordinates._shapes)), factor)
+        return Metric(list(map(count, self.choices, self.coordinates.shapes)), factor)
 
     def rules_at(self, point: Point, counts: list[Any]) -> list[Any]:
         coordinates = self.coordinates
         values, slopes = map(
-            jax.tree.leaves, (coordinates.from_free(point.x), coordinates._unravel(point.gradient))
+            jax.tree.leaves, (coordinates.from_free(point.x), coordinates.unravel(point.gradient))
         )
         made: list[Any] = []
         for choice, (constraint, _, free), *parts in zip(
-            self.choices, coordinates._split(point.x), values, slopes, counts, strict=True
+            self.choices, coordinates.split(point.x), values, slopes, counts, strict=True
         ):
             options: dict[str, Any] = {} if choice.power is None else {"power": choice.power}
             made.append(choice.rule(constraint, free, *parts, **options))
@@ -113,7 +113,7 @@ class Derivation:
         rows = [
             [(probe if j == i else rule.value).ravel() for j, rule in enumerate(made)] for i, probe in probes
         ]
-        found = [jax.tree.leaves(self.coordinates._unravel(row)) for row in slopes_at(jnp.block(rows))]
+        found = [jax.tree.leaves(self.coordinates.unravel(row)) for row in slopes_at(jnp.block(rows))]
         return [
             rule.counted([slopes[i] for slopes, (own, _) in zip(found, probes, strict=True) if own == i])
             for i, rule in enumerate(made)
@@ -150,7 +150,7 @@ class Chart:
         """The logarithms and logits that are left in the chart."""
         return np.concatenate(
             [
-                rule.constraint._logarithmic(rule.value.shape)
+                rule.constraint.logarithmic(rule.value.shape)
                 if rule.here is rule.free
                 else np.zeros(len(rule.here), bool)
                 for rule in self._rules
@@ -161,7 +161,7 @@ class Chart:
         """Where the M-step leads: to the model's own `maximum`, in free coordinates, if there is one."""
         coordinates = self._derivation.coordinates
         if maximum is not None:
-            values, pieces = jax.tree.leaves(coordinates.from_free(maximum)), coordinates._split(maximum)
+            values, pieces = jax.tree.leaves(coordinates.from_free(maximum)), coordinates.split(maximum)
             parts = zip(self._rules, values, pieces, strict=True)
             return jnp.concatenate(
                 [own[2] if rule.here is rule.free else rule.step_to(value) for rule, value, own in parts]
@@ -211,8 +211,6 @@ def _choice(constraint: Any, shape: tuple[int, ...], form: LeafForm) -> Choice:
         if terms == {log, powers[0]}:
             return Choice(rule, powers[0])
     # With a floor for each variable, the eigenvalues cannot simply be clipped.
-    if kind is PositiveDefinite and (
-        not constraint._floored or np.shape(constraint.floor)[-1:] in ((), (1,))
-    ):
-        return Choice(rules.FlooredCovariance if constraint._floored else rules.Covariance)
+    if kind is PositiveDefinite and (not constraint.floored or np.shape(constraint.floor)[-1:] in ((), (1,))):
+        return Choice(rules.FlooredCovariance if constraint.floored else rules.Covariance)
     return Choice(Rule)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.derivatives import TANGENTS, derivatives
 from emjax._data.lengths import usual_length
 from emjax._errors import ModelError
-from emjax._evaluators.chains import map_over_draws
-from emjax._evaluators.parts import Chunk
-from emjax._jax.derivatives import TANGENTS, derivatives
 from emjax._objective.objective import LogPosterior
+from emjax._passes.chains import map_over_draws
+from emjax._passes.parts import Chunk
 
 #: The fewest units simulated for an information matrix. Its error changes a method's speed, not its answer.
 _SIMULATED = 512
@@ -32,7 +32,7 @@ def given_information(objective: LogPosterior, information: Callable[[Any, Any],
 
     total = problem.units.sum(part, problem.chunk(4 * len(entries) ** 2))
     if problem.model.log_prior is not None:
-        total -= jax.hessian(lambda entries: problem.model._prior(coordinates._unravel(entries)))(entries)
+        total -= jax.hessian(lambda entries: problem.model.prior(coordinates.unravel(entries)))(entries)
     rows = derivatives(lambda x: ravel_pytree(coordinates.from_free(x))[0], x)[1]
     moving = jnp.any(rows != 0, axis=0)  # a probability fixed at zero has infinite information
     return rows @ jnp.where(moving & moving[:, None], (total + total.T) / 2, 0) @ rows.T
@@ -60,7 +60,7 @@ def simulated_information(
 def unit_scores(objective: LogPosterior, x: Array) -> Array:
     """Each unit's score, by Fisher's identity, on axes (units, free). Without the prior, and unweighted."""
     path, problem = objective.pointwise, objective.problem
-    problem.model.posterior._need_units("scores")
+    problem.model.posterior.need_units("scores")
 
     def part(chunk: Chunk) -> Array:
         cloud, ones = path._cloud(x, chunk), jnp.ones_like(chunk.weight)

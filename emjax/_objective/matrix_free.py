@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, compiled_for_host
-from emjax._jax.control import once_if, select, while_loop
-from emjax._jax.host import Array, xp
-from emjax._jax.precision import by_precision, epsilon
+from emjax._arrays.control import once_if, select, while_loop
+from emjax._arrays.host import Array, xp
+from emjax._arrays.precision import by_precision, epsilon
+from emjax._convergence.point import Local, Point, Proximity
 from emjax._objective.derived import Chart, Metric
-from emjax._objective.point import Local, Point, Proximity
 from emjax._objective.surrogate import QFunction
+from emjax._runtime.compiled import FEW_RUNS, SOME_RUNS, compiled_for_host
 from emjax._solvers.conjugate_gradients import Operator, Solution, conjugate_gradients
 
 if TYPE_CHECKING:

@@ -17,35 +17,35 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import either, once_if, zeros_for
+from emjax._arrays.derivatives import derivatives
+from emjax._arrays.host import Array, host, remembered, xp
+from emjax._arrays.lanes import lane_by_lane
+from emjax._arrays.precision import by_precision, epsilon, float_type
+from emjax._convergence.point import Local, Point, Proximity, proximity_of
+from emjax._convergence.spectrum import Spectrum, decompose
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.by_lookups import ByLookups
-from emjax._evaluators.by_statistics import ByStatistics
-from emjax._evaluators.chains import Chains
-from emjax._evaluators.evaluator import Evaluator, evaluator_for
-from emjax._evaluators.oakes import difference_steps
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.pointwise import Pointwise
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.route import Passes, Route
-from emjax._evaluators.sparse_design import SparseDesign
-from emjax._evaluators.sums import Matrices, Sums
-from emjax._evaluators.totals import totals_shapes
-from emjax._jax.compiled import FEW_RUNS, SOME_RUNS, Shares, begin_compiling, compiled_for_host
-from emjax._jax.control import either, once_if, zeros_for
-from emjax._jax.derivatives import derivatives
-from emjax._jax.host import Array, host, remembered, xp
-from emjax._jax.lanes import lane_by_lane
-from emjax._jax.precision import by_precision, epsilon, float_type
 from emjax._limits import check_dense
 from emjax._model import Model
 from emjax._objective.blocks import blocks_for
 from emjax._objective.derived import Derivation
 from emjax._objective.interface import Objective
 from emjax._objective.matrix_free import without_matrices
-from emjax._objective.point import Local, Point, Proximity, proximity_of
 from emjax._objective.quadratic import quadratic_coordinates
-from emjax._objective.spectrum import Spectrum, decompose
 from emjax._objective.surrogate import QFunction
+from emjax._passes.by_lookups import ByLookups
+from emjax._passes.by_statistics import ByStatistics
+from emjax._passes.chains import Chains
+from emjax._passes.evaluator import Evaluator, evaluator_for
+from emjax._passes.oakes import difference_steps
+from emjax._passes.parts import Sample
+from emjax._passes.pointwise import Pointwise
+from emjax._passes.problem import Problem
+from emjax._passes.route import Passes, Route
+from emjax._passes.sparse_design import SparseDesign
+from emjax._passes.sums import Matrices, Sums
+from emjax._passes.totals import totals_shapes
+from emjax._runtime.compiled import FEW_RUNS, SOME_RUNS, Shares, begin_compiling, compiled_for_host
 from emjax._solvers.blocks import Blocks
 from emjax._solvers.line_integral import Accuracy, integrate
 from emjax._solvers.newton import Workspace, resolved_gain
@@ -155,7 +155,7 @@ class LogPosterior(Objective):
     @property
     def exact(self) -> bool:
         """Whether the score is the gradient of a known value, to rounding."""
-        return self.model._has_likelihood and self.model.posterior._exact and not self.problem.sampled
+        return self.model.has_likelihood and self.model.posterior.exact and not self.problem.sampled
 
     def value(self, x: Array) -> Array:
         return self.at(x).value
@@ -222,9 +222,11 @@ class LogPosterior(Objective):
     def evaluate(self, x: Array, second_order: Any, tol: Array, before: Point) -> Point:
         """The point, with second derivatives if `second_order`. A Python bool traces only what it needs."""
         if self.route.small and host() is None:
-            point, *rest = self._with_matrices(x, None)
+            point, matrices, edges = self._with_matrices(x, None)
             return once_if(
-                second_order, lambda: self._analysed(point, *rest), point._replace(local=before.local)
+                second_order,
+                lambda: self._analysed(point, matrices, edges),
+                point._replace(local=before.local),
             )
 
         def first_order() -> Point:
@@ -314,7 +316,7 @@ class LogPosterior(Objective):
         if self.polytope is not None:
             seen, face, outside = _on_face(self.polytope, point.x, *seen)
         quadratic = functools.partial(remembered, quadratic_coordinates, self.problem)
-        spectrum = decompose(point.x, *seen, edges or self.coordinates._edges(point.x), self.n_obs, quadratic)
+        spectrum = decompose(point.x, *seen, edges or self.coordinates.edges(point.x), self.n_obs, quadratic)
         proximity = proximity_of(point.x, seen[1], complete, noise, spectrum)
         if self.polytope is not None:
             proximity = proximity._replace(distance=xp.where(outside, np.inf, proximity.distance))
@@ -336,7 +338,7 @@ class LogPosterior(Objective):
         local = Local(Proximity(zero, no, no, no, vector, zero, zero), escape=vector)
         if problem.dense and second_order:
             matrix, flags = jnp.zeros((size, size)), np.zeros(size, bool)
-            spectrum = Spectrum.blank(size, sum(self.coordinates._edge_counts()))
+            spectrum = Spectrum.blank(size, sum(self.coordinates.edge_counts()))
             face = self.polytope and Face(flags, flags)
             local = Local(
                 local.proximity, matrix, matrix, matrix if problem.sampled else None, spectrum, face=face
@@ -348,7 +350,7 @@ class LogPosterior(Objective):
 
     def _blank_sums(self) -> tuple[Any, Array | None]:
         """Zeros for the statistics and the gradient."""
-        evaluator, entries = self.evaluator, sum(map(math.prod, self.coordinates._shapes))
+        evaluator, entries = self.evaluator, sum(map(math.prod, self.coordinates.shapes))
         statistics: Any = None
         if isinstance(evaluator, ByStatistics):
             statistics = np.zeros(evaluator.shape, float_type())
@@ -357,7 +359,7 @@ class LogPosterior(Objective):
         return statistics, np.zeros(entries, float_type()) if self.route.derived else None
 
     def is_finite(self, point: Point) -> Array:
-        value = point.value if self.model._has_likelihood else point.rounding
+        value = point.value if self.model.has_likelihood else point.rounding
         return xp.isfinite(value) & xp.isfinite(point.x).all() & xp.isfinite(point.score).all()
 
     def gain_between(self, old: Point, new: Point, needed: Any) -> Gain:
@@ -367,7 +369,7 @@ class LogPosterior(Objective):
         difference, trapezoid, slack = new.value - old.value, (ends[0] + ends[1]) / 2, xp.zeros(())
         if old.local is not None and old.local.noise is not None:
             slack = 3 * xp.sqrt(xp.abs(step @ old.local.noise @ step))
-        if self.model._has_likelihood and self.model.posterior._exact:
+        if self.model.has_likelihood and self.model.posterior.exact:
             return Gain(resolved_gain(difference, trapezoid, old.rounding + new.rounding), slack)
         # Under an approximate rule the score is not quite the gradient of the value, and the fit ends where
         # the score vanishes. So when the two disagree about a small gain, the score decides.
@@ -386,9 +388,7 @@ class LogPosterior(Objective):
 
     def prior(self, x: Array) -> Array:
         return (
-            jnp.zeros(())
-            if self.model.log_prior is None
-            else self.model._prior(self.coordinates.from_free(x))
+            jnp.zeros(()) if self.model.log_prior is None else self.model.prior(self.coordinates.from_free(x))
         )
 
     def prior_hessian(self, x: Array) -> Any:
@@ -410,13 +410,13 @@ class LogPosterior(Objective):
         posterior = self.model.posterior
         if kind not in ("louis", "oakes"):
             return self.problem.identity
-        if kind not in posterior._identities:
+        if kind not in posterior.identities:
             reason = {
                 "louis": "its points carry only low moments of z, and Louis's variance needs more",
                 "oakes": "its draws have no derivative",
             }[kind]
             raise ModelError(
-                f'kind="{kind}" would be wrong for {posterior._name()}: {reason}. Use "observed".'
+                f'kind="{kind}" would be wrong for {posterior.display_name()}: {reason}. Use "observed".'
             )
         return kind
 
@@ -457,7 +457,7 @@ class LogPosterior(Objective):
         if identity is None:
             return _Pass(own.evaluator.sums(x, self.route.totals), once(prior), None, None)
         sums, matrices = own._curvature(x, identity, first)
-        return _Pass(sums, once(prior), matrices, once(self.coordinates._edges(x)))
+        return _Pass(sums, once(prior), matrices, once(self.coordinates.edges(x)))
 
     def with_gradient(self, x: Array, sums: Sums, once: Callable[[Any], Any] = lambda prior: prior) -> _Pass:
         """From sums whose score is in the parameters' own entries, and has no prior."""
@@ -484,11 +484,11 @@ class LogPosterior(Objective):
         """Meilijson's (1989) EM-aided differentiation: differences of the scores that E-steps give."""
         if self.problem.sampled:
             raise ModelError(
-                f'kind="sem" would be wrong for {self.model.posterior._name()}: differences magnify its noise. '
+                f'kind="sem" would be wrong for {self.model.posterior.display_name()}: differences magnify its noise. '
                 'Use "observed".'
             )
         curvature = jnp.abs(jnp.diagonal(self.e_step(x).hessian(x)))
-        steps = difference_steps(x, curvature, self.n_obs, self.coordinates._logarithmic())
+        steps = difference_steps(x, curvature, self.n_obs, self.coordinates.logarithmic())
         scores = lax.map(
             lambda move: self.score(x + move), jnp.concatenate([-jnp.diag(steps), jnp.diag(steps)])
         )

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._evaluators.problem import Problem
-from emjax._jax.cache import by_structure
-from emjax._jax.degree import is_quadratic
-from emjax._jax.precision import float_type
+from emjax._arrays.precision import float_type
 from emjax._model import Model
+from emjax._passes.problem import Problem
+from emjax._runtime.cache import by_structure
+from emjax._symbolic.degree import is_quadratic
 from emjax.constraints._coordinates import Coordinates
 
 
@@ -23,7 +23,7 @@ def quadratic_coordinates(problem: Problem) -> np.ndarray:
         return np.zeros(coordinates.size, bool)
     _, z, _, obs = problem.shapes
     z = model.posterior.latent(z)
-    return np.repeat(_quadratic_leaves(model, coordinates, z, obs), coordinates._sizes)
+    return np.repeat(_quadratic_leaves(model, coordinates, z, obs), coordinates.sizes)
 
 
 @by_structure
@@ -31,17 +31,16 @@ def _quadratic_leaves(model: Model, coordinates: Coordinates, z: Any, obs: Any) 
     def log_posterior(held: Any, moving: Any) -> Any:
         (pieces, obs), (chosen, z) = held, moving
         leaves = (
-            c._from_free(chosen.get(i, pieces[i]), shape)
-            for i, (c, shape) in enumerate(coordinates._leaves())
+            c.from_free(chosen.get(i, pieces[i]), shape) for i, (c, shape) in enumerate(coordinates.leaves())
         )
-        params = coordinates._tree(leaves)
-        return model._density(params, z, obs) + model._prior(params)
+        params = coordinates.tree(leaves)
+        return model.density(params, z, obs) + model.prior(params)
 
     z, obs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (z, obs))
-    pieces = [jax.ShapeDtypeStruct((size,), float_type()) for size in coordinates._sizes]
+    pieces = [jax.ShapeDtypeStruct((size,), float_type()) for size in coordinates.sizes]
     found: dict[int, Any] = {}
-    for i, (constraint, shape) in enumerate(coordinates._leaves()):
+    for i, (constraint, shape) in enumerate(coordinates.leaves()):
         more = found | {i: pieces[i]}
-        if not constraint._logarithmic(shape).any() and is_quadratic(log_posterior, (pieces, obs), (more, z)):
+        if not constraint.logarithmic(shape).any() and is_quadratic(log_posterior, (pieces, obs), (more, z)):
             found = more
     return [i in found for i in range(len(pieces))]

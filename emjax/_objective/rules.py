@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import once_if
-from emjax._jax.precision import by_precision, epsilon, smallest_normal
+from emjax._arrays.control import once_if
+from emjax._arrays.precision import by_precision, epsilon, smallest_normal
 
 #: An entry with a smaller expected count is judged by the sign of its slope, as one on the boundary is.
 _SMALL_COUNT = 1e-3
@@ -58,11 +58,11 @@ class Rule:
         return self.free
 
     def value_of(self, y: Array) -> Array:
-        return self.constraint._from_free(y, self.value.shape)
+        return self.constraint.from_free(y, self.value.shape)
 
     def chart_of(self, value: Array) -> Array:
         """A value beyond the boundary is moved onto it."""
-        return self.constraint._to_free(value, _tiny())
+        return self.constraint.to_free(value, _tiny())
 
     def free_of(self, y: Array) -> Array:
         return y
@@ -136,7 +136,7 @@ class Table(_Roots):
         return jnp.sqrt(self._normalised(jnp.maximum(self._shares(value), _tiny()))).ravel()
 
     def free_of(self, y: Array) -> Array:
-        return self.constraint._to_free(jnp.maximum(self.value_of(y), _tiny()), _tiny())
+        return self.constraint.to_free(jnp.maximum(self.value_of(y), _tiny()), _tiny())
 
     def maximum(self) -> Array:
         counts, total = self._counts
@@ -386,7 +386,7 @@ class Covariance(Rule):
     def scale(self) -> Array:
         variance = jnp.diagonal(self.value, axis1=-2, axis2=-1)[..., None]
         sizes = jnp.where(np.eye(self.value.shape[-1], dtype=bool), 0.5, variance) / self.count
-        return jnp.sqrt(sizes).ravel()[self.constraint._entries(self.value.shape)]
+        return jnp.sqrt(sizes).ravel()[self.constraint.entries(self.value.shape)]
 
     def _natural(self, slope: Array) -> Array:
         return self.value @ (slope + slope.mT) @ self.value / self.count
@@ -411,7 +411,7 @@ class FlooredCovariance(Covariance):
     def free_of(self, y: Array) -> Array:
         """A little above the floor, so that rounding cannot make the Cholesky factor fail."""
         value, side = self.value_of(y), self.value.shape[-1]
-        return self.constraint._to_free(value * (1 + 16 * side * epsilon() * np.eye(side)), _tiny())
+        return self.constraint.to_free(value * (1 + 16 * side * epsilon() * np.eye(side)), _tiny())
 
     def step_to(self, value: Array) -> Array:
         return self.chart_of(value)

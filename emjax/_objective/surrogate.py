@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.derivatives import TANGENTS, derivatives
+from emjax._arrays.host import host
+from emjax._arrays.precision import smallest_normal
+from emjax._convergence.point import Point
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.sums import Linear
-from emjax._jax.compiled import SOME_RUNS, compiled_for_host
-from emjax._jax.derivatives import TANGENTS, derivatives
-from emjax._jax.host import host
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import smallest_normal
 from emjax._objective.derived import Metric
 from emjax._objective.interface import Surrogate
-from emjax._objective.point import Point
+from emjax._passes.sums import Linear
+from emjax._runtime.compiled import SOME_RUNS, compiled_for_host
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.conjugate_gradients import solve_by_products
 from emjax._solvers.newton import Concave, Workspace, differentiable_maximum, maximize
+from emjax._symbolic.jaxprs import without_gradient
 
 if TYPE_CHECKING:
     from emjax._objective.objective import LogPosterior
@@ -109,7 +109,7 @@ class QFunction(Surrogate):
         return Metric(counts, derivation.blocks.factor(curvature, x[derivation.rest]))
 
     def concave(self) -> Concave:
-        count, logarithmic = self.objective.n_obs, self.objective.coordinates._logarithmic()
+        count, logarithmic = self.objective.n_obs, self.objective.coordinates.logarithmic()
         return Concave(self.value_and_gradient, self.curvature, self.point.rounding, count, logarithmic)
 
     def totals(self) -> Any:
@@ -121,15 +121,15 @@ class QFunction(Surrogate):
         """Where a function with `m_step`'s signature leads from `start`."""
         coordinates = self.objective.coordinates
         try:
-            new = coordinates._read(
+            new = coordinates.read(
                 read_params(update(coordinates.from_free(start), totals)), f"{name}'s result"
             )
         except InputError as error:
             raise ModelError(str(error)) from None
         # Rounding may leave a closed form just outside its bounds, or exactly on them.
-        pairs = zip(coordinates._leaves(), jax.tree.leaves(new), strict=True)
-        new = coordinates._tree(_clipped(leaf, *c._bounds(shape)) for (c, shape), leaf in pairs)
-        x = coordinates._free(new, smallest_normal() ** 0.25)
+        pairs = zip(coordinates.leaves(), jax.tree.leaves(new), strict=True)
+        new = coordinates.tree(_clipped(leaf, *c.bounds(shape)) for (c, shape), leaf in pairs)
+        x = coordinates.free_vector(new, smallest_normal() ** 0.25)
         # A class with no units gives 0 / 0. It keeps its parameters.
         return jnp.where(jnp.isnan(x) & (self.point.score == 0), start, x)
 
@@ -177,7 +177,7 @@ def _counts(objective: "LogPosterior", point: Point) -> list[Any]:
 def _curvature_of_rest(objective: "LogPosterior", point: Point, directions: Array) -> Array:
     """The products with -d20Q in the coordinates that have no derived step. The others are held, and cost nothing."""
     problem, rest = objective.problem, objective.derivation.rest
-    moved = np.isin(np.cumsum([0, *problem.coordinates._sizes[:-1]]), rest)
+    moved = np.isin(np.cumsum([0, *problem.coordinates.sizes[:-1]]), rest)
     plain, held = objective.on_own_scale(), jax.tree.leaves(problem.coordinates.from_free(point.x))
 
     def entries(own: Array) -> Array:

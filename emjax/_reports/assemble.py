@@ -9,20 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._evaluators.importance import estimable, estimate
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.problem import Problem
-from emjax._fitting.draws import unmixed
-from emjax._fitting.loop import Plan
-from emjax._fitting.ranking import rank
-from emjax._fitting.records import Ended
-from emjax._fitting.relabel import relabelled
-from emjax._fitting.status import Status
-from emjax._inference import covariance, infinite, many_parameters
-from emjax._inference.covariance import Inference
-from emjax._jax.cache import by_structure
-from emjax._jax.compiled import FEW_RUNS, compiled, compiled_for_host
-from emjax._jax.control import (
+from emjax._arrays.control import (
     assigned,
     either,
     map_in_batches,
@@ -31,13 +18,25 @@ from emjax._jax.control import (
     unless_host_can_skip,
     vmap,
 )
-from emjax._jax.host import host, xp
-from emjax._jax.precision import float_type, same_to_rounding
+from emjax._arrays.host import host, xp
+from emjax._arrays.precision import float_type, same_to_rounding
+from emjax._convergence.draws import unmixed
+from emjax._convergence.point import Point
+from emjax._convergence.status import Status
+from emjax._fitting.loop import Plan
+from emjax._fitting.ranking import rank
+from emjax._fitting.records import Ended
+from emjax._fitting.relabel import relabelled
+from emjax._inference import covariance, infinite, many_parameters
+from emjax._inference.covariance import Inference
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.importance import estimable, estimate
+from emjax._passes.parts import Sample
+from emjax._passes.problem import Problem
 from emjax._reports.result import Details, Fit, History, Restarts
+from emjax._runtime.compiled import FEW_RUNS, compiled, compiled_for_host
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._multilevel import Multilevel
+from emjax.posteriors._normal.multilevel import Multilevel
 
 
 def assemble(
@@ -51,7 +50,7 @@ def assemble(
     chosen = take(ended, best)
     point, status = chosen.point, chosen.status
 
-    result, flags, loose = None, None, 0
+    result, flags, loose = None, None, xp.zeros((), int)
     if kind is not None or (problem.dense and not plan.fixed):
         result, point, loose = _with_matrices(problem, plan, chosen, key, kind)
         flags = result.unidentified, result.at_boundary
@@ -77,7 +76,7 @@ def assemble(
         declined=problem.fast & ~chosen.by_shortcut,
         dropped=ended.dropped,
         out_of_time=ended.out_of_time,
-        method=plan.method._name(),
+        method=plan.method.display_name(),
         kind=kind,
         route=route.describe(),
         unidentified=flags[0] if kind is None and flags else None,
@@ -85,12 +84,12 @@ def assemble(
         m_step=LogPosterior(problem).derivation.describe()
         if route.derived and problem.model.m_step is None
         else None,
-        likelihood=described(problem),
+        likelihood=problem.approximation,
         fixed_effects=_fixed_effects(problem)
         if getattr(problem.model.posterior, "restricted", None)
         else None,
     )
-    every, polytope = _stacked(coordinates, ended.point.x), plan.method._polytope()
+    every, polytope = _stacked(coordinates, ended.point.x), plan.method.linear_constraints()
     fit = Fit(
         params=take(every, best),
         log_likelihood=point.log_likelihood,
@@ -121,7 +120,7 @@ def assemble(
 def _with_matrices(
     problem: Problem, plan: Plan, chosen: Ended, key: Array, kind: str | None
 ) -> tuple[Inference, Point, Array]:
-    """The inference, without what proves infinite or flat; the point; and the number of coordinates that proved flat."""
+    """The inference, without what proves infinite or flat; the point; and how many coordinates proved flat."""
     point, status = chosen.point, chosen.status
     measured = (
         (point, None) if plan.inferring or kind is None else _measured(problem, plan, chosen, key, kind)
@@ -137,8 +136,8 @@ def _with_matrices(
 
 def _by_entry(coordinates: Coordinates, flags: Array) -> Any:
     """Flags of the free coordinates, as a tree like the parameters."""
-    none = xp.zeros(sum(map(math.prod, coordinates._shapes)), bool)
-    return coordinates._unravel(assigned(none, coordinates._entries(), flags))
+    none = xp.zeros(sum(map(math.prod, coordinates.shapes)), bool)
+    return coordinates.unravel(assigned(none, coordinates.entries(), flags))
 
 
 def _flat(point: Point, status: Array) -> Array:
@@ -148,25 +147,15 @@ def _flat(point: Point, status: Array) -> Array:
     return xp.sum(point.local.spectrum.flat() & point.second_order & (status == Status.CONVERGED))
 
 
-def described(problem: Problem) -> str | None:
-    """How the likelihood differs from the exact one."""
-    return _described(problem.model, problem.shapes[0], problem.shapes[3])
-
-
-@by_structure
-def _described(model: Any, params: Any, obs: Any) -> str | None:
-    return model.posterior._description(model._density, params, obs)
-
-
 @compiled
 def _fixed_effects(problem: Problem) -> Array:
     params = problem.coordinates.from_free(xp.zeros(problem.coordinates.size))
-    return cast(Multilevel, problem.model.posterior)._fixed_effects(params, take(problem.units.data, 0))
+    return cast(Multilevel, problem.model.posterior).fixed_effects(params, take(problem.units.data, 0))
 
 
 def _unless_infinite(fit: Fit) -> Fit:
     """A fit whose estimate runs to infinity has not converged, and nor have the other starts at its height."""
-    stalled = fit.converged & fit._runs_away
+    stalled = fit.converged & fit.runs_away
     same = stalled & (fit.restarts.mode == 0)
     mode = xp.where(stalled, xp.maximum(fit.restarts.mode - 1, -1), fit.restarts.mode)
     restarts = dataclasses.replace(
@@ -177,7 +166,7 @@ def _unless_infinite(fit: Fit) -> Fit:
 
 def _stacked(coordinates: Coordinates, xs: Array) -> Any:
     """The parameters of each row. A row of NaN gives NaN, in fixed entries too."""
-    blank = coordinates._tree(np.full(shape, np.nan, float_type()) for shape in coordinates._shapes)
+    blank = coordinates.tree(np.full(shape, np.nan, float_type()) for shape in coordinates.shapes)
     return vmap(lambda x: only_where(~xp.isnan(x).all(), lambda: coordinates.from_free(x), blank), xs)
 
 
@@ -185,7 +174,7 @@ def _iterates(problem: Problem, plan: Plan, chosen: Ended) -> Array:
     """The iterates. Where the last has been put in the model's order, so are the others."""
     assert chosen.history is not None
     xs = chosen.history.x
-    if problem.model.relabel is None or plan.method._polytope() is not None:
+    if problem.model.relabel is None or plan.method.linear_constraints() is not None:
         return xs
     ordered = map_in_batches(
         lambda x: unless_host_can_skip(~xp.isnan(x).all(), lambda: relabelled(problem, x), x), xs, 256
@@ -218,7 +207,7 @@ def _with_estimates(problem: Problem, ended: Ended, key: Array) -> tuple[Ended, 
     def lane(point: Point) -> tuple[Array, Array, Array]:
         params = problem.coordinates.from_free(point.x)
         value, error = estimate(problem, Sample(key, 1, point.chains), params)
-        return value, value + problem.model._prior(params), error
+        return value, value + problem.model.prior(params), error
 
     log_likelihood, value, errors = jax.lax.map(lane, ended.point)
     return ended._replace(point=ended.point._replace(log_likelihood=log_likelihood, value=value)), errors
@@ -232,7 +221,7 @@ def _measured(
 
     def on(problem: Problem) -> Any:
         return lambda: _measure(
-            LogPosterior(problem, sample, plan.method._polytope()), chosen.point.x, kind=kind
+            LogPosterior(problem, sample, plan.method.linear_constraints()), chosen.point.x, kind=kind
         )
 
     return either(chosen.by_shortcut, on(problem), on(problem.generic())) if problem.fast else on(problem)()

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from emjax._convergence.draws import MAX_DRAWS
+from emjax._convergence.status import Status
 from emjax._data.trees import index_text, leaf_name
-from emjax._fitting.draws import MAX_DRAWS
-from emjax._fitting.status import Status
 
 if TYPE_CHECKING:
     from emjax._reports.result import Fit
@@ -15,16 +15,16 @@ if TYPE_CHECKING:
 
 def troubles(fit: "Fit") -> list[str]:
     """The reasons not to take a fit at face value."""
-    infinite = fit.status == Status.STALLED and fit._runs_away
+    infinite = fit.status == Status.STALLED and fit.runs_away
     notes = [] if fit.status == Status.CONVERGED or infinite else [_ending(fit)]
     if fit.status <= Status.MAX_ITER or infinite:
-        notes += _undetermined(*fit._flags)
-    if fit.status != Status.MAX_ITER and (late := np.sum(fit._details.out_of_time)):
+        notes += _undetermined(*fit.flags)
+    if fit.status != Status.MAX_ITER and (late := np.sum(fit.details.out_of_time)):
         notes.append(
             f"max_seconds ended {late} of the {len(fit.restarts.status)} starts, "
             "which might have reached a higher mode."
         )
-    if fit._details.unresolved:
+    if fit.details.unresolved:
         notes.append(
             "The starts could not be ranked with confidence by integrating the score, so another may be better. "
             "Give the model a log_marginal."
@@ -75,25 +75,25 @@ def _undetermined(unidentified: Any, at_boundary: Any) -> list[str]:
 
 
 def _ending(fit: "Fit") -> str:
-    status, distance = Status(int(fit.status)), float(fit._details.distance)
+    status, distance = Status(int(fit.status)), float(fit.details.distance)
     left = f", about {distance:.2g} standard errors from the mode" if np.isfinite(distance) else ""
-    entries = flagged(fit._details.collapsed)
+    entries = flagged(fit.details.collapsed)
     left += f", mostly in {entries}" if left and entries else ""
-    if fit._details.unmixed:
-        return f"The fit did not converge ({status.name}). {unmixed(int(fit._details.unmixed))}"
-    if status == Status.MAX_ITER and 2 * fit._details.draws > MAX_DRAWS:
+    if fit.details.unmixed:
+        return f"The fit did not converge ({status.name}). {unmixed(int(fit.details.unmixed))}"
+    if status == Status.MAX_ITER and 2 * fit.details.draws > MAX_DRAWS:
         reason = (
             f"its Monte Carlo error was still too large at the limit of {MAX_DRAWS:,} draws a unit. "
             "Almost all the information on some parameter is missing, as when a variance of z is near zero or "
             "the model is not identified; see mc_error."
         )
-    elif status == Status.MAX_ITER and np.any(fit._details.out_of_time):
+    elif status == Status.MAX_ITER and np.any(fit.details.out_of_time):
         reason = (
             f"it stopped at the limit of max_seconds, after {fit.iterations} iterations{left}. "
             "Allow more time, or start from this result."
         )
     elif status == Status.MAX_ITER:
-        slow = fit.inference is not None and fit.inference.rate > 0.99 and fit._details.method != "Auto"
+        slow = fit.inference is not None and fit.inference.rate > 0.99 and fit.details.method != "Auto"
         faster = " EM is slow here, since so much of the information is missing: Auto() is not." * bool(slow)
         reason = (
             f"it stopped at the limit of {fit.iterations} iterations{left}. "

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import soonest
+from emjax._arrays.held import hidden, holds_any, revealed
+from emjax._arrays.host import xp
+from emjax._convergence.status import Status
 from emjax._data.read import HoldsParams
 from emjax._data.sources import Names, Source, with_source, without_source
-from emjax._fitting.status import Status
 from emjax._inference.covariance import Inference
-from emjax._jax.control import soonest
-from emjax._jax.held import hidden, holds_any, revealed
-from emjax._jax.host import xp
-from emjax._jax.settings import in_own_precision
 from emjax._reports.display import Summary
 from emjax._reports.summary import summarise
+from emjax._runtime.settings import in_own_precision
 
 
 @jax.tree_util.register_dataclass
@@ -77,9 +77,34 @@ class Details:
     source: Source = field(default=Source(), metadata={"static": True})
 
 
+class Result(HoldsParams):
+    """What the rest of emjax asks of a `Fit`, beside its public fields."""
+
+    @property
+    def details(self) -> Details:  # type: ignore[override]
+        return vars(self)["_details"]
+
+    @property
+    def estimates(self) -> Any:
+        """`params`, with no leaf but the arrays that were estimated."""
+        return vars(self)["params"]
+
+    @property
+    def flags(self) -> tuple[Any, Any]:
+        """`unidentified` and `at_boundary`. They are None only if neither inference nor convergence was asked for."""
+        holder = vars(self)["inference"] or self.details
+        return holder.unidentified, holder.at_boundary
+
+    @property
+    def runs_away(self) -> Any:
+        """Whether some estimate is infinite, which is flagged as both on the boundary and not identified."""
+        flags = map(jax.tree.leaves, self.flags)
+        return sum((loose & edge).sum() for loose, edge in zip(*flags, strict=True)) > 0
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(HoldsParams):
+class Fit(Result):
     """A pytree of arrays, without the model or the data.
 
     It describes the best start that converged, or the best finite one if none did. Wherever a function takes
@@ -154,23 +179,6 @@ class Fit(HoldsParams):
         """
         return summarise(self, names)
 
-    @property
-    def _estimates(self) -> Any:
-        """`params`, with no leaf but the arrays that were estimated."""
-        return vars(self)["params"]
-
-    @property
-    def _flags(self) -> tuple[Any, Any]:
-        """`unidentified` and `at_boundary`. They are None only if neither inference nor convergence was asked for."""
-        holder = self.inference or self._details
-        return holder.unidentified, holder.at_boundary
-
-    @property
-    def _runs_away(self) -> Any:
-        """Whether some estimate is infinite, which is flagged as both on the boundary and not identified."""
-        flags = map(jax.tree.leaves, self._flags)
-        return sum((loose & edge).sum() for loose, edge in zip(*flags, strict=True)) > 0
-
     @in_own_precision
     def _criterion(self, price: Callable[[Array], Any]) -> Array:
         def criterion(status: Array, log_likelihood: Array, n_free: Array, n_obs: Array) -> Array:
@@ -187,7 +195,7 @@ class Fit(HoldsParams):
 
 def _sourced_params(fit: Fit) -> Any:
     """A dict's keys keep its source by themselves. Arrays lose it whenever JAX makes them anew, or unpickles them."""
-    params, details = vars(fit)["params"], fit._details
+    params, details = vars(fit)["params"], fit.details
     if type(params) is dict or not isinstance(details, Details):
         return params
     return with_source(params, details.source)
@@ -223,7 +231,7 @@ class _FitOfModules(Fit):
 
 def shown(fit: Fit) -> Fit:
     """As users get it: with the leaves that pass through back in its `params`."""
-    if not holds_any(fit._estimates):
+    if not holds_any(fit.estimates):
         return fit
     return _FitOfModules.tree_unflatten(None, [vars(fit)[own.name] for own in dataclasses.fields(Fit)])
 
@@ -231,8 +239,8 @@ def shown(fit: Fit) -> Fit:
 def with_columns(fit: Fit, names: Names, *, confirmed: bool = True) -> Fit:
     """A new fit, with a note on it and on its parameters of the columns that it saw."""
     source, fields = Source(names, fit.params if confirmed else None), vars(fit := copy.copy(fit))
-    fields["_details"] = dataclasses.replace(fit._details, source=source)
-    fields["params"] = with_source(without_source(fit._estimates), source)
+    fields["_details"] = dataclasses.replace(fit.details, source=source)
+    fields["params"] = with_source(without_source(fit.estimates), source)
     for name in ("restarts", "history"):
         if fields[name] is not None:
             fields[name] = dataclasses.replace(fields[name], params=with_source(fields[name].params, source))
@@ -252,4 +260,4 @@ def stalled_if(condition: Any, fit: Fit) -> Fit:
 
 def names_of(params: Any) -> str | None:
     """The names that a fit keeps. Bare parameters have none."""
-    return params._details.names if isinstance(params, Fit) else None
+    return params.details.names if isinstance(params, Fit) else None

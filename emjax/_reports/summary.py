@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
+from emjax._convergence.status import Status
 from emjax._data.trees import leaf_name
 from emjax._errors import InputError
-from emjax._fitting.status import Status
 from emjax._inference.names import entry_names, labelled_axes
-from emjax._jax.control import is_traced
 from emjax._limits import DENSE_LIMIT, MANY_PARAMETERS
 from emjax._reports.display import Leaf, Parts, Summary
 from emjax._reports.notes import flagged, troubles
@@ -30,7 +30,7 @@ def summarise(fit: "Fit", names: Any) -> Summary:
         raise InputError("A summary needs values. Return the fit from the transform, and summarise it there.")
     fit, batch = jax.device_get(fit), np.shape(fit.status)
     every = jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), fit)
-    one, kept = jax.tree.map(lambda leaf: leaf[0], every._estimates), fit._details.names
+    one, kept = jax.tree.map(lambda leaf: leaf[0], every.estimates), fit.details.names
     labels, axes = entry_names(one, names, kept), labelled_axes(one, names, kept)
     leaves = {
         leaf_name(path): Leaf(leaf.shape, axes.get(leaf_name(path)))
@@ -71,7 +71,7 @@ def _mirrored(leaves: dict[str, Leaf], columns: dict[str, np.ndarray]) -> np.nda
 
 
 def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
-    details, status = fit._details, Status(int(fit.status))
+    details, status = fit.details, Status(int(fit.status))
     yield (
         "status",
         f"{status.name} after {fit.iterations} iterations of {details.method}, in {fit.passes} passes",
@@ -107,13 +107,13 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
 
 
 def _modes(fit: "Fit") -> str:
-    status, mode, heights = fit.restarts.status, fit.restarts.mode, fit._details.heights
+    status, mode, heights = fit.restarts.status, fit.restarts.mode, fit.details.heights
     counts = np.bincount(mode[mode >= 0])
     tops = [heights[mode == i].max() for i in range(len(counts))]
     parts = [f"{n} at {tops[0] - top:.3g} lower" for n, top in zip(counts, tops, strict=True)][1:_MOST_MODES]
     parts = [f"{counts[0]} at the best", *parts] if tops else []
     parts += [f"{counts[_MOST_MODES:].sum()} lower still"] * (len(tops) > _MOST_MODES)
-    dropped, late = fit._details.dropped, fit._details.out_of_time
+    dropped, late = fit.details.dropped, fit.details.out_of_time
     endings = {other.name: (status == other) & ~dropped & ~late for other in list(Status)[1:]}
     endings |= {"dropped for crawling far below": dropped, "out of time": late}
     parts += [f"{which.sum()} {name}" for name, which in endings.items() if which.any()]
@@ -122,7 +122,7 @@ def _modes(fit: "Fit") -> str:
 
 def _columns(fits: "Fit") -> dict[str, np.ndarray]:
     """On axes (fits, entries)."""
-    columns = {"estimate": _by_fit(fits._estimates)}
+    columns = {"estimate": _by_fit(fits.estimates)}
     if fits.inference is not None:
         stderr = columns["std. error"] = _by_fit(fits.inference.stderr)
         # A test of zero holds only for an entry that is free to be on either side of it.
@@ -134,13 +134,13 @@ def _columns(fits: "Fit") -> dict[str, np.ndarray]:
         columns["2.5%"], columns["97.5%"] = map(_by_fit, fits.inference.conf_int())
         if not signed.any():
             del columns["z"], columns["P>|z|"]
-    if fits._details.draws.any():
+    if fits.details.draws.any():
         columns["MC error"] = _by_fit(fits.mc_error)
     return columns
 
 
 def _marks(fits: "Fit") -> np.ndarray:
-    marks = np.full(_by_fit(fits._estimates).shape, "", object)
+    marks = np.full(_by_fit(fits.estimates).shape, "", object)
     if (inference := fits.inference) is not None:
         edge, loose = _by_fit(inference.at_boundary), _by_fit(inference.unidentified)
         marks[_by_fit(inference.stderr) == 0] = "fixed"

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from emjax._jax.control import assigned, while_loop
-from emjax._jax.host import xp
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.linalg import cholesky, solve_triangular
-from emjax._jax.precision import epsilon, usable_sizes
+from emjax._arrays.control import assigned, while_loop
+from emjax._arrays.host import xp
+from emjax._arrays.linalg import cholesky, solve_triangular
+from emjax._arrays.precision import epsilon, usable_sizes
 from emjax._solvers.covariances import Covariances, Metric
+from emjax._symbolic.jaxprs import without_gradient
 
 _ONE_BLOCK = 48  # parameters up to which the whole matrix is one block
 _LARGEST_BLOCK = 640

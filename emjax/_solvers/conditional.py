@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import once_if, select
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision, epsilon
+from emjax._arrays.control import once_if, select
+from emjax._arrays.precision import by_precision, epsilon
 from emjax._solvers.blocks import Blocks, solve_positive
 from emjax._solvers.newton import Concave, Workspace, differentiable_maximum, maximize, shortened
+from emjax._symbolic.jaxprs import without_gradient
 
 _MAX_TRIALS = 200
 _MAX_CORRECTIONS = 20

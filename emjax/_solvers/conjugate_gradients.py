@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import while_loop
-from emjax._jax.host import xp
-from emjax._jax.precision import by_precision
+from emjax._arrays.control import while_loop
+from emjax._arrays.host import xp
+from emjax._arrays.precision import by_precision
 
 Operator = Callable[[Array], Array]
 

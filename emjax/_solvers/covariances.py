@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._jax.host import xp
-from emjax._jax.linalg import solve_triangular
-from emjax._jax.precision import smallest_normal
+from emjax._arrays.host import xp
+from emjax._arrays.linalg import solve_triangular
+from emjax._arrays.precision import smallest_normal
 
 
 class Metric(NamedTuple):

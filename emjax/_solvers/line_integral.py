@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from emjax._jax.control import while_loop
-from emjax._jax.host import xp
+from emjax._arrays.control import while_loop
+from emjax._arrays.host import xp
 
 
 class Integral(NamedTuple):

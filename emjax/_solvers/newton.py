@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from emjax._jax.control import once_if, select, unless_host_can_skip, while_loop
-from emjax._jax.host import xp
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision, epsilon, rounded
+from emjax._arrays.control import once_if, select, unless_host_can_skip, while_loop
+from emjax._arrays.host import xp
+from emjax._arrays.precision import by_precision, epsilon, rounded
 from emjax._limits import DENSE_LIMIT
 from emjax._solvers.blocks import Blocks, Factor, solve_positive
 from emjax._solvers.conjugate_gradients import solve_by_products
 from emjax._solvers.secants import Secants
+from emjax._symbolic.jaxprs import without_gradient
 
 _MAX_TRIALS = 300
 _MEMORY = 8

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from emjax._jax.host import Array
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision, epsilon
+from emjax._arrays.host import Array
+from emjax._arrays.precision import by_precision, epsilon
+from emjax._symbolic.jaxprs import without_gradient
 
 
 class Face(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import only_where
-from emjax._jax.host import xp
-from emjax._jax.linalg import solve_triangular
+from emjax._arrays.control import only_where
+from emjax._arrays.host import xp
+from emjax._arrays.linalg import solve_triangular
 
 
 class Secants(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.precision import FLOAT32_EPSILON, float_type, smallest_normal
 from emjax._data.trees import as_wide_arrays
 from emjax._errors import ModelError
-from emjax._jax.control import is_traced
-from emjax._jax.precision import FLOAT32_EPSILON, float_type, smallest_normal
 from emjax._settings import Settings
 
 Shape = tuple[int, ...]
@@ -32,53 +32,53 @@ class Edges(NamedTuple):
 class Constraint(Settings):
     """A leaf of a given shape to a flat vector of free coordinates, and back."""
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         """Raise `ModelError` if a leaf of this shape cannot have the constraint."""
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         """Completes "it must be ..."."""
         return "finite"
 
-    def _entries(self, shape: Shape) -> np.ndarray:
+    def entries(self, shape: Shape) -> np.ndarray:
         """For each free coordinate, the flat index of the entry that it stands for."""
         return np.arange(math.prod(shape))
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
+    def logarithmic(self, shape: Shape) -> np.ndarray:
         """Which free coordinates are logs or logits, and so have no units."""
-        return np.zeros(len(self._entries(shape)), bool)
+        return np.zeros(len(self.entries(shape)), bool)
 
-    def _joined_axes(self, shape: Shape) -> int:
+    def joined_axes(self, shape: Shape) -> int:
         """How many of the last axes hold entries that depend on each other."""
         return 0
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         return free.reshape(shape)
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         """Entries on the boundary are first moved inside, by the fraction `margin`."""
         return value.ravel()
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         """Which entries break the constraint. The boundary does not."""
         return ~jnp.isfinite(value)
 
-    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+    def bounds(self, shape: Shape) -> tuple[Any, Any]:
         """Limits on each entry, for intervals."""
         return -jnp.inf, jnp.inf
 
-    def _edges(self, free: Array, shape: Shape) -> Edges:
+    def edges(self, free: Array, shape: Shape) -> Edges:
         """By default, one edge where each logarithmic coordinate reaches minus infinity."""
-        logs = np.flatnonzero(self._logarithmic(shape))
+        logs = np.flatnonzero(self.logarithmic(shape))
         touching = free[logs] < 0.4 * smallest_log()
         never = jnp.zeros(len(logs), bool)
         return Edges(-jax.nn.one_hot(logs, len(free)), touching, never, never)
 
-    def _at_edges(self, active: Array, shape: Shape) -> Array:
+    def at_edges(self, active: Array, shape: Shape) -> Array:
         """The entries that are on the boundary when these edges are reached."""
-        entries = self._entries(shape)[self._logarithmic(shape)]
+        entries = self.entries(shape)[self.logarithmic(shape)]
         return place(active, entries, shape)
 
-    def _drawn_in(self, flagged: Array, value: Array) -> Array:
+    def drawn_in(self, flagged: Array, value: Array) -> Array:
         """The entries, flagged or not, that share a boundary with flagged ones and still move along it."""
         return jnp.zeros_like(flagged)
 

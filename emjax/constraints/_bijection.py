@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.precision import epsilon, float_type
 from emjax._errors import ModelError
-from emjax._jax.precision import epsilon, float_type
 from emjax.constraints._base import Constraint, Shape
 
 
@@ -28,31 +28,31 @@ class Bijection(Constraint):
     def _free_shape(self, shape: Shape) -> Shape:
         return jax.eval_shape(lambda x: self.inverse(x), jax.ShapeDtypeStruct(shape, float_type())).shape
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         free = jax.ShapeDtypeStruct(self._free_shape(shape), float_type())
         if (back := jax.eval_shape(lambda x: self.forward(x), free).shape) != shape:
             raise ModelError(f"forward(inverse(value)) has shape {back}")
         if free.size > math.prod(shape):
             raise ModelError(f"inverse gives {free.size} free coordinates, so some are redundant")
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return "a value that forward(inverse(value)) gives back, with inverse(value) finite"
 
-    def _entries(self, shape: Shape) -> np.ndarray:
+    def entries(self, shape: Shape) -> np.ndarray:
         return np.arange(math.prod(self._free_shape(shape)))
 
-    def _joined_axes(self, shape: Shape) -> int:
+    def joined_axes(self, shape: Shape) -> int:
         return 0 if self._free_shape(shape) == shape else len(shape)
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         return self.forward(free.reshape(self._free_shape(shape)))
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         free = jnp.ravel(self.inverse(value))
         far = -math.log(max(margin, epsilon()))
         return jnp.where(jnp.isinf(free), jnp.sign(free) * far, free)
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         error = jnp.abs(self.forward(self.inverse(value)) - value)
         size = jnp.max(jnp.abs(value), initial=0)
         return ~(error <= epsilon() ** (1 / 3) * jnp.where(size > 0, size, 1))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.precision import epsilon
 from emjax._errors import ModelError
-from emjax._jax.control import is_traced
-from emjax._jax.precision import epsilon
 from emjax.constraints._base import (
     VISIBLE,
     Constraint,
@@ -40,30 +40,30 @@ class Positive(Constraint):
     def __post_init__(self) -> None:
         self._set(floor=read_floor(self.floor))
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         check_broadcast(self.floor, shape, "floor")
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return f"finite and at least {self.floor}" if np.any(self.floor) else "positive and finite"
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
+    def logarithmic(self, shape: Shape) -> np.ndarray:
         return np.ones(math.prod(shape), bool)
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         return self.floor + jnp.exp(free).reshape(shape)
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         scale = jnp.where(self.floor > 0, self.floor, jnp.max(value, initial=0))
         return jnp.log(gap_or_margin(value - self.floor, scale, margin)).ravel()
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         return ~jnp.isfinite(value) | below(value, self.floor)
 
-    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+    def bounds(self, shape: Shape) -> tuple[Any, Any]:
         return self.floor, jnp.inf
 
-    def _edges(self, free: Array, shape: Shape) -> Edges:
-        direction, touching, _, inside = super()._edges(free, shape)
+    def edges(self, free: Array, shape: Shape) -> Edges:
+        direction, touching, _, inside = super().edges(free, shape)
         touching |= (jnp.exp(free).reshape(shape) < epsilon() * self.floor).ravel()
         return Edges(direction, touching, free > math.log(100), inside)
 
@@ -87,35 +87,35 @@ class Interval(Constraint):
                 )
         self._set(low=low, high=high)
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         check_broadcast(self.low, shape, "low")
         check_broadcast(self.high, shape, "high")
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return f"between {self.low} and {self.high}"
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
+    def logarithmic(self, shape: Shape) -> np.ndarray:
         return np.ones(math.prod(shape), bool)
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         # Measuring from the nearer bound keeps the value inside, and its derivative accurate.
         free, width = free.reshape(shape), self.high - self.low
         gap = width * jax.nn.sigmoid(jnp.where(free > 0, -free, free))
         return jnp.where(free > 0, self.high - gap, self.low + gap)
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         width = self.high - self.low
         above = gap_or_margin(value - self.low, width, margin)
         below = gap_or_margin(self.high - value, width, max(margin, 2 * epsilon()))
         return (jnp.log(above) - jnp.log(below)).ravel()
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         return below(value, self.low) | below(-value, -self.high)
 
-    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+    def bounds(self, shape: Shape) -> tuple[Any, Any]:
         return self.low, self.high
 
-    def _edges(self, free: Array, shape: Shape) -> Edges:
+    def edges(self, free: Array, shape: Shape) -> Edges:
         touching, inside = jnp.abs(free) > -math.log(epsilon()), jnp.abs(free) < -math.log(VISIBLE)
         return Edges(jnp.diag(jnp.where(free > 0, 1.0, -1.0)), touching, jnp.zeros(len(free), bool), inside)
 

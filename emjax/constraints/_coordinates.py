@@ -10,18 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.host import host, xp
+from emjax._arrays.precision import epsilon, float_type
 from emjax._data.read import read_params
 from emjax._data.trees import index_text, leaf_name, path_name
 from emjax._errors import InputError, ModelError
-from emjax._jax.cache import by_structure
-from emjax._jax.compiled import compiled, compiled_within
-from emjax._jax.control import is_plain
-from emjax._jax.host import host, xp
-from emjax._jax.jaxprs import is_tracing
-from emjax._jax.precision import epsilon, float_type
-from emjax._jax.settings import with_usual_settings
-from emjax._jax.user_functions import wrapped_anew
+from emjax._runtime.cache import by_structure
+from emjax._runtime.compiled import compiled, compiled_within
+from emjax._runtime.settings import with_usual_settings
+from emjax._runtime.user_functions import wrapped_anew
 from emjax._settings import Settings
+from emjax._symbolic.jaxprs import is_plain, is_tracing
 from emjax.constraints._base import Constraint, Edges, Shape
 from emjax.constraints._bounds import Real
 
@@ -34,34 +33,34 @@ class Coordinates(Settings):
     def __init__(self, constraints: Any, params: Any) -> None:
         self._structure: Any = jax.tree.structure(params)
         leaves = jax.tree.leaves(params)
-        self._shapes: tuple[Shape, ...] = tuple(leaf.shape for leaf in leaves)
+        self.shapes: tuple[Shape, ...] = tuple(leaf.shape for leaf in leaves)
         self._constraints: tuple[Constraint, ...] = tuple(_match(constraints, params, ()))
-        for path, (constraint, shape) in zip(self._paths(), self._leaves(), strict=True):
+        for path, (constraint, shape) in zip(self.paths(), self.leaves(), strict=True):
             try:
-                constraint._validate(shape)
+                constraint.validate(shape)
             except ModelError as error:
                 raise ModelError(f"{path_name('params', path)} has shape {shape}, but {error}.") from None
-        self._sizes = tuple(len(constraint._entries(shape)) for constraint, shape in self._leaves())
-        self._logs = self._by_coordinate(lambda constraint, shape: constraint._logarithmic(shape)).tobytes()
+        self.sizes = tuple(len(constraint.entries(shape)) for constraint, shape in self.leaves())
+        self._logs = self.by_coordinate(lambda constraint, shape: constraint.logarithmic(shape)).tobytes()
 
     @property
     def size(self) -> int:
         """The number of free coordinates."""
-        return sum(self._sizes)
+        return sum(self.sizes)
 
     @property
     def names(self) -> list[str]:
         """For each free coordinate, the entry of the parameters that it stands for."""
         return [
             leaf_name(path) + index_text(np.unravel_index(entry, shape))
-            for path, (constraint, shape) in zip(self._paths(), self._leaves(), strict=True)
-            for entry in constraint._entries(shape)
+            for path, (constraint, shape) in zip(self.paths(), self.leaves(), strict=True)
+            for entry in constraint.entries(shape)
         ]
 
     @with_usual_settings
     def to_free(self, params: Any) -> Array:
         """Parameters as a vector. Entries on the boundary are moved just inside; outside, they are an error."""
-        return wrapped_anew(self)._placed(self._read(params), start_margin(), "params")
+        return wrapped_anew(self).placed(self.read(params), start_margin(), "params")
 
     def from_free(self, vector: Any) -> Any:
         """The parameters that a vector stands for."""
@@ -78,103 +77,103 @@ class Coordinates(Settings):
     def __repr__(self) -> str:
         return f"Coordinates(size={self.size})"
 
-    def _read(self, params: Any, root: str = "params") -> Any:
+    def read(self, params: Any, root: str = "params") -> Any:
         """Parameters as arrays, checked to be laid out like these coordinates."""
         params = read_params(params, root)
-        found, expected = jax.tree.map(np.shape, params), self._tree(self._shapes)
+        found, expected = jax.tree.map(np.shape, params), self.tree(self.shapes)
         if self._structure != jax.tree.structure(params) or found != expected:
             raise InputError(f"{root} must have the shapes {expected}; got {found}.")
         return params
 
-    def _free(self, params: Any, margin: float) -> Array:
+    def free_vector(self, params: Any, margin: float) -> Array:
         pairs = zip(self._constraints, jax.tree.leaves(params), strict=True)
-        return jnp.concatenate([c._to_free(jnp.asarray(leaf), margin) for c, leaf in pairs])
+        return jnp.concatenate([c.to_free(jnp.asarray(leaf), margin) for c, leaf in pairs])
 
     @compiled
-    def _checked(self, params: Any, *, margin: float) -> tuple[Array, Any]:
+    def checked_vector(self, params: Any, *, margin: float) -> tuple[Array, Any]:
         """The vector, all NaN if some entry breaks its constraint; and which entries do."""
         pairs = zip(self._constraints, jax.tree.leaves(jax.lax.stop_gradient(params)), strict=True)
-        outside = [c._outside(jnp.asarray(leaf)) for c, leaf in pairs]
+        outside = [c.outside(jnp.asarray(leaf)) for c, leaf in pairs]
         broken = jnp.array([flags.any() for flags in outside]).any()
-        return self._free(params, margin) + jnp.where(broken, jnp.nan, 0), self._tree(outside)
+        return self.free_vector(params, margin) + jnp.where(broken, jnp.nan, 0), self.tree(outside)
 
-    def _placed(self, params: Any, margin: float, root: str) -> Array:
+    def placed(self, params: Any, margin: float, root: str) -> Array:
         """The vector. An entry outside its constraint is an error; under a transform, it gives NaN."""
-        x, outside = self._checked(params, margin=margin)
+        x, outside = self.checked_vector(params, margin=margin)
         if is_plain():
             self._raise_outside(params, outside, root)
         return x
 
     def _raise_outside(self, params: Any, outside: Any, root: str) -> None:
-        flagged = zip(self._paths(), self._constraints, *map(jax.tree.leaves, (params, outside)), strict=True)
+        flagged = zip(self.paths(), self._constraints, *map(jax.tree.leaves, (params, outside)), strict=True)
         for path, constraint, leaf, flags in flagged:
             if np.asarray(flags).any():
                 index, leaf = tuple(np.argwhere(np.asarray(flags))[0]), np.asarray(leaf)
-                joined = constraint._joined_axes(leaf.shape)
+                joined = constraint.joined_axes(leaf.shape)
                 context = f", in {leaf[index[: leaf.ndim - joined]].tolist()}" if joined else ""
                 raise InputError(
                     f"{path_name(root, path)}{index_text(index)} is {leaf[index]}{context[:200]}, which is outside "
-                    f"its constraint {type(constraint).__name__}: it must be {constraint._requirement()}."
+                    f"its constraint {type(constraint).__name__}: it must be {constraint.requirement()}."
                 )
 
-    def _tree(self, leaves: Any) -> Any:
+    def tree(self, leaves: Any) -> Any:
         return jax.tree.unflatten(self._structure, list(leaves))
 
-    def _paths(self) -> list[Any]:
-        return [path for path, _ in jax.tree.leaves_with_path(self._tree(range(len(self._shapes))))]
+    def paths(self) -> list[Any]:
+        return [path for path, _ in jax.tree.leaves_with_path(self.tree(range(len(self.shapes))))]
 
-    def _leaves(self) -> Iterator[tuple[Constraint, Shape]]:
-        return zip(self._constraints, self._shapes, strict=True)
+    def leaves(self) -> Iterator[tuple[Constraint, Shape]]:
+        return zip(self._constraints, self.shapes, strict=True)
 
-    def _split(self, vector: Array) -> Iterator[tuple[Constraint, Shape, Array]]:
-        pieces = jnp.split(vector, list(itertools.accumulate(self._sizes[:-1])))
-        return zip(self._constraints, self._shapes, pieces, strict=True)
+    def split(self, vector: Array) -> Iterator[tuple[Constraint, Shape, Array]]:
+        pieces = jnp.split(vector, list(itertools.accumulate(self.sizes[:-1])))
+        return zip(self._constraints, self.shapes, pieces, strict=True)
 
-    def _by_coordinate(self, fn: Callable[[Constraint, Shape], np.ndarray]) -> np.ndarray:
-        return np.concatenate([fn(constraint, shape) for constraint, shape in self._leaves()])
+    def by_coordinate(self, fn: Callable[[Constraint, Shape], np.ndarray]) -> np.ndarray:
+        return np.concatenate([fn(constraint, shape) for constraint, shape in self.leaves()])
 
-    def _logarithmic(self) -> np.ndarray:
+    def logarithmic(self) -> np.ndarray:
         return np.frombuffer(self._logs, bool)
 
-    def _entries(self) -> np.ndarray:
+    def entries(self) -> np.ndarray:
         """Each coordinate's entry, as an index into the flattened parameters."""
-        offsets = iter(np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self._shapes)]))
-        return self._by_coordinate(lambda constraint, shape: next(offsets) + constraint._entries(shape))
+        offsets = iter(np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)]))
+        return self.by_coordinate(lambda constraint, shape: next(offsets) + constraint.entries(shape))
 
-    def _unravel(self, entries: Array) -> Any:
+    def unravel(self, entries: Array) -> Any:
         """One value for each entry of the parameters, as a tree like them."""
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])[:-1]
-        return self._tree(map(xp.reshape, xp.split(entries, ends), self._shapes))
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
+        return self.tree(map(xp.reshape, xp.split(entries, ends), self.shapes))
 
     @compiled
-    def _edges(self, vector: Array) -> Edges:
-        edges = [constraint._edges(free, shape) for constraint, shape, free in self._split(vector)]
+    def edges(self, vector: Array) -> Edges:
+        edges = [constraint.edges(free, shape) for constraint, shape, free in self.split(vector)]
         direction = jax.scipy.linalg.block_diag(*(edge.direction for edge in edges))
         _, *flags = zip(*edges, strict=True)
         return Edges(direction, *map(jnp.concatenate, flags))
 
     @by_structure
-    def _edge_counts(self) -> list[int]:
+    def edge_counts(self) -> list[int]:
         def count(constraint: Constraint, shape: Shape, size: int) -> int:
             free = jax.ShapeDtypeStruct((size,), float_type())
-            return len(jax.eval_shape(functools.partial(constraint._edges, shape=shape), free).touching)
+            return len(jax.eval_shape(functools.partial(constraint.edges, shape=shape), free).touching)
 
-        return list(map(count, self._constraints, self._shapes, self._sizes))
-
-    @compiled
-    def _at_edges(self, active: Array) -> Any:
-        pieces = jnp.split(active, list(itertools.accumulate(self._edge_counts()[:-1])))
-        return self._tree(c._at_edges(a, shape) for (c, shape), a in zip(self._leaves(), pieces, strict=True))
+        return list(map(count, self._constraints, self.shapes, self.sizes))
 
     @compiled
-    def _drawn_in(self, flagged: Any, params: Any) -> Any:
+    def at_edges(self, active: Array) -> Any:
+        pieces = jnp.split(active, list(itertools.accumulate(self.edge_counts()[:-1])))
+        return self.tree(c.at_edges(a, shape) for (c, shape), a in zip(self.leaves(), pieces, strict=True))
+
+    @compiled
+    def drawn_in(self, flagged: Any, params: Any) -> Any:
         leaves = zip(self._constraints, *map(jax.tree.leaves, (flagged, params)), strict=True)
-        return self._tree(constraint._drawn_in(own, value) for constraint, own, value in leaves)
+        return self.tree(constraint.drawn_in(own, value) for constraint, own, value in leaves)
 
 
 @compiled_within
 def _parameters(coordinates: Coordinates, vector: Array) -> Any:
-    return coordinates._tree(c._from_free(free, shape) for c, shape, free in coordinates._split(vector))
+    return coordinates.tree(c.from_free(free, shape) for c, shape, free in coordinates.split(vector))
 
 
 def start_margin() -> float:

@@ -67,7 +67,7 @@ class Fixed(Constraint):
 
     def _kept(self, shape: Shape) -> np.ndarray:
         """The inner constraint's coordinates that stay free."""
-        return np.flatnonzero(~self._held(shape).ravel()[self._inner(shape)._entries(shape)])
+        return np.flatnonzero(~self._held(shape).ravel()[self._inner(shape).entries(shape)])
 
     def _overwrite(self, value: Array) -> Array:
         """`value` with the fixed entries put in, and the rest of a simplex scaled to fit."""
@@ -78,14 +78,14 @@ class Fixed(Constraint):
             value = value * room / jnp.where(rest == 0, 1, rest)
         return jnp.where(held, self.value, value)
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         check_broadcast(self.value, shape, "value")
         check_broadcast(self.where, shape, "where")
         held = self._held(shape)
         if held.all():
             return
-        self.otherwise._validate(shape)
-        joined = tuple(range(len(shape) - self.otherwise._joined_axes(shape), len(shape)))
+        self.otherwise.validate(shape)
+        joined = tuple(range(len(shape) - self.otherwise.joined_axes(shape), len(shape)))
         if (held.any(joined) & ~held.all(joined)).any() and not self._shares(shape):
             kind = "matrix" if isinstance(self.otherwise, PositiveDefinite) else "row"
             raise ModelError(
@@ -93,44 +93,44 @@ class Fixed(Constraint):
                 "on each other; build it in log_joint from smaller leaves"
             )
 
-    def _requirement(self) -> str:
-        return self.otherwise._requirement()
+    def requirement(self) -> str:
+        return self.otherwise.requirement()
 
-    def _entries(self, shape: Shape) -> np.ndarray:
-        return self._inner(shape)._entries(shape)[self._kept(shape)]
+    def entries(self, shape: Shape) -> np.ndarray:
+        return self._inner(shape).entries(shape)[self._kept(shape)]
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
-        return self._inner(shape)._logarithmic(shape)[self._kept(shape)]
+    def logarithmic(self, shape: Shape) -> np.ndarray:
+        return self._inner(shape).logarithmic(shape)[self._kept(shape)]
 
-    def _joined_axes(self, shape: Shape) -> int:
-        return self._inner(shape)._joined_axes(shape)
+    def joined_axes(self, shape: Shape) -> int:
+        return self._inner(shape).joined_axes(shape)
 
     def _all_free(self, free: Array, shape: Shape) -> Array:
-        return place(free, self._kept(shape), self._inner(shape)._entries(shape).shape)
+        return place(free, self._kept(shape), self._inner(shape).entries(shape).shape)
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
-        return self._overwrite(self._inner(shape)._from_free(self._all_free(free, shape), shape))
+    def from_free(self, free: Array, shape: Shape) -> Array:
+        return self._overwrite(self._inner(shape).from_free(self._all_free(free, shape), shape))
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         inner, shape = self._inner(value.shape), value.shape
-        harmless = jax.lax.stop_gradient(inner._from_free(jnp.zeros(len(inner._entries(shape))), shape))
-        return inner._to_free(jnp.where(self._held(shape), harmless, value), margin)[self._kept(shape)]
+        harmless = jax.lax.stop_gradient(inner.from_free(jnp.zeros(len(inner.entries(shape))), shape))
+        return inner.to_free(jnp.where(self._held(shape), harmless, value), margin)[self._kept(shape)]
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         held, value = self._held(value.shape), self._overwrite(value)
         if held.all():
             return jnp.zeros(value.shape, bool)
-        return self.otherwise._outside(value) & (~held | self._shares(value.shape))
+        return self.otherwise.outside(value) & (~held | self._shares(value.shape))
 
-    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
-        return self._inner(shape)._bounds(shape)
+    def bounds(self, shape: Shape) -> tuple[Any, Any]:
+        return self._inner(shape).bounds(shape)
 
-    def _edges(self, free: Array, shape: Shape) -> Edges:
-        edges = self._inner(shape)._edges(self._all_free(free, shape), shape)
+    def edges(self, free: Array, shape: Shape) -> Edges:
+        edges = self._inner(shape).edges(self._all_free(free, shape), shape)
         return edges._replace(direction=edges.direction[:, self._kept(shape)])
 
-    def _at_edges(self, active: Array, shape: Shape) -> Array:
-        return self._inner(shape)._at_edges(active, shape) & ~self._held(shape)
+    def at_edges(self, active: Array, shape: Shape) -> Array:
+        return self._inner(shape).at_edges(active, shape) & ~self._held(shape)
 
-    def _drawn_in(self, flagged: Array, value: Array) -> Array:
-        return self._inner(value.shape)._drawn_in(flagged, value) & ~self._held(value.shape)
+    def drawn_in(self, flagged: Array, value: Array) -> Array:
+        return self._inner(value.shape).drawn_in(flagged, value) & ~self._held(value.shape)

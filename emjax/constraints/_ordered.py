@@ -14,26 +14,26 @@ from emjax.constraints._base import Constraint, Shape, gap_or_margin
 class Ordered(Constraint):
     """The last axis increases. The free coordinates are its first entry and the logs of the gaps."""
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         if not shape or not shape[-1]:
             raise ModelError("Ordered needs an axis to order")
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         return "finite, and no less than the entry before it"
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
-        return self._entries(shape) % shape[-1] > 0
+    def logarithmic(self, shape: Shape) -> np.ndarray:
+        return self.entries(shape) % shape[-1] > 0
 
-    def _joined_axes(self, shape: Shape) -> int:
+    def joined_axes(self, shape: Shape) -> int:
         return 1
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         free = free.reshape(shape)
         return jnp.cumsum(jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1), -1)
 
-    def _to_free(self, value: Array, margin: float) -> Array:
+    def to_free(self, value: Array, margin: float) -> Array:
         gaps = gap_or_margin(jnp.diff(value), jnp.max(jnp.abs(value), -1, keepdims=True), margin)
         return jnp.concatenate([value[..., :1], jnp.log(gaps)], -1).ravel()
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         return ~jnp.isfinite(value) | (jnp.diff(value, prepend=value[..., :1]) < 0)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.precision import epsilon
 from emjax._errors import ModelError
-from emjax._jax.precision import epsilon
 from emjax.constraints._base import (
     VISIBLE,
     Constraint,
@@ -48,64 +48,64 @@ class Simplex(Constraint):
         mask = self._mask(shape)
         return (np.arange(len(mask)) + 1) * shape[-1] - 1 - np.argmax(mask[:, ::-1], axis=1)
 
-    def _validate(self, shape: Shape) -> None:
+    def validate(self, shape: Shape) -> None:
         if not shape or not shape[-1]:
             raise ModelError("Simplex needs an axis of probabilities; for a single one, use Interval(0, 1)")
         check_broadcast(self.allowed, shape, "allowed")
         if (empty := np.flatnonzero(~self._mask(shape).any(axis=1))).size:
             raise ModelError(f"row {empty[0]} of allowed allows nothing")
 
-    def _requirement(self) -> str:
+    def requirement(self) -> str:
         zeros = "" if self.allowed is None else ", and zero where not allowed"
         return f"a probability, with the last axis summing to one{zeros}"
 
-    def _entries(self, shape: Shape) -> np.ndarray:
+    def entries(self, shape: Shape) -> np.ndarray:
         free = self._mask(shape).flatten()
         free[self._references(shape)] = False
         return np.flatnonzero(free)
 
-    def _logarithmic(self, shape: Shape) -> np.ndarray:
-        return np.ones(len(self._entries(shape)), bool)
+    def logarithmic(self, shape: Shape) -> np.ndarray:
+        return np.ones(len(self.entries(shape)), bool)
 
-    def _joined_axes(self, shape: Shape) -> int:
+    def joined_axes(self, shape: Shape) -> int:
         return 1
 
-    def _from_free(self, free: Array, shape: Shape) -> Array:
+    def from_free(self, free: Array, shape: Shape) -> Array:
         mask = self._mask(shape)
         if mask.all():
             ratios = free.reshape(len(mask), shape[-1] - 1)
             return jax.nn.softmax(jnp.pad(ratios, ((0, 0), (0, 1)))).reshape(shape)
-        logits = place(free, self._entries(shape), mask.shape)
+        logits = place(free, self.entries(shape), mask.shape)
         allowed = np.flatnonzero(mask)
         return place(jax.nn.softmax(jnp.where(mask, logits, -jnp.inf)).ravel()[allowed], allowed, shape)
 
-    def _to_free(self, value: Array, margin: float) -> Array:
-        entries, flat = self._entries(value.shape), value.ravel()
+    def to_free(self, value: Array, margin: float) -> Array:
+        entries, flat = self.entries(value.shape), value.ravel()
         logs = jnp.log(gap_or_margin(flat, 1, margin))
         return logs[entries] - logs[self._references(value.shape)[entries // value.shape[-1]]]
 
-    def _outside(self, value: Array) -> Array:
+    def outside(self, value: Array) -> Array:
         entry = ~(value >= 0) | (~self._mask(value.shape).reshape(value.shape) & (value != 0))
         total = ~(jnp.abs(value.sum(-1, keepdims=True) - 1) <= _SUM_TOLERANCE)
         return jnp.where(entry.any(), entry, total)
 
-    def _bounds(self, shape: Shape) -> tuple[Any, Any]:
+    def bounds(self, shape: Shape) -> tuple[Any, Any]:
         return 0.0, 1.0
 
-    def _edges(self, free: Array, shape: Shape) -> Edges:
+    def edges(self, free: Array, shape: Shape) -> Edges:
         # An entry vanishes as its own ratio falls; the reference, as all the ratios of its row rise.
-        entries, references = self._entries(shape), self._references(shape)
+        entries, references = self.entries(shape), self._references(shape)
         same_row = entries // shape[-1] == np.arange(len(references))[:, None]
         direction = jnp.concatenate([-jnp.eye(len(entries)), jnp.asarray(same_row, free.dtype)])
-        probability = self._from_free(free, shape).ravel()[np.concatenate([entries, references])]
+        probability = self.from_free(free, shape).ravel()[np.concatenate([entries, references])]
         never = jnp.zeros(len(probability), bool)
         return Edges(
             direction * (probability < 0.5)[:, None], probability < epsilon(), never, probability > VISIBLE
         )
 
-    def _at_edges(self, active: Array, shape: Shape) -> Array:
+    def at_edges(self, active: Array, shape: Shape) -> Array:
         mask = self._mask(shape)
-        zero = place(active, np.concatenate([self._entries(shape), self._references(shape)]), mask.shape)
+        zero = place(active, np.concatenate([self.entries(shape), self._references(shape)]), mask.shape)
         left = mask & ~zero
         one = left & (left.sum(-1, keepdims=True) == 1) & zero.any(-1, keepdims=True)
         return (zero | one).reshape(shape)

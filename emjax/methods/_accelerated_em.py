@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from emjax._jax.control import once_if, select
-from emjax._jax.host import xp
+from emjax._arrays.control import once_if, select
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import Workspace, shortened
 from emjax._solvers.secants import Secants
@@ -51,7 +51,7 @@ def propose(objective: LogPosterior, point: Point, memory: Memory, outcome: Outc
     move, plain, memory = extrapolated(point.x, point.score, em_step, memory, outcome, renewed)
     if memory.secants is not None:
         exact = plain & has_cheap_m_step(objective)
-        move = xp.where(exact, em_step, shortened(move, objective.coordinates._logarithmic()))
+        move = xp.where(exact, em_step, shortened(move, objective.coordinates.logarithmic()))
     return point.x + move, memory._replace(workspace=workspace)
 
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import cast_like, select
+from emjax._convergence.point import Point
 from emjax._errors import InputError
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import cast_like, select
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax._solvers.newton import shortened
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, Method, Needs, as_method, bare, refuse_draws, renewed
@@ -35,11 +35,11 @@ class Accelerator(Backtracking):
         super().__post_init__()
         self._set(base=as_method(self.base))
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
-        base = self.base._prepared(model, problem, x)
-        if base._polytope() is not None:
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
+        base = self.base.prepared_for(model, problem, x)
+        if base.linear_constraints() is not None:
             raise InputError(
-                f"{self._name()} cannot wrap {base._name()}: it would step outside the constraints."
+                f"{self.display_name()} cannot wrap {base.display_name()}: it would step outside the constraints."
             )
         return dataclasses.replace(self, base=base)
 
@@ -50,15 +50,15 @@ class Accelerator(Backtracking):
     def _own_memory(self, x: Array) -> Any:
         return ()
 
-    def _needs(self, objective: LogPosterior) -> Needs:
-        base = self.base._needs(objective)
+    def loop_needs(self, objective: LogPosterior) -> Needs:
+        base = self.base.loop_needs(objective)
         return Needs(safeguarded=self.line_search, totals=base.totals, statistics=base.statistics)
 
     def _tamed(self, objective: LogPosterior, target: Array, fallback: Array) -> Array:
         """A long leap in a logarithm would land so near the boundary that the base could hardly return."""
         if not self.line_search:
             return target
-        return fallback + shortened(target - fallback, objective.coordinates._logarithmic())
+        return fallback + shortened(target - fallback, objective.coordinates.logarithmic())
 
     def _uphill(
         self, objective: LogPosterior, point: Point, target: Array, fallback: Array, memory: Any

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import once_if, select
-from emjax._jax.host import xp
+from emjax._arrays.control import once_if, select
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
 from emjax._limits import FEW_PARAMETERS
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax.methods import _accelerated_em as accelerated
 from emjax.methods import _chord as chord
 from emjax.methods import _derived_em as derived
@@ -43,7 +43,7 @@ class _State(NamedTuple):
 class Auto(Method):
     """The fastest safe route for the model. It never lowers the likelihood, and it leaves a saddle."""
 
-    _on_host = True
+    runs_on_host = True
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
         if objective.route.derived:
@@ -60,7 +60,7 @@ class Auto(Method):
         method = EM() if objective.model.m_step is not None or objective.problem.features else EMGradient()
         return method.step(objective, x, method.init(objective, x))[0], state
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         always, closed = _newton_alone(objective.problem), objective.model.m_step is not None
         return Needs(
             safeguarded=True,
@@ -71,7 +71,9 @@ class Auto(Method):
             reads_q=objective.route.derived or not (always or closed),
         )
 
-    def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
+    def next_proposal(
+        self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome
+    ) -> Proposal:
         memory, local = state.memory, point.local
         if memory is None:
             x, region = trust.propose(objective, point, state.region, outcome)

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._arrays.control import once_if
+from emjax._convergence.point import Point
 from emjax._errors import InputError
-from emjax._jax.control import once_if
-from emjax._jax.jaxprs import without_gradient
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._solvers.newton import shortened
+from emjax._symbolic.jaxprs import without_gradient
 from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal
 
 
@@ -55,7 +55,7 @@ class Backtracking(Method):
         return _Search(Aim(x, x, memory), jnp.zeros((), int)) if self._guarded() else memory
 
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
-        point = objective.with_hessian(x) if self._needs(objective).curvature else objective.at(x)
+        point = objective.with_hessian(x) if self.loop_needs(objective).curvature else objective.at(x)
         if not self._guarded():
             return self._raw(objective.knowing(point), point, state)
         aim = self._aim(objective.knowing(point), point, state.aim.memory, state.refusals)
@@ -73,7 +73,7 @@ class Backtracking(Method):
         """A long move in a logarithm may rise and yet land at a boundary, where the matrix is no guide."""
         if self.line_search:
             safe = jnp.where(move == 0, 1, move)
-            move *= jnp.min(shortened(safe, objective.coordinates._logarithmic()) / safe)
+            move *= jnp.min(shortened(safe, objective.coordinates.logarithmic()) / safe)
         return Aim(point.x + move, point.x + move)
 
     def _raw(self, objective: LogPosterior, point: Point, memory: Any) -> tuple[Array, Any]:
@@ -83,10 +83,10 @@ class Backtracking(Method):
     def _guarded(self) -> bool:
         return self.line_search
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(safeguarded=self._guarded())
 
-    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
+    def next_proposal(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
         objective = objective.knowing(point)
         if not self._guarded():
             return Proposal(*self._raw(objective, point, state))

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from emjax._arrays.control import cast_like, once_if
+from emjax._arrays.host import Array
+from emjax._convergence.draws import Average
+from emjax._convergence.point import Point
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled_for_host
-from emjax._jax.control import cast_like, once_if
-from emjax._jax.host import Array
 from emjax._limits import check_state
 from emjax._model import Model
 from emjax._objective.objective import Gain, LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled_for_host
 from emjax._settings import Settings, Static
 from emjax._solvers.polytope import Polytope
 
@@ -38,14 +39,6 @@ class Proposal(NamedTuple):
     x: Array
     state: Any
     second_order: Any = False  # whether the method wants second derivatives there
-
-
-class Average(NamedTuple):
-    """An estimate that is pooled over the iterations of a sampled fit."""
-
-    estimate: Array
-    error: Array  # its Monte Carlo error, in standard errors
-    iterations: Array
 
 
 class Needs(NamedTuple):
@@ -70,8 +63,8 @@ class Method(Settings):
     Both are traced. The state is a pytree of arrays that keeps its structure and shapes.
     """
 
-    #: Whether `_propose` is written against `xp`, so that a plain call runs it in NumPy and need not trace it.
-    _on_host: ClassVar[bool] = False
+    #: Whether `next_proposal` is written against `xp`, so that a plain call runs it in NumPy and need not trace it.
+    runs_on_host: ClassVar[bool] = False
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
         """The state before the first step. By default there is none."""
@@ -81,29 +74,29 @@ class Method(Settings):
         """The next point and state."""
         raise NotImplementedError(f"{type(self).__name__} must define step(objective, x, state).")
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> "Method":
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> "Method":
         """The method, checked against a call and ready for it. Outside a transform, values can be read."""
         return self
 
-    def _for_fixed_iterations(self) -> "Method":
+    def for_fixed_iterations(self) -> "Method":
         """The method for a fit with `tol=0`, which need not end at a maximum."""
         return self
 
-    def _polytope(self) -> Polytope | None:
+    def linear_constraints(self) -> Polytope | None:
         """The linear constraints that the method keeps to, and that its maximum is judged by."""
         return None
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs()
 
-    def _average(self, state: Any) -> Average | None:
+    def running_average(self, state: Any) -> Average | None:
         """For a method that averages over iterations, where the loop would otherwise take more draws."""
         return None
 
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return type(self).__name__
 
-    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
+    def next_proposal(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
         return Proposal(*self.step(objective.knowing(point), point.x, state))
 
 
@@ -112,14 +105,14 @@ def first_state(objective: LogPosterior, method: Method, x: Array) -> Any:
     if _has_two_states(objective, method):
         return tuple(first_state(own, method, x) for own in objective.both_ways())
     state = method.init(objective, x)
-    check_state(state, len(x), method._name())
+    check_state(state, len(x), method.display_name())
     return state
 
 
 def propose(objective: LogPosterior, method: Method, point: Point, state: Any, outcome: Outcome) -> Proposal:
     """The method's next candidate. Unless it is written for the host, it is one compiled program."""
     if not _has_two_states(objective, method):
-        run = method._propose if method._on_host else functools.partial(_traced_proposal, method)
+        run = method.next_proposal if method.runs_on_host else functools.partial(_traced_proposal, method)
         return run(objective, point, state, outcome)
 
     def on(way: int) -> Proposal:
@@ -132,18 +125,19 @@ def propose(objective: LogPosterior, method: Method, point: Point, state: Any, o
 
 
 def _has_two_states(objective: LogPosterior, method: Method) -> bool:
-    return objective.fallen_back is not None and method._needs(objective).reads_q
+    return objective.fallen_back is not None and method.loop_needs(objective).reads_q
 
 
 @compiled_for_host
 def _traced_proposal(
     method: Method, objective: LogPosterior, point: Point, state: Any, outcome: Outcome
 ) -> Proposal:
-    new, old = method._propose(objective, point, state, outcome), (point.x, state)
+    new, old = method.next_proposal(objective, point, state, outcome), (point.x, state)
     found, expected = jax.tree.map(jnp.shape, new[:2]), jax.tree.map(jnp.shape, old)
     if len({jax.tree.structure(new[:2]), jax.tree.structure(old)}) > 1 or found != expected:
         raise ModelError(
-            f"{method._name()}.step must return (x, state) with the shapes that it was given, {expected}; got {found}."
+            f"{method.display_name()}.step must return (x, state) with the shapes that it was given, "
+            f"{expected}; got {found}."
         )
     return cast_like(new, Proposal(*old))
 
@@ -154,9 +148,9 @@ def no_outcome() -> Outcome:
 
 def refuse_draws(objective: LogPosterior, method: Method, reason: str) -> None:
     if objective.problem.sampled:
-        name = objective.model.posterior._name()
+        name = objective.model.posterior.display_name()
         raise ModelError(
-            f"{method._name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
+            f"{method.display_name()} is not defined for {name}: {reason}. Use Auto(), MCEM() or EMGradient()."
         )
 
 
@@ -188,13 +182,13 @@ class _Foreign(Method):
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return self.method.step(objective, x, state)
 
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return type(self.method).__name__
 
 
 @dataclass(frozen=True, eq=False)
 class _Overridden(Method):
-    """A subclass with a `step` of its own, of a method that the loop would otherwise drive through `_propose`."""
+    """A subclass with a `step` of its own, of a method that the loop would otherwise drive through `next_proposal`."""
 
     method: Method
 
@@ -204,24 +198,24 @@ class _Overridden(Method):
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return self.method.step(objective, x, state)
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
-        return _Overridden(self.method._prepared(model, problem, x))
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
+        return _Overridden(self.method.prepared_for(model, problem, x))
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         # What the parent promises of its own steps says nothing of these. The parent's `step` has its own safeguard.
-        needs = self.method._needs(objective)
+        needs = self.method.loop_needs(objective)
         return Needs(curvature=needs.curvature is True, totals=needs.totals, statistics=needs.statistics)
 
-    def _average(self, state: Any) -> Average | None:
-        return self.method._average(state)
+    def running_average(self, state: Any) -> Average | None:
+        return self.method.running_average(state)
 
-    def _name(self) -> str:
-        return self.method._name()
+    def display_name(self) -> str:
+        return self.method.display_name()
 
 
 def as_method(method: Any) -> Method:
     if isinstance(method, Method):
-        owner: Any = next(cls for cls in type(method).__mro__ if "_propose" in vars(cls))
+        owner: Any = next(cls for cls in type(method).__mro__ if "next_proposal" in vars(cls))
         return method if owner is Method or type(method).step is owner.step else _Overridden(method)
     if isinstance(method, type):
         raise InputError(f"method must be an instance: write {method.__name__}().")

@@ -5,10 +5,10 @@ It is for a large multilevel model, whose information costs about a whole pass f
 
 from typing import NamedTuple
 
-from emjax._jax.control import once_if, select
-from emjax._jax.host import Array, xp
+from emjax._arrays.control import once_if, select
+from emjax._arrays.host import Array, xp
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Outcome
 

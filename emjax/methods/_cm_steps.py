@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.precision import by_precision
+from emjax._convergence.point import Point
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.compiled import compiled
-from emjax._jax.precision import by_precision
 from emjax._objective.conditional import totals_at
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled
 from emjax._settings import Settings
 from emjax._solvers.conditional import tangent_projection
 from emjax.constraints._coordinates import Coordinates
@@ -60,7 +60,7 @@ class ClosedForm(Settings):
             untouched.extend(any(leaf is other for other in new[i : i + 1]) for i, leaf in enumerate(old))
 
         jax.eval_shape(probe, point.x)
-        return ~np.repeat(untouched, coordinates._sizes)
+        return ~np.repeat(untouched, coordinates.sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Subset(Settings):
     mask: Entries
 
     def moved(self, coordinates: Coordinates) -> np.ndarray:
-        return self.mask.spread(coordinates, False)[coordinates._entries()]
+        return self.mask.spread(coordinates, False)[coordinates.entries()]
 
 
 Block = Holding | ClosedForm | Subset

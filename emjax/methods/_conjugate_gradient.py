@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.jaxprs import without_gradient
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._symbolic.jaxprs import without_gradient
 from emjax.methods._accelerator import Accelerator
 from emjax.methods._backtracking import Aim
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from emjax._errors import ModelError
-from emjax._evaluators.problem import Problem
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
 from emjax._objective.surrogate import QFunction
+from emjax._passes.problem import Problem
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.polytope import Polytope
 from emjax.methods._backtracking import check_switch
@@ -54,15 +54,15 @@ class ConstrainedEMGradient(Method):
         check_switch("line_search", self.line_search)
         for name in ("zero", "nonnegative"):
             if vars(self)[name] is not None:
-                check_function(f"{self._name()}'s {name}", vars(self)[name], "of the parameters")
+                check_function(f"{self.display_name()}'s {name}", vars(self)[name], "of the parameters")
         for name in ("lower", "upper"):
             if not isinstance(vars(self)[name], Entries):
                 self._set(**{name: Entries(vars(self)[name], name)})
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
         if not problem.dense:
             raise ModelError(
-                f"{self._name()} takes up to {DENSE_LIMIT} free parameters; the model has {len(x)}."
+                f"{self.display_name()} takes up to {DENSE_LIMIT} free parameters; the model has {len(x)}."
             )
         polytope = read_polytope(problem.coordinates, self.lower, self.upper, self.zero, self.nonnegative)
         return _Prepared(polytope, self.line_search, self._subclassed())
@@ -74,7 +74,7 @@ class ConstrainedEMGradient(Method):
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         if objective.polytope is None:
             raise ModelError(
-                f"Pass {self._name()} to fit or step itself, which must know of its constraints."
+                f"Pass {self.display_name()} to fit or step itself, which must know of its constraints."
             )
         point, polytope = objective.at(x), objective.polytope
         inverse = functools.partial(solve_positive, -QFunction(objective, point).hessian(x))
@@ -107,8 +107,8 @@ class _Prepared(Method):
     def _rule(self) -> ConstrainedEMGradient:
         return self.subclassed or ConstrainedEMGradient(line_search=self.line_search)
 
-    def _polytope(self) -> Polytope:
+    def linear_constraints(self) -> Polytope:
         return self.polytope
 
-    def _name(self) -> str:
-        return self._rule()._name()
+    def display_name(self) -> str:
+        return self._rule().display_name()

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._jax.compiled import MANY_RUNS, compiled_for_host
-from emjax._jax.control import once_if
-from emjax._jax.host import xp
+from emjax._arrays.control import once_if
+from emjax._arrays.host import xp
+from emjax._convergence.point import Point
 from emjax._limits import FEW_PARAMETERS
 from emjax._objective.derived import Chart, Metric
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._runtime.compiled import MANY_RUNS, compiled_for_host
 from emjax._solvers.newton import shortened
 from emjax._solvers.secants import Secants
 from emjax.methods._accelerated_em import Memory, extrapolated, is_stale

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._convergence.point import Point
 from emjax._errors import InputError, ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import is_plain
 from emjax._model import Model
 from emjax._objective.conditional import observed_likelihood, totals_at
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._passes.problem import Problem
 from emjax._solvers.conditional import maximize_holding, maximize_over
 from emjax._solvers.newton import Concave
+from emjax._symbolic.jaxprs import is_plain
 from emjax.methods._backtracking import Aim, backtrack, check_switch
 from emjax.methods._base import Method, Needs, bare, refuse_draws, renewed
 from emjax.methods._cm_steps import (
@@ -41,23 +41,23 @@ class _Conditional(Method):
     _arrays = ("blocks", "direct")
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
-        check_covered(objective, self._all(), self._name())
+        check_covered(objective, self._all(), self.display_name())
         return ()
 
     def _all(self) -> tuple[Block, ...]:
         return self.blocks
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
         if _closed(self.blocks) and model.statistics is None:
             raise ModelError(
-                f"A function among {self._name()}'s blocks is a closed form, fn(params, totals), and needs the "
+                f"A function among {self.display_name()}'s blocks is a closed form, fn(params, totals), and needs the "
                 "model's statistics. To hold a function of the parameters, write Holding(g)."
             )
         if is_plain() and any(isinstance(block, Holding) for block in self._all()):
-            check_spanned(problem, self._all(), x, self._name())
+            check_spanned(problem, self._all(), x, self.display_name())
         return self
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=True, statistics=_closed(self.blocks))
 
 

@@ -22,5 +22,5 @@ class EM(Method):
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
         return objective.e_step(x).m_step(state)
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=True, totals=True)

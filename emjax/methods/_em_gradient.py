@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._arrays.precision import epsilon
+from emjax._convergence.point import Point
 from emjax._errors import InputError
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import epsilon
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import resolved_gain
+from emjax._symbolic.jaxprs import without_gradient
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
 
@@ -73,7 +73,7 @@ class EMGradient(Backtracking):
     def _guarded(self) -> bool:
         return self.line_search and vars(self)["_inflated"]
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=self.line_search, safeguarded=self._guarded())
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from emjax._convergence.point import Point
 from emjax._errors import ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import is_plain
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax._solvers.blocks import solve_positive
+from emjax._symbolic.jaxprs import is_plain
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Method
 
@@ -28,7 +28,7 @@ class EmpiricalInformation(Backtracking):
         line_search: Halve the step until the likelihood rises.
     """
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
         weights = problem.units.weights
         units = np.count_nonzero(weights) if weights is not None and is_plain() else problem.units.length
         if problem.sequential:  # each step has a score of its own

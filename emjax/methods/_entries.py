@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._arrays.control import is_traced
 from emjax._data.trees import as_arrays, path_name
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
 from emjax.constraints._coordinates import Coordinates, children, key_of
 
 
@@ -56,4 +56,4 @@ class Entries:
                     raise InputError(f"{self.name} names {key!r}, but {name} has no such key. It has {keys}.")
             return [v for key, child in own for v in visit(parts.get(key_of(key)), child, (*path, key))]
 
-        return np.concatenate(visit(self.tree, coordinates._tree(map(np.zeros, coordinates._shapes)), ()))
+        return np.concatenate(visit(self.tree, coordinates.tree(map(np.zeros, coordinates.shapes)), ()))

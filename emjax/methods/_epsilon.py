@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._settings import whole_number
 from emjax.methods._accelerator import Accelerator, in_parameters
 from emjax.methods._backtracking import Aim

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.control import cast_like
+from emjax._arrays.control import cast_like
 from emjax._objective.objective import LogPosterior
 from emjax._settings import whole_number
 from emjax.methods._backtracking import check_switch
@@ -62,5 +62,5 @@ class GEM(Method):
 
         return lax.scan(update, (x, cast_like(state, state)), length=self.steps)[0]
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(ascends=self.line_search)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import is_traced
+from emjax._arrays.precision import epsilon, float_type
 from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
-from emjax._jax.control import is_traced
-from emjax._jax.precision import epsilon, float_type
 from emjax._solvers.polytope import Polytope
 from emjax.constraints import Fixed, Real
 from emjax.constraints._coordinates import Coordinates
@@ -34,7 +34,7 @@ def read_polytope(
         raise InputError("The bounds and linear constraints must be numbers that a parameter can meet.")
     _check_unconstrained(coordinates, np.any(table[:, :-1] != 0, axis=0))
     equal = np.arange(len(table)) < len(equalities)
-    rows, offsets = table[:, :-1][:, coordinates._entries()], table[:, -1]
+    rows, offsets = table[:, :-1][:, coordinates.entries()], table[:, -1]
     sizes = np.abs(rows).max(axis=1, initial=0)
     if not sizes.any():
         raise InputError(
@@ -48,12 +48,12 @@ def read_polytope(
 
 
 def _affine(coordinates: Coordinates, fn: _Function, name: str) -> np.ndarray:
-    size = sum(map(math.prod, coordinates._shapes))
+    size = sum(map(math.prod, coordinates.shapes))
     if fn is None:
         return np.zeros((0, size + 1))
 
     def flat(entries: Any) -> Any:
-        return ravel_pytree(fn(coordinates._unravel(entries)))[0] * 1.0
+        return ravel_pytree(fn(coordinates.unravel(entries)))[0] * 1.0
 
     with jax.ensure_compile_time_eval():
         origin, probe = jnp.zeros(size), jnp.asarray(np.random.default_rng(0).normal(size=size))
@@ -70,9 +70,9 @@ def _affine(coordinates: Coordinates, fn: _Function, name: str) -> np.ndarray:
 
 def _check_unconstrained(coordinates: Coordinates, involved: np.ndarray) -> None:
     start = 0
-    for path, (constraint, shape) in zip(coordinates._paths(), coordinates._leaves(), strict=True):
+    for path, (constraint, shape) in zip(coordinates.paths(), coordinates.leaves(), strict=True):
         inner = constraint._inner(shape) if isinstance(constraint, Fixed) else constraint
-        free: Any = constraint._entries(shape) if isinstance(inner, Real) else []
+        free: Any = constraint.entries(shape) if isinstance(inner, Real) else []
         for entry in np.setdiff1d(np.flatnonzero(involved[start : start + math.prod(shape)]), free):
             name = leaf_name(path) + index_text(np.unravel_index(int(entry), shape))
             raise InputError(

@@ -8,8 +8,8 @@ from typing import Any
 
 from jax import Array
 
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax.methods._backtracking import Aim
 from emjax.methods._base import Needs
@@ -29,8 +29,8 @@ class LouisAitken(Newton):
     def _memory(self, objective: LogPosterior, x: Array) -> Any:
         return objective.workspace()
 
-    def _needs(self, objective: LogPosterior) -> Needs:
-        return super()._needs(objective)._replace(totals=True)
+    def loop_needs(self, objective: LogPosterior) -> Needs:
+        return super().loop_needs(objective)._replace(totals=True)
 
     def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         em, workspace = QFunction(objective, point).m_step(memory)

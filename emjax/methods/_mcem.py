@@ -23,5 +23,5 @@ def check_sampled(objective: LogPosterior, method: str) -> None:
     if not objective.problem.sampled:
         raise ModelError(
             f"{method} needs a Sampler or MCMC, but this model's posterior is "
-            f"{objective.model.posterior._name()}, which draws nothing. Use EM()."
+            f"{objective.model.posterior.display_name()}, which draws nothing. Use EM()."
         )

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._evaluators.by_classes import ByClasses
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.pointwise import Pointwise
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.units import Units
-from emjax._jax.control import cast_like, once_if, select
+from emjax._arrays.control import cast_like, once_if, select
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.by_classes import ByClasses
+from emjax._passes.parts import Sample
+from emjax._passes.pointwise import Pointwise
+from emjax._passes.problem import Problem
+from emjax._passes.units import Units
 from emjax.methods._auto import Auto
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 
@@ -84,18 +84,22 @@ class Minibatches(Method):
 
         return problem.units.fold_scattered(update, descent, self.batch_size, descent.batches)
 
-    def _for_fixed_iterations(self) -> Method:
+    def for_fixed_iterations(self) -> Method:
         other = copy.copy(self)  # `dataclasses.replace` would lose the note of what the optimiser reads
         other._set(finishes=False)
         return other
 
-    def _name(self) -> str:
-        return self.method._name()
+    def display_name(self) -> str:
+        return self.method.display_name()
 
-    def _needs(self, objective: LogPosterior) -> Needs:
-        return _AUTO._needs(objective)._replace(reads_q=True) if self.finishes else Needs(many_passes=True)
+    def loop_needs(self, objective: LogPosterior) -> Needs:
+        return (
+            _AUTO.loop_needs(objective)._replace(reads_q=True) if self.finishes else Needs(many_passes=True)
+        )
 
-    def _propose(self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome) -> Proposal:
+    def next_proposal(
+        self, objective: LogPosterior, point: Point, state: _State, outcome: Outcome
+    ) -> Proposal:
         if not self.finishes:
             return Proposal(*self.step(objective, point.x, state))
         gained = (point.value > state.best + _NOTABLE) & (state.idle < _PATIENCE)
@@ -107,7 +111,7 @@ class Minibatches(Method):
         x, state = once_if(waiting, lambda: self.step(objective, point.x, state), (point.x, state))
 
         def finish() -> Proposal:
-            return _AUTO._propose(
+            return _AUTO.next_proposal(
                 objective, point, state.auto, select(idle == _PATIENCE, no_outcome(), outcome)
             )
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from emjax._convergence.point import Local, Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Local, Point
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Needs
 
@@ -24,7 +24,7 @@ class Newton(Backtracking):
         line_search: Turn the step uphill, and halve it until the likelihood rises.
     """
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(safeguarded=self.line_search, curvature=objective.problem.dense)
 
     def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:

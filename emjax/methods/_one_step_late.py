@@ -11,8 +11,8 @@ import jax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.newton import Workspace
 from emjax.methods._backtracking import Aim, Backtracking
@@ -33,8 +33,10 @@ class OneStepLate(Backtracking):
     def _memory(self, objective: LogPosterior, x: Array) -> Any:
         return objective.workspace() if objective.model.log_prior is None else ()
 
-    def _needs(self, objective: LogPosterior) -> Needs:
-        return EM()._needs(objective) if objective.model.log_prior is None else super()._needs(objective)
+    def loop_needs(self, objective: LogPosterior) -> Needs:
+        return (
+            EM().loop_needs(objective) if objective.model.log_prior is None else super().loop_needs(objective)
+        )
 
     def _aim(self, objective: LogPosterior, point: Point, memory: Any, refusals: Array) -> Aim:
         if objective.model.log_prior is None:
@@ -42,7 +44,7 @@ class OneStepLate(Backtracking):
             return Aim(x, x, memory)
         params = objective.coordinates.from_free
         here = ravel_pytree(params(point.x))[0]
-        slope = ravel_pytree(jax.grad(objective.model._prior)(params(point.x)))[0]
+        slope = ravel_pytree(jax.grad(objective.model.prior)(params(point.x)))[0]
         late = QFunction(objective, point, lambda x: slope @ (ravel_pytree(params(x))[0] - here))
         target, _ = late.m_step(Workspace.blank(objective.blocks))
         safe = point.x + QFunction(objective, point).newton_step(point.x) if self.line_search else target

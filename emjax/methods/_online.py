@@ -16,18 +16,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.control import all_finite, cast_like, once_if, select
+from emjax._convergence.point import Point
 from emjax._errors import ModelError
-from emjax._evaluators.evaluator import by_statistics
-from emjax._evaluators.parts import Sample
-from emjax._evaluators.problem import Problem
-from emjax._evaluators.sums import Matrices, Sums
-from emjax._evaluators.units import Units
-from emjax._jax.control import all_finite, cast_like, once_if, select
 from emjax._limits import DENSE_LIMIT
 from emjax._model import Model
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
+from emjax._passes.evaluator import by_statistics
+from emjax._passes.parts import Sample
+from emjax._passes.problem import Problem
+from emjax._passes.sums import Matrices, Sums
+from emjax._passes.units import Units
 from emjax._settings import whole_number
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.newton import Workspace, shortened
@@ -62,8 +62,8 @@ class Online(Method):
         if self.optimizer is not None:
             check_optimizer("Online", self.optimizer)
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
-        model.posterior._need_units("Online")
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
+        model.posterior.need_units("Online")
         return self if self.optimizer is None else Minibatches(self, self.batch_size, self.optimizer)
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
@@ -78,12 +78,12 @@ class Online(Method):
         )
         return tally.estimate, state
 
-    def _needs(self, objective: LogPosterior) -> Needs:
-        return _AUTO._needs(objective)
+    def loop_needs(self, objective: LogPosterior) -> Needs:
+        return _AUTO.loop_needs(objective)
 
-    def _propose(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
+    def next_proposal(self, objective: LogPosterior, point: Point, state: Any, outcome: Outcome) -> Proposal:
         count, inner = state
-        proposal = _AUTO._propose(objective, point, inner, select(count <= 1, no_outcome(), outcome))
+        proposal = _AUTO.next_proposal(objective, point, inner, select(count <= 1, no_outcome(), outcome))
         x = once_if(count == 0, lambda: self.step(objective, point.x, state)[0], proposal.x)
         return Proposal(x, (count + 1, select(count == 0, inner, proposal.state)), proposal.second_order)
 
@@ -186,7 +186,7 @@ def _update(objective: LogPosterior, tally: Tally, recursion: Recursion) -> tupl
         complete, slope = mean - objective.prior_hessian(x) / seen, jax.grad(objective.prior)(x)
         move = solve_positive(complete, push := (score + slope * weight / seen) / span)
         # No step is longer than one unit's standard error, beyond which Q is not its quadratic.
-        y = x + shortened(move / jnp.sqrt(jnp.maximum(move @ push, 1)), objective.coordinates._logarithmic())
+        y = x + shortened(move / jnp.sqrt(jnp.maximum(move @ push, 1)), objective.coordinates.logarithmic())
     y = jnp.where(ready & all_finite(y), y, x)
 
     share = jnp.where(ready, weight * (seen / tally.least) ** 2, 0)

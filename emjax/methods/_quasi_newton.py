@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from emjax._jax.derivatives import derivatives
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import by_precision
+from emjax._arrays.derivatives import derivatives
+from emjax._arrays.precision import by_precision
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import positive_root, solve_positive
 from emjax._solvers.newton import shortened
+from emjax._symbolic.jaxprs import without_gradient
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import NOISY_DIFFERENCES, refuse_draws
 
@@ -48,7 +48,7 @@ class QuasiNewton(Backtracking):
         )
         root, sizes = without_gradient(positive_root, -hessian)
         whitening, step = root * lax.rsqrt(sizes), point.x - memory.x
-        logarithmic = objective.coordinates._logarithmic()
+        logarithmic = objective.coordinates.logarithmic()
         # Near a boundary, all information on a logarithm dies away, and so must what B has learnt.
         fading = jnp.where(logarithmic, jnp.sqrt(jnp.minimum(sizes / memory.sizes, 1)), 1)
         missing = memory.missing * fading * fading[:, None]

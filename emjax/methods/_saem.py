@@ -15,16 +15,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from emjax._jax.control import select
-from emjax._jax.graph import Graph
-from emjax._jax.jaxprs import without_gradient
-from emjax._jax.precision import same_to_rounding
+from emjax._arrays.control import select
+from emjax._arrays.precision import same_to_rounding
+from emjax._convergence.draws import Average
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._objective.surrogate import QFunction
 from emjax._solvers.blocks import solve_positive
 from emjax._solvers.newton import shortened
-from emjax.methods._base import Average, Method, Needs, Outcome, Proposal, no_outcome
+from emjax._symbolic.graph import Graph
+from emjax._symbolic.jaxprs import without_gradient
+from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
 from emjax.methods._em_gradient import halve_until_ascent
 from emjax.methods._mcem import check_sampled
 
@@ -63,15 +64,17 @@ class SAEM(Method):
         return Averages(count, count, objective.blank(False).totals, pool, x, x, jnp.full((), jnp.inf))
 
     def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
-        return self._propose(objective, objective.with_hessian(x), state, no_outcome())[:2]
+        return self.next_proposal(objective, objective.with_hessian(x), state, no_outcome())[:2]
 
-    def _needs(self, objective: LogPosterior) -> Needs:
+    def loop_needs(self, objective: LogPosterior) -> Needs:
         return Needs(curvature=True, totals=True)
 
-    def _average(self, state: Averages) -> Average:
+    def running_average(self, state: Averages) -> Average:
         return Average(state.estimate, state.error, state.pooled)
 
-    def _propose(self, objective: LogPosterior, point: Point, state: Averages, outcome: Outcome) -> Proposal:
+    def next_proposal(
+        self, objective: LogPosterior, point: Point, state: Averages, outcome: Outcome
+    ) -> Proposal:
         local: Any = point.local
         lost = local.proximity.distance**2 <= 4 * local.proximity.mc_distance**2
         quiet = state.quiet + lost
@@ -84,7 +87,7 @@ class SAEM(Method):
         totals = state.totals
         if totals is None:
             move = shortened(
-                gain * solve_positive(pool.complete, point.score), objective.coordinates._logarithmic()
+                gain * solve_positive(pool.complete, point.score), objective.coordinates.logarithmic()
             )
             q = QFunction(objective, point)
             x = point.x + move * without_gradient(lambda: halve_until_ascent(q, point.x, move))

@@ -9,9 +9,9 @@ from typing import Any
 
 from jax import Array
 
+from emjax._convergence.point import Point
 from emjax._objective.expected import given_information
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.posteriors._base import check_function

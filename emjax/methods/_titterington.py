@@ -12,13 +12,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.control import once_if
+from emjax._convergence.point import Point
 from emjax._errors import ModelError
-from emjax._evaluators.problem import Problem
-from emjax._jax.control import once_if
 from emjax._model import Model
 from emjax._objective.expected import given_information, simulated_information
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
+from emjax._passes.problem import Problem
 from emjax._solvers.blocks import solve_positive
 from emjax.methods._backtracking import Aim, Backtracking
 from emjax.methods._base import Method
@@ -44,7 +44,7 @@ class Titterington(Backtracking):
         if self.information is not None:
             check_function("Titterington", self.information, "information(params, obs)")
 
-    def _prepared(self, model: Model, problem: Problem, x: Array) -> Method:
+    def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
         method = copy.copy(self)
         method._set(_simulate=model.simulate if self.information is None else None)
         return method

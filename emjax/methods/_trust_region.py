@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._jax.host import xp
-from emjax._jax.precision import smallest_normal
+from emjax._arrays.host import xp
+from emjax._arrays.precision import smallest_normal
+from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
-from emjax._objective.point import Point
 from emjax._solvers.newton import shortened
 from emjax.methods._base import Outcome
 
@@ -67,7 +67,7 @@ def propose(objective: LogPosterior, point: Point, region: Region, outcome: Outc
     )
     step = step * xp.minimum(1, radius / xp.maximum(xp.linalg.norm(step), smallest_normal()))
 
-    move = shortened(spectrum.basis @ step, objective.coordinates._logarithmic())
+    move = shortened(spectrum.basis @ step, objective.coordinates.logarithmic())
     fall = point.local.observed @ move
     region = Region(
         radius, xp.linalg.norm(step), (point.score - fall / 2) @ move, point.score - fall, caution

@@ -78,7 +78,7 @@ def read_fits(fits: Any) -> list[tuple[str, Fit]]:
         labelled = [(str(label), read_fit(fit)) for label, fit in fits.items()]
     else:
         listed = map(read_fit, fits if isinstance(fits, list | tuple) else [fits])
-        labelled = [(fit._details.method, fit) for fit in listed]
+        labelled = [(fit.details.method, fit) for fit in listed]
     if not labelled:
         raise InputError("There are no fits to plot.")
     return labelled

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._convergence.status import Status
 from emjax._data.trees import flat
 from emjax._errors import InputError
-from emjax._fitting.status import Status
 from emjax._reports.result import Fit
 from emjax.plot._canvas import GREY, axes, label_rows, legend_above, legend_label, read_fit, read_fits
 
@@ -66,7 +66,7 @@ def modes(fit: Fit, *, ax: Any = None) -> Any:
         fit: A fit made with `restarts=`.
     """
     fit = read_fit(fit)
-    mode, status, heights = fit.restarts.mode, fit.restarts.status, fit._details.heights
+    mode, status, heights = fit.restarts.mode, fit.restarts.status, fit.details.heights
     counts = np.bincount(mode[mode >= 0])
     tops = [heights[mode == i].max() for i in range(len(counts))]
     rows = [
@@ -94,4 +94,4 @@ def _run(fit: Fit) -> Any:
 
 def _distance_left(fit: Fit) -> np.ndarray:
     path = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(_run(fit).params)])
-    return np.linalg.norm(path - flat(fit._estimates), axis=1)
+    return np.linalg.norm(path - flat(fit.estimates), axis=1)

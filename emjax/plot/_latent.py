@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._analysis.predict import log_likelihood
 from emjax._api.inputs import check_model
-from emjax._api.predict import log_likelihood
 from emjax._data import trees
 from emjax._data.design import Design
 from emjax._data.read import read_data
 from emjax._data.rows import aligned
 from emjax._errors import InputError, ModelError
-from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
+from emjax._runtime.settings import with_usual_settings
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, legend_label, read_estimate
 
 _MOST_POINTS = 20_000
@@ -132,7 +132,7 @@ def states(
 
 @jax.jit
 def _joint(model: Model, params: Any, data: Any) -> Array:
-    each_class = jax.vmap(model._density, (None, 0, None))
+    each_class = jax.vmap(model.density, (None, 0, None))
     return jax.vmap(each_class, (None, None, 0))(params, model.posterior.stacked(), data)
 
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._api.convergence import convergence
+from emjax._analysis.convergence import convergence
+from emjax._analysis.predict import log_likelihood
 from emjax._api.evaluate import Q, coordinates, step
-from emjax._api.predict import log_likelihood
+from emjax._arrays.precision import by_precision
 from emjax._data.trees import flat
 from emjax._errors import ModelError
 from emjax._inference.names import entry_names
-from emjax._jax.precision import by_precision
-from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
+from emjax._runtime.settings import with_usual_settings
 from emjax.methods import EM
 from emjax.plot._canvas import AS_TEXT, axes, legend_above, read_estimate
 
@@ -35,7 +35,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     """
     model, data, params = read_estimate(model, data, params)
     space = coordinates(model, params)
-    if not model._has_likelihood or model.posterior.sampled:
+    if not model.has_likelihood or model.posterior.sampled:
         raise ModelError(
             "This plot needs an exact log-likelihood: a log_marginal, and an E-step with no draws."
         )
@@ -46,7 +46,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     def curves(xs: Array) -> tuple[Any, Array, Array]:
         def at(x: Array) -> tuple[Any, Array, Array]:
             moved = space.from_free(x)
-            height = log_likelihood(model, data, moved, weights=weights) + model._prior(moved)
+            height = log_likelihood(model, data, moved, weights=weights) + model.prior(moved)
             return moved, height, Q(model, data, moved, at=params, weights=weights)
 
         return jax.lax.map(at, xs)

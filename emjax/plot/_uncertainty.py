@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from emjax._analysis.profile import Profile
 from emjax._api.evaluate import infer
-from emjax._api.profile import Profile
 from emjax._data.trees import flat
 from emjax._errors import InputError
 from emjax._inference.intervals import quantile
 from emjax._inference.names import entry_names
-from emjax._jax.settings import with_usual_settings
 from emjax._model import Model
 from emjax._reports.result import names_of
+from emjax._runtime.settings import with_usual_settings
 from emjax.plot._canvas import (
     AS_TEXT,
     GREY,
@@ -36,13 +36,13 @@ def estimates(fits: Any, *, only: Any = None, names: Any = None, level: float = 
     """
     quantile(level)
     labelled = read_fits(fits)
-    entries = [entry_names(fit._estimates, names, names_of(fit)) for _, fit in labelled]
+    entries = [entry_names(fit.estimates, names, names_of(fit)) for _, fit in labelled]
     labels = _chosen(list(dict.fromkeys(name for own in entries for name in own)), only)
     count = len(labelled)
 
     ax = axes(ax, rows=round(len(labels) * max(1, count / 2)))
     for i, ((label, fit), own) in enumerate(zip(labelled, entries, strict=True)):
-        value = flat(fit._estimates)
+        value = flat(fit.estimates)
         low, high = (
             (value * np.nan,) * 2 if fit.inference is None else map(flat, fit.inference.conf_int(level))
         )

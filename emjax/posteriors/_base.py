@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import take
 from emjax._errors import ModelError
-from emjax._jax.control import take
-from emjax._jax.graph import Graph
-from emjax._jax.indices import Report, index_matters
 from emjax._settings import Settings, whole_number
+from emjax._symbolic.graph import Graph
+from emjax._symbolic.indices import Report, index_matters
 from emjax.posteriors._belief import Belief, unit_points
 from emjax.posteriors._points import LogJoint, Points, weighted_sum
 
@@ -49,19 +49,19 @@ class Posterior(Settings):
     #: For a message: what else may be why a unit has no likelihood.
     hint: ClassVar[str] = ""
 
-    #: Whether `_points` gives the log-likelihood, and whether that is free of quadrature error.
-    _derives_likelihood: ClassVar[bool] = False
-    _exact: ClassVar[bool] = True
+    #: Whether `points` gives the log-likelihood, and whether that is free of quadrature error.
+    derives_likelihood: ClassVar[bool] = False
+    exact: ClassVar[bool] = True
     #: Whether the data has independent units. If not, all of it is one.
-    _independent: ClassVar[bool] = True
+    independent: ClassVar[bool] = True
     #: The identities that give the missing information; the first is used by default.
-    _identities: ClassVar[tuple[str, ...]] = ("louis", "oakes")
+    identities: ClassVar[tuple[str, ...]] = ("louis", "oakes")
     #: The highest power of z whose mean the points give exactly, if they give only low moments.
-    _degree: ClassVar[int | None] = None
-    #: Whether it looks only near one mode of a real z, unless `_around` tells it of more.
-    _may_miss_modes: ClassVar[bool] = False
+    degree: ClassVar[int | None] = None
+    #: Whether it looks only near one mode of a real z, unless `around_modes` tells it of more.
+    may_miss_modes: ClassVar[bool] = False
     #: The depth of a valley between two modes, in log density, that it crosses by itself.
-    _crosses: ClassVar[float] = 0.0
+    crosses: ClassVar[float] = 0.0
 
     def infer(
         self, density: LogJoint, params: Any, obs: Any, keys: Array | None = None, draws: Any = None
@@ -83,11 +83,14 @@ class Posterior(Settings):
 
     def graph(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Graph:
         """The user's density at a point, with its inputs parted into what all units share and what is a unit's own."""
-        return Graph(lambda params, own: density(params, *own), params, (self.latent(point), obs))
+        return Graph(lambda params, own: density(params, own[0], own[1]), params, (self.latent(point), obs))
 
     def linear_part(self, density: LogJoint, params: Any, point: Any, obs: Any) -> tuple[Graph, Any]:
         """For the fast path: the graph that must be linear in features of the data, and its shared inputs."""
-        return Graph(lambda shared, obs: density(*shared, obs), (params, point), obs), (params, point)
+        return Graph(lambda shared, obs: density(shared[0], shared[1], obs), (params, point), obs), (
+            params,
+            point,
+        )
 
     def terms_of_q(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Array:
         """A sum in which each leaf of the parameters enters as it does in Q."""
@@ -128,13 +131,13 @@ class Posterior(Settings):
         if value is None:
             value = weighted_sum(weight, jax.vmap(lambda z: density(params, z, obs))(z))
         misread = jax.vmap(
-            lambda z: index_matters(lambda own, obs: density(*own, obs), (params, z), obs, report)
+            lambda z: index_matters(lambda own, obs: density(own[0], own[1], obs), (params, z), obs, report)
         )(z)
         # An enumerated point with weight zero may owe that to the very index that is wrong.
         index = jnp.any(misread & ((weight != 0) | self.enumerated))
         if self.by_user or self.sampled:
             index |= index_matters(
-                lambda *own: self._audited_points(density, *own, key)[:2], params, obs, report
+                lambda params, obs: self._audited_points(density, params, obs, key)[:2], params, obs, report
             )
         return index, ~jnp.isfinite(value), points
 
@@ -152,87 +155,88 @@ class Posterior(Settings):
         """For a message: the part of z in which the log-joint must be quadratic."""
         return "z"
 
-    def _description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
+    def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
         """How the likelihood differs from the exact one, if it may."""
         return None
 
-    def _sized(self: Any, params: Any) -> "Posterior":
+    def sized(self: Any, params: Any) -> "Posterior":
         """With a `shape` that is a function of the parameters worked out."""
         shape = getattr(self, "shape", None)
         return dataclasses.replace(self, shape=shape(params)) if callable(shape) else self
 
-    def _suited(self, data: Any) -> "Posterior":
+    def suited(self, data: Any) -> "Posterior":
         """The same posterior, in a quicker form if this data, which may not be readable, allows one."""
         return self
 
-    def _effort(self) -> int:
+    def effort(self) -> int:
         """About how many times an E-step evaluates the log-joint."""
         return 4
 
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return type(self).__name__
 
-    def _points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+    def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         raise NotImplementedError
 
-    def _by_default(self) -> bool:
+    def by_default(self) -> bool:
         """Whether its accuracy was left to emjax, which may then raise it."""
         return True
 
-    def _resolution(self) -> str:
+    def resolution(self) -> str:
         """For a message: the setting that limits its accuracy."""
-        return self._name()
+        return self.display_name()
 
-    def _finer(self) -> "Posterior | None":
+    def finer(self) -> "Posterior | None":
         """The same with more nodes, if it has nodes and the limits allow."""
         return None
 
-    def _coarser(self) -> "Posterior | None":
+    def coarser(self) -> "Posterior | None":
         """The same with fewer nodes: all that the finest rule can be compared with."""
         return None
 
-    def _scattered(self, count: int) -> "Posterior | None":
+    def scattered(self, count: int) -> "Posterior | None":
         """The same with about so many points, spread evenly: for the mean of a function with steps."""
         return None
 
-    def _with_draws(self, draws: int) -> "Posterior":
+    def with_draws(self, draws: int) -> "Posterior":
         """For a posterior that draws: the same, with so many a unit."""
         raise NotImplementedError
 
-    def _around(self, modes: int) -> "Posterior | None":
+    def around_modes(self, modes: int) -> "Posterior | None":
         """The same, covering at least so many modes in each unit, if it can."""
         return None
 
-    def _searched(self, search: Callable[..., Array], log_joint: LogJoint, params: Any, obs: Any) -> Array:
+    def searched(self, search: Callable[..., Array], log_joint: LogJoint, params: Any, obs: Any) -> Array:
         """The most that a `Search` of `_peaks.py` finds in any density that this integrates for the unit."""
         raise NotImplementedError
 
-    def _in_exact_entries(
+    def in_exact_entries(
         self, test: Callable[[Any, Any], Array], fn: Callable[[Any], Array], points: Any
     ) -> Array:
-        """`test(fn, points)`, with only those entries of z moving to which `_degree` applies."""
+        """`test(fn, points)`, with only those entries of z moving to which `degree` applies."""
         return test(fn, points)
 
-    def _need_units(self, what: str, remedy: str = "") -> None:
-        if not self._independent:
+    def need_units(self, what: str, remedy: str = "") -> None:
+        if not self.independent:
             reason = "needs independent units, and a multilevel model has none: its rows share effects."
             raise ModelError(f"{what} {reason} {remedy}".strip())
 
-    def _mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
+    def mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         raise ModelError(
             f"decode needs the most probable z, which {type(self).__name__} does not give. "
             "Use emjax.expect for the posterior mean."
         )
 
-    def _draws(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+    def drawn(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
         """So many z from one unit's posterior, stacked."""
         raise ModelError(
-            f"draw needs the whole posterior, and {self._name()} gives only some of its moments. Use a Sampler or MCMC."
+            f"draw needs the whole posterior, and {self.display_name()} gives only some of its moments. "
+            "Use a Sampler or MCMC."
         )
 
-    def _resampled(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
+    def resampled(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
         """Draws of the points themselves, by their weights."""
-        z, weight, *_ = self._points(log_joint, params, obs, None)
+        z, weight, *_ = self.points(log_joint, params, obs, None)
         return take(z, jax.random.choice(key, len(weight), (count,), p=weight))
 
 

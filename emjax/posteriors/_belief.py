@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from emjax._jax.compiled import compiled_within
-from emjax._jax.control import along_rows, take, vmap
-from emjax._jax.derivatives import change_in
-from emjax._jax.precision import by_precision, epsilon
+from emjax._arrays.control import along_rows, take, vmap
+from emjax._arrays.derivatives import change_in
+from emjax._arrays.precision import by_precision, epsilon
+from emjax._runtime.compiled import compiled_within
 from emjax.posteriors._degree import exceeds_degree
 from emjax.posteriors._points import Cloud, LogJoint, Points
 
@@ -85,25 +85,25 @@ class Belief:
             fn or (lambda _, z, __: jax.tree.map(lambda a: a * 1.0, posterior.indicators(z))), self.params
         )
         mean, beyond, variance = cloud.mean(values), jnp.zeros(cloud.weight.shape[1], bool), None
-        if fn is None and posterior._degree != 1:
+        if fn is None and posterior.degree != 1:
             variance = cloud.mean(jax.tree.map(lambda own, centre: (own - centre) ** 2, values, mean))
-        if fn is not None and posterior._degree is not None:
+        if fn is not None and posterior.degree is not None:
             beyond = jax.vmap(functools.partial(self._is_beyond, fn))(self.obs)
-        exact = posterior._exact and not posterior.sampled
+        exact = posterior.exact and not posterior.sampled
         return Means(mean, beyond, variance, None if exact else _spread(values, cloud.weight))
 
     def mode(self) -> tuple[Any, Array]:
         """The most probable z, and whether it is possible at all."""
 
         def one(obs: Any) -> tuple[Any, Array]:
-            z = self.posterior._mode(self.density, self.params, obs)
+            z = self.posterior.mode(self.density, self.params, obs)
             return z, jnp.isfinite(self.density(self.params, z, obs))
 
         return jax.vmap(one)(self.obs)
 
     def draw(self, keys: Array, count: int) -> Any:
         """So many z from the posterior, on a second axis."""
-        return jax.vmap(lambda obs, key: self.posterior._draws(self.density, self.params, obs, key, count))(
+        return jax.vmap(lambda obs, key: self.posterior.drawn(self.density, self.params, obs, key, count))(
             self.obs, keys
         )
 
@@ -114,11 +114,9 @@ class Belief:
 
     def _points(self) -> Points:
         if self.draws is not None:
-            return jax.vmap(self.posterior._equally_weighted)(self.draws)
+            return jax.vmap(self.posterior.equally_weighted)(self.draws)
         one = functools.partial(unit_points, self.posterior, self.density, self.params)
-        return (
-            jax.vmap(one)(self.obs, self.keys) if self.posterior._independent else vmap(one, self.obs, None)
-        )
+        return jax.vmap(one)(self.obs, self.keys) if self.posterior.independent else vmap(one, self.obs, None)
 
     def _arranged(self, points: Points) -> Any:
         """`Cloud.each`. A `where` would hide the -inf of a point of weight zero, but not its NaN gradient.
@@ -136,14 +134,14 @@ class Belief:
     def _is_beyond(self, fn: Function, obs: Any) -> Array:
         z = unit_points(self.posterior, self.density, self.params, obs, None).z
         return exceeds_degree(
-            self.posterior, lambda z: ravel_pytree(fn(self.params, z, obs))[0], z, self.posterior._degree
+            self.posterior, lambda z: ravel_pytree(fn(self.params, z, obs))[0], z, self.posterior.degree
         )
 
 
 @compiled_within
 def unit_points(posterior: Any, density: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
     """One unit's, traced once for all the programs that need them."""
-    return posterior._points(density, params, obs, key)
+    return posterior.points(density, params, obs, key)
 
 
 def _spread(values: Any, weight: Array) -> Scatter:

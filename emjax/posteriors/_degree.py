@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._jax.control import all_finite, take
-from emjax._jax.graph import Graph, Node, Step
-from emjax._jax.precision import by_precision
+from emjax._arrays.control import all_finite, take
+from emjax._arrays.precision import by_precision
+from emjax._symbolic.graph import Graph, Node, Step
 
 #: Spacings of the test points, in units of the spread of z, or of its size if it has no spread.
 _SPACINGS = np.array([0.3, -2.0, 9.0])
@@ -61,7 +61,7 @@ def exceeds_degree(
     In a dict of posteriors, only the Gaussian entries move. `least_size` is for the audit: see `bends`.
     """
     test = exceeds if least_size is None else functools.partial(bends, least_size=least_size)
-    return posterior._in_exact_entries(lambda fn, points: test(fn, points, degree), fn, points)
+    return posterior.in_exact_entries(lambda fn, points: test(fn, points, degree), fn, points)
 
 
 def exceeds(fn: Callable[[Any], Array], points: Any, degree: int) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._jax.control import along_rows
+from emjax._arrays.control import along_rows
 
 LogJoint = Callable[[Any, Any, Any], Array]
 
@@ -27,7 +27,7 @@ class Points(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """The points of several units. `each(fn, params)` is `fn(params, z, obs)` at all of them, on axes (points, units)."""
+    """Several units' points. `each(fn, params)` is `fn(params, z, obs)` at all of them, on axes (points, units)."""
 
     each: Callable[[Callable[[Any, Any, Any], Any], Any], Any]
     joint: LogJoint  # the log-joint at a point; or its mean, at one that holds moments

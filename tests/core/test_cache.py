@@ -13,7 +13,7 @@ from jax.scipy import stats
 from models.ready import REFERENCE
 
 import emjax as em
-from emjax._jax import cache, tiers
+from emjax._runtime import cache, tiers
 
 Y = np.random.default_rng(0).normal(3, 1, 64)
 ONE_CLASS = em.posteriors.Discrete(1)

@@ -71,7 +71,7 @@ def test_a_killed_process_resumes_and_ctrl_c_stops_one(tmp_path):
     ids=["restarts", "sampled"],
 )
 def test_a_fit_resumes_from_any_of_its_records(case, options, tmp_path, monkeypatch):
-    em._jax.cache.clear()  # long use may have moved a program to a tier that rounds otherwise
+    em._runtime.cache.clear()  # long use may have moved a program to a tier that rounds otherwise
     write, records = em._files.archive.write, []
 
     def recording(path, *contents):

@@ -8,9 +8,9 @@ from jax import lax
 from jax.scipy import special, stats
 
 import emjax as em
-from emjax._jax import primitives
-from emjax._jax.graph import Graph
-from emjax._statistics.features import Features
+from emjax._density.features import Features
+from emjax._symbolic import primitives
+from emjax._symbolic.graph import Graph
 
 ROWS = 40
 ODD = np.array([0, 1, 5], np.int32)
@@ -134,7 +134,7 @@ def test_random_log_joints(double, count):
 
 
 def test_the_audit_sees_a_wrong_slope_where_the_values_agree(monkeypatch):
-    monkeypatch.setattr("emjax._statistics.expansion.is_entrywise", lambda *_: True)
+    monkeypatch.setattr("emjax._density.expansion.is_entrywise", lambda *_: True)
     y = np.random.default_rng(0).poisson([[1.0], [2], [6]], (20, 3, 3))
     model = em.Model(
         lambda rate, z, y: jax.vmap(stats.poisson.logpmf)(y, rate).sum(), em.posteriors.Discrete(1)
@@ -143,7 +143,7 @@ def test_the_audit_sees_a_wrong_slope_where_the_values_agree(monkeypatch):
 
 
 def test_the_audit_sees_one_wrong_row_among_many(monkeypatch, float32):
-    monkeypatch.setattr("emjax._statistics.expansion.beyond_range", lambda _: None)
+    monkeypatch.setattr("emjax._density.expansion.beyond_range", lambda _: None)
     model = em.Model(lambda a, z, i: -((jnp.take(a, i, mode="clip") - 1) ** 2), em.posteriors.Discrete(1))
     information = em.information(model, [0, 1, 2], [0.5, 2], weights=[1e6, 1, 1])
     np.testing.assert_allclose(np.diag(information), [2e6, 4])

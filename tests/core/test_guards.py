@@ -47,7 +47,7 @@ def test_a_float32_sum_over_many_axes_does_not_crash(backend):
 
 BROADCAST_PRODUCT = """
 import jax, jax.numpy as jnp, numpy as np
-from emjax._jax.compiled import compiled
+from emjax._runtime.compiled import compiled
 
 def total(a, x, shift):
     return ((a @ x + (2 * a) @ jnp.broadcast_to(shift, x.shape)) * x).sum(1)

@@ -11,8 +11,8 @@ from models.ready import REFERENCE
 
 import emjax as em
 from emjax import methods
-from emjax._evaluators import problem
 from emjax._fitting import driver
+from emjax._passes import problem
 
 MODELS = {
     "deaths": cases.deaths.fit,

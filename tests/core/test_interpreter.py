@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 from jax.scipy import linalg, special, stats
 
-from emjax._jax.compiled import compiled
-from emjax._jax.cost import INTERPRETED
-from emjax._jax.tiers import Program
+from emjax._runtime.compiled import compiled
+from emjax._runtime.cost import INTERPRETED
+from emjax._runtime.tiers import Program
 
 ODD = np.array([0.0, -0.0, 1.0, -1.0, -2.0, 0.5, -2.5, 1e-6, 3e9, -3e19, np.inf, -np.inf, np.nan])
 UNARY = "exp exp2 expm1 log log1p sqrt cbrt square abs sign floor ceil tanh atan asinh atanh rsqrt logistic is_finite"

@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 from scipy.stats import chi2
 
 import emjax as em
-from emjax._api.alignment import aligner
+from emjax._analysis.alignment import aligner
+from emjax._analysis.simulate import replicated
 from emjax._api.inputs import read_table
-from emjax._api.simulate import replicated
 from emjax.constraints import Fixed, Interval, Positive
 from emjax.posteriors import Discrete
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from emjax._jax.compiled import compiled
-from emjax._jax.control import once_if
-from emjax._jax.logarithm import quick_log
+from emjax._arrays.control import once_if
+from emjax._runtime.compiled import compiled
+from emjax._symbolic.logarithm import quick_log
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5])

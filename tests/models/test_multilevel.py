@@ -15,10 +15,11 @@ from scipy.stats import multivariate_normal
 
 import emjax as em
 from emjax._data import nesting
-from emjax._evaluators import problem
+from emjax._passes import problem
 from emjax.constraints import Fixed, Positive
 from emjax.models import GLMM, LinearMixed
-from emjax.posteriors import Quadrature, _elimination
+from emjax.posteriors import Quadrature
+from emjax.posteriors._normal import elimination
 
 
 def normal_effects(*factors):
@@ -167,7 +168,7 @@ def with_slopes(density):
 @pytest.mark.parametrize("by_pairs", [False, True])
 def test_any_layout_has_the_likelihood_and_information_of_its_marginal_normal(by_pairs, monkeypatch):
     monkeypatch.setattr(nesting, "_PRODUCTS_A_PAIR", 0 if by_pairs else 10**9)
-    monkeypatch.setattr(_elimination, "_SMALL", 3 if by_pairs else 192)
+    monkeypatch.setattr(elimination, "_SMALL", 3 if by_pairs else 192)
     (data, dense), params = layout(by_pairs), {"mean": 0.3, "sd": np.array([0.5, 1, 1.5, 0.7, 2])}
     model, terms = with_slopes(norm.logpdf), np.stack([own @ own.T for own in dense.values()])
     cov = np.eye(90) + np.tensordot(params["sd"] ** 2, terms, 1)

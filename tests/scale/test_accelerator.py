@@ -15,7 +15,8 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import emjax as em
-from emjax._jax import deferred, recursion
+from emjax._arrays import recursion
+from emjax._runtime import deferred
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 import lowering

@@ -9,10 +9,10 @@ from jax.scipy.stats import norm, poisson
 from scipy.special import logsumexp
 
 import emjax as em
-from emjax._evaluators import compact
+from emjax._passes import compact
 from emjax.constraints import Positive, Simplex
 from emjax.posteriors import Discrete, Gaussian
-from emjax.posteriors._tabled import with_distinct_moves
+from emjax.posteriors._sequences.tabled import with_distinct_moves
 
 POISSON = em.Model(
     lambda p, z, y: jnp.log(p["weight"][z]) + poisson.logpmf(y, p["rate"][z]).sum(),

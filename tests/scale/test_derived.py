@@ -11,7 +11,7 @@ from scipy import stats as scipy_stats
 from scipy.special import logsumexp, softmax
 
 import emjax as em
-from emjax._evaluators import sparse_design
+from emjax._passes import sparse_design
 from emjax.constraints import Interval, Positive, PositiveDefinite, Simplex
 from emjax.posteriors import Discrete, Gaussian
 

@@ -1,5 +1,6 @@
 """A start from which the likelihood rises to infinity, though it has a finite maximum on the other side."""
 
+import cases
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
@@ -8,7 +9,8 @@ import emjax as em
 from emjax.constraints import Fixed, Positive
 
 
-def test_a_reversed_marker_item_does_not_trap_a_factor_model():
+@pytest.mark.parametrize("transform", [lambda fn: fn, cases.quick_jit], ids=["plain", "jit"])
+def test_a_reversed_marker_item_does_not_trap_a_factor_model(transform):
     """With three items the model is saturated, so the loadings are ratios of the sample's covariances."""
     random = np.random.default_rng(0)
     y = random.normal(size=(400, 1)) * [0.5, -1, -1] + random.normal(size=(400, 3))
@@ -22,9 +24,8 @@ def test_a_reversed_marker_item_does_not_trap_a_factor_model():
             "spread": Positive(),
         },
     )
-    fit = em.fit(
-        model, y, {"loading": np.ones(3), "sd": np.ones(3), "spread": 1.0}, history=True, max_iter=500
-    )
+    start = {"loading": np.ones(3), "sd": np.ones(3), "spread": 1.0}
+    fit = transform(lambda y: em.fit(model, y, start, history=True, max_iter=500))(y)
     cov = np.cov(y.T)
     assert fit.converged
     np.testing.assert_allclose(
@@ -32,3 +33,4 @@ def test_a_reversed_marker_item_does_not_trap_a_factor_model():
     )
     heights = np.asarray(fit.history.log_likelihood)[: fit.iterations + 1]
     assert np.diff(heights).min() > -1e-8 and heights[-1] == pytest.approx(float(fit.log_likelihood))
+    assert np.isnan(fit.history.log_likelihood[fit.iterations + 1 :]).all()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import emjax as em
-from emjax._jax.unknown_slope import with_unknown_slope
+from emjax._symbolic.unknown_slope import with_unknown_slope
 from emjax.constraints import Fixed, Positive
 
 ONE = em.posteriors.Discrete(1)

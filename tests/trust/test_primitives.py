@@ -12,14 +12,16 @@ from jax.extend.core import ClosedJaxpr
 from trust.primitive_cases import INTERPRETED, LEFT_TO_XLA
 
 import emjax as em
-from emjax._jax import cache, interpreter, primitives, tiny
-from emjax._jax.graph import Graph
-from emjax._jax.interpreter import Interpreter, Meter, Unsuited
-from emjax._jax.jaxprs import inner_jaxprs, opened, trace
-from emjax._jax.numpy_rules import RULES
-from emjax._jax.parameters import PARAMETERS, PLACEMENT, is_understood
-from emjax._jax.tiers import QUICK, options_for
-from emjax._statistics.features import Features
+from emjax._density.features import Features
+from emjax._runtime import cache, interpreter
+from emjax._runtime.cost import QUICK
+from emjax._runtime.interpreter import Interpreter, Meter, Unsuited
+from emjax._runtime.numpy_rules import RULES
+from emjax._runtime.tiers import options_for
+from emjax._symbolic import primitives, tiny
+from emjax._symbolic.graph import Graph
+from emjax._symbolic.jaxprs import inner_jaxprs, opened, trace
+from emjax._symbolic.parameters import PARAMETERS, PLACEMENT, is_understood
 
 CASES = INTERPRETED | LEFT_TO_XLA
 #: Only some releases of JAX have these, or no public function leaves them in a program.

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import emjax as em
-from emjax._jax.process import no_garbage_collection, one_blas_thread
+from emjax._arrays.process import no_garbage_collection, one_blas_thread
 from emjax.sklearn import GaussianMixture
 
 Y = np.random.default_rng(0).normal(size=(200, 9))

@@ -1,0 +1,1 @@
+"""What is done with a fit: latents, forecasts, profiles, bootstraps, comparisons and checks."""

@@ -1,1 +1,0 @@
-"""Tools over JAX itself. They know nothing of EM."""

@@ -1,0 +1,57 @@
+"""The fast path for a normal posterior, whose log-joint is `W(params, z) · features(obs)` and quadratic in z.
+
+A quadratic is known from its values at a few fixed points, which here play the part of classes. A unit's values
+there give its posterior, and the posterior's moments give signed weights on the same points, which are exact for Q.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._arrays.precision import epsilon
+from emjax._passes.by_statistics import ByOakes, weighted_features
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._passes.sums import Sums
+from emjax._symbolic.tiny import inverse_by_sweeps
+from emjax.posteriors._points import weighted_sum
+
+
+class GaussianByStatistics(ByOakes):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._z = problem.shapes[1].shape
+        size = math.prod(self._z)
+        rows, columns = np.triu_indices(size, 1)
+        axes = np.eye(size)
+        self._points = np.concatenate([np.zeros((1, size)), axes, -axes, axes[rows] + axes[columns]])
+        self.shape = (len(self._points), self.shape[1])
+        # From values at the points to the constant, the slope and the Hessian, stacked.
+        squares = self._points[:, :, None] * self._points[:, None] / 2
+        design = np.column_stack([np.ones(len(squares)), self._points, squares.reshape(len(squares), -1)])
+        self._to_terms = np.round(np.linalg.pinv(design), 9)
+
+    def support(self) -> Any:
+        return jnp.asarray(self._points).reshape(-1, *self._z)
+
+    def _limit(self, tangents: int) -> int:
+        return self.problem.chunk((self.shape[1] + 4 * len(self._to_terms)) * tangents)
+
+    def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Sums:
+        features, size = self.features(chunk.obs), math.prod(self._z)
+        constant, slope, hessian = jnp.split((self._to_terms @ coefficients) @ features, [1, 1 + size])
+        cov, log_determinant = inverse_by_sweeps(-hessian.reshape(size, size, -1))
+        mean = jnp.sum(cov * slope, 1)
+        each = constant[0] + (jnp.sum(mean * slope, 0) - log_determinant + size * math.log(2 * math.pi)) / 2
+        squares = (cov + mean[:, None] * mean).reshape(size * size, -1) / 2
+        moments = jnp.concatenate([jnp.ones_like(constant), mean, squares]) * chunk.weight
+        statistics, zero = self._to_terms.T @ weighted_features(moments, features), jnp.zeros(())
+        return Sums(weighted_sum(chunk.weight, each), zero, zero, statistics, None)
+
+    def _imprecise(self, terms: Array, statistics: Array) -> Array:
+        """The points' terms cancel if z lies very far from them, or is spread far more widely than they are."""
+        error = epsilon() * (jnp.abs(terms).sum() - 30 * jnp.abs(terms.sum()))
+        return error > self._allowed(statistics[:, 0].sum())

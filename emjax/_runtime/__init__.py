@@ -1,0 +1,1 @@
+"""Running traced programs: their cache, their tiers, the interpreter, and guards against faults of XLA."""

@@ -1,0 +1,48 @@
+"""Rewrites that keep a program clear of faults in jaxlib below 0.11.1, on a CPU: a deadlock, and reads out of bounds.
+
+They depend on the final shapes, so the rewrites go outermost, after `vmap` and `grad`. On newer versions they
+do nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from emjax._arrays.platform import is_certain, on_platform, platform
+from emjax._runtime.deadlock import in_safe_batches
+from emjax._runtime.ynnpack import product_apart, with_few_axes
+from emjax._symbolic.jaxprs import JaxprEqn, Replacement, bind, substitute, trace
+
+_AFFECTED = jax.__version_info__ < (0, 11, 1)
+
+
+def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> Any:
+    """`fn(*args)` with no operation at risk.
+
+    With `batched_later`, a caller's own `vmap` is guarded too, but the result has no derivative.
+    """
+    if not _needed():
+        return fn(*args)
+    traced = trace(fn, *args)
+    jaxpr = substitute(traced.jaxpr, functools.partial(guard, batched_later=batched_later))
+    return traced._replace(jaxpr=jaxpr).run(traced.consts, *args)
+
+
+def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
+    """A rule for `substitute`."""
+    if not _needed():
+        return None
+    safe = with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later)
+    if safe is None or platform() == "cpu":
+        return safe
+    # A machine with an accelerator may still be asked to run this program on its CPU.
+    return lambda *args: lax.platform_dependent(
+        *args, cpu=on_platform("cpu")(safe), default=functools.partial(bind, eqn)
+    )
+
+
+def _needed() -> bool:
+    return _AFFECTED and (platform() == "cpu" or not is_certain())

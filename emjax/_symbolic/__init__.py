@@ -1,0 +1,1 @@
+"""Reading and rewriting traced programs. Only this package imports `jax.extend`."""

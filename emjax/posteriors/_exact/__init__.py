@@ -1,0 +1,1 @@
+"""Posteriors whose points are all known: enumerated, or given by the user."""

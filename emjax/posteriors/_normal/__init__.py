@@ -1,0 +1,1 @@
+"""Normal posteriors: exact, or by Laplace's approximation."""

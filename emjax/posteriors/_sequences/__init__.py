@@ -1,0 +1,1 @@
+"""Posteriors over the steps of a sequence."""
