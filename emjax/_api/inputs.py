@@ -23,6 +23,7 @@ from emjax._runtime.compiled import compiled
 from emjax._runtime.user_functions import wrapped_anew
 from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._rules.one_factor import OneFactor
 from emjax.posteriors._sequences.tabled import with_distinct_moves
 
 

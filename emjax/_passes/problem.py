@@ -32,6 +32,8 @@ from emjax._settings import Constant
 from emjax._symbolic.graph import Graph
 from emjax._symbolic.jaxprs import is_plain, tracing
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._base import Posterior
+from emjax.posteriors._normal.laplace import APPROXIMATE
 from emjax.posteriors._points import weighted_sum
 from emjax.posteriors._sequences.sequential import Steps, count_steps, one_of, steps_at_once
 
@@ -225,7 +227,7 @@ class Problem(Constant):
         return _described(self.model, self.shapes[0], self.shapes[3]) if self.model.posterior.real_z else None
 
     @property
-    def self.by_laplace -> bool:
+    def by_laplace(self) -> bool:
         """Whether the likelihood is Laplace's approximation, and may not be exact."""
         return APPROXIMATE in (self.approximation or "")
 
