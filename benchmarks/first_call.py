@@ -6,20 +6,13 @@ next instead, as shares of the first call.
 """
 
 import argparse
-import compileall
-import io
 import json
-import os
 import statistics
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
 import warnings
-from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from revisions import ROOT, in_fresh_process, sources
+
 ANALYSES = ["deaths", "faithful", "diabetes", "sleepstudy", "geyser", "science", "theoph", "election"]
 EDITS = ["the cell again", "a row dropped", "`history=True`", "`restarts=4`"]
 #: R's log-likelihoods are stored to more digits than this, and a fit that stops at another mode misses by more.
@@ -53,29 +46,15 @@ def measure(name, edits):
     return times
 
 
-def in_fresh_process(name, source, edits=False):
-    compileall.compile_dir(Path(source) / "emjax", quiet=1)  # as pip does when it installs
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    command = [sys.executable, __file__, "--here", name, *["--edits"] * edits]
-    done = subprocess.run(
-        command, env=environment | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
-
-
 def compare(names, revision, repeats):
-    with tempfile.TemporaryDirectory() as other:
-        if revision:
-            archive = subprocess.run(
-                ["git", "archive", revision, "emjax"], cwd=ROOT, stdout=subprocess.PIPE, check=True
-            )
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(other, filter="data")
-        sources, ratios = [ROOT, other] if revision else [ROOT], []
+    with sources(revision) as folders:
+        ratios = []
         head = ["analysis", "seconds", *([revision, "ratio"] if revision else [])]
         print("| " + " | ".join(head) + " |\n" + "|---" * len(head) + "|")
         for name in names:
-            runs = [[in_fresh_process(name, source)[0] for source in sources] for _ in range(repeats)]
+            runs = [
+                [in_fresh_process(__file__, source, name)[0] for source in folders] for _ in range(repeats)
+            ]
             best = [min(times) for times in zip(*runs, strict=True)]
             ratios += [other / best[0] for other in best[1:]]
             cells = [f"{seconds:.1f}" for seconds in best] + [f"{ratio:.2f}×" for ratio in ratios[-1:]]
@@ -87,7 +66,7 @@ def compare(names, revision, repeats):
 def after_edits(names):
     print("| analysis | first call | " + " | ".join(EDITS) + " |\n" + "|---" * (2 + len(EDITS)) + "|")
     for name in names:
-        first, *later = in_fresh_process(name, ROOT, edits=True)
+        first, *later = in_fresh_process(__file__, ROOT, name, "--edits")
         print(
             f"| {name} | {first:.1f} s | " + " | ".join(f"{each / first:.0%}" for each in later) + " |",
             flush=True,

@@ -1,4 +1,4 @@
-"""The rows of the speed table that fit Gaussian mixtures."""
+"""The rows of the speed table that fit Gaussian mixtures. Each first yields emjax's side, and then its rows."""
 
 import gmmx
 import jax
@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import multivariate_normal
 from sklearn.mixture import GaussianMixture
-from timing import Row, at_its_best, compiled, once, seconds
+from timing import Row, at_its_best, calls, compiled, once, seconds
 
 import emjax as em
 
@@ -48,12 +48,17 @@ def estimator(start, **options):
     )
 
 
-def iteration(size):
+def iteration(size, jitted):
     """The same iterations from the same start. The gap is the largest between any two parameters."""
     x, start = clusters(*size)
     fixed = {"method": em.methods.EM(), "tol": 0, "max_iter": ITERATIONS, "inference": None}
-    plain = compiled(lambda: em.fit(plain_model(size[2]), x, start, **fixed))
-    ready = compiled(lambda: em.fit(em.models.GaussianMixture(size[2]), x, start, **fixed))
+    plain = calls(lambda x: em.fit(plain_model(size[2]), x, start, **fixed), x, jitted=jitted)
+
+    def ready_made(x):
+        return em.fit(em.models.GaussianMixture(size[2]), x, start, **fixed)
+
+    ready = calls(ready_made, x, jitted=jitted)
+    yield [plain, ready]
     theirs, found = at_its_best(
         *(lambda n=n: estimator(start, tol=0, max_iter=n).fit(x) for n in (ITERATIONS, 4))
     )
@@ -69,15 +74,13 @@ def iteration(size):
 
     with jax.enable_x64(False):  # gmmx has no float64
         single = jnp.asarray(x)
-        # A plain call would compute in float64.
-        jitted = jax.jit(lambda x: em.fit(em.models.GaussianMixture(size[2]), x, start, **fixed))
-        narrow = compiled(lambda: jitted(single))
+        narrow = calls(ready_made, single, plain=False)  # a plain call would compute in float64
         mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
         fitter = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0)
         other = compiled(lambda: fitter.fit(single, mixture))
         gmm = other.result.gmm
         answer = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
-    yield row("`GaussianMixture`, jitted, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
+    yield row("`GaussianMixture`, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
 
     n, d, k = size
     square = jnp.ones((1500, 1500))
@@ -85,11 +88,11 @@ def iteration(size):
     least = 4 * n * k * (d + 1) * (d + 2) / 2 / peak
     yield (
         f"At {size}, a pass's two matrix products would take {seconds(least)} at this machine's "
-        f"{peak / 1e9:.0f} GFLOP/s: {least * ITERATIONS / ready.warm:.0%} of an iteration."
+        f"{peak / 1e9:.0f} GFLOP/s: {least * ITERATIONS / ready.plain:.0%} of an iteration."
     )
 
 
-def overlap():
+def overlap(jitted):
     """scikit-learn is timed up to the iteration that first comes within 0.01 of the maximum."""
     random = np.random.default_rng(0)
     x = random.normal(random.choice([0, 2, 4], 40_000, p=[0.3, 0.4, 0.3]))[:, None]
@@ -98,7 +101,8 @@ def overlap():
         "mean": np.quantile(x, [0.2, 0.5, 0.8], 0),
         "cov": np.full((3, 1, 1), x.var()),
     }
-    ours = compiled(lambda: em.fit(em.models.GaussianMixture(3), x, start))
+    ours = calls(lambda x: em.fit(em.models.GaussianMixture(3), x, start), x, jitted=jitted)
+    yield [ours]
     best, peer, spent = (
         float(ours.result.log_likelihood),
         estimator(start, tol=0, max_iter=100, warm_start=True),
@@ -115,19 +119,19 @@ def overlap():
         "scikit-learn",
         ours,
         spent,
-        100,
+        500,
         abs(short[-1]),
         0.01,
     )
 
 
-def batch():
+def batch(_):
     """emjax also gives standard errors, and stops nearer. The gap is the largest in log-likelihood."""
     random = np.random.default_rng(0)
     xs = random.normal(4.0 * (random.random((2000, 200, 1)) < 0.4))
     start = {"weight": np.full(2, 0.5), "mean": np.array([[-0.5], [4.5]]), "cov": np.ones((2, 1, 1))}
-    fit_all = jax.jit(jax.vmap(lambda x: em.fit(em.models.GaussianMixture(2), x, start)))
-    ours = compiled(lambda: fit_all(xs))
+    ours = calls(jax.vmap(lambda x: em.fit(em.models.GaussianMixture(2), x, start)), xs, plain=False)
+    yield [ours]
     theirs, found = at_its_best(
         *(
             lambda n=n: [estimator(start, tol=1e-6, max_iter=10_000).fit(x) for x in xs[:n]]
@@ -146,10 +150,11 @@ def batch():
     )
 
 
-def restarts():
+def restarts(jitted):
     """Each side draws its own starts, by k-means. The gap is in the best log-likelihood."""
     x = clusters(5000, 2, 4)[0]
-    ours = compiled(lambda: em.fit(em.models.GaussianMixture(4), x, restarts=64))
+    ours = calls(lambda x: em.fit(em.models.GaussianMixture(4), x, restarts=64), x, jitted=jitted)
+    yield [ours]
     options = {"tol": 1e-7, "max_iter": 10_000, "reg_covar": 0, "random_state": 0}
     theirs, found = at_its_best(
         *(lambda n=n: GaussianMixture(4, n_init=n, **options).fit(x) for n in (64, 2))
@@ -158,9 +163,11 @@ def restarts():
     yield Row("64 restarts, (5000, 2, 4)", "scikit-learn's `n_init`", ours, theirs, 20, gap, 0.01)
 
 
-def information():
+def information(_):
     """The peer's time is linear in N, and it is taken on 2,000 rows, in chunks, and multiplied by 50."""
     (x, params), model, some = clusters(100_000, 10, 8), plain_model(8), 2000
+    ours = calls(lambda x: em.information(model, x, params, kind="louis"), x, jitted=False)
+    yield [ours]
     space = em.coordinates(model, params)
 
     def log_likelihood(free, rows):
@@ -175,14 +182,14 @@ def information():
     hessian(free, chunks[0])
     theirs, direct = once(lambda: sum(hessian(free, rows) for rows in chunks))
     gap = np.abs(em.information(model, x[:some], params) + direct).max() / np.abs(direct).max()
-    ours = compiled(lambda: em.information(model, x, params, kind="louis"))
     yield Row(
         "Louis information, (100000, 10, 8)", "`jax.hessian`", ours, theirs * len(x) / some, 100, gap, 1e-8
     )
 
 
-def large_default_fit():
+def large_default_fit(_):
     """From a k-means++ start. From random rows, a component can collapse onto fewer than 32 points."""
+    yield []
     x = clusters(20_000, 32, 8)[0]
     time, fit = once(lambda: em.fit(plain_model(8), x, em.models.GaussianMixture(8).init))
     yield (

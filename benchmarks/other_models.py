@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import Row, at_its_best, compiled, once, seconds
+from timing import Row, at_its_best, calls, compiled, once, seconds
 
 import emjax as em
 
@@ -28,14 +28,15 @@ def switching(sequences, steps):
     return y, start
 
 
-def markov(sequences, steps, targets):
+def markov(sequences, steps, targets, jitted):
     """The same iterations from the same start. The gap is in the means; dynamax cannot drop its small prior."""
     from dynamax.hidden_markov_model import GaussianHMM as Dynamax
     from hmmlearn.hmm import GaussianHMM
 
     (y, start), (k, d) = switching(sequences, steps), (STATES, CHANNELS)
     fixed = {"method": em.methods.EM(), "tol": 0, "max_iter": ITERATIONS, "inference": None}
-    ours = compiled(lambda: em.fit(em.models.GaussianHMM(k), y, start, **fixed))
+    ours = calls(lambda y: em.fit(em.models.GaussianHMM(k), y, start, **fixed), y, jitted=jitted)
+    yield [ours]
 
     def hmmlearn(iterations):
         options = {"tol": -np.inf, "init_params": "", "implementation": "scaling", "covars_prior": 0}
@@ -59,7 +60,7 @@ def markov(sequences, steps, targets):
         )
 
 
-def mixed():
+def mixed(_):
     """Random intercepts and slopes, by maximum likelihood. The gap is in the log-likelihood."""
     from statsmodels.regression.mixed_linear_model import MixedLM
 
@@ -67,9 +68,9 @@ def mixed():
     x = np.c_[np.ones(len(groups)), random.normal(size=(len(groups), 2))]
     effects = random.multivariate_normal([0, 0], [[1, 0.3], [0.3, 0.5]], 5000)[groups]
     y = x @ [1, 2, -1] + (x[:, :2] * effects).sum(1) + random.normal(size=len(groups))
-    ours = compiled(
-        lambda: em.fit(em.models.LinearMixed(), em.group({"x": x, "z": x[:, :2], "y": y}, groups))
-    )
+    rows = {"x": x, "z": x[:, :2], "y": y}
+    ours = calls(lambda rows: em.fit(em.models.LinearMixed(), em.group(rows, groups)), rows, jitted=False)
+    yield [ours]
 
     def peer(rows):
         return MixedLM(y[:rows], x[:rows], groups[:rows], x[:rows, :2]).fit(reml=False)
@@ -81,7 +82,7 @@ def mixed():
     )
 
 
-def classes():
+def classes(jitted):
     """Four classes, each side from its own start, with no standard errors. The gap is in the log-likelihood."""
     from stepmix.stepmix import StepMix
 
@@ -89,7 +90,9 @@ def classes():
     y = 1 * (
         random.random((100_000, 20)) < random.uniform(0.2, 0.8, (4, 20))[random.integers(4, size=100_000)]
     )
-    ours = compiled(lambda: em.fit(em.models.LatentClass(4), y, inference=None))
+    model = em.models.LatentClass(4, categories=2)
+    ours = calls(lambda y: em.fit(model, y, inference=None), y, jitted=jitted)
+    yield [ours]
 
     def peer(iterations):
         options = {"abs_tol": 1e-9, "max_iter": iterations, "random_state": 0, "progress_bar": 0}
@@ -100,7 +103,8 @@ def classes():
     yield Row("latent classes, N 100k, 20 items, to the maximum", "StepMix", ours, theirs, 30, gap, 0.01)
 
 
-def passes():
+def passes(_):
+    yield []
     table, deaths = (
         np.loadtxt(ROOT / "tests/data/deaths_starts.csv", delimiter=",", skiprows=1),
         em.datasets.deaths(),
@@ -115,8 +119,9 @@ def passes():
     )
 
 
-def cold_start():
+def cold_start(_):
     """Whole processes, by turns, with no persistent cache."""
+    yield []
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
     bare = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 

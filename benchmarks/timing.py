@@ -1,5 +1,7 @@
 """What the benchmarks share: how a row is timed, and how a table is printed."""
 
+import functools
+import math
 import time
 from typing import NamedTuple
 
@@ -15,28 +17,44 @@ class Timing(NamedTuple):
     result: object
 
 
+class Calls(NamedTuple):
+    """emjax's side of a row. `cold` is the first plain call, if there is one."""
+
+    cold: float
+    plain: float | None
+    jitted: float | None
+    result: object
+
+
 class Row(NamedTuple):
     """`gap` is the difference between the two answers, in the row's own measure."""
 
     work: str
     peer: str
-    ours: Timing
+    ours: Calls
     theirs: float
     target: float
     gap: float
     allowed: float
     per: int = 1  # iterations to divide the warm times by
 
-    def __str__(self):
+    def cells(self):
         if not self.gap <= self.allowed:
-            return f"| {self.work} | {self.peer} | the answers differ by {self.gap:.2g} | | | | | |"
-        ratio = self.theirs / self.ours.warm
-        cells = [self.work, self.peer, seconds(self.ours.warm / self.per), seconds(self.theirs / self.per)]
-        cells += [f"{float(f'{ratio:.3g}'):,g}×", f"{self.target}×" + " missed" * bool(ratio < self.target)]
-        return "| " + " | ".join([*cells, seconds(self.ours.cold), f"{self.gap:.0e}"]) + " |"
+            return [self.work, self.peer, f"the answers differ by {self.gap:.2g}"]
+        cells, best = [self.work, self.peer, seconds(self.theirs / self.per)], 0
+        for time in (self.ours.plain, self.ours.jitted):
+            ratio = self.theirs / (time or math.inf)
+            cells.append(f"{seconds(time / self.per)}, {float(f'{ratio:.3g}'):,g}×" if time else "")
+            best = max(best, ratio)
+        return [
+            *cells,
+            f"{self.target}×" + " missed" * bool(best < self.target),
+            seconds(self.ours.cold),
+            f"{self.gap:.0e}",
+        ]
 
 
-HEAD = "| work | peer | emjax | peer's | ratio | target | first call | gap |\n" + "|---" * 8 + "|"
+HEAD = ["work", "peer", "peer's", "second plain call", "jitted", "target", "first call", "gap"]
 
 
 def seconds(value):
@@ -59,6 +77,18 @@ def compiled(fn):
     """For JAX code: the best of some warm calls, and the first call."""
     cold, result = once(fn)
     return Timing(min(once(fn)[0] for _ in range(REPEATS)), cold, result)
+
+
+def calls(fn, data, *, plain=True, jitted=True):
+    """`fn(data)` in its first two plain calls; and under `jit`, the best of some warm calls."""
+    if plain:
+        (cold, result), (second, _) = once(lambda: fn(data)), once(lambda: fn(data))
+    traced = compiled(functools.partial(jax.jit(fn), jax.device_put(data))) if jitted else None
+    return (
+        Calls(cold, second, traced and traced.warm, result)
+        if plain
+        else Calls(traced.cold, None, traced.warm, traced.result)
+    )
 
 
 def at_its_best(fn, trial, repeats=REPEATS):

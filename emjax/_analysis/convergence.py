@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from emjax._api.anywhere import anywhere
-from emjax._api.evaluate import _Call, _call, _run
+from emjax._api.evaluate import Evaluation, evaluation_at, run_program
 from emjax._limits import check_numbers
 from emjax._model import Model
 from emjax._objective.expected import unit_scores
@@ -64,8 +64,9 @@ class Convergence:
 @anywhere
 def convergence(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any = None) -> Convergence:
     """EM's rate matrix and its slowest directions, at parameters that should be a maximum."""
-    return _run(
-        _convergence, _call(model, data, params, weights, key, fast=True, possible=True, dense="convergence")
+    return run_program(
+        _convergence,
+        evaluation_at(model, data, params, weights, key, fast=True, possible=True, dense="convergence"),
     )
 
 
@@ -75,13 +76,13 @@ def scores(model: Model, data: Any, params: Any, *, weights: Any = None, key: An
 
     They are not weighted, and leave out the prior. A unit of weight zero has a row of zeros.
     """
-    call = _call(model, data, params, weights, key)
+    call = evaluation_at(model, data, params, weights, key)
     check_numbers(call.problem.units.length * len(call.x), "The scores", "Take some units at a time.")
-    return _run(_scores, call)
+    return run_program(_scores, call)
 
 
 @compiled
-def _convergence(call: _Call, *, differentiable: bool) -> Convergence:
+def _convergence(call: Evaluation, *, differentiable: bool) -> Convergence:
     local = call.objective(differentiable).with_hessian(call.x).local
     assert local is not None and local.spectrum is not None
     assert local.complete is not None and local.observed is not None
@@ -100,6 +101,6 @@ def _convergence(call: _Call, *, differentiable: bool) -> Convergence:
 
 
 @compiled
-def _scores(call: _Call, *, differentiable: bool) -> Array:
+def _scores(call: Evaluation, *, differentiable: bool) -> Array:
     rows, weights = unit_scores(call.objective(differentiable), call.x), call.problem.units.weights
     return rows if weights is None else jnp.where(weights[:, None] != 0, rows, 0)

@@ -38,7 +38,7 @@ from emjax.methods._base import as_method, first_state
 _EM_GRADIENT = EMGradient()
 
 
-class _Call(NamedTuple):
+class Evaluation(NamedTuple):
     """A checked call. Under a transform, a fault in the model makes x NaN."""
 
     problem: Problem
@@ -62,7 +62,7 @@ def coordinates(model: Model, params: Any) -> Coordinates:
 @anywhere
 def Q(model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None) -> Array:
     """Q(params | at), the expected complete-data log-likelihood plus the log prior. `at` defaults to `params`."""
-    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=QFunction.value)
+    return run_program(_of_q, evaluation_at(model, data, params, weights, key, at=at), part=QFunction.value)
 
 
 @anywhere
@@ -70,7 +70,9 @@ def d10Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
     """The gradient of Q in its first argument, in free coordinates. At `at = params` it is the score."""
-    return _run(_of_q, _call(model, data, params, weights, key, at=at), part=QFunction.gradient)
+    return run_program(
+        _of_q, evaluation_at(model, data, params, weights, key, at=at), part=QFunction.gradient
+    )
 
 
 @anywhere
@@ -78,9 +80,9 @@ def d20Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
     """The Hessian of Q in its first argument, in free coordinates."""
-    return _run(
+    return run_program(
         _of_q,
-        _call(model, data, params, weights, key, at=at, fast=at is None, dense="d20Q"),
+        evaluation_at(model, data, params, weights, key, at=at, fast=at is None, dense="d20Q"),
         part=QFunction.hessian,
     )
 
@@ -90,7 +92,7 @@ def d11Q(
     model: Model, data: Any, params: Any, *, at: Any = None, weights: Any = None, key: Any = None
 ) -> Array:
     """The mixed derivative of Q: rows for `params`, columns for `at`. At `at = params`, the missing information."""
-    return _run(_cross, _call(model, data, params, weights, key, at=at, dense="d11Q"))
+    return run_program(_cross, evaluation_at(model, data, params, weights, key, at=at, dense="d11Q"))
 
 
 @anywhere
@@ -106,8 +108,8 @@ def information(
             the units' scores. A kind that would be wrong for the posterior is refused.
     """
     check_kind(kind, KINDS)
-    call = _call(model, data, params, weights, key, fast=True, dense="information")
-    matrix = _run(_information, call, kind=kind)
+    call = evaluation_at(model, data, params, weights, key, fast=True, dense="information")
+    matrix = run_program(_information, call, kind=kind)
     check_louis(call.problem, kind, matrix)
     return matrix
 
@@ -117,8 +119,8 @@ def step(
     model: Model, data: Any, params: Any, *, method: Any = _EM_GRADIENT, weights: Any = None, key: Any = None
 ) -> Any:
     """The parameters after one update: the map M(θ). It is differentiable, so a fit can be unrolled."""
-    call = _call(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
-    return _run(_step, call, wrapped_anew(as_method(method).prepared_for(model, call.problem, call.x)))
+    call = evaluation_at(model, data, params, weights, key, fast=True, margin=start_margin(), possible=True)
+    return run_program(_step, call, wrapped_anew(as_method(method).prepared_for(model, call.problem, call.x)))
 
 
 @anywhere
@@ -142,10 +144,10 @@ def infer(
     check_kind(kind, covariance.KINDS)
     standard = Standardized.of(model, read_table(model, data, weights))
     params = standard.there(read_params(params))
-    call = _call(
+    call = evaluation_at(
         standard.model, standard.table, params, weights, key, fast=True, possible=True, dense="infer"
     )
-    result, point, doubtful = _run(_infer, call, kind=kind)
+    result, point, doubtful = run_program(_infer, call, kind=kind)
     if not is_plain() or np.any(doubtful):
         result = infinite.probed(call.problem.generic(), point, result, doubtful, call.key)
     check_louis(call.problem, kind, result.free_information)
@@ -160,7 +162,7 @@ def check_louis(problem: Problem, kind: str | None, matrix: Array) -> None:
         )
 
 
-def _call(
+def evaluation_at(
     model: Model,
     data: Any,
     params: Any,
@@ -172,7 +174,7 @@ def _call(
     margin: float | None = None,
     possible: bool = False,
     dense: str | None = None,
-) -> _Call:
+) -> Evaluation:
     """`dense` names the caller, if its result is a matrix."""
     table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
     space, margin = free_coordinates(model, params), margin or math.sqrt(epsilon())
@@ -187,16 +189,16 @@ def _call(
     if not is_plain():
         sound = found.sound() & problem.units.valid() & chains_mix(problem, inside, key)
         sound = sound & ~is_ruined(problem, found)
-        return _Call(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
+        return Evaluation(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
     raise_if_unsound(problem, found, inside, key)
     if possible:
         raise_if_impossible(problem, found, inside, "at these parameters")
     raise_if_ruined(problem, found)
     problem = with_mixed_chains(accurate(problem, inside), inside, key)
-    return _Call(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
+    return Evaluation(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 
 
-def _run(fn: Callable[..., Any], *args: Any, **static: Any) -> Any:
+def run_program(fn: Callable[..., Any], *args: Any, **static: Any) -> Any:
     return fn(*args, differentiable=not is_plain(), **static)
 
 
@@ -204,22 +206,22 @@ _params = compiled(Coordinates.from_free)
 
 
 @compiled
-def _of_q(call: _Call, *, differentiable: bool, part: Callable[[QFunction, Array], Array]) -> Array:
+def _of_q(call: Evaluation, *, differentiable: bool, part: Callable[[QFunction, Array], Array]) -> Array:
     return part(call.objective(differentiable).e_step(call.at), call.x)
 
 
 @compiled
-def _cross(call: _Call, *, differentiable: bool) -> Array:
+def _cross(call: Evaluation, *, differentiable: bool) -> Array:
     return call.objective(differentiable).pointwise.cross(call.x, call.at)
 
 
 @compiled
-def _information(call: _Call, *, differentiable: bool, kind: str) -> Array:
+def _information(call: Evaluation, *, differentiable: bool, kind: str) -> Array:
     return call.objective(differentiable).information(call.x, kind)
 
 
 @compiled
-def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
+def _step(call: Evaluation, method: Method, *, differentiable: bool) -> Any:
     objective = call._replace(problem=routed(call.problem, method)).objective(differentiable)
     objective = dataclasses.replace(objective, polytope=method.linear_constraints())
     x, _ = method.step(objective, call.x, first_state(objective, method, call.x))
@@ -227,8 +229,9 @@ def _step(call: _Call, method: Method, *, differentiable: bool) -> Any:
 
 
 @compiled
-def _infer(call: _Call, *, differentiable: bool, kind: str) -> tuple[Inference, Point, Array]:
+def _infer(call: Evaluation, *, differentiable: bool, kind: str) -> tuple[Inference, Point, Array]:
     objective = call.objective(differentiable)
     point, other = covariance.measure(objective, call.x, kind)
     result = covariance.conclude(objective.coordinates, point, other, kind, jnp.array(True))
+    result = infinite.with_empty_classes(call.problem, objective.coordinates.from_free(call.x), result)[0]
     return result, point, infinite.suspects(call.problem, point, result)

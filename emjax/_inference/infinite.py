@@ -17,16 +17,19 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import assigned
 from emjax._arrays.host import xp
 from emjax._arrays.precision import by_precision, epsilon
 from emjax._convergence.point import Point
 from emjax._data.trees import flat
 from emjax._inference.covariance import Inference, dominated, entry_jacobian, lengths
+from emjax._objective.blocks import class_of_each
 from emjax._objective.objective import LogPosterior
 from emjax._objective.surrogate import QFunction
 from emjax._passes.problem import Problem
 from emjax._runtime.compiled import compiled
 from emjax._symbolic.jaxprs import without_gradient
+from emjax.constraints._base import VISIBLE
 
 #: In standard errors. A sampled fit ends farther from its limit, and needs the longer step.
 _STEP, _STEP_IF_SAMPLED = 0.03, 0.5
@@ -48,6 +51,8 @@ def suspects(problem: Problem, point: Point, inference: Inference) -> Array:
     odd = xp.where(logs, stderr > 10, xp.abs(point.x) <= -8 * near * xp.log(near) * stderr)
     edges = coordinates.edges(point.x)  # rounding can feign a maximum on the way
     odd = odd | (edges.far @ edges.direction != 0) & (stderr > by_precision(1, 0.3))
+    # Just off a curved ridge there is a trace of curvature, no more than the way to the ridge could take away.
+    odd = odd | (stderr**2 * local.proximity.sharpness * local.spectrum.drift > _SLACK)
     by_leaf = xp.split(xp.where(stderr > 0, stderr, np.inf), np.cumsum(coordinates.sizes[:-1], dtype=int))
     least = xp.concatenate([xp.full(len(own), xp.min(own, initial=np.inf)) for own in by_leaf])
     odd = odd | local.spectrum.boundary.held.any() & (stderr > 100 * least)
@@ -121,6 +126,31 @@ def probed(problem: Problem, point: Point, inference: Inference, doubtful: Array
         unidentified=coordinates.unravel(unidentified | entries),
         _sliding=inference._sliding | entries,
     )
+
+
+def with_empty_classes(problem: Problem, params: Any, inference: Inference) -> tuple[Inference, Array]:
+    """An empty class's parameters are not identified, though so level a likelihood may pass for their boundary.
+
+    With the number of free coordinates that this changes.
+    """
+    coordinates, owners = problem.coordinates, class_of_each(problem)
+    leaves = zip(
+        coordinates.leaves(), jax.tree.leaves(inference.at_boundary), jax.tree.leaves(params), strict=True
+    )
+    weights = [
+        held & (value < VISIBLE)
+        for (c, shape), held, value in leaves
+        if shape == (problem.classes,) and c.joined_axes(shape)
+    ]
+    if len(weights) != 1 or problem.sequential:
+        return inference, xp.zeros((), int)
+    on_edge, loose = flat(inference.at_boundary), flat(inference.unidentified)
+    owned = assigned(xp.zeros(len(loose), bool), coordinates.entries(), weights[0][owners] & (owners >= 0))
+    changes = {"at_boundary": on_edge & ~owned, "unidentified": loose | (on_edge & owned)}
+    new = dataclasses.replace(
+        inference, **{name: coordinates.unravel(flags) for name, flags in changes.items()}
+    )
+    return new, xp.sum(on_edge & owned & ~loose)
 
 
 def found_flat(before: Inference, after: Inference) -> Array:

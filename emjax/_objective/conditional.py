@@ -37,7 +37,7 @@ def totals_at(objective: LogPosterior, point: Point, x: Array) -> Any:
 
     def totals(params: Any) -> Any:
         def part(chunk: Chunk) -> Any:
-            cloud = path._cloud(point.x, chunk)
+            cloud = path.cloud(point.x, chunk)
             return user_totals(objective.model, cloud, cloud.weight * chunk.weight, chunk, params)
 
         return path.sweep(part, 1, point.x)

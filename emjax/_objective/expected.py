@@ -50,7 +50,7 @@ def simulated_information(
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, chunk.row)
             drawn = jax.vmap(simulate, (0, None, 0))(keys, lax.stop_gradient(params), chunk.obs)
             other = chunk._replace(obs=drawn)
-            return derivatives(jax.grad(path._q(path._cloud(x, other), other)), x)[1]
+            return derivatives(jax.grad(path.q(path.cloud(x, other), other)), x)[1]
 
         return jax.vmap(hessian)(jax.random.split(jax.random.key(0), copies)).mean(0)
 
@@ -63,10 +63,10 @@ def unit_scores(objective: LogPosterior, x: Array) -> Array:
     problem.model.posterior.need_units("scores")
 
     def part(chunk: Chunk) -> Array:
-        cloud, ones = path._cloud(x, chunk), jnp.ones_like(chunk.weight)
+        cloud, ones = path.cloud(x, chunk), jnp.ones_like(chunk.weight)
 
         def each(x: Array) -> Array:
-            return jax.grad(lambda weight: path._q(cloud, chunk._replace(weight=weight))(x))(ones)
+            return jax.grad(lambda weight: path.q(cloud, chunk._replace(weight=weight))(x))(ones)
 
         return derivatives(each, x)[1].T
 

@@ -47,8 +47,8 @@ class Pointwise:
 
     def sums(self, x: Array, totals: bool) -> Sums:
         def part(chunk: Chunk) -> Sums:
-            cloud = self._cloud(x, chunk)
-            q, score = jax.value_and_grad(self._q(cloud, chunk))(x)
+            cloud = self.cloud(x, chunk)
+            q, score = jax.value_and_grad(self.q(cloud, chunk))(x)
             return self._sums(x, chunk, cloud, q, score, totals)
 
         sums, chains = self._sweep(part, 1, x)
@@ -56,7 +56,7 @@ class Pointwise:
 
     def curvature(self, x: Array, totals: bool, identity: str) -> tuple[Sums, Matrices]:
         def part(chunk: Chunk) -> tuple[Sums, Matrices]:
-            cloud = self._cloud(x, chunk)
+            cloud = self.cloud(x, chunk)
             weight = cloud.weight * chunk.weight
 
             def joint_and_score(x: Array) -> tuple[Array, Array]:
@@ -82,7 +82,7 @@ class Pointwise:
 
     def over_q(self, at: Array, statistics: None, linear: Linear[T], tangents: int) -> T:
         """A linear function of Q(· | at). The E-step is done again, so that no points are kept."""
-        return self.sweep(lambda chunk: linear(self._q(self._cloud(at, chunk), chunk)), tangents, at)
+        return self.sweep(lambda chunk: linear(self.q(self.cloud(at, chunk), chunk)), tangents, at)
 
     def score(self, x: Array) -> Array:
         """The score, with derivatives that pass through the E-step."""
@@ -118,7 +118,7 @@ class Pointwise:
         )
 
         def scores(chunk: Chunk) -> Array:
-            cloud = self._cloud(x, chunk)
+            cloud = self.cloud(x, chunk)
             return self.derivatives(lambda x: (cloud.weight * cloud.terms(self.params(x))).sum(0), x)[1]
 
         def moments(scores: Array, weight: Array) -> tuple[Array, Array, Array]:
@@ -139,14 +139,14 @@ class Pointwise:
         each = map_over_draws(self.problem, self.sample, self.params(x), lambda c: scores(c).T, limit)
         return moments(jnp.where(weight != 0, each.T, 0), weight)
 
-    def _cloud(self, at: Array, chunk: Chunk) -> Cloud:
+    def cloud(self, at: Array, chunk: Chunk) -> Cloud:
         return e_step(self.model, self.params(at), chunk, through=self.through)
 
-    def _q(self, cloud: Cloud, chunk: Chunk) -> Callable[[Array], Array]:
+    def q(self, cloud: Cloud, chunk: Chunk) -> Callable[[Array], Array]:
         return lambda x: cloud.expected(self.params(x), chunk.weight)
 
     def _gradient(self, x: Array, chunk: Chunk, at: Array) -> Array:
-        return jax.grad(self._q(e_step(self.model, self.params(at), chunk, through=True), chunk))(x)
+        return jax.grad(self.q(e_step(self.model, self.params(at), chunk, through=True), chunk))(x)
 
     def _sums(self, x: Array, chunk: Chunk, cloud: Cloud, q: Array, score: Array, totals: bool) -> Sums:
         own = (

@@ -131,7 +131,9 @@ def _with_matrices(
     doubtful = infinite.suspects(problem, measured[0], before)
     probed = functools.partial(infinite.probed, problem.generic(), point, before, doubtful, key)
     result = unless_host_can_skip(doubtful.any(), probed, before)
-    return result, point, xp.where(status == Status.CONVERGED, infinite.found_flat(before, result), 0)
+    loose = infinite.found_flat(before, result)
+    result, empty = infinite.with_empty_classes(problem, problem.coordinates.from_free(point.x), result)
+    return result, point, xp.where(status == Status.CONVERGED, loose + empty, 0)
 
 
 def _by_entry(coordinates: Coordinates, flags: Array) -> Any:

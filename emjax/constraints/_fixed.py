@@ -57,7 +57,7 @@ class Fixed(Constraint):
         held = self._held(shape)
         return isinstance(self.otherwise, Simplex) and bool((held.any(-1) & ~held.all(-1)).any())
 
-    def _inner(self, shape: Shape) -> Constraint:
+    def free_part(self, shape: Shape) -> Constraint:
         if self._held(shape).all():
             return Real()
         if isinstance(self.otherwise, Simplex) and self._shares(shape):
@@ -67,7 +67,7 @@ class Fixed(Constraint):
 
     def _kept(self, shape: Shape) -> np.ndarray:
         """The inner constraint's coordinates that stay free."""
-        return np.flatnonzero(~self._held(shape).ravel()[self._inner(shape).entries(shape)])
+        return np.flatnonzero(~self._held(shape).ravel()[self.free_part(shape).entries(shape)])
 
     def _overwrite(self, value: Array) -> Array:
         """`value` with the fixed entries put in, and the rest of a simplex scaled to fit."""
@@ -97,22 +97,22 @@ class Fixed(Constraint):
         return self.otherwise.requirement()
 
     def entries(self, shape: Shape) -> np.ndarray:
-        return self._inner(shape).entries(shape)[self._kept(shape)]
+        return self.free_part(shape).entries(shape)[self._kept(shape)]
 
     def logarithmic(self, shape: Shape) -> np.ndarray:
-        return self._inner(shape).logarithmic(shape)[self._kept(shape)]
+        return self.free_part(shape).logarithmic(shape)[self._kept(shape)]
 
     def joined_axes(self, shape: Shape) -> int:
-        return self._inner(shape).joined_axes(shape)
+        return self.free_part(shape).joined_axes(shape)
 
     def _all_free(self, free: Array, shape: Shape) -> Array:
-        return place(free, self._kept(shape), self._inner(shape).entries(shape).shape)
+        return place(free, self._kept(shape), self.free_part(shape).entries(shape).shape)
 
     def from_free(self, free: Array, shape: Shape) -> Array:
-        return self._overwrite(self._inner(shape).from_free(self._all_free(free, shape), shape))
+        return self._overwrite(self.free_part(shape).from_free(self._all_free(free, shape), shape))
 
     def to_free(self, value: Array, margin: float) -> Array:
-        inner, shape = self._inner(value.shape), value.shape
+        inner, shape = self.free_part(value.shape), value.shape
         harmless = jax.lax.stop_gradient(inner.from_free(jnp.zeros(len(inner.entries(shape))), shape))
         return inner.to_free(jnp.where(self._held(shape), harmless, value), margin)[self._kept(shape)]
 
@@ -123,14 +123,14 @@ class Fixed(Constraint):
         return self.otherwise.outside(value) & (~held | self._shares(value.shape))
 
     def bounds(self, shape: Shape) -> tuple[Any, Any]:
-        return self._inner(shape).bounds(shape)
+        return self.free_part(shape).bounds(shape)
 
     def edges(self, free: Array, shape: Shape) -> Edges:
-        edges = self._inner(shape).edges(self._all_free(free, shape), shape)
+        edges = self.free_part(shape).edges(self._all_free(free, shape), shape)
         return edges._replace(direction=edges.direction[:, self._kept(shape)])
 
     def at_edges(self, active: Array, shape: Shape) -> Array:
-        return self._inner(shape).at_edges(active, shape) & ~self._held(shape)
+        return self.free_part(shape).at_edges(active, shape) & ~self._held(shape)
 
     def drawn_in(self, flagged: Array, value: Array) -> Array:
-        return self._inner(value.shape).drawn_in(flagged, value) & ~self._held(value.shape)
+        return self.free_part(value.shape).drawn_in(flagged, value) & ~self._held(value.shape)

@@ -174,7 +174,7 @@ class _Foreign(Method):
     """A user's method that is no subclass. `settings` notices if its attributes have changed."""
 
     method: Any
-    settings: Any
+    settings: Any = ()
 
     def init(self, objective: LogPosterior, x: Array) -> Any:
         return self.method.init(objective, x)
@@ -187,16 +187,8 @@ class _Foreign(Method):
 
 
 @dataclass(frozen=True, eq=False)
-class _Overridden(Method):
+class _Overridden(_Foreign):
     """A subclass with a `step` of its own, of a method that the loop would otherwise drive through `next_proposal`."""
-
-    method: Method
-
-    def init(self, objective: LogPosterior, x: Array) -> Any:
-        return self.method.init(objective, x)
-
-    def step(self, objective: LogPosterior, x: Array, state: Any) -> tuple[Array, Any]:
-        return self.method.step(objective, x, state)
 
     def prepared_for(self, model: Model, problem: Problem, x: Array) -> Method:
         return _Overridden(self.method.prepared_for(model, problem, x))

@@ -71,7 +71,7 @@ def _affine(coordinates: Coordinates, fn: _Function, name: str) -> np.ndarray:
 def _check_unconstrained(coordinates: Coordinates, involved: np.ndarray) -> None:
     start = 0
     for path, (constraint, shape) in zip(coordinates.paths(), coordinates.leaves(), strict=True):
-        inner = constraint._inner(shape) if isinstance(constraint, Fixed) else constraint
+        inner = constraint.free_part(shape) if isinstance(constraint, Fixed) else constraint
         free: Any = constraint.entries(shape) if isinstance(inner, Real) else []
         for entry in np.setdiff1d(np.flatnonzero(involved[start : start + math.prod(shape)]), free):
             name = leaf_name(path) + index_text(np.unravel_index(int(entry), shape))

@@ -18,8 +18,8 @@ from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
 from emjax._passes.by_classes import ByClasses
 from emjax._passes.parts import Sample
-from emjax._passes.pointwise import Pointwise
 from emjax._passes.problem import Problem
+from emjax._passes.route import Passes, Route
 from emjax._passes.units import Units
 from emjax.methods._auto import Auto
 from emjax.methods._base import Method, Needs, Outcome, Proposal, no_outcome
@@ -70,11 +70,18 @@ class Minibatches(Method):
         import optax  # slow to import, and whoever made the optimiser has paid for it
 
         optimizer = optax.with_extra_args_support(self.optimizer)
+        bare = dataclasses.replace(
+            problem, model=dataclasses.replace(problem.model, log_prior=None), as_written=True
+        )
+        bare = dataclasses.replace(
+            bare, route=Route(Passes.CLASSES if ByClasses.suits(bare) else Passes.BELIEFS)
+        )
 
         def update(old: Descent, batch: Units) -> Descent:
             draws = sample and Sample(jax.random.fold_in(sample.key, old.batches), sample.blocks)
-            own = dataclasses.replace(problem, units=batch, chunk_size=self.batch_size)
-            value, slope = _value_and_score(own, draws, old.x)
+            own = dataclasses.replace(bare, units=batch, chunk_size=self.batch_size)
+            found = LogPosterior(own, draws).at(old.x)
+            value, slope = found.value, found.score
             prior, pull = jax.value_and_grad(LogPosterior(problem).prior)(old.x)
             loss, slope = -value / batch.total() - prior / total, -slope / batch.total() - pull / total
             move, inner = optimizer.update(slope, old.inner, old.x, value=loss, grad=slope)
@@ -117,14 +124,3 @@ class Minibatches(Method):
 
         found = once_if(~waiting, finish, Proposal(x, state.auto, False))
         return found._replace(state=state._replace(auto=found.state))
-
-
-def _value_and_score(problem: Problem, sample: Sample | None, x: Array) -> tuple[Array, Array]:
-    def by(evaluator: Pointwise) -> tuple[Array, Array]:
-        sums = evaluator.sums(x, False)
-        return sums.log_likelihood, sums.score
-
-    if not ByClasses.suits(dataclasses.replace(problem, as_written=True)):
-        return by(Pointwise(problem, sample))
-    found = by(ByClasses(problem))
-    return once_if(~jnp.isfinite(found[1].sum()), lambda: by(Pointwise(problem, sample)), found)

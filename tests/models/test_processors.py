@@ -23,8 +23,7 @@ def test_every_ready_made_model_has_ordinary_data():
 @pytest.mark.parametrize("instructions", INSTRUCTION_SETS)
 @pytest.mark.parametrize("name", ordinary.CASES)
 def test_a_default_fit_reaches_the_maximum(name, instructions, monkeypatch):
-    if instructions:
-        monkeypatch.setenv("XLA_FLAGS", f"--xla_cpu_max_isa={instructions}")
+    monkeypatch.setenv("XLA_FLAGS", f"--xla_cpu_max_isa={instructions}" if instructions else "")
     command = [sys.executable, ordinary.__file__, name, "--seeds=2", "--sizes=1"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.stdout == f"{name} {{'CONVERGED': 2}}\n", result.stdout + result.stderr

@@ -359,7 +359,7 @@ def test_a_precision_matrix_is_not_taken_for_a_covariance():
     ("name", "fault"),
     [
         ("methods._derived_em._placed", lambda objective, point, *_: point.x - point.score),
-        ("_fitting.fallback._DERIVED_ITERATIONS", 0.01),
+        ("_fitting.loop._DERIVED_ITERATIONS", 0.01),
     ],
     ids=["stall", "crawl"],
 )
