@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from other_models import CHANNELS, STATES, switching
-from timing import HEAD, Row, compiled, once, seconds
+from timing import HEAD, Row, compiled, line, once, seconds
 
 import emjax as em
 
@@ -204,10 +204,10 @@ if __name__ == "__main__":
         "No GPU was found, so only the gaps mean anything." if DEVICE == CPU else DEVICE.device_kind,
         end="\n\n",
     )
-    print(HEAD)
+    print(line(HEAD), line(["---"] * len(HEAD)), sep="\n")
     for part in arguments.parts or PARTS:
         for row in PARTS[part](arguments.small or DEVICE == CPU):
-            print(row, flush=True)
+            print(line(row.cells()), flush=True)
             right &= bool(row.gap <= row.allowed)
     print(f"\nIn {seconds(time.perf_counter() - began)}.")
     sys.exit(not right)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import multivariate_normal
 from sklearn.mixture import GaussianMixture
-from timing import Row, at_its_best, calls, compiled, once, seconds
+from timing import Row, at_its_best, calls, compiled, once, seconds, under_jit
 
 import emjax as em
 
@@ -74,13 +74,13 @@ def iteration(size, jitted):
 
     with jax.enable_x64(False):  # gmmx has no float64
         single = jnp.asarray(x)
-        narrow = calls(ready_made, single, plain=False)  # a plain call would compute in float64
+        narrow = under_jit(ready_made, single)  # a plain call would compute in float64
         mixture = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
         fitter = gmmx.EMFitter(max_iter=ITERATIONS, tol=0, reg_covar=0)
         other = compiled(lambda: fitter.fit(single, mixture))
         gmm = other.result.gmm
         answer = (gmm.weights_numpy, gmm.means_numpy, gmm.covariances.values_numpy)
-    yield row("`GaussianMixture`, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
+    yield row("`GaussianMixture`, jitted, float32", "gmmx", narrow, other.warm, answer, SIZES[size][2], 0.05)
 
     n, d, k = size
     square = jnp.ones((1500, 1500))
@@ -88,7 +88,7 @@ def iteration(size, jitted):
     least = 4 * n * k * (d + 1) * (d + 2) / 2 / peak
     yield (
         f"At {size}, a pass's two matrix products would take {seconds(least)} at this machine's "
-        f"{peak / 1e9:.0f} GFLOP/s: {least * ITERATIONS / ready.plain:.0%} of an iteration."
+        f"{peak / 1e9:.0f} GFLOP/s: {least * ITERATIONS / ready.warm:.0%} of an iteration."
     )
 
 
@@ -130,7 +130,7 @@ def batch(_):
     random = np.random.default_rng(0)
     xs = random.normal(4.0 * (random.random((2000, 200, 1)) < 0.4))
     start = {"weight": np.full(2, 0.5), "mean": np.array([[-0.5], [4.5]]), "cov": np.ones((2, 1, 1))}
-    ours = calls(jax.vmap(lambda x: em.fit(em.models.GaussianMixture(2), x, start)), xs, plain=False)
+    ours = under_jit(jax.vmap(lambda x: em.fit(em.models.GaussianMixture(2), x, start)), xs)
     yield [ours]
     theirs, found = at_its_best(
         *(
@@ -140,7 +140,7 @@ def batch(_):
     )
     gap = np.abs(ours.result.log_likelihood - 200 * np.array([each.lower_bound_ for each in found])).max()
     yield Row(
-        "2,000 data sets of 200 rows, with standard errors",
+        "2,000 data sets of 200 rows, jitted, with standard errors",
         "scikit-learn, without",
         ours,
         theirs,

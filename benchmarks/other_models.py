@@ -90,8 +90,7 @@ def classes(jitted):
     y = 1 * (
         random.random((100_000, 20)) < random.uniform(0.2, 0.8, (4, 20))[random.integers(4, size=100_000)]
     )
-    model = em.models.LatentClass(4, categories=2)
-    ours = calls(lambda y: em.fit(model, y, inference=None), y, jitted=jitted)
+    ours = calls(lambda y: em.fit(em.models.LatentClass(4), y, inference=None), y, jitted=jitted)
     yield [ours]
 
     def peer(iterations):

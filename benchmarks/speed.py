@@ -46,7 +46,7 @@ def main():
     warnings.simplefilter("ignore")  # the peers warn when they are held to a fixed number of iterations
     logging.disable(logging.WARNING)
     if arguments.here:
-        return print(json.dumps([own.plain or own.jitted for own in next(ROWS[names[0]](False))]))
+        return print(json.dumps([own.warm for own in next(ROWS[names[0]](False))]))
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     results, table = [], []
     with sources(arguments.beside) as folders:

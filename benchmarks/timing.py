@@ -12,18 +12,12 @@ REPEATS = 3
 
 
 class Timing(NamedTuple):
+    """Of emjax, `warm` is the second plain call, or a jitted one where there is no plain form."""
+
     warm: float
     cold: float
     result: object
-
-
-class Calls(NamedTuple):
-    """emjax's side of a row. `cold` is the first plain call, if there is one."""
-
-    cold: float
-    plain: float | None
-    jitted: float | None
-    result: object
+    jitted: float | None = None  # beside a plain call
 
 
 class Row(NamedTuple):
@@ -31,7 +25,7 @@ class Row(NamedTuple):
 
     work: str
     peer: str
-    ours: Calls
+    ours: Timing
     theirs: float
     target: float
     gap: float
@@ -42,9 +36,9 @@ class Row(NamedTuple):
         if not self.gap <= self.allowed:
             return [self.work, self.peer, f"the answers differ by {self.gap:.2g}"]
         cells, best = [self.work, self.peer, seconds(self.theirs / self.per)], 0
-        for time in (self.ours.plain, self.ours.jitted):
-            ratio = self.theirs / (time or math.inf)
-            cells.append(f"{seconds(time / self.per)}, {float(f'{ratio:.3g}'):,g}×" if time else "")
+        for own in (self.ours.warm, self.ours.jitted):
+            ratio = self.theirs / (own or math.inf)
+            cells.append(f"{seconds(own / self.per)}, {float(f'{ratio:.3g}'):,g}×" if own else "")
             best = max(best, ratio)
         return [
             *cells,
@@ -54,7 +48,11 @@ class Row(NamedTuple):
         ]
 
 
-HEAD = ["work", "peer", "peer's", "second plain call", "jitted", "target", "first call", "gap"]
+HEAD = ["work", "peer", "peer's", "second call", "jitted", "target", "first call", "gap"]
+
+
+def line(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def seconds(value):
@@ -63,7 +61,7 @@ def seconds(value):
 
 def show(head, *rows):
     for row in (head, ["---"] * len(head), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+        print(line(row))
     print(flush=True)
 
 
@@ -79,16 +77,14 @@ def compiled(fn):
     return Timing(min(once(fn)[0] for _ in range(REPEATS)), cold, result)
 
 
-def calls(fn, data, *, plain=True, jitted=True):
-    """`fn(data)` in its first two plain calls; and under `jit`, the best of some warm calls."""
-    if plain:
-        (cold, result), (second, _) = once(lambda: fn(data)), once(lambda: fn(data))
-    traced = compiled(functools.partial(jax.jit(fn), jax.device_put(data))) if jitted else None
-    return (
-        Calls(cold, second, traced and traced.warm, result)
-        if plain
-        else Calls(traced.cold, None, traced.warm, traced.result)
-    )
+def calls(fn, data, jitted):
+    """`fn(data)` in its first two plain calls; and if `jitted`, the best of some warm calls under `jit`."""
+    (cold, result), (second, _) = once(lambda: fn(data)), once(lambda: fn(data))
+    return Timing(second, cold, result, under_jit(fn, data).warm if jitted else None)
+
+
+def under_jit(fn, data):
+    return compiled(functools.partial(jax.jit(fn), jax.device_put(data)))
 
 
 def at_its_best(fn, trial, repeats=REPEATS):

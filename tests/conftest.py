@@ -38,15 +38,17 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thorough", action="store_true", help="run the tests marked thorough too")
+    parser.addoption("--thorough", action="store_true", help="run the long statistical studies too")
     parser.addoption("--optimised", action="store_true", help="compile every program as a user's would be")
 
 
 def pytest_configure(config):
     """Most of the suite's time would go on optimising programs that run once. `--optimised` compiles as users do."""
     if not config.getoption("--optimised") and "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = (
-            "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes --xla_cpu_use_fusion_emitters=false"
+        flags = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+        # XLA aborts on a flag that it does not know, and this one may go.
+        os.environ["XLA_FLAGS"] = flags + " --xla_cpu_use_fusion_emitters=false" * (
+            jax.__version_info__ < (0, 11)
         )
 
 

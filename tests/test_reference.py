@@ -29,7 +29,6 @@ def test_sampled_fit_agrees_with_r(seed):
         assert np.all((fit.mc_error[name] > 0) & (fit.mc_error[name] <= 0.03 * stderr))
 
 
-@pytest.mark.thorough
 def test_auto_reaches_the_maximum_from_200_starts_in_few_passes():
     case, table = cases.deaths, cases.read("deaths_starts").to_numpy()
     starts = {"weights": np.c_[table[:, 0], 1 - table[:, 0]], "rates": table[:, 1:]}

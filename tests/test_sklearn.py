@@ -26,7 +26,6 @@ X = FRAME.to_numpy()
 pytestmark = pytest.mark.usefixtures("float32")  # JAX's default, which the estimator must not depend on
 
 
-@pytest.mark.thorough
 def test_it_passes_check_estimator():
     results = check_estimator(GaussianMixture(), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) >= 35
@@ -46,7 +45,6 @@ def test_estimates_and_errors_are_r_s():
     assert pickle.loads(pickle.dumps(fitted)).summary() == text
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["full", "diag", "tied", "spherical"])
 def test_it_agrees_with_scikit_learn(kind):
     ours = GaussianMixture(2, covariance_type=kind, tol=1e-6, random_state=1).fit(FRAME)

@@ -35,6 +35,8 @@ from emjax._runtime.compiled import compiled
 _RUN_PER_WRITE = 20
 #: How far the second point lies from the start: near enough to stay in the model's domain.
 _PROBE_STEP = 0.01
+#: What goes on from a state of another layout, by the names that every format gives it.
+_COUNTS, _HISTORY = ("[0].iterations", "[0].passes"), ("[1].x", "[1].log_likelihood")
 
 
 class Record(NamedTuple):
@@ -106,27 +108,25 @@ class Checkpoint:
         if self._batch >= len(self._manifest["batches"]):
             return state
         with archive.intact(self._path):
-            x, stored, kinds = (
-                self._arrays[f"{prefix}.x"],
-                None,
-                _kinds(self._manifest["batches"][self._batch]),
-            )
-            unwatched = state[0]._replace(watch=None), state[1]  # as before format 5
-            like = unwatched if kinds == _kinds(_layout(unwatched)) else state
-            leaves, layout = jax.tree.flatten(like)
-            if kinds == _kinds(_layout(like)):
-                parts = [_restored(self._arrays[f"{prefix}.state.{i}"], new) for i, new in enumerate(leaves)]
-                stored = jax.tree.unflatten(layout, parts)
-        if stored is not None and x.dtype == starts.x.dtype and self._holds(stored[0].point):
+            lines, x = self._manifest["batches"][self._batch], self._arrays[f"{prefix}.x"]
+            parts = [self._arrays[f"{prefix}.state.{i}"] for i in range(len(lines))]
+            alike = x.dtype == starts.x.dtype and _kinds(lines) == _kinds(_layout(state))
+            leaves, layout = jax.tree.flatten(state)
+            stored = layout.unflatten(map(_restored, parts, leaves)) if alike else None
+        if stored is not None and self._holds(stored[0].point):
             return stored
         if x.shape != starts.x.shape:
             return state
         # Another release, precision or chunking of the starts kept other state. The points still serve as starts.
         reached = starts._replace(x=np.where(np.isfinite(x).all(1, keepdims=True), x, starts.x))
-        if stored is not None and x.dtype != starts.x.dtype:
-            earlier = {"start": starts.x, "iterations": stored[0].iterations, "passes": stored[0].passes}
-            return begin(reached._replace(earlier=earlier))[0], stored[1]
-        return state if self._exact else begin(reached)
+        named = {line.split()[0]: part for line, part in zip(lines, parts, strict=True)}
+        if alike or not all(name in named for name in _COUNTS + _HISTORY * (state[1] is not None)):
+            return state if self._exact else begin(reached)
+        earlier = {"start": starts.x} | {
+            name.removeprefix("[0]."): named[name].astype(int) for name in _COUNTS
+        }
+        history = state[1] and type(state[1])(*map(_restored, map(named.get, _HISTORY), state[1]))
+        return begin(reached._replace(earlier=earlier))[0], history
 
     def keep(self, state: Any, *, now: bool) -> None:
         """Note the present batch's state, and write it if a write is due."""

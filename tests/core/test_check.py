@@ -164,7 +164,6 @@ def test_a_wrong_model_is_caught(name):
     assert re.search(message, " ".join(report.problems)), report
 
 
-@pytest.mark.thorough(but=["deaths", "ducklings", "censored"])
 @pytest.mark.parametrize("name", RIGHT)
 def test_a_right_model_passes(name):
     report = RIGHT[name].call(em.check, RIGHT[name].start)

@@ -43,7 +43,6 @@ def wait_for_writes(process, path, count):
         time.sleep(0.001)
 
 
-@pytest.mark.thorough
 def test_a_killed_process_resumes_and_ctrl_c_stops_one(tmp_path):
     expected = json.loads(launch(tmp_path, "whole", 3000).communicate(timeout=300)[0])
     process = launch(tmp_path, "killed", 3000)
@@ -61,7 +60,6 @@ def test_a_killed_process_resumes_and_ctrl_c_stops_one(tmp_path):
         process.kill()
 
 
-@pytest.mark.thorough(but=["restarts"])
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -150,7 +148,6 @@ def test_the_settings_of_a_user_s_method_are_part_of_the_call(tmp_path):
         cases.deaths.fit(method=Damped(0.9), checkpoint=tmp_path / "record")
 
 
-@pytest.mark.thorough
 def test_a_record_with_other_state_resumes_from_its_points(tmp_path):
     cases.deaths.fit(checkpoint=tmp_path / "record")
     resumed = cases.deaths.fit(checkpoint=tmp_path / "record", fast_path=False)
@@ -158,7 +155,6 @@ def test_a_record_with_other_state_resumes_from_its_points(tmp_path):
     assert resumed.iterations <= 1
 
 
-@pytest.mark.thorough
 def test_a_fixed_number_of_iterations_is_not_added_to(tmp_path):
     options = {"method": em.methods.EM(), "tol": 0, "max_iter": 5, "checkpoint": tmp_path / "record"}
     first, second = cases.deaths.fit(inference=None, **options), cases.deaths.fit(**options)

@@ -40,7 +40,6 @@ LINKAGE = {
 }
 
 
-@pytest.mark.thorough(but=["discrete", "expectation"])
 @pytest.mark.parametrize("name", LINKAGE)
 def test_louis_s_linkage_example(name):
     call = {"model": LINKAGE[name], "data": CELLS, "params": THETA, "weights": COUNTS}
@@ -90,7 +89,6 @@ def marginal_herd(params, obs):
     return logsumexp(jax.vmap(lambda b: cases.herd_effects(params, b, obs))(grid)) + jnp.log(0.04)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("case", "marginal", "kinds"),
     [
@@ -153,7 +151,6 @@ def test_exact_zeros_are_taken_as_they_are():
     assert values.tolist() == [0] + [-np.inf] * 9
 
 
-@pytest.mark.thorough
 def test_an_impossible_point_adds_nothing_to_any_derivative():
     def log_joint(params, z, y):  # inflated at zero
         plain = (1 - params["extra"]) * stats.poisson.pmf(y, params["rate"])

@@ -67,7 +67,6 @@ def test_em_reports_a_saddle_and_auto_leaves_it():
     assert em.fit(MODEL, APART, TWINS).log_likelihood == pytest.approx(-411.395166, abs=1e-6)
 
 
-@pytest.mark.thorough
 def test_a_collapse_is_degenerate_and_never_beats_a_regular_start():
     y = np.r_[np.random.default_rng(4).normal(0, 1, 100), np.full(15, 6.0)]
     with pytest.warns(em.FitWarning, match=r"unbounded.*var\[1\]"):
@@ -93,7 +92,6 @@ def test_an_m_step_that_lowers_the_likelihood_stalls():
     np.testing.assert_allclose(fit.params["rates"], cases.deaths.start["rates"])
 
 
-@pytest.mark.thorough
 def test_a_closed_form_m_step_gets_totals_by_class():
     def m_step(params, totals):
         return {"weights": totals["n"] / totals["n"].sum(), "rates": totals["y"] / totals["n"]}
@@ -132,7 +130,6 @@ def test_restarts_are_ranked_with_no_likelihood():
     assert "4 modes found" in fit.summary()
 
 
-@pytest.mark.thorough
 def test_the_first_start_is_the_user_s_and_only_drawn_starts_are_relabelled():
     def relabel(params):
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(params["mean"])], params)

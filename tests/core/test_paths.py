@@ -102,7 +102,6 @@ def drawn(family, seed):
     return data, {"weight": [0.5, 0.5], **start}, r.integers(0, 3, N)
 
 
-@pytest.mark.thorough(but=["normal", "categorical"])
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_both_paths_give_the_same_fit(family):
     for seed in range(5):
@@ -120,7 +119,6 @@ def test_both_paths_give_the_same_fit(family):
             np.testing.assert_allclose(fast.stderr[name], stderr, rtol=1e-3)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "density",
     [
@@ -193,7 +191,6 @@ def test_a_short_leaf_that_only_one_row_reads_is_found():
         em.fit(model, data, {"weight": [0.5, 0.5], "mean": [50, 53], "extra": [0.0]}, chunk_size=5)
 
 
-@pytest.mark.thorough
 def test_a_support_check_is_not_compiled_into_the_fast_path():
     case = cases.deaths
     run = jax.jit(lambda y: em.fit(case.model, y, case.start, weights=case.weights))
@@ -206,7 +203,6 @@ def test_the_chunk_size_changes_nothing():
     cases.faithful.assert_agrees(cases.faithful.fit(chunk_size=7))
 
 
-@pytest.mark.thorough
 def test_the_derived_m_step_of_large_covariances_is_the_closed_form():
     r = np.random.default_rng(0)
     x = r.normal(size=(N, 14)) @ r.normal(size=(14, 14)) * np.geomspace(1e-3, 1e3, 14)

@@ -22,7 +22,6 @@ Y = np.random.default_rng(0).normal(3, 2, 12)
 MLE = {"mean": Y.mean(), "sd": Y.std()}
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("level", [0.8, 0.99])
 def test_the_profiles_of_a_normal_sample(level):
     cut = chi2.ppf(level, 1)
@@ -94,7 +93,6 @@ def test_the_parametric_bootstrap_agrees_with_r_s_errors():
     np.testing.assert_allclose(found.stderr["mean"][::-1, 0], case.expected("stderr")["means"], rtol=0.15)
 
 
-@pytest.mark.thorough
 def test_labels_are_aligned_on_every_axis_that_runs_over_states():
     model, y = em.models.PoissonHMM(3), np.repeat([0, 5, 20, 5], 10)
     transition = np.array([[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.3, 0.1, 0.6]])

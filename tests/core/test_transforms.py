@@ -50,7 +50,6 @@ def test_grad_by_data_and_weights_matches_finite_differences():
         assert np.sum(gradient * direction) == pytest.approx(central(loss, both, direction), rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_two_derivatives_by_a_closed_over_value_pass_through_the_e_step():
     case = cases.stackloss
 
@@ -67,7 +66,6 @@ def test_two_derivatives_by_a_closed_over_value_pass_through_the_e_step():
     assert curvature == pytest.approx(central(lambda df: both(df)[0], 4.0, 1.0), rel=1e-4)
 
 
-@pytest.mark.thorough
 def test_a_failed_member_once_masked_adds_nothing_to_a_shared_gradient():
     def total(shift):
         fits = jax.vmap(lambda y: em.fit(MODEL, y + shift, START))(BATCH)
@@ -81,7 +79,6 @@ def test_a_fixed_number_of_iterations_has_no_implicit_derivative():
         jax.grad(lambda y: em.fit(MODEL, y, START, tol=0, max_iter=3).params["mean"][0])(BATCH[0])
 
 
-@pytest.mark.thorough
 def test_an_unrolled_step_is_differentiable():
     def moved(y):
         return em.step(MODEL, y, START, method=em.methods.EM())["mean"][0]
@@ -121,7 +118,6 @@ def test_values_in_a_partial_compile_nothing(compilations):
     assert compilations == []
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["deaths", "faithful", "ducklings", "stackloss", "sleepstudy", "cbpp"])
 def test_float32_agrees_with_r(name, float32):
     fit = cases.quick_jit(cases.EXACT[name].fit)()
@@ -129,13 +125,11 @@ def test_float32_agrees_with_r(name, float32):
     cases.EXACT[name].assert_agrees(fit, estimates=0.03, errors=0.02)
 
 
-@pytest.mark.thorough
 def test_jit_agrees_with_r():
     case = cases.cbpp
     case.assert_agrees(jax.jit(lambda data: case._replace(data=data).fit())(case.data))
 
 
-@pytest.mark.thorough
 def test_bad_weights_under_jit_are_a_status():
     run = jax.jit(lambda w: em.fit(MODEL, BATCH[0], START, weights=w, fast_path=False).status)
     assert run(np.ones(80)) == em.Status.CONVERGED

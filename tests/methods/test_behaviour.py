@@ -13,7 +13,6 @@ from emjax import methods
 from emjax.posteriors import Discrete
 
 
-@pytest.mark.thorough
 def test_t_regression_em_gradient_keeps_pace_with_em():
     """Lange's t regression, on the stack loss data. Titterington's information is simulated."""
 
@@ -31,7 +30,6 @@ def test_t_regression_em_gradient_keeps_pace_with_em():
         cases.stackloss.call(em.step, method=methods.Scoring(lambda params, obs: jnp.eye(4)))
 
 
-@pytest.mark.thorough
 def test_two_geometric_variables():
     """Meilijson's mixture, on 5,000 draws at his estimates. He starts the fast methods five EM steps in."""
     r, y = np.random.default_rng(0), np.arange(1, 31)
@@ -55,7 +53,6 @@ def test_two_geometric_variables():
         assert fast.iterations < slow.iterations / 3
 
 
-@pytest.mark.thorough
 def test_panel_markov_em_gradient_outruns_ecm_one_rate_at_a_time():
     """Lange's survival chain, on the first 300 intervals of the heart transplant data."""
     table = cases.read("cav")[:360]
@@ -74,7 +71,6 @@ def test_panel_markov_em_gradient_outruns_ecm_one_rate_at_a_time():
     assert conditional.passes > 10 * gradient.passes
 
 
-@pytest.mark.thorough
 def test_auto_keeps_to_the_mode_on_the_side_of_its_start():
     """Negating the slopes gives a mirror mode. From positive slopes, EM never crosses to it."""
     r = np.random.default_rng(0)

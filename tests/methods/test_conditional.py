@@ -125,7 +125,6 @@ def conditionals(axis):
     return Holding(lambda coef: table(coef) / table(coef).sum(axis, keepdims=True))  # 8 entries, of rank 3
 
 
-@pytest.mark.thorough
 def test_proportional_fitting_in_closed_form_and_by_constraint_functions():
     best = directly(lambda coef: COUNTS @ np.log(FITS @ special.softmax(DESIGN @ coef)), np.zeros(6))
     closed, held = (
@@ -188,7 +187,6 @@ POINT = em.Model(
 POLAR = ECM([Holding(lambda theta: theta @ theta), Holding(lambda theta: theta[0] / theta[1])])
 
 
-@pytest.mark.thorough
 def test_holding_follows_a_curved_surface_and_can_be_differentiated():
     def turned(y):
         return em.step(POINT, y[None], [1.0, 2.0], method=POLAR)
@@ -199,7 +197,6 @@ def test_holding_follows_a_curved_surface_and_can_be_differentiated():
     assert_allclose(slope, np.eye(2), atol=1e-7)
 
 
-@pytest.mark.thorough
 def test_ecme_maximises_the_likelihood_in_its_direct_block():
     def log_joint(params, z, y):
         half = params["df"] / 2

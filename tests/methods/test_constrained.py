@@ -59,7 +59,6 @@ def twins(params):
     return jnp.array([1, 2]) * (params["alpha"][1] - params["alpha"][2])  # the same equality twice
 
 
-@pytest.mark.thorough
 def test_an_equality_removes_a_parameter():
     result = fit((1.0, 2.0, 3.0), zero=twins, inference="sem")
     alpha, covariance = on_face(np.zeros(3), np.array([[1, 0], [0, 1], [0, 1]]))
@@ -69,7 +68,6 @@ def test_an_equality_removes_a_parameter():
     assert not result.inference.at_boundary["alpha"].any()
 
 
-@pytest.mark.thorough
 def test_an_inequality_under_jit_vmap_and_grad_in_single_precision(float32):
     method = ConstrainedEMGradient(nonnegative=lambda params: params["alpha"][1] - params["alpha"][2] - 1)
 
@@ -91,7 +89,6 @@ def test_an_inequality_under_jit_vmap_and_grad_in_single_precision(float32):
     assert_allclose(slopes, 0, atol=1e-3)  # the solution stays on the face
 
 
-@pytest.mark.thorough
 def test_a_weight_that_q_keeps_from_zero_is_still_found_at_its_bound():
     def log_joint(weight, z, y):
         return jnp.log(weight[z]) + jax.scipy.stats.poisson.logpmf(y, jnp.array([1.0, 2.6, 9])[z])

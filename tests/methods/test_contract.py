@@ -87,7 +87,6 @@ def posterior_mode():
     ).x
 
 
-@pytest.mark.thorough(but=["Auto", "OneStepLate"])
 @pytest.mark.parametrize("name", NAMES)
 def test_posterior_mode_under_constraints_jit_and_vmap(name):
     method = every_method(["weights", "rates"], mixture_information)[name]
@@ -135,7 +134,6 @@ def test_maximum_in_single_precision_with_no_likelihood_to_judge_by(name, float3
         assert fit.iterations < 70  # a quarter of EM's
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "answer"),
     [

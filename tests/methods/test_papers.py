@@ -132,7 +132,6 @@ def test_three_coins_near_the_saddle():
     assert_allclose(rows, [(0.3082, 0.6744, 0.4223), (0.3593, 0.8972, 0.2773), (0.5, 1, 0)], atol=6e-5)
 
 
-@pytest.mark.thorough
 def test_em_sticks_at_the_saddle_and_auto_leaves_it():
     with pytest.warns(em.FitWarning, match="SADDLE"):
         stuck = em.fit(COINS, np.array([3, 0, 3, 0]), [0.3, 0.7, 0.7], method=methods.EM())

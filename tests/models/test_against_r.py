@@ -13,7 +13,6 @@ from scipy import stats
 import emjax as em
 
 
-@pytest.mark.thorough(but=["faithful", "values", "airquality", "lung", "holzinger", "sleepstudy", "cav"])
 @pytest.mark.parametrize("name", REFERENCE)
 def test_agrees_with_r(name):
     case, (file, _, part) = REFERENCE[name], name.partition("/")

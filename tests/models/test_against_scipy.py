@@ -15,7 +15,6 @@ def with_gaps(values, share=0.15):
     return np.where(np.random.default_rng(1).random(values.shape) < share, np.nan, values)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("covariance", "gaps"), [("full", 0.15), ("diag", 0.15), ("tied", 0), ("spherical", 0)]
 )
@@ -56,7 +55,6 @@ def test_log_linear_with_unclassified_units():
     assert_maximises(model, fit, lambda p: weights @ np.log(fits @ special.softmax(design @ p["coef"])))
 
 
-@pytest.mark.thorough
 def test_two_factors():
     y, model = cases.read("holzinger").to_numpy(), models.FactorAnalysis(2)
     fit = em.fit(model, y)

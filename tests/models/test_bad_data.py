@@ -72,7 +72,6 @@ def test_the_error_names_the_row_and_the_cause(name, key, value, cause):
         em.fit(model, spoiled(data, key, value))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "key", "value", "cause"), FIRST_FAULTS)
 def test_under_jit_only_the_bad_unit_has_no_likelihood(name, key, value, cause):
     model, data = EXAMPLES[name]

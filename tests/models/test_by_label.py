@@ -49,7 +49,6 @@ def in_two_orders(random, data):
     return em.group(rows, "id"), em.group(other, "id"), units
 
 
-@pytest.mark.thorough(but=["GaussianMixture-2d", "StudentTRegression", "LinearMixed"])
 @pytest.mark.parametrize("name", UNITS)
 def test_columns_rows_and_weights_in_any_order(name):
     random = np.random.default_rng(0)
@@ -69,7 +68,6 @@ def test_columns_rows_and_weights_in_any_order(name):
             np.testing.assert_allclose(found, weights @ np.asarray(each), rtol=1e-10)
 
 
-@pytest.mark.thorough(but=["PoissonHMM"])
 @pytest.mark.parametrize("name", SERIES)
 def test_steps_that_the_dates_skip_are_missing(name):
     random = np.random.default_rng(0)
@@ -100,7 +98,6 @@ DESIGNS = {
 }
 
 
-@pytest.mark.thorough(but=["LatentClass", "GLMMixture"])
 @pytest.mark.parametrize("name", DESIGNS)
 def test_terms_and_levels_in_any_order(name):
     random, (make, formulas) = np.random.default_rng(0), DESIGNS[name]

@@ -17,7 +17,6 @@ MODELS = {
 }
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", MODELS)
 def test_a_ready_made_model_passes(name):
     case = MODELS[name]

@@ -30,7 +30,6 @@ def assert_mean(values, expected):
     assert np.all(np.abs(values.mean(0) - expected) <= 4 * values.std(0) / COUNT**0.5)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("covariance", "cov", "variance"),
     [("diag", [[1, 4], [9, 2]], [7, 2.5]), ("tied", [[2, 1], [1, 3]], [2, 3]), ("spherical", [1, 5], [4, 4])],
@@ -41,7 +40,6 @@ def test_simulated_normal_mixtures(covariance, cov, variance):
     assert_mean(np.c_[y, y**2], [3, 0, 12 + variance[0], variance[1]])
 
 
-@pytest.mark.thorough
 def test_simulated_counts():
     y = draws(TWO, 0, {"weight": [0.25, 0.75], "rate": [1, 5]})
     assert_mean(np.c_[y, y * (y - 1)], [4, 19])

@@ -8,7 +8,6 @@ import emjax as em
 from emjax import models
 
 
-@pytest.mark.thorough
 def test_cells_missing_at_random():
     r = np.random.default_rng(8)
     a = r.normal(size=300)
@@ -31,7 +30,6 @@ def test_cells_missing_at_random():
     np.testing.assert_allclose(imputed, [[2, 1.0326243 + 0.8566281 / 1.0762738 * (2 - 0.0001735)]], atol=1e-4)
 
 
-@pytest.mark.thorough
 def test_fixed_means_come_back_exactly_and_keep_their_order():
     r = np.random.default_rng(20)
     y, held = np.r_[r.normal(1, 1, 100), r.normal(41, 1, 100)], np.array([[40.0], [0.0]])
@@ -41,7 +39,6 @@ def test_fixed_means_come_back_exactly_and_keep_their_order():
     assert fit.n_free == 3
 
 
-@pytest.mark.thorough
 def test_a_constant_column_needs_a_floor():
     r = np.random.default_rng(6)
     y = np.c_[np.r_[r.normal(0, 1, 100), r.normal(8, 1, 100)], np.full(200, 3.0)]
@@ -56,7 +53,6 @@ def test_a_constant_column_needs_a_floor():
     assert not fit.inference.at_boundary["cov"][:, 0, 0].any()
 
 
-@pytest.mark.thorough
 def test_each_member_of_a_batch_has_its_own_status_and_path(float32):
     ys = np.random.default_rng(27).normal(size=(4, 80)) + np.repeat([0.0, 6.0], 40)
     ys = np.c_[ys[[0, 1, 2, 3, 3, 3]], np.zeros(6)]

@@ -65,7 +65,6 @@ def assert_moments(data):
     np.testing.assert_allclose(found[:, 3], 1, atol=0.1)
 
 
-@pytest.mark.thorough
 def test_moments_and_likelihood_at_any_scale_from_any_start():
     data = units(decades=8, far=1e4, link=0.9999)
     assert_moments(data)
@@ -74,6 +73,5 @@ def test_moments_and_likelihood_at_any_scale_from_any_start():
     assert np.sqrt(np.mean(((value - 0.25) / error) ** 2)) == pytest.approx(1, abs=0.35)
 
 
-@pytest.mark.thorough
 def test_single_precision(float32):
     assert_moments(units(decades=5, far=1e3, link=0.99))

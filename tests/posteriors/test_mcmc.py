@@ -68,7 +68,6 @@ def test_pharmacokinetic_model_recovers_the_truth():
     assert np.all(np.abs(flat(fit.params) - flat(truth)) < 3 * flat(fit.stderr))
 
 
-@pytest.mark.thorough
 def test_autocorrelation_is_paid_for_in_draws():
     quick, slow = (em.fit(correlated(c), Y, START, chunk_size=8) for c in (0.0, 0.8))
     for fit in quick, slow:
@@ -79,7 +78,6 @@ def test_autocorrelation_is_paid_for_in_draws():
     assert variance[1] / variance[0] == pytest.approx(9, rel=0.3)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("correlation", [0.99999, 1.0], ids=["crawling", "still"])
 def test_chains_that_do_not_mix_are_reported(correlation):
     model = correlated(correlation)
@@ -104,7 +102,6 @@ def traced_expect(model):
     return em.expect(model, Y, MODE)
 
 
-@pytest.mark.thorough
 def test_saem_under_jit_and_vmap():
     def fit(key):
         return em.fit(correlated(0.5), Y, START, method=em.methods.SAEM(), key=key)
@@ -134,7 +131,6 @@ def test_integer_z_with_a_metropolis_kernel():
     assert np.isnan(case.call(em.log_likelihood))
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("posterior", "error", "message"),
     [

@@ -76,7 +76,6 @@ def split(params, z, obs):
     return growth(params, {"class": z["class"], "b": jnp.stack([z["intercept"], z["slope"]])}, obs)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [
@@ -136,7 +135,6 @@ def test_a_class_with_bounded_effects_is_not_taken_for_impossible():
         em.expect(model, np.ones(3), 0.0)
 
 
-@pytest.mark.thorough
 def test_too_few_nodes_warn():
     def log_joint(mean, z, y):
         return y * (mean + 3 * z["b"]) - jnp.exp(mean + 3 * z["b"]) + norm.logpdf(z["b"])

@@ -25,7 +25,6 @@ from emjax.posteriors import MCMC, Gaussian, Sampler
 MODEL = model(Sampler(draw), statistics=statistics, m_step=m_step)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", [em.methods.Auto(), MCEM(), SAEM()], ids=lambda m: type(m).__name__)
 def test_draws_grow_until_the_error_is_small_and_as_reported(method):
     fits = [em.fit(MODEL, Y, START, method=method, key=seed) for seed in range(10)]
@@ -35,7 +34,6 @@ def test_draws_grow_until_the_error_is_small_and_as_reported(method):
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 2
 
 
-@pytest.mark.thorough
 def test_restarts_in_single_precision_with_a_unit_left_out(float32):
     weights = np.append(np.ones(len(Y)), 0)
     fit = jax.jit(lambda y: em.fit(MODEL, y, START, weights=weights, restarts=3))(np.append(Y, np.nan))
@@ -44,7 +42,6 @@ def test_restarts_in_single_precision_with_a_unit_left_out(float32):
     np.testing.assert_allclose(fit.restarts.params["mean"], MODE["mean"], atol=0.12 * STDERR["mean"])
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "posterior",
     [partial(Sampler, draw), partial(MCMC, lambda params, y: y, kernel=partial(autoregression, 0.5))],

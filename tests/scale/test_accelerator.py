@@ -177,7 +177,6 @@ def test_a_source_is_read_a_window_ahead():
     reader.close()
 
 
-@pytest.mark.thorough(but=["many"])
 @pytest.mark.parametrize("part", ["batch", "mixture", "long", "many"])
 def test_the_benchmark_runs_and_finds_the_answers_right(part):
     if part == "mixture":

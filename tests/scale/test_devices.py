@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
 
@@ -30,7 +28,6 @@ def run(*commands):
             child.kill()
 
 
-@pytest.mark.thorough
 def test_four_devices_agree_and_gather_nothing():
     run([])
 

@@ -68,18 +68,15 @@ def assert_lowers(model, data, start, **options):
     assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
 
 
-@pytest.mark.thorough
 def test_discrete_on_both_paths():
     assert_lowers(cases.faithful.model, cases.faithful.data, cases.faithful.start)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", MODELS)
 def test_every_other_posterior(name):
     assert_lowers(MODELS[name], Y.reshape(2, 6) if name.endswith("model") else Y, START)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_every_method(name):
     method = ARGUMENTS.get(name, getattr(methods, name))()

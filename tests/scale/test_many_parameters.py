@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import emjax as em
 
@@ -22,7 +21,6 @@ def shared_out(params, tube):
     return tube["count"] * means(params, tube) / means(params, tube).sum()
 
 
-@pytest.mark.thorough
 def test_a_reconstruction_is_the_fixed_point_of_the_classical_update():
     random = np.random.default_rng(0)
     pixel, chance = random.integers(PIXELS, size=(8 * PIXELS, 3)), random.uniform(0.1, 1, (8 * PIXELS, 3))

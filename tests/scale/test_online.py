@@ -47,7 +47,6 @@ def stream(counts):
     return iter(np.array_split(counts, 17))
 
 
-@pytest.mark.thorough
 def test_one_pass_comes_near_and_the_fit_ends_at_the_maximum():
     best, stderr = maximum(COUNTS)
     fit = em.fit(MODEL, COUNTS, START, method=Online(100), history=True, max_iter=50)
@@ -64,7 +63,6 @@ def test_statistics_that_are_centred_on_the_parameters_are_not_averaged():
     assert abs(found["mean"][0, 0] - x.mean()) < 0.04 and abs(found["cov"][0, 0, 0] - x.var()) < 0.12
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("fast", [True, False])
 def test_a_stream_is_read_once_and_gives_the_maximum_and_its_errors(fast):
     (best, stderr), data = maximum(COUNTS), stream(COUNTS)

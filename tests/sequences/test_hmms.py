@@ -42,7 +42,6 @@ def assert_agrees(name, fit, params, stderr):
         )
 
 
-@pytest.mark.thorough
 def test_discoveries():
     fit = em.fit(PoissonHMM(2).replace(constraints=HALVES), cases.read("discoveries")["count"], restarts=8)
     assert_agrees("discoveries", fit, *fit.inference.delta(lambda p: {**p, "rates": p["rate"]}))
@@ -55,7 +54,6 @@ def test_geyser_has_a_transition_on_the_boundary():
     assert fit.inference.at_boundary["transition"].tolist() == [[True, True], [False, False]]
 
 
-@pytest.mark.thorough
 def test_structural_zeros():
     transition = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
     params = normal([1, 0, 0], transition, [0, 50, 100])
@@ -80,7 +78,6 @@ def test_structural_zeros():
     assert fit.converged and fit.n_free == 8 and all(np.isfinite(leaf).all() for leaf in fit.stderr.values())
 
 
-@pytest.mark.thorough
 def test_symbols():
     model = CategoricalHMM(2, 3)
     params = {
@@ -101,7 +98,6 @@ def test_symbols():
         assert status(np.array([0, symbol, 1])) == em.Status.NON_FINITE
 
 
-@pytest.mark.thorough
 def test_ragged():
     r = np.random.default_rng(17)
     series = [r.normal(3.0 * (np.arange(n) // 4 % 2), 1) for n in (1, 1, 2, 9, 40)]
@@ -142,7 +138,6 @@ def test_a_million_steps(x64, tolerance):
     assert float(value) == pytest.approx(-1463764.76568, rel=tolerance)
 
 
-@pytest.mark.thorough
 def test_fixed_means():
     r = np.random.default_rng(20)
     y, means = np.r_[r.normal(1, 1, 100), r.normal(41, 1, 100)], np.array([[0.0], [40.0]])
@@ -151,7 +146,6 @@ def test_fixed_means():
     np.testing.assert_allclose(fit.params["cov"].ravel(), [1.9609379, 1.6498298], rtol=1e-4)
 
 
-@pytest.mark.thorough
 def test_baum_welch_s_iterates():
     r = np.random.default_rng(11)
     y = r.normal(1.5 * (np.cumsum(r.random(600) < 0.1) % 2), 1)
@@ -162,7 +156,6 @@ def test_baum_welch_s_iterates():
     assert em.fit(GaussianHMM(2), y, start).log_likelihood == pytest.approx(-956.021615, abs=1e-6)
 
 
-@pytest.mark.thorough
 def test_the_scaled_and_the_logarithmic_recursions_agree_on_long_data():
     model = GaussianHMM(2)
     mask = np.arange(9000) < np.array([[9000], [5000]])

@@ -50,7 +50,6 @@ def test_the_filter_and_the_smoother():
         em.expect(model, [Y], PARAMS, fn=lambda params, state, row: jnp.exp(state))
 
 
-@pytest.mark.thorough
 def test_the_score_and_the_information():
     model = LinearGaussianSSM(2)
     space = em.coordinates(model, PARAMS)
@@ -100,7 +99,6 @@ def test_simulated_series_have_the_stationary_moments():
     np.testing.assert_allclose(np.cov(last.T), c @ state @ c.T + PARAMS["emission_cov"], rtol=0.1, atol=0.15)
 
 
-@pytest.mark.thorough
 def test_padding_and_the_transition_into_row_0_reach_no_result():
     one = np.eye(1)
     model = em.state_space_model(
@@ -148,7 +146,6 @@ def test_the_default_fit_of_one_series_has_a_finite_maximum(seed):
     assert 0 < fit.log_likelihood - em.log_likelihood(LinearGaussianSSM(2), y, truth) < 15
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_the_default_fit_finds_a_state_that_alternates(seed):
     r, roots = np.random.default_rng(seed), [-0.7, 0.98]

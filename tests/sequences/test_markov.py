@@ -91,7 +91,6 @@ def example(request):
     return request.param, model, space, space.to_free(params), direct
 
 
-@pytest.mark.thorough(but=["steady"])
 def test_the_likelihood_and_its_derivatives(example):
     _, model, space, x, direct = example
     for seed in range(3):
@@ -105,7 +104,6 @@ def test_the_likelihood_and_its_derivatives(example):
         np.testing.assert_allclose(empirical, len(steps) * np.cov(steps.T, bias=True), atol=1e-8)
 
 
-@pytest.mark.thorough(but=["steady"])
 def test_smoothing_and_viterbi(example):
     name, model, space, x, _ = example
     data, params = sequences(0), space.from_free(x)
@@ -120,7 +118,6 @@ def test_smoothing_and_viterbi(example):
     np.testing.assert_array_equal(em.decode(model, data, params)[whole], PATHS[joint.argmax(1)][whole])
 
 
-@pytest.mark.thorough
 def test_the_fit_is_a_maximum_of_the_direct_likelihood(example):
     name, model, space, x, direct = example
     data = sequences(1)
@@ -147,7 +144,6 @@ def test_the_transition_into_row_0_is_not_read_through_padding():
     np.testing.assert_allclose(*scores, equal_nan=False)
 
 
-@pytest.mark.thorough
 def test_the_solution_is_differentiable():
     (model, params), data = MODELS["steady"], sequences(1)
 

@@ -106,7 +106,6 @@ def test_quadrature_covers_a_second_mode():
     np.testing.assert_allclose(em.draw(model, y, fit, draws=4000).mean(0), means, atol=0.25)
 
 
-@pytest.mark.thorough
 def test_chains_cover_a_second_mode():
     y, model = np.array([4.0, 16.0]), em.Model(squared, MCMC(lambda sd, y: -1.0))
     values, means, _ = on_a_grid(lambda z: squared(2.0, z, y[:, None]), 6)
@@ -122,7 +121,6 @@ def test_a_huge_bound_is_an_open_end():
     np.testing.assert_allclose(found, np.log(special.ndtr(high) - special.ndtr(low)), atol=1e-6)
 
 
-@pytest.mark.thorough
 def test_an_interval_from_zero_in_float32(float32):
     def weibull(shape, time, obs):
         return jnp.log(shape) + (shape - 1) * jnp.log(time) - time**shape

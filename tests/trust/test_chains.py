@@ -14,7 +14,6 @@ from emjax.constraints import Positive
 two = ways("ready-Auto-plain")
 
 
-@pytest.mark.thorough
 @two
 def test_a_shift_changes_only_the_means(way):
     r = np.random.default_rng(2)
@@ -45,7 +44,6 @@ def test_new_data_and_starts_compile_nothing(way, compilations):
     assert compilations == []
 
 
-@pytest.mark.thorough
 @ways("user-EM-plain")
 def test_an_empty_state_keeps_its_parameters(way):
     r = np.random.default_rng(5)
@@ -63,7 +61,6 @@ def _regression(params, row):
     )
 
 
-@pytest.mark.thorough
 @ways("user-Auto-plain")
 def test_a_flat_stretch_is_degenerate_until_there_is_a_floor(way):
     r = np.random.default_rng(14)
@@ -87,7 +84,6 @@ def test_a_flat_stretch_is_degenerate_until_there_is_a_floor(way):
     )
 
 
-@pytest.mark.thorough
 def test_memory_holds_no_array_of_steps_by_states_by_states(float32):
     start = {"initial": np.full(64, 1 / 64), "transition": np.full((64, 64), 1 / 64)}
     start |= {"mean": np.zeros((64, 1)), "cov": np.ones((64, 1, 1))}

@@ -65,7 +65,6 @@ def test_two_infinite_coefficients_can_have_a_finite_sum():
     assert np.isnan(inference.delta(lambda b: b[0] + b[1])[1])
 
 
-@pytest.mark.thorough
 def test_each_member_of_a_batch_is_judged_alone_in_single_precision(float32):
     x, ys = np.c_[np.ones(100), U, RARE], np.stack([Y, Y * (1 - RARE)])
     fits = jax.vmap(lambda y: em.fit(LOGISTIC, {"x": x, "y": y}, np.zeros(3)))(ys)
@@ -190,7 +189,6 @@ def _groups(y):
     return {"x": x, "z": x, "y": y}
 
 
-@pytest.mark.thorough
 def test_a_singular_covariance_leaves_the_other_errors():
     for seed in range(6):
         r = np.random.default_rng(seed)
@@ -203,7 +201,6 @@ def test_a_singular_covariance_leaves_the_other_errors():
         assert_allclose(fit.stderr["coef"], np.diag(np.linalg.inv(information)) ** 0.5, rtol=1e-3)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 def test_a_correlation_of_one_flags_both_variances_and_delta_holds_it(order):
     r = np.random.default_rng(4)

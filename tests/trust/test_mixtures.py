@@ -15,7 +15,6 @@ _random = np.random.default_rng(2)
 APART = np.round(np.r_[_random.normal(0, 1, 150), _random.normal(20, 1, 150)] * 64) / 64  # shifts are exact
 
 
-@pytest.mark.thorough(but=["user-Auto-plain"])
 @two
 def test_a_slow_ridge_is_followed_to_its_top(way):
     r = np.random.default_rng(1)
@@ -35,7 +34,6 @@ def test_a_shift_changes_only_the_means(way, shift, scale):
     assert_allclose(flat(fit.stderr["mean"]) / scale, np.sqrt(np.array([0.9271317, 1.1281876]) / 150), 1e-5)
 
 
-@pytest.mark.thorough
 @ways("ready-Auto-plain", "user-Auto-plain")
 @pytest.mark.parametrize(("shift", "scale"), [(2.0**15, 1), (0, 1e-8), (0, 1e8)])
 def test_so_it_does_in_single_precision(way, shift, scale, float32):
@@ -118,7 +116,6 @@ def test_constant_data_is_refused_or_degenerate(way):
         assert mixture(way, np.full(50, 3.0), [0, 6]).status == em.Status.DEGENERATE
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("second", [lambda x: 0 * x + 3, lambda x: 2 * x + 1], ids=["constant", "collinear"])
 def test_a_column_that_adds_nothing_is_degenerate_in_a_user_s_model(second):
     r = np.random.default_rng(6)

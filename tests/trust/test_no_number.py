@@ -55,7 +55,7 @@ def test_only_determined_parameters_are_counted(seed, inference):
     random = np.random.default_rng(seed)
     x = random.normal(size=(40, 3)) @ random.normal(size=(3, 4 + seed))
     data = {"x": x, "y": random.normal(size=40)}
-    with pytest.warns(em.FitWarning, match="Not identified") if inference else np.errstate():
+    with pytest.warns(em.FitWarning, match="Not identified"):
         fit = em.fit(LINEAR, data, np.zeros(4 + seed), inference=inference)
     squares = np.sum((data["y"] - x @ np.linalg.lstsq(x, data["y"])[0]) ** 2)
     assert fit.n_free == 3 and fit.aic == pytest.approx(squares + 6)

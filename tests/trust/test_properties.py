@@ -58,7 +58,6 @@ def assert_same(fit, params, stderr, log_likelihood):
     assert_allclose(flat(fit.stderr), flat(stderr), rtol=1e-3)
 
 
-@pytest.mark.thorough
 @both
 @seeded
 @given(seed=seeds, shift=st.integers(-(2**30), 2**30))
@@ -69,7 +68,6 @@ def test_a_shift_moves_only_the_locations(name, seed, shift):
     assert_same(moved, params, base.stderr, base.log_likelihood)
 
 
-@pytest.mark.thorough(but=["mixture"])
 @both
 @seeded
 @given(seed=seeds, digits=st.floats(-12, 12))
@@ -80,7 +78,6 @@ def test_estimates_and_errors_follow_the_units(name, seed, digits):
     assert_same(scaled, params, stderr, base.log_likelihood - N * np.log(scale))
 
 
-@pytest.mark.thorough
 @both
 @seeded
 @given(seed=seeds, order=st.permutations(range(N)))
@@ -89,7 +86,6 @@ def test_the_order_of_units_changes_nothing(name, seed, order):
     assert_same(fitted(name, columns(seed)[:, order]), base.params, base.stderr, base.log_likelihood)
 
 
-@pytest.mark.thorough
 @both
 @seeded
 @given(seed=seeds)

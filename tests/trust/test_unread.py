@@ -99,7 +99,6 @@ def regressions():
     }
 
 
-@pytest.mark.thorough(but=["LinearMixed", "StudentTRegression"])
 @pytest.mark.parametrize("name", regressions())
 def test_an_offset_is_as_if_subtracted_from_the_outcome(name):
     model, design = regressions()[name]
