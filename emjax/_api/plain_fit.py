@@ -9,7 +9,7 @@ from jax import Array
 
 from emjax._api.evaluate import check_louis
 from emjax._api.precision import swamping_origin, with_its_rounding
-from emjax._api.quadrature_error import Verdict, judge
+from emjax._api.quadrature_error import Verdict, begin_judging, judge
 from emjax._arrays.host import host, on_host
 from emjax._arrays.precision import by_precision
 from emjax._checking import refusals, screen
@@ -58,6 +58,7 @@ def fit_plain(
             first.mismatch
         ):  # it comes from the data, as when a unit is outside one class's support
             chosen = routed_for(problem := problem.generic(), plan, may_host=True)
+        begin_judging(problem, starts.x[0])
         checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
         starts = starts if checkpoint is None else checkpoint.starts
 

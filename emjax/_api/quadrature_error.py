@@ -16,6 +16,7 @@ from emjax._api.refinement import (
     is_gross,
     laplace_error,
     misses_a_mode,
+    most_in_a_unit,
     poor_laplace,
     settle,
     too_many_modes,
@@ -28,7 +29,8 @@ from emjax._fitting.implicit import with_sharpness
 from emjax._objective.objective import LogPosterior
 from emjax._passes.problem import Problem
 from emjax._reports.result import Fit, stalled_if
-from emjax._runtime.compiled import compiled
+from emjax._runtime.compiled import begin_compiling, compiled
+from emjax.posteriors._rules.peaks import has_valley
 
 #: A finer rule that moves the estimates by more standard errors than this changes digits that people report.
 _NOTABLE_SHIFT = 0.01
@@ -58,6 +60,16 @@ class Verdict(NamedTuple):
 class _Height(NamedTuple):
     log_likelihood: Any
     score: Any
+
+
+def begin_judging(problem: Problem, x: Array) -> None:
+    """On the host: traces what `judge` will run first, while XLA compiles the fit's pass."""
+    posterior = problem.model.posterior
+    if posterior.may_miss_modes:
+        params = problem.coordinates.from_free(x)
+        begin_compiling(most_in_a_unit, 1, problem, params, search=has_valley, depth=posterior.crosses)
+    if not (posterior.exact or problem.by_laplace):
+        begin_compiling(_height, 1, _compared(problem), x)
 
 
 def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:

@@ -78,11 +78,13 @@ def poor_laplace(problem: Problem, evidence: str) -> str:
 def with_every_mode(problem: Problem, params: Any) -> Problem | None:
     """The very same problem if it misses no mode; None if there are too many to cover."""
     posterior = problem.model.posterior
-    if not posterior.may_miss_modes or not _most(problem, params, search=has_valley, depth=posterior.crosses):
+    if not posterior.may_miss_modes or not most_in_a_unit(
+        problem, params, search=has_valley, depth=posterior.crosses
+    ):
         return problem
     least = _least_mass(problem)
     for room in ROOMS:
-        if (count := int(_most(problem, params, search=count_peaks, room=room, least=least))) < room:
+        if (count := int(most_in_a_unit(problem, params, search=count_peaks, room=room, least=least))) < room:
             covering = posterior.around_modes(count) if count else posterior
             if covering is None:
                 return None
@@ -97,12 +99,14 @@ def misses_a_mode(problem: Problem, params: Any) -> Array:
 
     def has_more() -> Array:
         return (
-            _most(problem, params, search=count_peaks, room=covered + 1, least=_LEAST_MASS_IF_CHOSEN)
+            most_in_a_unit(problem, params, search=count_peaks, room=covered + 1, least=_LEAST_MASS_IF_CHOSEN)
             > covered
         )
 
     return once_if(
-        _most(problem, params, search=has_valley, depth=posterior.crosses) > 0, has_more, xp.array(False)
+        most_in_a_unit(problem, params, search=has_valley, depth=posterior.crosses) > 0,
+        has_more,
+        xp.array(False),
     )
 
 
@@ -196,7 +200,7 @@ def too_many_modes(problem: Problem) -> str:
 
 
 @compiled
-def _most(problem: Problem, params: Any, *, search: Callable[..., Array], **options: Any) -> Array:
+def most_in_a_unit(problem: Problem, params: Any, *, search: Callable[..., Array], **options: Any) -> Array:
     """The most that the search finds in any unit that counts."""
     model, configured = problem.model, functools.partial(search, **options)
 

@@ -112,7 +112,7 @@ class Checkpoint:
             parts = [self._arrays[f"{prefix}.state.{i}"] for i in range(len(lines))]
             alike = x.dtype == starts.x.dtype and _kinds(lines) == _kinds(_layout(state))
             leaves, layout = jax.tree.flatten(state)
-            stored = layout.unflatten(map(_restored, parts, leaves)) if alike else None
+            stored = jax.tree.unflatten(layout, map(_restored, parts, leaves)) if alike else None
         if stored is not None and self._holds(stored[0].point):
             return stored
         if x.shape != starts.x.shape:

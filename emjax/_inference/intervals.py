@@ -75,7 +75,9 @@ def _limits(constraint: Constraint, shape: Shape, free: Array, root: Array) -> L
     low, high = (
         jnp.broadcast_to(jnp.asarray(bound, free.dtype), shape) for bound in constraint.bounds(shape)
     )
-    if not isinstance(constraint._inner(shape) if isinstance(constraint, Fixed) else constraint, Bijection):
+    if not isinstance(
+        constraint.free_part(shape) if isinstance(constraint, Fixed) else constraint, Bijection
+    ):
         return Limits(low, high, None)
 
     def entry(free: Array, index: Array) -> Array:

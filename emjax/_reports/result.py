@@ -81,7 +81,7 @@ class Result(HoldsParams):
     """What the rest of emjax asks of a `Fit`, beside its public fields."""
 
     @property
-    def details(self) -> Details:  # type: ignore[override]
+    def details(self) -> Details:
         return vars(self)["_details"]
 
     @property

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from emjax._arrays.control import map_in_batches
 from emjax._arrays.platform import for_accelerator, on_platform, platform, working_bytes
 from emjax._arrays.precision import by_precision
+from emjax._arrays.process import no_garbage_collection
 from emjax._runtime.cost import peak_bytes
 from emjax._runtime.settings import usual_settings
 from emjax._runtime.user_functions import keep_functions_of_call
@@ -52,6 +53,7 @@ def _run(*operands: Any, jaxpr: Jaxpr, **_: Any) -> list[Any]:
 
 
 @usual_settings()
+@no_garbage_collection()
 def _run_on(
     target: str, *operands: Any, jaxpr: Jaxpr, again: Flat, on_cpu: bool, wide: bool
 ) -> Sequence[Any]:
@@ -62,6 +64,7 @@ def _run_on(
 
 
 @usual_settings()
+@no_garbage_collection()
 def _batch(operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr, again: Flat, **_: Any) -> Any:
     """Only the leaves can be batched: the constants are no tracers."""
     count = len(jaxpr.constvars)
@@ -92,6 +95,7 @@ def _mapped(fn: Flat, batched: list[int]) -> Flat:
     return run
 
 
+@no_garbage_collection()
 def _derivative(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr, **_: Any) -> Any:
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     still = [True] * len(jaxpr.outvars)

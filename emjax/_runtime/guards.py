@@ -33,10 +33,10 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
 def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
     """A rule for `substitute`."""
-    if not _needed():
+    safe = _AFFECTED and (with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later))
+    if not (safe and _needed()):
         return None
-    safe = with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later)
-    if safe is None or platform() == "cpu":
+    if platform() == "cpu":
         return safe
     # A machine with an accelerator may still be asked to run this program on its CPU.
     return lambda *args: lax.platform_dependent(

@@ -16,7 +16,7 @@ from jax import Array
 
 from emjax._arrays.control import materialised
 from emjax._symbolic.jaxprs import JaxprEqn, Replacement, bind
-from emjax._symbolic.primitives import name_of
+from emjax._symbolic.parameters import is_understood
 
 #: One fewer than crash, which leaves room for a caller's own `vmap`.
 _MANY_AXES = 6
@@ -37,8 +37,8 @@ def product_apart(eqn: JaxprEqn) -> Replacement | None:
 
 def with_few_axes(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`."""
-    name = name_of(eqn)
-    if name != "reshape" and name not in _REDUCTIONS:
+    name = eqn.primitive.name
+    if (name != "reshape" and name not in _REDUCTIONS) or not is_understood(eqn):
         return None
     operand: Any = eqn.invars[0].aval
     if operand.ndim < _MANY_AXES or operand.dtype != jnp.float32 or not operand.size:

@@ -105,7 +105,7 @@ def opened(jaxpr: Any) -> tuple[Jaxpr, list[Any]]:
 
 def inner_jaxprs(value: Any) -> list[Any]:
     """The jaxprs in an equation's parameters."""
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if isinstance(value, _HOLDERS[1:]):
         return [value]
     items = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
     return [jaxpr for item in items if isinstance(item, _HOLDERS) for jaxpr in inner_jaxprs(item)]
@@ -134,7 +134,7 @@ def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None], *, by
             if all(new is old for new, old in zip(items, value, strict=True)):
                 return value
             return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
-        if not isinstance(value, Jaxpr | ClosedJaxpr):
+        if not isinstance(value, _HOLDERS[1:]):
             return value
         if id(value) not in seen:
             seen[id(value)] = rewrite(value)
@@ -157,8 +157,10 @@ def substitute(jaxpr: Any, rule: Callable[[JaxprEqn], Replacement | None], *, by
                 with eqn.ctx.manager:  # it may lie inside a `shard_map`
                     (calls[kind],) = jax.make_jaxpr(jax.jit(replacement))(*avals).eqns
             return calls[kind].replace(invars=eqn.invars, outvars=eqn.outvars)
-        params = {name: visit(value) for name, value in eqn.params.items()}
-        same = all(params[name] is value for name, value in eqn.params.items())
-        return eqn if same else eqn.replace(params=params)
+        held = [
+            (name, value, visit(value)) for name, value in eqn.params.items() if isinstance(value, _HOLDERS)
+        ]
+        changes = {name: new for name, old, new in held if new is not old}
+        return eqn.replace(params=eqn.params | changes) if changes else eqn
 
     return visit(jaxpr)

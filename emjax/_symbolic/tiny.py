@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 
 from emjax._arrays.control import materialised
 from emjax._symbolic.jaxprs import Replacement, bind, shape_of, substitute, trace
+from emjax._symbolic.parameters import is_understood
 from emjax._symbolic.primitives import name_of
 
 #: The sides up to which a factorisation is written out, a triangle is inverted, and a product is written out.
@@ -23,8 +24,8 @@ _LARGEST, _LARGEST_INVERTED, _LARGEST_PRODUCT = 3, 64, 6
 
 def written_out(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`."""
-    fn: Any = {"cholesky": _cholesky, "triangular_solve": _solve}.get(name_of(eqn))
-    if fn is None:
+    fn: Any = {"cholesky": _cholesky, "triangular_solve": _solve}.get(eqn.primitive.name)
+    if fn is None or not is_understood(eqn):
         return None
     matrix: Any = eqn.invars[0].aval
     tiny = 0 < matrix.shape[-1] <= _LARGEST and jnp.issubdtype(matrix.dtype, jnp.floating)
@@ -59,7 +60,7 @@ def _product(a: Array, b: Array, left: int, right: int) -> Array:
 
 def by_inverse(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`: a small triangle with many right sides is inverted once, and multiplied."""
-    if name_of(eqn) != "triangular_solve":
+    if eqn.primitive.name != "triangular_solve" or not is_understood(eqn):
         return None
     a, b = (variable.aval.shape for variable in eqn.invars)  # type: ignore[attr-defined]
     if not _LARGEST < a[-1] <= _LARGEST_INVERTED or b[-2] * b[-1] < 4 * a[-1] ** 2:

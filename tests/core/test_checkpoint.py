@@ -17,7 +17,8 @@ import saved
 import emjax as em
 
 PROGRAM = """
-import json, sys, jax, numpy as np
+import json, signal, sys, jax, numpy as np
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background would ignore it
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
