@@ -90,12 +90,15 @@ def begin(
     objective = LogPosterior(problem, sample, plan.method.linear_constraints(), fallen_back=fallen_back)
     state, passes = counted(lambda: first_state(objective, plan.method, start))
     point = objective.blank(problem.route.information is not False)._replace(x=start)
-    needs = plan.method.loop_needs(objective)
+    curvature = plan.method.loop_needs(objective).curvature
+    informed = np.array(bool(curvature) or (curvature is None and problem.costly_information))
+    if fallen_back is not None and plan.method.loop_needs(objective.both_ways()[1]).curvature:
+        informed = informed | fallen_back
     schedule, lowest = stopping.Schedule.begin(plan.goal, len(start)), jnp.full((), -jnp.inf)
     counts = count, count, count + passes, count
     run = Run(
         point,
-        Proposal(start, state, np.array(needs.curvature is None and problem.costly_information)),
+        Proposal(start, state, informed),
         start,
         drawn,
         count + RUNNING,

@@ -156,14 +156,6 @@ class Problem(Constant):
         return self.dense and not self.sampled and self.numbers * self.coordinates.size <= _SMALL
 
     @property
-    def little_data(self) -> bool:
-        """As `small`, but alike in a plain call and under a transform, which neither pads nor merges the units."""
-        numbers = usual_length(self.units.length) * sum(
-            leaf.size for leaf in jax.tree.leaves(self.units.unit)
-        )
-        return numbers * self.model.posterior.effort() * self.coordinates.size <= _SMALL
-
-    @property
     def costly_information(self) -> bool:
         """Whether it takes about a pass for each parameter, and a pass takes long: as in a large multilevel model."""
         return not self.model.posterior.independent and self.dense and self.units.size >= _LARGE_UNIT

@@ -61,14 +61,15 @@ class Auto(Method):
         return method.step(objective, x, method.init(objective, x))[0], state
 
     def loop_needs(self, objective: LogPosterior) -> Needs:
-        always, closed = _newton_alone(objective.problem), objective.model.m_step is not None
+        problem = objective.problem
+        always, closed = _newton_alone(problem, problem.fast), objective.model.m_step is not None
         return Needs(
             safeguarded=True,
             curvature=always or None,
             totals=not always,
             escapes=True,
             derives=True,
-            reads_q=objective.route.derived or not (always or closed),
+            reads_q=objective.route.derived or not (closed or _newton_alone(problem, fast=False)),
         )
 
     def next_proposal(
@@ -119,8 +120,7 @@ def _slow(objective: LogPosterior, memory: Any) -> Array:
     return (memory.steps >= (_FIRST_STEPS if size <= FEW_PARAMETERS else size)) | (memory.refusals > 2)
 
 
-def _newton_alone(problem: Problem) -> bool:
-    """With few parameters, first-order steps are worth their compilation only where the M-step is nearly free."""
-    free = problem.model.m_step is not None or (problem.fast and not problem.little_data)
-    few = problem.coordinates.size <= FEW_PARAMETERS
+def _newton_alone(problem: Problem, fast: bool) -> bool:
+    """With few parameters, EM's steps come first only where they are nearly free. They choose a mode well."""
+    few, free = problem.coordinates.size <= FEW_PARAMETERS, fast or problem.model.m_step is not None
     return problem.sampled or (few and not (free or problem.costly_information))

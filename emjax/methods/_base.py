@@ -54,7 +54,7 @@ class Needs(NamedTuple):
     many_passes: bool = (
         False  # it makes so many without the information that a leaner kind repays its compilation
     )
-    reads_q: bool = True  # its steps use more of the data than the point holds, and so differ between routes
+    reads_q: bool = True  # on the plain route its steps use more of the data than the point holds
 
 
 class Method(Settings):

@@ -150,10 +150,10 @@ def test_the_settings_of_a_user_s_method_are_part_of_the_call(tmp_path):
 
 
 def test_a_record_with_other_state_resumes_from_its_points(tmp_path):
-    cases.deaths.fit(checkpoint=tmp_path / "record")
+    first = cases.deaths.fit(checkpoint=tmp_path / "record")
     resumed = cases.deaths.fit(checkpoint=tmp_path / "record", fast_path=False)
     cases.deaths.assert_agrees(resumed)
-    assert resumed.iterations <= 1
+    assert 0 <= resumed.iterations - first.iterations <= 1
 
 
 def test_a_fixed_number_of_iterations_is_not_added_to(tmp_path):
