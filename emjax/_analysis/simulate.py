@@ -87,8 +87,8 @@ class Source(Settings):
 
         data = jax.vmap(unit)(jax.random.split(key, count_units(self.template)), self.template)
         # A draw of a class would hide parameters that are NaN, as those outside their constraints are here.
-        spoiled = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.params)]).any()
-        return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x) if x.dtype.kind == "f" else x, data)
+        has_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self.params)]).any()
+        return jax.tree.map(lambda x: jnp.where(has_nan, jnp.nan, x) if x.dtype.kind == "f" else x, data)
 
 
 def replicated(batch: Callable[[np.ndarray], Any], data: Any, count: int, lanes: int = 1) -> Any:

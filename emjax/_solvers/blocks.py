@@ -74,6 +74,9 @@ class Blocks:
 
     def factor(self, curvature: Callable[[Array, Array], Array], x: Array) -> Factor:
         """`curvature(x, directions)` gives the products with -d20Q, one a row."""
+        if self.whole:
+            root, sizes = positive_root(curvature(x, xp.eye(self.size))[None])
+            return Factor((root,), sizes[0] ** -0.5, ())
         random = np.random.default_rng(0)  # random signs make any coupling average out
         signs = [
             random.choice([-1.0, 1.0], (len(g), 1)) if len(g) > 1 else np.ones((1, 1)) for g in self.groups

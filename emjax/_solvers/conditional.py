@@ -119,8 +119,8 @@ def _climb(f: Concave, g: Callable[[Array], Array], start: Array) -> Array:
             better, lambda: newton(x, gradient), (s.slope, s.direction, s.scale)
         )
         length, decrement = jnp.where(better, jnp.minimum(1, 4 * s.length), s.length / 4), slope @ direction
-        drowned = ~better & (decrement <= rounding) & (length < 0.01)
-        done = ~(decrement > goal) | drowned | (length < 1e-12) | (s.trials >= _MAX_TRIALS)
+        lost_in_rounding = ~better & (decrement <= rounding) & (length < 0.01)
+        done = ~(decrement > goal) | lost_in_rounding | (length < 1e-12) | (s.trials >= _MAX_TRIALS)
         return _Climb(x, value, slope, direction, scale, length, s.trials + 1, done)
 
     zero, still = jnp.zeros(()), jnp.zeros_like(start)

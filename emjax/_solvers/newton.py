@@ -117,11 +117,11 @@ def maximize(q: Concave, blocks: Blocks, start: Array, workspace: Workspace) -> 
         longer = xp.where(after > 0.3 * before, 8.0, 1.0)
         length = xp.where(better, xp.minimum(xp.where(first, 1, 2 * s.length), longer), s.length / 4)
         length = xp.where(better & (s.length < 1), xp.minimum(1, 4 * s.length), length)
-        drowned = ~better & finite & (before <= rounding) & (s.length < 0.1)
+        lost_in_rounding = ~better & finite & (before <= rounding) & (s.length < 0.1)
         stuck = xp.all(rounded(x + length * direction) == x) | ~xp.isfinite(decrement) | ~xp.isfinite(value)
         done = (
             (~first & better & (decrement <= goal))
-            | drowned
+            | lost_in_rounding
             | stuck
             | (s.trials >= _MAX_TRIALS + 4 * patience)
         )

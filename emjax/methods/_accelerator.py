@@ -54,7 +54,7 @@ class Accelerator(Backtracking):
         base = self.base.loop_needs(objective)
         return Needs(safeguarded=self.line_search, totals=base.totals, statistics=base.statistics)
 
-    def _tamed(self, objective: LogPosterior, target: Array, fallback: Array) -> Array:
+    def _shortened(self, objective: LogPosterior, target: Array, fallback: Array) -> Array:
         """A long leap in a logarithm would land so near the boundary that the base could hardly return."""
         if not self.line_search:
             return target
@@ -64,7 +64,7 @@ class Accelerator(Backtracking):
         self, objective: LogPosterior, point: Point, target: Array, fallback: Array, memory: Any
     ) -> Aim:
         """An extrapolation to a fixed point behind, as near a saddle, is not worth a pass to refuse."""
-        target = self._tamed(objective, target, fallback)
+        target = self._shortened(objective, target, fallback)
         usable = jnp.isfinite(target).all()
         if self.line_search:
             usable &= point.score @ (target - point.x) > 0

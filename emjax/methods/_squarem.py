@@ -32,7 +32,7 @@ class SQUAREM(Accelerator):
             rr, vv = jnp.sum(in_parameters(objective, point.x, jnp.stack([r, v])) ** 2, axis=1)
             longer = (vv > 0) & (rr > vv)
             alpha = jnp.sqrt(jnp.where(longer, rr, 1) / jnp.where(longer, vv, 1))
-            return self._tamed(objective, rows[0] + 2 * alpha * r + alpha**2 * v, rows[2])
+            return self._shortened(objective, rows[0] + 2 * alpha * r + alpha**2 * v, rows[2])
 
         rows, state = self._iterates(objective, point, memory[0], 3, leap)
         return Aim(rows[3], rows[2], (state, ()))

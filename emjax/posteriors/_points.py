@@ -66,8 +66,8 @@ def totals_by_class(statistics: Any, params: Any, classes: Any, obs: Any, weight
     # Statistics seldom depend on the class. Unswapped, they are computed once and summed by a matrix product.
     def total(share: Array, values: Array) -> Array:
         finite = jnp.isfinite(values)
-        spoiled = jnp.any(~finite.reshape(len(share), -1).all(1) & (share != 0))
-        return jnp.where(spoiled, jnp.nan, jnp.tensordot(share, jnp.where(finite, values, 0.0), 1))
+        has_nan = jnp.any(~finite.reshape(len(share), -1).all(1) & (share != 0))
+        return jnp.where(has_nan, jnp.nan, jnp.tensordot(share, jnp.where(finite, values, 0.0), 1))
 
     def one_class(z: Any, share: Array) -> Any:
         values = jax.vmap(lambda unit: statistics(params, z, unit))(obs)
