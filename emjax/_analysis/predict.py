@@ -12,7 +12,7 @@ from emjax._analysis.means import Quantity, means_of
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import pose, read_key, read_table
 from emjax._api.mixing import chains_mix, with_mixed_chains
-from emjax._api.precision import is_ruined, raise_if_ruined, rounding_error
+from emjax._api.precision import lacks_digits, raise_if_digits_lack, rounding_error
 from emjax._api.refinement import accurate
 from emjax._api.standardized import Standardized
 from emjax._arrays.control import along_rows
@@ -162,12 +162,12 @@ def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
     found = audited(problem, params, key)
     if not is_plain():
-        sound = found.sound() & problem.units.valid() & ~is_ruined(problem, found)
+        sound = found.sound() & problem.units.valid() & ~lacks_digits(problem, found)
         return Call(problem, params, key, sound, table.replaced, rounding_error(problem, found))
     raise_if_unsound(problem, found, params, key)
     if possible:
         raise_if_impossible(problem, found, params, "at these parameters")
-    raise_if_ruined(problem, found)
+    raise_if_digits_lack(problem, found)
     return Call(
         accurate(problem, params), params, key, np.True_, table.replaced, rounding_error(problem, found)
     )

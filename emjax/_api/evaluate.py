@@ -12,7 +12,7 @@ from jax import Array
 from emjax._api.anywhere import anywhere
 from emjax._api.inputs import adapted, free_coordinates, pose, read_key, read_table
 from emjax._api.mixing import chains_mix, with_mixed_chains
-from emjax._api.precision import is_ruined, raise_if_ruined
+from emjax._api.precision import lacks_digits, raise_if_digits_lack
 from emjax._api.refinement import accurate
 from emjax._api.standardized import Standardized
 from emjax._arrays.precision import epsilon
@@ -188,12 +188,12 @@ def evaluation_at(
     found = audited(problem, inside, key)
     if not is_plain():
         sound = found.sound() & problem.units.valid() & chains_mix(problem, inside, key)
-        sound = sound & ~is_ruined(problem, found)
+        sound = sound & ~lacks_digits(problem, found)
         return Evaluation(problem, x + jnp.where(sound, 0, jnp.nan), held, key)
     raise_if_unsound(problem, found, inside, key)
     if possible:
         raise_if_impossible(problem, found, inside, "at these parameters")
-    raise_if_ruined(problem, found)
+    raise_if_digits_lack(problem, found)
     problem = with_mixed_chains(accurate(problem, inside), inside, key)
     return Evaluation(problem if found.mismatch <= 1 else problem.generic(), x, held, key)
 

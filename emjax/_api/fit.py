@@ -26,7 +26,7 @@ from emjax._api.inputs import (
 )
 from emjax._api.naming import with_names
 from emjax._api.plain_fit import fit_plain
-from emjax._api.precision import raise_if_strained
+from emjax._api.precision import raise_if_types_too_narrow
 from emjax._api.standardized import Standardized
 from emjax._api.stream_fit import check_stream_options, fit_stream
 from emjax._api.traced_fit import fit_traced
@@ -216,7 +216,7 @@ def fit(
         if not problem.sampled:
             check_one_unit(problem.numbers_a_unit)
         if is_plain():
-            raise_if_strained(problem)
+            raise_if_types_too_narrow(problem)
         plan = _plan(
             problem, wrapped_anew(method.prepared_for(model, problem, x)), tol, max_iter, kind, history
         )

@@ -20,7 +20,7 @@ from emjax._symbolic.jaxprs import is_plain
 #: A bound on a log-likelihood's rounding error above this could show in a comparison of models.
 _NOTABLE = 0.2
 #: With a bound above one in all and this much a unit, the E-step's own weights are off too.
-_RUINOUS = 5e-3
+_MOST_LOST = 5e-3
 _REMEDY = 'or call jax.config.update("jax_enable_x64", True).'
 
 
@@ -31,13 +31,13 @@ def rounding_error(problem: Problem, found: Audit) -> Any:
         return xp.where(error > _NOTABLE, error, 0)
 
 
-def is_ruined(problem: Problem, found: Audit) -> Any:
+def lacks_digits(problem: Problem, found: Audit) -> Any:
     """Whether rounding or overflow spoils the E-step, and so all that follows from it."""
-    cancelled = (rounding_error(problem, found) > 1) & (found.lost > _RUINOUS)
+    cancelled = (rounding_error(problem, found) > 1) & (found.lost > _MOST_LOST)
     return cancelled if is_plain() else cancelled | strain(problem).any()
 
 
-def raise_if_strained(problem: Problem) -> None:
+def raise_if_types_too_narrow(problem: Problem) -> None:
     """For a plain call: refuses data that its types cannot hold."""
     blurred, _, overflow = jax.device_get(strain(problem))
     if overflow:
@@ -52,10 +52,10 @@ def raise_if_strained(problem: Problem) -> None:
         )
 
 
-def raise_if_ruined(problem: Problem, found: Audit) -> None:
+def raise_if_digits_lack(problem: Problem, found: Audit) -> None:
     """For a plain call that has no status to give."""
-    raise_if_strained(problem)
-    if is_ruined(problem, found):
+    raise_if_types_too_narrow(problem)
+    if lacks_digits(problem, found):
         raise InputError(
             f"In float32, large terms of log_joint cancel. Write it so that they do not, {_REMEDY}"
         )
@@ -84,11 +84,11 @@ def _first_leaf(problem: Problem, flags: Any) -> str:
 
 
 def with_its_rounding(problem: Problem, found: Audit, fit: Fit) -> Fit:
-    """With the error of its log-likelihood, and `STALLED` if it is ruined."""
-    ruined = is_ruined(problem, found)
-    doubtful = ruined if is_plain() else ruined | _swamped(problem, fit).any()
+    """With the error of its log-likelihood, and `STALLED` if that is too large."""
+    too_rough = lacks_digits(problem, found)
+    doubtful = too_rough if is_plain() else too_rough | _swamped(problem, fit).any()
     return dataclasses.replace(
         stalled_if(fit.converged & doubtful, fit),
         log_likelihood_error=xp.hypot(fit.log_likelihood_error, rounding_error(problem, found)),
-        inference=fit.inference and fit.inference._withheld(ruined),
+        inference=fit.inference and fit.inference._withheld(too_rough),
     )

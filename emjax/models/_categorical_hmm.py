@@ -11,7 +11,7 @@ from emjax.constraints import Simplex
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, codes, warn_if_unseen
 from emjax.models._clusters import item_clusters
-from emjax.models._parts import bind, draw_class, has_nan, ratio
+from emjax.models._parts import bind, draw_class, nan_if_marked, ratio
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import whole_number
 
@@ -43,7 +43,7 @@ def CategoricalHMM(k: int, symbols: int) -> Model:
 
 def _log_emission(k: int, symbols: int, params: Any, row: Any) -> Array:
     check_shapes(params, prob=(k, symbols))
-    return jnp.log(params["prob"])[:, row["y"].astype(int)] + has_nan(row["y"])
+    return jnp.log(params["prob"])[:, row["y"].astype(int)] + nan_if_marked(row["y"])
 
 
 def _statistics(symbols: int, params: Any, state: Array, row: Any) -> Array:

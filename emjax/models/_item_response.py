@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 
 from emjax import Model
 from emjax.models._checks import check_shapes, check_varying, codes, matrix
-from emjax.models._parts import bind, by_columns, has_nan
+from emjax.models._parts import bind, by_columns, nan_if_marked
 from emjax.models._starts import random_weights, standardised
 from emjax.posteriors import Quadrature
 
@@ -51,7 +51,7 @@ def _log_joint(params: Any, z: Array, y: Array) -> Array:
     check_shapes(params, intercept=y.shape, slope=y.shape)
     logit = params["intercept"] + params["slope"] * z
     answers = (y == 1) * logit - jnp.where(jnp.isnan(y), 0, jax.nn.softplus(logit))
-    return answers.sum() + norm.logpdf(z) + has_nan(y)
+    return answers.sum() + norm.logpdf(z) + nan_if_marked(y)
 
 
 def _start(key: Array, y: Array) -> Any:

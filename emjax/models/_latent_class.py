@@ -22,7 +22,7 @@ from emjax.models._checks import (
 )
 from emjax.models._clusters import item_clusters
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
-from emjax.models._parts import bind, draw_class, has_nan, ratio
+from emjax.models._parts import bind, draw_class, nan_if_marked, ratio
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
 
@@ -152,7 +152,7 @@ def _log_joint(k: int, categories: int, params: Any, z: Array, obs: Any) -> Arra
     check_shapes(params, prob=(k, len(y), categories))
     prob = params["prob"][z]
     log_prob = jnp.where(prob == 0, -jnp.inf, jnp.log(jnp.where(prob == 0, 1, prob)))
-    return share + jnp.where(_chosen(y, categories), log_prob, 0).sum() + has_nan(y)
+    return share + jnp.where(_chosen(y, categories), log_prob, 0).sum() + nan_if_marked(y)
 
 
 def _statistics(params: Any, z: Array, y: Array) -> Any:

@@ -16,7 +16,7 @@ from jax import Array
 
 from emjax import InputError, Model
 from emjax.models._checks import check_observed, check_shapes, codes, matrix
-from emjax.models._parts import bind, has_nan, unchanged
+from emjax.models._parts import bind, nan_if_marked, unchanged
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
 
@@ -81,7 +81,7 @@ def _log_joint(shape: Axes, terms: tuple[Axes, ...], params: Any, z: Array, y: A
     levels = jnp.arange(max(shape))
     own = jnp.stack(jnp.unravel_index(z, shape))[:, None] == levels
     excluded = jnp.where(y[:, None] == levels, jnp.where(own, 0.0, -jnp.inf), 0).sum()
-    return _log_prob(shape, terms, params)[z] + excluded + has_nan(y)
+    return _log_prob(shape, terms, params)[z] + excluded + nan_if_marked(y)
 
 
 def _start(shape: Axes, terms: tuple[Axes, ...], key: Array, y: Array) -> Any:

@@ -44,7 +44,7 @@ def ratio(total: Array, count: Array, otherwise: Array) -> Array:
     return jnp.where(count > 0, total / jnp.where(count > 0, count, 1), otherwise)
 
 
-def has_nan(values: Array) -> Array:
+def nan_if_marked(values: Array) -> Array:
     """A term for a log density: NaN if `require` marked an entry as bad, and otherwise zero."""
     return jnp.where(jnp.isinf(values).any(), jnp.nan, 0.0)
 
