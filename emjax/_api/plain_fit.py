@@ -11,7 +11,6 @@ from emjax._api.evaluate import check_louis
 from emjax._api.precision import swamping_origin, with_its_rounding
 from emjax._api.quadrature_error import Verdict, begin_judging, judge
 from emjax._arrays.host import host, on_host
-from emjax._arrays.precision import by_precision
 from emjax._checking import refusals, screen
 from emjax._checking.audit import Audit
 from emjax._convergence.status import Status
@@ -54,9 +53,8 @@ def fit_plain(
         begin_compiling_passes(chosen, plan, starts)
         spared = screen.can_spare_audit(problem) and refusals.plainly_sound_at(problem, starts.x[0])
         first = Audit.clean() if spared else _audited_start(problem, starts, key)
-        if not np.isfinite(
-            first.mismatch
-        ):  # it comes from the data, as when a unit is outside one class's support
+        # Such a mismatch comes from the data, as when a unit is outside one class's support.
+        if not np.isfinite(first.mismatch):
             chosen = routed_for(problem := problem.generic(), plan, may_host=True)
         begin_judging(problem, starts.x[0])
         checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
@@ -70,11 +68,8 @@ def fit_plain(
                 refusals.raise_if_impossible(
                     problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
                 )
-            # Only the fast path, and float32, can be right at the start and wrong at the answer.
-            changes = problem.fast or by_precision(False, not spared)
-            return (changes and _audited_answer(problem, ended, key)) or first._replace(
-                mismatch=Audit.clean().mismatch
-            )
+            last = None if spared else _audited_answer(problem, ended, key)
+            return last or first._replace(mismatch=Audit.clean().mismatch)
 
         with reporting(progress) as report:
             run = functools.partial(run_plain, supervision=Supervision(report, checkpoint, deadline))

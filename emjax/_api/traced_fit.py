@@ -10,6 +10,7 @@ from emjax._api.quadrature_error import with_its_approximation
 from emjax._arrays.derivatives import change_in
 from emjax._checking.audit import Audit, audit
 from emjax._convergence.point import Point
+from emjax._convergence.status import Status
 from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives, with_sharpness
 from emjax._fitting.loop import Plan
@@ -45,22 +46,17 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
 
 
 def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None) -> tuple[Fit, Point]:
-    chosen, sound = routed_for(problem, plan, may_host=False), problem.units.valid()
-
-    def at(x: Array) -> Audit:
+    def of_answer(ended: Ended) -> Audit:
+        failed = ended.doubtful() | ~jnp.isfinite(ended.point.x).all(1) | (ended.status > Status.SADDLE)
+        best = jnp.argmax(jnp.where(failed, -jnp.inf, jnp.nan_to_num(ended.point.value)))
+        x = jnp.where(failed[best], starts.x[0], ended.point.x[best])
         return audit(problem, problem.coordinates.from_free(x), key)
 
-    def of_answer(ended: Ended) -> Audit:
-        failed = ended.doubtful() | jnp.isnan(ended.point.x).any(1)
-        best = jnp.argmax(jnp.where(failed, -jnp.inf, ended.point.value))
-        return at(jnp.where(failed[best], starts.x[0], ended.point.x[best]))
-
-    # The model is audited once: at the answer, if that is to show whether the fast path was accurate.
-    first = None if problem.fast else at(starts.x[0])
-    own = starts._replace(x=jnp.where(sound if first is None else sound & first.sound(), starts.x, jnp.nan))
-    ended, found = with_fall_back(
-        chosen, plan, own, run_traced, of_answer if first is None else lambda _: first
-    )
+    # From a start of NaN a run ends at once, as `NON_FINITE`.
+    own = starts._replace(x=jnp.where(problem.units.valid(), starts.x, jnp.nan))
+    chosen = routed_for(problem, plan, may_host=False)
+    ended, found = with_fall_back(chosen, plan, own, run_traced, of_answer)
+    ended = ended.voided(~found.sound())
     fit, point = assemble(chosen, plan, ended, key, kind=kind)
     if chosen.route.derived and not (problem.dense or plan.fixed):
         point = with_sharpness(LogPosterior(problem.generic()), point)

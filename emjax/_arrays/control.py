@@ -162,7 +162,7 @@ def in_any_lane(flag: Array) -> Array:
 @jax.custom_batching.custom_vmap
 def in_own_lane(flag: Array) -> Array:
     """For code that runs only if the flag holds in some lane. With no `vmap` it is true, and XLA drops the test."""
-    return jnp.array(True)
+    return jnp.ones(jnp.shape(flag), bool)
 
 
 in_any_lane.def_vmap(lambda size, batched, flags: (in_any_lane(flags.any()), False))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._arrays.control import cast_like, in_any_lane, in_own_lane, select, take, zeros_for
+from emjax._arrays.control import cast_like, in_any_lane, in_own_lane, select, take, vmap, zeros_for
 from emjax._arrays.host import host
 from emjax._checking.audit import Audit
 from emjax._fitting.loop import Plan
@@ -40,7 +40,7 @@ def with_fall_back(
 
 def _again(plan: Plan, starts: Starts, ended: Ended, found: Audit) -> tuple[Array, Starts]:
     """Which starts fall back, and from where. If the fast path was wrong, they all begin afresh."""
-    accurate = (found.mismatch <= 1) & found.sound()
+    accurate = found.mismatch <= 1
     again = ended.doubtful() | (ended.by_shortcut & ~accurate)
     return again, ended.resumed(starts, plan, again & accurate)
 
@@ -55,15 +55,12 @@ def _in_one_loop(
     def next_round(state: Any) -> Any:
         wanted, own, before = state
         ended, found = attempt(own)
-        alone = in_own_lane(wanted[0]) if len(wanted) == 1 else None
-        ended = (
-            jax.vmap(select)(wanted, ended, before[0]) if alone is None else select(alone, ended, before[0])
-        )
+        ended = vmap(select, in_own_lane(wanted) if len(wanted) == 1 else wanted, ended, before[0])
         found = select(in_own_lane(wanted.any()), found, before[1])
         again, following = _again(plan, starts, ended, found)
-        again, own = again & ~own.fallen_back.any(), following
-        # From a start of NaN a run ends at once. So do those that are not wanted, and all of a model that is unsound.
-        x = jnp.where((again & found.sound())[:, None], own.x, jnp.nan)
+        again, own = again & found.sound() & ~own.fallen_back.any(), following  # there is only one fall-back
+        # The starts that are not wanted begin from NaN, and so end at once.
+        x = jnp.where(again[:, None], own.x, jnp.nan)
         return cast_like((again, own._replace(x=x, fallen_back=again), (ended, found)), state)
 
     count = jnp.zeros(len(starts.x), int)

@@ -60,6 +60,16 @@ class Ended(NamedTuple):
         failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
         return self.by_shortcut & failed
 
+    def voided(self, condition: Array) -> "Ended":
+        """With no estimates and no likelihood, if the condition holds."""
+        blank = {
+            name: xp.where(condition, np.nan, getattr(self.point, name))
+            for name in ("x", "value", "log_likelihood")
+        }
+        return self._replace(
+            point=self.point._replace(**blank), status=xp.where(condition, Status.NON_FINITE, self.status)
+        )
+
     def resumed(self, starts: Starts, plan: Plan, wanted: Any) -> Starts:
         """Starts that go on from where these runs ended. If every iterate matters, they begin afresh."""
         if plan.fixed or plan.history:

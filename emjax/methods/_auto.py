@@ -105,8 +105,8 @@ class Auto(Method):
             newton, caution = near_saddle, xp.where(outcome.accepted, 1, state.region.caution / 4)
             x, region = point.x + caution * local.escape, state.region._replace(caution=caution)
         region = select(newton, region, trust.Region.unset(len(x)))
-        route: Any = derived if objective.route.derived else accelerated
-        x, memory = once_if(~newton, lambda: route.propose(objective, point, memory, outcome), (x, memory))
+        steps: Any = derived if objective.route.derived else accelerated
+        x, memory = once_if(~newton, lambda: steps.propose(objective, point, memory, outcome), (x, memory))
         return Proposal(
             x, _State(memory, region), (newton | _slow(objective, memory)) & objective.problem.dense
         )

@@ -190,3 +190,15 @@ def test_one_model_s_likelihood_serves_in_the_log_joint_of_another(inner):
     assert nested.converged and nested.passes == by_hand.passes
     assert nested.log_likelihood == pytest.approx(float(by_hand.log_likelihood), abs=1e-8)
     np.testing.assert_allclose(nested.stderr["mean"], by_hand.stderr["mean"], rtol=1e-6)
+
+
+def test_an_index_that_leaves_its_range_on_the_way_is_caught():
+    table = jnp.arange(3.0) / 100
+    model = em.Model(
+        lambda mean, z, y: norm.logpdf(y, mean) + table[jnp.round(mean).astype(int)], Discrete(1)
+    )
+    y = np.linspace(6, 8, 20)
+    with pytest.raises(em.InputError, match="index 7 is out of range"):
+        em.fit(model, y, 1.0, fast_path=False)
+    fit = cases.quick_jit(lambda y: em.fit(model, y, 1.0, fast_path=False))(y)
+    assert fit.status == em.Status.NON_FINITE and np.isnan(fit.params)
