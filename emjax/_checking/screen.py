@@ -26,7 +26,7 @@ _LOOK_UPS = ("gather", "dynamic_slice")
 
 
 def worth_screening(problem: Problem) -> bool:
-    many = problem.units.length > 4 * _SPOT_CHECKS * problem.generic_chunk()
+    many = problem.units.length > 3 * _SPOT_CHECKS * problem.generic_chunk(2)
     return problem.fast and problem.model.posterior.enumerated and many and problem.model.log_marginal is None
 
 

@@ -17,7 +17,7 @@ from emjax._arrays.derivatives import derivatives
 from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision, epsilon
 from emjax._passes.e_step import user_totals
-from emjax._passes.louis import ByPairs, ByScores
+from emjax._passes.louis import ByPairs, ByScores, weighted_features
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
 from emjax._passes.sums import Linear, Matrices, Sums
@@ -226,9 +226,3 @@ def _derivatives(problem: Problem, x: Array, statistics: Array, *, form: type[By
 @compiled
 def _totals(problem: Problem, x: Array, statistics: Array) -> Any:
     return totals_from_features(problem, problem.coordinates.from_free(x), statistics)
-
-
-def weighted_features(weight: Array, features: Array) -> Array:
-    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
-    keep = jax.lax.optimization_barrier
-    return keep(features @ keep(weight.T)).T

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from emjax._arrays.precision import epsilon
-from emjax._passes.by_statistics import ByOakes, weighted_features
+from emjax._passes.by_statistics import ByOakes
+from emjax._passes.louis import weighted_features
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
 from emjax._passes.sums import Sums

@@ -41,7 +41,7 @@ class ByPairs:
     def moments(self, features: Array, responsibility: Array, weight: Array) -> Array:
         (first, second), (left, right) = self.pairs, self.distinct
         shared = responsibility[first] * responsibility[second] * weight
-        return lax.optimization_barrier((features[left] * features[right]) @ shared.T).T
+        return weighted_features(shared, features[left] * features[right])
 
     def missing(self, moments: Array) -> Array:
         size, classes, features = self.jacobian.shape
@@ -102,3 +102,9 @@ def _spanning_rows(matrix: Array) -> tuple[Array, Array]:
     others = lax.linalg.triangular_solve(factors[:rank], factors[rank:], lower=True, unit_diagonal=True)
     combine = jnp.empty_like(matrix).at[order].set(jnp.concatenate([jnp.eye(rank), others]))
     return combine, matrix[order[:rank]]
+
+
+def weighted_features(weight: Array, features: Array) -> Array:
+    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
+    keep = lax.optimization_barrier
+    return keep(features @ keep(weight.T)).T

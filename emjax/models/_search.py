@@ -66,13 +66,12 @@ def searched(key: Array, family: Family, first: Array) -> Array:
     def settled(pair: Array, axis: int, weight: Array | float) -> tuple[Array, Array]:
         """EM among the classes along this axis. Gives their log-joint, and its sum over them on the log scale."""
 
-        def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             joint = log_joint(state[0])
-            top = joint.max(axis, keepdims=True)
-            total = (odds := jnp.exp(joint - top)).sum(axis, keepdims=True)
-            return odds * (weight / total), joint, (top + jnp.log(total)).squeeze(axis)
+            return weight * jax.nn.softmax(joint, axis), joint
 
-        return lax.fori_loop(0, _EM_STEPS, step, (pair, pair, pair.sum(axis)))[1:]
+        joint = lax.fori_loop(0, _EM_STEPS, step, (pair, pair))[1]
+        return joint, jax.nn.logsumexp(joint, axis)
 
     def advance(state: _State) -> _State:
         joints, marginals = settled(state.proposals, 1, 1.0)

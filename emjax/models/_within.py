@@ -27,8 +27,8 @@ def within_whitened(key: Array, x: Array) -> Array:
     n, d = x.shape
     count = min(_PAIRS if d <= _MOST_JOINED else _PAIRS_A_COLUMN, n * n // 2 + 1)
     pairs = (jax.random.uniform(key, (2, count)) * n).astype(int)
-    gaps = x[pairs[0]] - x[pairs[1]]
-    squares = gaps[:_PAIRS_A_COLUMN].T ** 2
+    gaps = x.T[:, pairs[0]] - x.T[:, pairs[1]]  # with the long axis last, as a CPU likes it
+    squares = gaps[:, :_PAIRS_A_COLUMN] ** 2
 
     def by_column(variance: Array, sharpness: Array) -> tuple[Array, None]:
         # A missing cell is zero, so a tie shows nothing.
@@ -41,9 +41,9 @@ def within_whitened(key: Array, x: Array) -> Array:
         return x @ basis
 
     def jointly(basis: Array, sharpness: Array) -> tuple[Array, None]:
-        white = gaps @ basis
-        weight = jnp.exp((distance := jnp.sum(white**2, 1)) * (-sharpness / 2)) * (distance > 0)
-        cov = (1 + sharpness) * (white.T * weight) @ white / (weight.sum() + 1e-9)
+        white = basis.T @ gaps
+        weight = jnp.exp((distance := sum(white**2)) * (-sharpness / 2)) * (distance > 0)
+        cov = (1 + sharpness) * jnp.sum(white[:, None] * white * weight, 2) / (weight.sum() + 1e-9)
         factor = jnp.linalg.cholesky(cov + _LEAST_VARIANCE * basis.T @ basis)
         return solve_triangular(factor, basis.T, lower=True).T, None
 

@@ -126,16 +126,15 @@ def smooth_scaled(chain: Potentials) -> Smoothed:
 
     def back(ratio: Array, inputs: Any) -> tuple[Array, Array]:
         likelihood, active = inputs
-        ratio = likelihood * jnp.where(active, _times(ratio, matrix.T), 1)
-        return ratio, ratio
+        future = jnp.where(active, _times(ratio, matrix.T), 1)
+        return likelihood * future, future
 
     likelihood, ones, following = jnp.exp(emission - top[:, None]), jnp.ones(len(matrix)), _next(chain.active)
     joint = lax.scan(ahead, ones, likelihood)[1]
     scale = _over_states(jnp.add, joint.T)
     filtered = joint / scale[:, None]
-    ratios = lax.scan(back, ones, (likelihood / scale[:, None], following), reverse=True)[1]
-    later = jnp.where(following[:, None], jnp.roll(ratios, -1, 0), 0)
-    states = filtered * jnp.where(following[:, None], jax.vmap(_times, (0, None))(later, matrix.T), 1)
+    futures = lax.scan(back, ones, (scaled := likelihood / scale[:, None], following), reverse=True)[1]
+    later, states = jnp.where(following[:, None], jnp.roll(scaled * futures, -1, 0), 0), filtered * futures
     total = _over_states(jnp.add, states.T)[:, None]  # one, but for rounding that grows with the steps
     counts = matrix * ((filtered / total).T @ later)
     return Smoothed(states / total, counts, _finished(top + jnp.log(scale), chain.active))
