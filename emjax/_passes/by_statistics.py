@@ -106,7 +106,7 @@ class ByStatistics:
         return found[0][1], found[1][1]
 
     def _derives_totals(self, x: Array) -> bool:
-        if self.problem.route.small:  # summing them is sooner traced
+        if self.problem.route.small and self.problem.route.hosted:  # summing them is sooner traced
             return False
         return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
 
