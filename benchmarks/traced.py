@@ -17,7 +17,7 @@ from timing import once, seconds, show
 import emjax as em
 
 #: Warm calls, of which the best counts.
-REPEATS = 7
+REPEATS = 25
 SAMPLES = (random := np.random.default_rng(0)).normal(4.0 * random.integers(0, 2, (2000, 150)))
 START = {"weight": [0.5, 0.5], "mean": [1.0, 3.0], "sd": [1.0, 1.0]}
 MODEL = em.Model(
