@@ -25,8 +25,16 @@ from emjax._symbolic.jaxprs import Jaxpr, Primitive, Traced, trace
 #: From the arguments' leaves to the results' leaves.
 Flat = Callable[..., Sequence[Any]]
 
-_DEFERRED = Primitive("emjax_program")
-_DEFERRED.multiple_results = True
+
+class _Deferred(Primitive):
+    multiple_results = True
+
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """Newer releases ask whether it must be spelt out before it is lowered. Its own lowering does that."""
+        return False
+
+
+_DEFERRED = _Deferred("emjax_program")
 
 
 def deferred(traced: Traced, again: Flat, leaves: Sequence[Any]) -> Any:

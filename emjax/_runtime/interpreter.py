@@ -17,7 +17,7 @@ from emjax._runtime import numpy_random as random
 from emjax._runtime.cost import INTERPRETED, cost_of
 from emjax._runtime.numpy_rules import RULES, numpy_dtype, own_branch
 from emjax._symbolic.jaxprs import JaxprEqn, Literal, opened, shape_of
-from emjax._symbolic.primitives import called, name_of, scan_counts
+from emjax._symbolic.primitives import HIGH_LEVEL, called, name_of, scan_counts, spelt_out
 
 #: They only pass their inputs on.
 _COPIES = frozenset({"stop_gradient", "copy", "optimization_barrier", "random_clone", "name"})
@@ -99,7 +99,7 @@ class Interpreter:
         return number
 
     def _function(self, eqn: JaxprEqn) -> Callable[..., Any]:
-        control = {"cond": self._cond, "while": self._while, "scan": self._scan}
+        control = {"cond": self._cond, "while": self._while, "scan": self._scan, HIGH_LEVEL: self._high_level}
         rule = control.get(name := name_of(eqn)) or RULES.get(name)
         try:
             fn = (
@@ -110,6 +110,9 @@ class Interpreter:
         if fn is None:
             raise Unsuited(name)
         return fn
+
+    def _high_level(self, eqn: JaxprEqn) -> Callable[..., Any]:
+        return Interpreter(spelt_out(eqn), self._meter)
 
     def _cond(self, eqn: JaxprEqn) -> Callable[..., Any]:
         if platforms := eqn.params.get("branches_platforms"):  # the others may have operations with no rule

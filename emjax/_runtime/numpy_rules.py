@@ -246,7 +246,7 @@ def _iota(dtype: Any, shape: Any, dimension: int) -> np.ndarray:
     return np.broadcast_to(np.indices(shape, sparse=True)[dimension].astype(dtype), shape)
 
 
-_SAME_NAME = "add exp exp2 expm1 log log1p sqrt cbrt square abs floor ceil sin cos tan sinh cosh tanh"
+_SAME_NAME = "add exp exp2 expm1 log log2 log1p sqrt cbrt square abs floor ceil sin cos tan sinh cosh tanh"
 _SAME_NAME += " asin acos atan atan2 asinh acosh atanh nextafter"
 _ENTRYWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},

@@ -82,7 +82,7 @@ PARAMETERS: dict[str, dict[str, Test]] = {
     **_each("eq ne lt le gt ge lt_to le_to is_finite and or xor not shift_left shift_right_logical", {}),
     **_each("clamp select_n copy stop_gradient optimization_barrier", {}),
     **_each(
-        "exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt sin cos tan tanh erfc",
+        "exp exp2 expm1 log log2 log1p logistic sqrt rsqrt cbrt sin cos tan tanh erfc",
         _taking(accuracy=_one_of(None, lax.AccuracyMode.DEFAULT, lax.AccuracyMode.HIGHEST)),
     ),
     "mul": _taking(out_dtype=_UNSET),

@@ -1,14 +1,16 @@
 """What emjax knows of JAX's operations by name. Releases rename them, so the names stand here alone, under test."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, primitives
 
-from emjax._symbolic.jaxprs import inner_jaxprs, opened, shape_of
+from emjax._symbolic.jaxprs import bind, inner_jaxprs, opened, shape_of
 from emjax._symbolic.parameters import is_understood
 
 #: Primitives that only call their one jaxpr, so inlining them changes no value and no derivative.
@@ -17,6 +19,8 @@ CALLS = frozenset(
 )
 CUSTOM_DERIVATIVE = primitives.custom_jvp_call_p.name
 _WITH_A_DERIVATIVE = (CUSTOM_DERIVATIVE, "xlogy", "xlog1py")
+#: Newer releases keep `searchsorted` and some other functions as this one operation, until they are lowered.
+HIGH_LEVEL = "call_hi_primitive"
 #: Begins the name of an operation with a parameter that the rules do not cover.
 UNKNOWN = "unknown"
 
@@ -115,6 +119,12 @@ def called(eqn: JaxprEqn) -> tuple[Any, Sequence[int]]:
     if name in CALLS or name in (*_WITH_A_DERIVATIVE, "custom_vjp_call", "custom_vmap_call"):
         return inner_jaxprs(eqn.params)[0], inputs
     return None, inputs
+
+
+def spelt_out(eqn: JaxprEqn) -> Any:
+    """The jaxpr of ordinary operations that gives the value of a `HIGH_LEVEL` one."""
+    traced: Any = jax.jit(functools.partial(bind, eqn)).trace(*(variable.aval for variable in eqn.invars))
+    return traced.lojax.jaxpr
 
 
 def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:

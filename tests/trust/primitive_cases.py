@@ -49,6 +49,7 @@ def of_one_float(x):
     return (
         [each("exp exp2 expm1 log log1p logistic sqrt rsqrt cbrt tanh", x, accuracy=a) for a in accuracies],
         [each("sin cos tan", moderate, accuracy=a) for a in accuracies],
+        [each("log2", x, accuracy=a) for a in accuracies if hasattr(lax, "log2")],
         each("abs neg sign floor ceil square is_finite sinh cosh asin acos atan asinh acosh atanh", x),
         each("lgamma digamma erf erfc erf_inv", moderate),
         [lax.round(x, method) for method in lax.RoundingMethod],

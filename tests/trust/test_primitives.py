@@ -25,7 +25,7 @@ from emjax._symbolic.parameters import PARAMETERS, PLACEMENT, is_understood
 
 CASES = INTERPRETED | LEFT_TO_XLA
 #: Only some releases of JAX have these, or no public function leaves them in a program.
-ELSEWHERE = {"lt_to", "le_to", "one_minus_square", "polynomial", "call", "closed_call", "eval_jaxpr"}
+ELSEWHERE = {"lt_to", "le_to", "log2", "one_minus_square", "polynomial", "call", "closed_call", "eval_jaxpr"}
 #: No public function gives these a second value, for real numbers, in a program that is traced inside another.
 CONSTANT = {"update_consts", "compiler_options_kvs", "inline", "num_streams", "conjugate_a"}
 
