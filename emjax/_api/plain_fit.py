@@ -110,10 +110,10 @@ def _audited_start(problem: Problem, starts: Starts, key: Array) -> Audit:
 
 def _audited_answer(problem: Problem, ended: Ended, key: Array) -> Audit | None:
     """None if no start has settled."""
-    settled, found = ~ended.doubtful() & (ended.status <= Status.SADDLE) & (ended.passes > 0), None
-    if settled.any():
-        best = np.argmax(np.where(settled, np.nan_to_num(ended.point.value), -np.inf))
-        found, params = refusals.audited_at(problem, ended.point.x[best], key)
-        if ended.status[best] == Status.CONVERGED:
-            refusals.raise_if_unsound(problem, found, params, key)
+    best, settled = ended.best_settled()
+    if not settled:
+        return None
+    found, params = refusals.audited_at(problem, ended.point.x[best], key)
+    if ended.status[best] == Status.CONVERGED:
+        refusals.raise_if_unsound(problem, found, params, key)
     return found

@@ -10,7 +10,6 @@ from emjax._api.quadrature_error import with_its_approximation
 from emjax._arrays.derivatives import change_in
 from emjax._checking.audit import Audit, audit
 from emjax._convergence.point import Point
-from emjax._convergence.status import Status
 from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.implicit import refusing_derivatives, with_derivatives, with_sharpness
 from emjax._fitting.loop import Plan
@@ -47,9 +46,8 @@ def fit_traced(problem: Problem, plan: Plan, starts: Starts, key: Array, *, kind
 
 def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str | None) -> tuple[Fit, Point]:
     def of_answer(ended: Ended) -> Audit:
-        failed = ended.doubtful() | ~jnp.isfinite(ended.point.x).all(1) | (ended.status > Status.SADDLE)
-        best = jnp.argmax(jnp.where(failed, -jnp.inf, jnp.nan_to_num(ended.point.value)))
-        x = jnp.where(failed[best], starts.x[0], ended.point.x[best])
+        best, settled = ended.best_settled()
+        x = jnp.where(settled, ended.point.x[best], starts.x[0])
         return audit(problem, problem.coordinates.from_free(x), key)
 
     # From a start of NaN a run ends at once, as `NON_FINITE`.

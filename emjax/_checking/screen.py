@@ -22,11 +22,13 @@ from emjax._symbolic.jaxprs import inner_jaxprs
 from emjax._symbolic.primitives import UNKNOWN
 
 _SPOT_CHECKS = 4
+#: With fewer of the audit's chunks, the spot checks would be over a third of them, and the screen would save little.
+_FEWEST_CHUNKS = 3 * _SPOT_CHECKS
 _LOOK_UPS = ("gather", "dynamic_slice")
 
 
 def worth_screening(problem: Problem) -> bool:
-    many = problem.units.length > 3 * _SPOT_CHECKS * problem.generic_chunk(2)
+    many = problem.units.length > _FEWEST_CHUNKS * problem.generic_chunk(2)
     return problem.fast and problem.model.posterior.enumerated and many and problem.model.log_marginal is None
 
 

@@ -60,6 +60,12 @@ class Ended(NamedTuple):
         failed = (self.status == Status.STALLED) | (self.status >= Status.DEGENERATE)
         return self.by_shortcut & failed
 
+    def best_settled(self) -> tuple[Any, Any]:
+        """The highest start that came to a regular end, which is the one to audit; and whether there is any."""
+        regular = (self.status <= Status.SADDLE) & (self.passes > 0) & xp.isfinite(self.point.x).all(1)
+        settled = regular & ~self.doubtful()
+        return xp.argmax(xp.where(settled, xp.nan_to_num(self.point.value), -np.inf)), settled.any()
+
     def voided(self, condition: Array) -> "Ended":
         """With no estimates and no likelihood, if the condition holds."""
         blank = {

@@ -17,10 +17,10 @@ from emjax._arrays.derivatives import derivatives
 from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision, epsilon
 from emjax._passes.e_step import user_totals
-from emjax._passes.louis import ByPairs, ByScores, weighted_features
+from emjax._passes.louis import ByPairs, ByScores
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
-from emjax._passes.sums import Linear, Matrices, Sums
+from emjax._passes.sums import Linear, Matrices, Sums, weighted_features
 from emjax._passes.totals import totals_from_features
 from emjax._runtime.compiled import compiled
 from emjax._symbolic.logarithm import quick_log
@@ -106,7 +106,8 @@ class ByStatistics:
         return found[0][1], found[1][1]
 
     def _derives_totals(self, x: Array) -> bool:
-        if self.problem.route.small and self.problem.route.hosted:  # summing them is sooner traced
+        # Summing them is sooner traced. But a fit under a transform is run often, so its passes should be lean.
+        if self.problem.route.small and self.problem.route.hosted:
             return False
         return jax.eval_shape(self.totals, x, jax.ShapeDtypeStruct(self.shape, x.dtype)) is not None
 

@@ -13,10 +13,9 @@ from jax import Array
 
 from emjax._arrays.precision import epsilon
 from emjax._passes.by_statistics import ByOakes
-from emjax._passes.louis import weighted_features
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
-from emjax._passes.sums import Sums
+from emjax._passes.sums import Sums, weighted_features
 from emjax._symbolic.tiny import inverse_by_sweeps
 from emjax.posteriors._points import weighted_sum
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from emjax._passes.sums import weighted_features
+
 #: How far the terms of a variance may exceed the information before their rounding matters.
 _CANCELLATION = 4096
 #: With fewer units, a pass costs so little that a second form would not repay its compilation.
@@ -102,9 +104,3 @@ def _spanning_rows(matrix: Array) -> tuple[Array, Array]:
     others = lax.linalg.triangular_solve(factors[:rank], factors[rank:], lower=True, unit_diagonal=True)
     combine = jnp.empty_like(matrix).at[order].set(jnp.concatenate([jnp.eye(rank), others]))
     return combine, matrix[order[:rank]]
-
-
-def weighted_features(weight: Array, features: Array) -> Array:
-    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
-    keep = lax.optimization_barrier
-    return keep(features @ keep(weight.T)).T

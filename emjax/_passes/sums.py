@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from jax import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -30,3 +30,9 @@ class Matrices(NamedTuple):
     complete: Array
     missing: Array
     noise: Array | None
+
+
+def weighted_features(weight: Array, features: Array) -> Array:
+    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
+    keep = lax.optimization_barrier
+    return keep(features @ keep(weight.T)).T

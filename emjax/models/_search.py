@@ -79,7 +79,7 @@ def searched(key: Array, family: Family, first: Array) -> Array:
         value, joint = values.max(), jnp.where(values[0] >= values[1], joints[0], joints[1])
         gained = value > state.value + family.size
         best = jnp.where(gained | (state.rounds == 0), joint, state.best)
-        member = _normalised(best)
+        member = jax.nn.softmax(best, 0)
         side = family.sides(jax.random.fold_in(key, state.rounds), indicators(best))
         halves, marginal = settled(member * jnp.stack([side, ~side])[:, None], 0, member)
         gains, appeal = jnp.sum(member * (marginal - best), 1), jnp.where(gained, 1, state.appeal)
@@ -98,7 +98,7 @@ def searched(key: Array, family: Family, first: Array) -> Array:
 
     pair, zero = jnp.broadcast_to(first, (2, k, rows)), jnp.zeros((), int)
     start = _State(pair, pair[0], jnp.array(-np.inf, first.dtype), jnp.ones(k, first.dtype), zero, zero)
-    return _normalised(lax.while_loop(unfinished, advance, start).best)
+    return jax.nn.softmax(lax.while_loop(unfinished, advance, start).best, 0)
 
 
 def _moves(member: Array, split: Array, halves: Array) -> Array:
@@ -115,11 +115,6 @@ def _moves(member: Array, split: Array, halves: Array) -> Array:
     freed, heir = jnp.stack([merged, dropped])[:, None], jnp.stack([kept, -1])[:, None]
     goals = jnp.where(places == freed, heir, jnp.where(places == k, freed, places))
     return (goals[:, None] == places[:k, None]) @ pool
-
-
-def _normalised(joint: Array) -> Array:
-    odds = jnp.exp(joint - joint.max(0))
-    return odds / odds.sum(0)
 
 
 def indicators(scores: Array) -> Array:

@@ -41,7 +41,7 @@ def within_whitened(key: Array, x: Array) -> Array:
         return x @ basis
 
     def jointly(basis: Array, sharpness: Array) -> tuple[Array, None]:
-        white = basis.T @ gaps
+        white = basis.T @ gaps  # with so few rows, sums of them are quicker than a reduction or a product
         weight = jnp.exp((distance := sum(white**2)) * (-sharpness / 2)) * (distance > 0)
         cov = (1 + sharpness) * jnp.sum(white[:, None] * white * weight, 2) / (weight.sum() + 1e-9)
         factor = jnp.linalg.cholesky(cov + _LEAST_VARIANCE * basis.T @ basis)
