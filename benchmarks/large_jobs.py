@@ -1,13 +1,14 @@
 """Jobs that people use EM for, at everyday sizes, written as a user would. None gives emjax an M-step."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.scipy.special import gammaln as jgammaln
-from jax.scipy.stats import multivariate_normal, norm
+from jax.scipy.stats import multivariate_normal, norm, poisson
 from scipy.optimize import brentq
 from scipy.special import digamma, gammaln, logsumexp
 
@@ -17,7 +18,7 @@ from emjax.posteriors import Discrete, Gaussian
 
 
 class Job(NamedTuple):
-    fit: Callable[[], Any]  # the user's whole call
+    fit: Callable[..., Any]  # the user's whole call, which takes further options
     step: Callable[[Any], tuple[Any, float]]  # by hand: the next parameters, and the log-likelihood of these
     start: Any
     iterations: int = 2000
@@ -59,7 +60,7 @@ def crowd(random, items=20_000, workers=200, k=5):
         em.Model(log_joint, Discrete(k), constraints=Simplex()),
         em.group({"worker": worker, "label": label}, item),
     )
-    return Job(lambda: em.fit(model, data, start), step, start)
+    return Job(partial(em.fit, model, data, start), step, start)
 
 
 def documents(random, count=5000, words=5000, k=20):
@@ -89,7 +90,7 @@ def documents(random, count=5000, words=5000, k=20):
     )
     cells = x.tocoo()
     data = em.group({"word": cells.col, "n": cells.data}, cells.row)
-    return Job(lambda: em.fit(model, data, start), step, start, many_modes=True)
+    return Job(partial(em.fit, model, data, start), step, start, many_modes=True)
 
 
 def transcripts(random, count=20_000, isoforms=5):
@@ -116,7 +117,7 @@ def transcripts(random, count=20_000, isoforms=5):
         Discrete(isoforms),
         constraints=Simplex(),
     )
-    return Job(lambda: em.fit(model, {"id": ids, "chance": chance}, start, weights=reads), step, start, 5000)
+    return Job(partial(em.fit, model, {"id": ids, "chance": chance}, start, weights=reads), step, start, 5000)
 
 
 def linkage(random, pairs=1_000_000, fields=8):
@@ -143,7 +144,7 @@ def linkage(random, pairs=1_000_000, fields=8):
         Discrete(2),
         constraints=Simplex(),
     )
-    return Job(lambda: em.fit(model, x, start), step, start)
+    return Job(partial(em.fit, model, x, start), step, start)
 
 
 def digits(random, k=10, floor=0.01):
@@ -178,7 +179,7 @@ def digits(random, k=10, floor=0.01):
     model = em.Model(
         log_joint, Discrete(k), constraints={"weight": Simplex(), "cov": PositiveDefinite(floor=floor)}
     )
-    return Job(lambda: em.fit(model, x, start), step, start, many_modes=True)
+    return Job(partial(em.fit, model, x, start), step, start, many_modes=True)
 
 
 def heavy_tails(random, n=20_000, d=10, k=5):
@@ -227,7 +228,7 @@ def heavy_tails(random, n=20_000, d=10, k=5):
     model = em.Model(
         log_joint, Discrete(k), constraints={"weight": Simplex(), "cov": PositiveDefinite(), "df": Positive()}
     )
-    return Job(lambda: em.fit(model, x, start), step, start)
+    return Job(partial(em.fit, model, x, start), step, start)
 
 
 def missing_pca(random, n=5000, d=50, q=5):
@@ -274,7 +275,7 @@ def missing_pca(random, n=5000, d=50, q=5):
         )
 
     model = em.Model(log_joint, Gaussian((q,)), constraints={"sd": Positive()})
-    return Job(lambda: em.fit(model, y, start), step, start, 1000)
+    return Job(partial(em.fit, model, y, start), step, start, 1000)
 
 
 def dynamics(random, series=10, steps=500, q=4, d=10):
@@ -316,7 +317,7 @@ def dynamics(random, series=10, steps=500, q=4, d=10):
         lambda p, row: (np.zeros(q), np.eye(q)), lambda p, row: (p["A"], 0, p["Q"]), lambda p, row: (p["C"], 0, p["R"]),
         constraints={"Q": PositiveDefinite(), "R": PositiveDefinite()},
     )  # fmt: skip
-    return Job(lambda: em.fit(model, y.swapaxes(0, 1), start), step, start, 300)
+    return Job(partial(em.fit, model, y.swapaxes(0, 1), start), step, start, 300)
 
 
 def many_states(random, k=50, d=4, series=40, steps=500):
@@ -372,7 +373,7 @@ def many_states(random, k=50, d=4, series=40, steps=500):
         }, np.log(scale).sum()
 
     return Job(
-        lambda: em.fit(em.models.GaussianHMM(k), list(y.swapaxes(0, 1)), start),
+        partial(em.fit, em.models.GaussianHMM(k), list(y.swapaxes(0, 1)), start),
         step,
         start,
         500,
@@ -406,4 +407,77 @@ def unequal_groups(random, small=2000, large=5000):
         return jnp.where(obs["mask"], rows, 0).sum() + norm.logpdf(z, 0, p["spread"])
 
     model = em.Model(log_joint, Gaussian(), constraints={"spread": Positive(), "sd": Positive()})
-    return Job(lambda: em.fit(model, em.group({"x": x, "y": y}, site), start), step, start)
+    return Job(partial(em.fit, model, em.group({"x": x, "y": y}, site), start), step, start)
+
+
+def cell_types(random, cells=10_000, genes=500, k=12):
+    """A mixture of Poissons with a size factor for each row."""
+    size, rate = (
+        random.lognormal(0, 0.3, cells),
+        random.gamma(0.5, 1, genes) * random.lognormal(0, 0.25, (k, genes)),
+    )
+    y = random.poisson(size[:, None] * rate[random.integers(0, k, cells)]) * 1.0
+    start = {"weight": np.ones(k) / k, "rate": (rate + 0.01) * random.lognormal(0, 0.3, (k, genes))}
+    constant = poisson.logpmf(y, size[:, None]).sum() + genes * size.sum()
+
+    def step(p):
+        r, total = chances(
+            y @ np.log(p["rate"] + 1e-300).T - size[:, None] * p["rate"].sum(1) + np.log(p["weight"])
+        )
+        return {"weight": r.mean(0), "rate": r.T @ y / (size @ r)[:, None]}, total.sum() + float(constant)
+
+    model = em.Model(
+        lambda p, z, o: jnp.log(p["weight"][z]) + poisson.logpmf(o["y"], o["size"] * p["rate"][z]).sum(),
+        Discrete(k), constraints={"weight": Simplex(), "rate": Positive()},
+    )  # fmt: skip
+    return Job(partial(em.fit, model, {"y": y, "size": size}, start), step, start)
+
+
+def factor_mixture(random, n=5000, d=30, q=3, k=4):
+    """A mixture of factor analysers: a class and a normal vector for each row."""
+    label, centre = random.integers(0, k, n), random.normal(size=(k, d))
+    y = (
+        np.einsum("ndq,nq->nd", random.normal(size=(k, d, q))[label], random.normal(size=(n, q)))
+        + centre[label]
+        + random.normal(size=(n, d))
+    )
+    start = {
+        "weight": np.ones(k) / k,
+        "loading": 0.3 * random.normal(size=(k, d, q)),
+        "mean": centre + 0.5 * random.normal(size=(k, d)),
+        "noise": y.var(0),
+    }
+
+    def step(p):
+        w, residual = p["loading"], y - p["mean"][:, None]
+        cov = w @ w.mT + np.diag(p["noise"])
+        inverse = np.linalg.inv(cov)
+        pull = residual @ inverse
+        r, total = chances(
+            np.log(p["weight"]) - (np.linalg.slogdet(2 * np.pi * cov)[1] + (pull * residual).sum(2).T) / 2
+        )
+        z = np.concatenate([pull @ w, np.ones((k, n, 1))], 2)
+        second, cross = (z * r.T[..., None]).mT @ z, y.T @ (z * r.T[..., None])
+        second[:, :q, :q] += r.sum(0)[:, None, None] * (np.eye(q) - w.mT @ inverse @ w)
+        coef = cross @ np.linalg.inv(second)
+        return {
+            "weight": r.mean(0),
+            "loading": coef[..., :q],
+            "mean": coef[..., q],
+            "noise": ((y**2).sum(0) - (coef * cross).sum((0, 2))) / n,
+        }, total.sum()
+
+    def log_joint(p, z, row):
+        mean = p["loading"][z["k"]] @ z["f"] + p["mean"][z["k"]]
+        return (
+            jnp.log(p["weight"][z["k"]])
+            + norm.logpdf(z["f"]).sum()
+            + norm.logpdf(row, mean, jnp.sqrt(p["noise"])).sum()
+        )
+
+    model = em.Model(
+        log_joint,
+        {"k": Discrete(k), "f": Gaussian((q,))},
+        constraints={"weight": Simplex(), "noise": Positive()},
+    )
+    return Job(partial(em.fit, model, y, start), step, start, 1000)
