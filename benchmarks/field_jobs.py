@@ -124,7 +124,9 @@ def growth(random, children=5000, covariates=10):
         return jnp.where(obs["mask"], rows, 0).sum() + multivariate_normal.logpdf(z, jnp.zeros(2), p["cov"])
 
     model = em.Model(log_joint, Gaussian((2,)), constraints={"cov": PositiveDefinite(), "sd": Positive()})
-    return Job(partial(em.fit, model, em.group({"x": x, "y": y}, child), start), step, start)
+    return Job(
+        lambda **options: em.fit(model, em.group({"x": x, "y": y}, child), start, **options), step, start
+    )
 
 
 def speech(random, frames=50_000, d=20, k=32):

@@ -2,7 +2,7 @@
 
 Both go from the same start. The hand-written EM runs until an iteration gains less than 1e-4, or for its stated
 iterations. The fit must converge and be as likely: to 0.1 or, with many modes, to a hundredth of the whole gain.
-Each side runs in a fresh process, whose peak memory is reported. A warm time is the median of three calls, on each side.
+Each side runs in a fresh process, whose peak memory is reported. A warm time is the median of three calls.
 
 The cost of an iteration is the difference between fits of one iteration and of as many as the default fit took, with no
 test of convergence. The fixed cost is the rest of the default fit: checks of the input, that test, and any standard

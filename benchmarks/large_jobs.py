@@ -407,7 +407,9 @@ def unequal_groups(random, small=2000, large=5000):
         return jnp.where(obs["mask"], rows, 0).sum() + norm.logpdf(z, 0, p["spread"])
 
     model = em.Model(log_joint, Gaussian(), constraints={"spread": Positive(), "sd": Positive()})
-    return Job(partial(em.fit, model, em.group({"x": x, "y": y}, site), start), step, start)
+    return Job(
+        lambda **options: em.fit(model, em.group({"x": x, "y": y}, site), start, **options), step, start
+    )
 
 
 def cell_types(random, cells=10_000, genes=500, k=12):
@@ -428,8 +430,9 @@ def cell_types(random, cells=10_000, genes=500, k=12):
 
     model = em.Model(
         lambda p, z, o: jnp.log(p["weight"][z]) + poisson.logpmf(o["y"], o["size"] * p["rate"][z]).sum(),
-        Discrete(k), constraints={"weight": Simplex(), "rate": Positive()},
-    )  # fmt: skip
+        Discrete(k),
+        constraints={"weight": Simplex(), "rate": Positive()},
+    )
     return Job(partial(em.fit, model, {"y": y, "size": size}, start), step, start)
 
 

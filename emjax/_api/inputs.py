@@ -15,7 +15,7 @@ from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
 from emjax._model import Model
-from emjax._passes.compact import may_shrink, merged
+from emjax._passes.compact import merged
 from emjax._passes.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
 from emjax._passes.problem import Problem
 from emjax._passes.units import Units
@@ -54,7 +54,7 @@ def check_order(model: Model, data: Any, init: Any) -> None:
 
 
 def read_table(model: Model, data: Any, weights: Any, *, shrinking: bool = False) -> Table:
-    """The checked data, moved to the device once; unless a caller that is `shrinking` it may not need all of it."""
+    """The checked data, moved to the device once; unless the caller is `shrinking` or padding it first."""
     check_model(model)
     if isinstance(data, Table):  # `anywhere` has read it
         return data
@@ -63,7 +63,7 @@ def read_table(model: Model, data: Any, weights: Any, *, shrinking: bool = False
     if weights is not None:
         model.posterior.need_units("weights", "Multiply a row's log density in log_row instead.")
     table = read_data(data, weights, model.prepare)
-    if not is_plain() or (shrinking and lies_on_host(table.data) and may_shrink(table.data)):
+    if not is_plain() or (shrinking and lies_on_host(table.data)):
         return table
     return table._replace(data=jax.device_put(table.data), weights=jax.device_put(table.weights))
 

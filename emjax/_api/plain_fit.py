@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from emjax._api.auditor import Auditor
 from emjax._api.evaluate import check_louis
 from emjax._api.precision import swamping_origin, with_its_rounding
 from emjax._api.quadrature_error import Verdict, begin_judging, judge
 from emjax._arrays.host import host, on_host
-from emjax._checking import refusals, screen
-from emjax._checking.audit import Audit
 from emjax._convergence.status import Status
 from emjax._fitting.checkpoint import Checkpoint, Record
 from emjax._fitting.driver import Supervision, begin_compiling_passes, run_plain
 from emjax._fitting.fallback import with_fall_back
 from emjax._fitting.loop import Plan
-from emjax._fitting.records import Ended, Starts
+from emjax._fitting.records import Starts
 from emjax._fitting.route import routed_for
 from emjax._limits import FEW_PARAMETERS
+from emjax._passes.kept_features import with_kept_features
 from emjax._passes.problem import Problem
 from emjax._reports.assemble import assemble
 from emjax._reports.notes import troubles
@@ -49,31 +49,17 @@ def fit_plain(
     with on_host():
         if problem.numbers >= _LARGE and problem.coordinates.size > FEW_PARAMETERS:
             host().eagerness = _EAGERNESS
-        chosen = routed_for(problem, plan, may_host=True)
+        chosen = with_kept_features(routed_for(problem, plan, may_host=True))
         begin_compiling_passes(chosen, plan, starts)
-        spared = screen.can_spare_audit(problem) and refusals.plainly_sound_at(problem, starts.x[0])
-        first = Audit.clean() if spared else _audited_start(problem, starts, key)
-        # Such a mismatch comes from the data, as when a unit is outside one class's support.
-        if not np.isfinite(first.mismatch):
-            chosen = routed_for(problem := problem.generic(), plan, may_host=True)
+        auditor = Auditor(problem, starts, key)
         begin_judging(problem, starts.x[0])
         checkpoint = None if record is None else Checkpoint(record, problem, plan, starts, key)
         starts = starts if checkpoint is None else checkpoint.starts
 
-        def audit(ended: Ended) -> Audit:
-            never_moved = (ended.status == Status.NON_FINITE) & (ended.iterations == 0)
-            if spared and never_moved[0]:
-                _audited_start(problem, starts, key)
-            if never_moved.all():
-                refusals.raise_if_impossible(
-                    problem, *refusals.audited_at(problem, starts.x[0], key), "at any start"
-                )
-            last = None if spared else _audited_answer(problem, ended, key)
-            return last or first._replace(mismatch=Audit.clean().mismatch)
-
         with reporting(progress) as report:
-            run = functools.partial(run_plain, supervision=Supervision(report, checkpoint, deadline))
-            ended, last = with_fall_back(chosen, plan, starts, run, audit)
+            watchers = (auditor.during,) if report is None else (auditor.during, report)
+            run = functools.partial(run_plain, supervision=Supervision(watchers, checkpoint, deadline))
+            ended, last = with_fall_back(chosen, plan, starts, run, auditor.after)
             for refits in itertools.count():
                 fit, point = assemble(chosen, plan, ended, key, kind=kind)
                 verdict = judge(problem, point, fit)
@@ -96,24 +82,3 @@ def fit_plain(
     for note in notes + faults:
         warn(note)
     return jax.device_put(jax.tree.map(np.array, fit))
-
-
-def _audited_start(problem: Problem, starts: Starts, key: Array) -> Audit:
-    """Raises for a fault of the model; and for a start that is impossible, unless it is one of several drawn."""
-    found, params = refusals.audited_at(problem, starts.x[0], key)
-    refusals.raise_if_unsound(problem, found, params, key)
-    if len(starts.x) == 1 or not starts.drawn[0]:
-        refusals.raise_if_impossible(problem, found, params, "at the start")
-        refusals.raise_if_prior_impossible(found)
-    return found
-
-
-def _audited_answer(problem: Problem, ended: Ended, key: Array) -> Audit | None:
-    """None if no start has settled."""
-    best, settled = ended.best_settled()
-    if not settled:
-        return None
-    found, params = refusals.audited_at(problem, ended.point.x[best], key)
-    if ended.status[best] == Status.CONVERGED:
-        refusals.raise_if_unsound(problem, found, params, key)
-    return found

@@ -149,6 +149,15 @@ def assigned(array: Any, index: Any, value: Any) -> Any:
     return lane_by_lane(assign, array, index, value)
 
 
+def overwritten(rows: Any, index: Any, row: Any) -> Any:
+    """The matrix with one row replaced. The host spares itself a copy, so the caller must not use the old one again."""
+    if host() is None or any(type(part) is Lanes for part in (rows, index, row)):
+        return xp.where((np.arange(len(rows)) == index)[:, None], row, rows)
+    rows = rows if rows.flags.writeable else rows.copy()
+    rows[index] = row
+    return rows
+
+
 def zeros_for(shapes: T) -> T:
     return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
 

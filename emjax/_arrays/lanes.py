@@ -42,6 +42,8 @@ class Lanes:
 
     def __getitem__(self, index: Any) -> "Lanes":
         parts = index if isinstance(index, tuple) else (index,)
+        if type(index) is Lanes and index.ndim == self.ndim == 1 and index.dtype.kind == "i":
+            return Lanes(np.take_along_axis(self.array, index.array, 0))
         if any(type(part) is Lanes for part in parts):
             return lane_by_lane(operator.getitem, self, index)
         return Lanes(self.array[(*parts, slice(None))])

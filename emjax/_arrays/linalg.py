@@ -10,6 +10,9 @@ import numpy as np
 from emjax._arrays.host import host
 from emjax._arrays.lanes import over_active
 
+#: Above this side, a general solver is much slower on a triangle than substitution is.
+_LARGE = 48
+
 
 def eigh(matrices: Any) -> tuple[Any, Any]:
     """The eigenvalues, increasing, and the eigenvectors, one a column."""
@@ -52,6 +55,10 @@ def numpy_cholesky(matrices: np.ndarray) -> np.ndarray:
 def numpy_solve_triangular(matrices: np.ndarray, right: np.ndarray, *, lower: bool) -> np.ndarray:
     """By substitution, a row at a time for all the matrices."""
     if matrices.ndim == 2 and np.isfinite(matrices).all() and np.diagonal(matrices).all():
+        if len(matrices) > _LARGE:
+            from scipy.linalg import solve_triangular as substitute  # slow to import
+
+            return substitute(matrices, right, lower=lower, check_finite=False)
         # An upper triangle needs no pivots, so LAPACK's general solver substitutes too.
         order = slice(None, None, -1 if lower else 1)
         return np.linalg.solve(np.triu(matrices[order, order]), right[order])[order]

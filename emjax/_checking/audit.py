@@ -1,6 +1,6 @@
 """One pass that tests the model's own functions on every unit, at one set of parameters."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,8 @@ class Audit(NamedTuple):
         return (self.rows.index < 0) & (self.rows.form < 0)
 
 
-def audit(problem: Problem, params: Any, key: Array) -> Audit:
+def audit(problem: Problem, params: Any, key: Array, finite: Any = False) -> Audit:
+    """`finite` says that a pass has given a finite likelihood at these parameters."""
     check_one_unit(problem.numbers_a_unit)
     model, units = problem.model, problem.units
     coefficients, compare = comparison(by_statistics(problem), params) if problem.fast else (None, None)
@@ -67,12 +68,18 @@ def audit(problem: Problem, params: Any, key: Array) -> Audit:
         )
 
     def screened(chunk: Chunk) -> Any:
-        clean = Faults(*[jnp.asarray(units.length)] * 3), Errors.none(problem.classes), jnp.zeros(2)
+        clean = (
+            Faults(*[jnp.asarray(units.length)] * 3),
+            Errors.none(len(cast(Array, coefficients))),
+            jnp.zeros(2),
+        )
         return once_if(everywhere | screen.doubtful_chunk(problem, chunk), lambda: part(chunk), clean)
 
     sample, screening = problem.sample(key), screen.worth_screening(problem)
     everywhere = (
-        coefficients is not None and screening and screen.doubtful_parameters(problem, params, coefficients)
+        coefficients is not None
+        and screening
+        and screen.doubtful_parameters(problem, params, coefficients, finite)
     )
     rows, errors, sums = units.stack(
         screened if screening else part,

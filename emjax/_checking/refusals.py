@@ -25,10 +25,10 @@ def audited(problem: Problem, params: Any, key: Array) -> Audit:
 
 
 @compiled
-def audited_at(problem: Problem, x: Array, key: Array) -> tuple[Audit, Any]:
+def audited_at(problem: Problem, x: Array, key: Array, finite: Any = False) -> tuple[Audit, Any]:
     """The audit at free coordinates, and the parameters that they stand for."""
     params = problem.coordinates.from_free(x)
-    return audit(problem, params, key), params
+    return audit(problem, params, key, finite), params
 
 
 @compiled

@@ -13,10 +13,12 @@ from jax import Array
 
 from emjax._arrays.precision import by_precision, impossible
 from emjax._density import patterns
+from emjax._passes.evaluator import by_statistics
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
 from emjax._runtime.cache import by_structure
-from emjax._symbolic.graph import Node, Step, Values
+from emjax._symbolic.degree import is_quadratic
+from emjax._symbolic.graph import Graph, Node, Step, Values
 from emjax._symbolic.indices import has_look_ups, index_matters
 from emjax._symbolic.jaxprs import inner_jaxprs
 from emjax._symbolic.primitives import UNKNOWN
@@ -29,23 +31,48 @@ _LOOK_UPS = ("gather", "dynamic_slice")
 
 def worth_screening(problem: Problem) -> bool:
     many = problem.units.length > _FEWEST_CHUNKS * problem.generic_chunk(2)
-    return problem.fast and problem.model.posterior.enumerated and many and problem.model.log_marginal is None
+    if not (problem.fast and many) or problem.sequential or problem.model.log_marginal is not None:
+        return False
+    return problem.model.posterior.enumerated or _is_plainly_normal(problem)
 
 
-def doubtful_parameters(problem: Problem, params: Any, coefficients: Array) -> Array:
+def _is_plainly_normal(problem: Problem) -> bool:
+    """Whether the program itself shows that the log-joint is quadratic in the real entries of z, in every unit."""
+    (params, z, _, obs), model = problem.shapes, problem.model
+    leaves, structure = jax.tree.flatten(z)
+    real = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
+
+    def density(held: Any, moving: dict[int, Array]) -> Array:
+        z = jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(held[1])])
+        return model.density(held[0], z, held[2])
+
+    return is_quadratic(density, (params, leaves, obs), real)
+
+
+def doubtful_parameters(problem: Problem, params: Any, coefficients: Array, finite: Any) -> Array:
     """Whether these parameters could make any unit impossible, or are read out of range."""
-    posterior, graph = problem.model.posterior, problem.graph
+    graph = _graph(problem)
 
     def shared(inputs: Any, _: None) -> list[Any]:
         return _evaluated([node for node in graph.frontier() if node.on_params], graph.params, inputs)
 
-    outside = jax.vmap(lambda z: index_matters(shared, (params, z), None))(posterior.stacked())
-    return outside.any() | ~jnp.all(jnp.abs(coefficients) < -impossible() / 1e3)
+    outside = jax.vmap(lambda z: index_matters(shared, (params, z), None))(by_statistics(problem).support())
+    # Any unit's normal posterior may be improper, and only a pass can tell.
+    proper = jnp.logical_or(finite, problem.model.posterior.enumerated)
+    return outside.any() | ~jnp.all(jnp.abs(coefficients) < -impossible() / 1e3) | ~proper
+
+
+def _graph(problem: Problem) -> Graph:
+    """The log-joint, with z among the parameters."""
+    (params, z, _, obs), model = problem.shapes, problem.model
+    if model.posterior.enumerated:
+        return problem.graph
+    return model.posterior.linear_part(model.density, params, z, obs)[0]
 
 
 def doubtful_chunk(problem: Problem, chunk: Chunk) -> Array:
     """Whether a chunk is due a spot check, or has a unit that is extreme, unsupported or out of range."""
-    graph, units, features, scaling = problem.graph, problem.units, problem.features, problem.scaling
+    graph, units, features, scaling = _graph(problem), problem.units, problem.features, problem.scaling
     assert features is not None and scaling is not None
     checks = patterns.support_checks(graph.output)
 

@@ -54,7 +54,8 @@ def collapsing(
         pinned = (resolution > 100 * count) | (sharpness > float(np.finfo(float_type()).max) ** 0.8)
         return xp.where(suspects.any(), suspects, stopped & pinned & (fall != 0).any())
 
-    # Each sign above needs a fit that has stopped, or a logarithm that has fallen this far.
+    # Each sign above needs a fit that has stopped, second derivatives, or a logarithm that is pressed far down.
+    possible = stopped | point.second_order | xp.any((fall > 2 * digits) & (point.score < -slope) & logs)
     return unless_host_can_skip(
-        stopped | xp.any((fall > digits / 4) & logs), suspected, np.zeros(len(logs), bool)
+        possible & (stopped | xp.any((fall > digits / 4) & logs)), suspected, np.zeros(len(logs), bool)
     )

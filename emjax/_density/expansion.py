@@ -45,14 +45,16 @@ class Source(NamedTuple):
 
 
 class Expansion:
-    """Call it on a node. `standardise(i)` gives the centre and scale of the entries of source number i."""
+    """Call it on `output` or its parts. `standardise(i)` gives the centres and scales of source number i."""
 
-    def __init__(self, graph: Graph, params: Any, standardise: Callable[[int], tuple[Any, Any]]) -> None:
+    def __init__(
+        self, graph: Graph, output: Node, params: Any, standardise: Callable[[int], tuple[Any, Any]]
+    ) -> None:
         self.monomials = Monomials()
         self.sources: dict[Source, np.ndarray] = {}
         self._graph, self._standardise = graph, standardise
         self._value = Values(graph.params, jax.tree.leaves(params))
-        self._assumed = patterns.support_checks(graph.output)
+        self._assumed = patterns.support_checks(output)
         self._done: dict[Node, Polynomial] = {}
 
     def __call__(self, node: Node) -> Polynomial:

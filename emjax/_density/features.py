@@ -12,6 +12,7 @@ from jax import Array
 from emjax._arrays.control import all_finite, materialised
 from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import impossible
+from emjax._density.data_terms import with_data_terms_apart
 from emjax._density.expansion import Expansion, Source
 from emjax._density.polynomial import MAX_FEATURES, NotPolynomial, gathered
 from emjax._density.without_nan import without_nan
@@ -31,11 +32,12 @@ class Features:
     """
 
     def __init__(self, graph: Graph, inputs: Any, tested: Sequence[Node] = ()) -> None:
-        self._graph, self.tested = graph, tested
+        width, self._graph, self.tested = graph.width(), graph, tested
+        self._output = with_data_terms_apart(graph, graph.output)
         jax.eval_shape(lambda inputs: self._expand(inputs, lambda _: (0.0, 1.0)), inputs)
         self.count = len(self.factors)
         # Features cost time too. With many more of them than the density has terms, they are no gain.
-        if self.count > min(MAX_FEATURES, 64 + 16 * graph.width()):
+        if self.count > min(MAX_FEATURES, 64 + 16 * width):
             raise NotPolynomial
 
     @classmethod
@@ -122,8 +124,8 @@ class Features:
         return features
 
     def _expand(self, inputs: Any, standardise: Callable[[int], tuple[Any, Any]]) -> Array:
-        expansion = Expansion(self._graph, inputs, standardise)
-        ids, coefficients = gathered(expansion(self._graph.output))
+        expansion = Expansion(self._graph, self._output, inputs, standardise)
+        ids, coefficients = gathered(expansion(self._output))
         self._sources = list(expansion.sources)
         self._nodes = [source.node for source in self._sources]
         self.factors = [expansion.monomials.factors[i] for i in ids]

@@ -19,6 +19,7 @@ from emjax._symbolic.logarithm import with_flat_log_of_zero
 from emjax._symbolic.primitives import MOVES, is_entrywise
 
 _SUMS = frozenset({"add", "sub", "neg", "reduce_sum"})
+_ADDITIONS = frozenset({"add", "sub", "lookup: log of mul", "lookup: log of div"})
 #: Functions that may be taken of a whole table. Their slopes are finite at an entry that nothing looks up.
 _SAFE = frozenset({"log", "log1p", "neg", "add", "sub", "mul", "max", "min", "logistic", "square", "abs"})
 #: The moves that make a result of their first input alone.
@@ -115,7 +116,7 @@ class Lookups:
                 reads.append(node)
                 continue
             others = [part for part in node.inputs if part not in self._varying]
-            shared &= node.name in ("add", "sub") or not self._by_class.intersection(others)
+            shared &= node.name in _ADDITIONS or not self._by_class.intersection(others)
             pending += node.inputs
         if not (reads and self._output.on_data) or self._tests.intersection(_ancestors(self._output, reads)):
             raise NotLinear
@@ -150,9 +151,13 @@ class Lookups:
             inputs = [self._inside(name, fn, part, numbers) if part.real else part for part in step.inputs]
         elif step.name == "convert_element_type" and step.inputs[0].dtype == node.dtype:
             return self._inside(name, fn, step.inputs[0], numbers)
+        elif name == "log" and step.name in ("mul", "div"):
+            # If both factors are negative this gives NaN, and the fit goes on with the log-joint as it was written.
+            logs = [self._inside(name, fn, part, numbers) for part in step.inputs]
+            return self._derive(f"log of {step.name}", lax.add if step.name == "mul" else lax.sub, *logs)
         else:
             return self._through(name, fn, node, numbers)
-        outputs = next(nodes for own, nodes in self._graph.steps() if own is step)
+        outputs = self._graph.outputs_of(step)
         return self._marked(self._graph.repeat(step, inputs, outputs))[node.position]
 
     def _through(self, name: str, fn: Callable[..., Array], node: Node, numbers: list[Node]) -> Node:

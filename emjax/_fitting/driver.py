@@ -43,7 +43,7 @@ Progress = Callable[[Run], None]
 class Supervision(NamedTuple):
     """What only a plain call has."""
 
-    progress: Progress | None
+    watchers: tuple[Progress, ...]
     checkpoint: Checkpoint | None
     deadline: float  # on the clock of `time.monotonic`
 
@@ -70,15 +70,15 @@ def begin_compiling_passes(problem: Problem, plan: Plan, starts: Starts) -> None
 
 
 def _run_batch(problem: Problem, plan: Plan, starts: Starts, supervision: Supervision) -> Ended:
-    progress, checkpoint, deadline = supervision
+    watchers, checkpoint, deadline = supervision
     begin = functools.partial(_begin, problem, plan)
     state = begin(starts) if checkpoint is None else checkpoint.resume(begin, starts)
     step = _Stepper(problem, plan, state)
     while not state[0].done.all():
         state = step(state)
         late = time.monotonic() > deadline
-        if progress is not None:
-            progress(state[0])
+        for watcher in watchers:
+            watcher(state[0])
         if checkpoint is not None:
             checkpoint.keep(state, now=late)
         if late:

@@ -8,6 +8,7 @@ from emjax._fitting.loop import Plan
 from emjax._limits import FEW_PARAMETERS
 from emjax._objective.objective import LogPosterior
 from emjax._passes.by_classes import ByClasses
+from emjax._passes.by_moments import ByMoments
 from emjax._passes.problem import Problem
 from emjax._passes.route import Passes, Route
 from emjax._runtime.cost import OPTIMISED
@@ -27,6 +28,8 @@ def routed(problem: Problem, method: Method, *, information: bool = True, hosted
         passes = Passes.LOOKUPS
     elif (derived or needs.many_passes) and ByClasses.suits(problem):
         passes = Passes.CLASSES
+    elif ByMoments.suits(problem):
+        passes = Passes.MOMENTS
     else:
         passes = Passes.BELIEFS
     always, never = needs.curvature or problem.sampled, needs.curvature is False and not information

@@ -15,11 +15,42 @@ from emjax.constraints._positive_definite import PositiveDefinite
 def blocks_for(problem: Problem, only: np.ndarray | None = None) -> Blocks:
     """For all the coordinates, or `only` for some."""
     if only is not None:
+        if (rows := _row_of_each(problem, only)) is not None:
+            return Blocks(len(only), rows)
         owners = class_of_each(problem)[only]
         # Where each product with -d20Q is a pass over the data, even a few coordinates are worth keeping apart.
         return Blocks(len(only), owners, apart=not problem.fast and problem.lookups is None)
     covariances = [] if problem.dense else _large_covariances(problem.coordinates)
     return Blocks(problem.coordinates.size, class_of_each(problem), covariances)
+
+
+def _row_of_each(problem: Problem, only: np.ndarray) -> np.ndarray | None:
+    """Where a leaf holds loadings on a normal z, each of its rows is a regression of its own, as in factor analysis.
+
+    A leaf with the same first axes holds those regressions' intercepts or further coefficients. None if there is no
+    such leaf among these coordinates, or if a covariance matrix may couple the rows.
+    """
+    coordinates, size = problem.coordinates, problem.model.posterior.normal_size()
+    moved = np.unique(np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes)[only])
+    rows = max((coordinates.shapes[i] for i in moved), key=math.prod)
+    if not problem.fast or len(rows) < 2 or rows[-1] != size:
+        return None
+    rows = rows[:-1]
+    if any(
+        constraint.joined_axes(shape) == 2 and shape[-1] == rows[-1]
+        for constraint, shape in coordinates.leaves()
+    ):
+        return None
+
+    def owners(constraint: Any, shape: tuple[int, ...]) -> np.ndarray:
+        entries = constraint.entries(shape)
+        return (
+            entries // math.prod(shape[len(rows) :])
+            if shape[: len(rows)] == rows
+            else np.full(len(entries), -1)
+        )
+
+    return coordinates.by_coordinate(owners)[only]
 
 
 def class_of_each(problem: Problem) -> np.ndarray:

@@ -34,6 +34,7 @@ from emjax._objective.matrix_free import without_matrices
 from emjax._objective.quadratic import quadratic_coordinates
 from emjax._objective.surrogate import QFunction
 from emjax._passes.by_lookups import ByLookups
+from emjax._passes.by_moments import ByMoments
 from emjax._passes.by_statistics import ByStatistics
 from emjax._passes.chains import Chains
 from emjax._passes.evaluator import Evaluator, evaluator_for
@@ -52,6 +53,7 @@ from emjax._solvers.newton import Workspace, resolved_gain
 from emjax._solvers.polytope import Face, Polytope
 from emjax.constraints._base import Edges
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._sequences.pooled import System
 
 KINDS = ("observed", "louis", "oakes", "sem", "complete", "missing", "empirical")
 _WITHOUT_MATRICES = "Auto(), EM() and EMGradient() fit without one."
@@ -356,6 +358,8 @@ class LogPosterior(Objective):
             statistics = np.zeros(evaluator.shape, float_type())
         elif isinstance(evaluator, ByLookups):
             statistics = [np.zeros(shape, float_type()) for shape in evaluator.shapes]
+        elif isinstance(evaluator, ByMoments):
+            statistics = System(*(np.zeros(shape, float_type()) for shape in evaluator.shapes))
         return statistics, np.zeros(entries, float_type()) if self.route.derived else None
 
     def is_finite(self, point: Point) -> Array:

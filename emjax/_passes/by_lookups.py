@@ -5,7 +5,7 @@ are the statistics: `Q = Σ tables · statistics` but for a constant, so its der
 """
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -45,10 +45,10 @@ class ByLookups(Pointwise):
         self.shapes = [
             (read.size, problem.classes if read.table_by_class else 1) for read in self._lookups.reads
         ]
-        #: Whether all the classes read the same places, with the same coefficients.
-        self.shared = self._lookups.coefficients_shared and not any(
-            read.positions_by_class for read in self._lookups.reads
-        )
+        #: For each table, whether all the classes read the same places in it, with the same coefficients.
+        self.shared = [
+            self._lookups.coefficients_shared and not read.positions_by_class for read in self._lookups.reads
+        ]
 
     def sums(self, x: Array, totals: bool) -> Sums:
         tables, pull = jax.vjp(self.tables, x)
@@ -87,33 +87,27 @@ class ByLookups(Pointwise):
 
     def terms(self, obs: Any) -> Terms:
         lookups, classes = self._lookups, jnp.arange(self.problem.classes, dtype=jnp.int32)
-        found: Any
-        offset, *found = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
-        if self.shared:
-            found = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
-        positions = []
-        for read, shape, coefficients, places in zip(
-            lookups.reads, self.shapes, found[0], found[1], strict=True
-        ):
+        offset, *by_class = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
+        common = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
+        found = Terms(offset, [], [])
+        for i, (read, shape, shared) in enumerate(zip(lookups.reads, self.shapes, self.shared, strict=True)):
+            coefficients, places = (part[i] for part in cast(Any, common if shared else by_class))
             places = jnp.arange(read.size, dtype=jnp.int32) if places is None else places
-            places = places if self.shared else places * shape[1] + classes[:, None] * read.table_by_class
-            positions.append(jnp.broadcast_to(places, coefficients.shape))
-        return Terms(offset, found[0], positions)
+            places = places if shared else places * shape[1] + classes[:, None] * read.table_by_class
+            found.coefficients.append(coefficients)
+            found.positions.append(jnp.broadcast_to(places, coefficients.shape))
+        return found
 
     def _logits(self, tables: list[Array], obs: Any) -> Array:
         """On axes (units, classes)."""
-        lookups, classes = self._lookups, jnp.arange(self.problem.classes)
-        logits, *by_class = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
-        common = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
-        for i, (read, table) in enumerate(zip(lookups.reads, tables, strict=True)):
-            shared = lookups.coefficients_shared and not read.positions_by_class
-            parts: Any = common if shared else by_class
-            coefficients, positions = parts[0][i], parts[1][i]
+        logits, *parts = self.terms(obs)
+        for read, shared, table, coefficients, positions in zip(
+            self._lookups.reads, self.shared, tables, *parts, strict=True
+        ):
             if shared and read.sparse:
                 logits += _combined(coefficients, _rows(table, positions))
             elif read.sparse:
-                flat = positions * table.shape[1] + classes[:, None] * read.table_by_class
-                logits += jnp.sum(coefficients * _rows(table.ravel(), flat), 2)
+                logits += jnp.sum(coefficients * _rows(table.ravel(), positions), 2)
             else:
                 logits += coefficients @ table if shared else jnp.sum(coefficients * table.T, 2)
         return logits

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._arrays.control import materialised, once_if
+from emjax._arrays.control import materialised, once_if, take
 from emjax._arrays.derivatives import derivatives
 from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision, epsilon
@@ -22,6 +22,7 @@ from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
 from emjax._passes.sums import Linear, Matrices, Sums, weighted_features
 from emjax._passes.totals import totals_from_features
+from emjax._passes.units import Units
 from emjax._runtime.compiled import compiled
 from emjax._symbolic.logarithm import quick_log
 from emjax.posteriors._points import weighted_sum
@@ -121,8 +122,7 @@ class ByStatistics:
         params = self.problem.coordinates.from_free(x)
         derived = totals and self._derives_totals(x)
 
-        def part(chunk: Chunk) -> tuple[Sums, Any]:
-            features = self.features(chunk.obs)
+        def part(features: Array, chunk: Chunk) -> tuple[Sums, Any]:
             logits = coefficients @ features
             top = jax.lax.stop_gradient(logits.max(0))
             mass = jnp.exp(logits - top)
@@ -144,9 +144,21 @@ class ByStatistics:
         limit = self.problem.chunk(2 * sum(self.shape) + (form.numbers_a_unit if form else 0))
         if self.problem.chunk_size is None and not for_accelerator():
             limit = min(limit, int(np.clip(_CPU_NUMBERS // self._split.count, *_CPU_UNITS)))
-        sums, moments = self.problem.units.sum(part, limit)
+        sums, moments = self._over_features(part, limit, alone=form is None and (derived or not totals))
         assert sums.statistics is not None
         return sums._replace(totals=self.totals(x, sums.statistics)) if derived else sums, moments
+
+    def _over_features(self, fn: Callable[[Array, Chunk], T], limit: int, *, alone: bool) -> T:
+        """The sum of `fn(features, chunk)`. If it reads the features and the weights `alone`, kept ones will do."""
+        units = self.problem.units
+        if units.features is None or not alone:
+            return units.sum(lambda chunk: fn(self.features(chunk.obs), chunk), limit)
+
+        def of_block(block: Chunk) -> T:
+            features, weight = take(block.obs, 0)
+            return fn(features, Chunk(None, weight * block.weight, block.row, None))
+
+        return Units(units.features, None, None, share=units.share).sum(of_block, 1)
 
     def _finished(self, sums: Sums, coefficients: Array, score: Array) -> Sums:
         assert sums.statistics is not None

@@ -25,12 +25,6 @@ _SAVING, _MOST_BUCKETS = 0.4, 3
 _WORTH_BUCKETS = 0.25
 
 
-def may_shrink(data: Any) -> bool:
-    """A quick guess. Such data is not worth copying to the device."""
-    mask = _mask(data)
-    return _repeats(data) or (mask is not None and bool(np.count_nonzero(mask) < _WORTH_BUCKETS * mask.size))
-
-
 def merged(data: Any, weights: Any) -> tuple[Part] | None:
     """Each distinct row once, in order of first appearance. None unless most rows are repeats."""
     if not _repeats(data) or (codes := _codes(data, slice(None))) is None:

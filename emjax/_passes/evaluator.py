@@ -6,6 +6,7 @@ from jax import Array
 
 from emjax._passes.by_classes import ByClasses
 from emjax._passes.by_lookups import ByLookups
+from emjax._passes.by_moments import ByMoments
 from emjax._passes.by_statistics import ByStatistics
 from emjax._passes.gaussian import GaussianByStatistics
 from emjax._passes.markov import MarkovByStatistics
@@ -41,6 +42,8 @@ def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = Fa
         return by_statistics(problem)
     if problem.route.passes is Passes.LOOKUPS:
         return ByLookups(problem)
+    if problem.route.passes is Passes.MOMENTS and not through:
+        return ByMoments(problem)
     if problem.route.passes is Passes.CLASSES and not through:
         return ByClasses(problem)
     return (Pointwise if problem.model.posterior.independent else Whole)(problem, sample, through=through)

@@ -2,11 +2,14 @@
 
 A quadratic is known from its values at a few fixed points, which here play the part of classes. A unit's values
 there give its posterior, and the posterior's moments give signed weights on the same points, which are exact for Q.
+Where z holds a class too, each class has its own such points.
 """
 
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,32 +26,51 @@ from emjax.posteriors._points import weighted_sum
 class GaussianByStatistics(ByOakes):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._z = problem.shapes[1].shape
-        size = math.prod(self._z)
+        self._size = size = problem.model.posterior.normal_size()
         rows, columns = np.triu_indices(size, 1)
         axes = np.eye(size)
         self._points = np.concatenate([np.zeros((1, size)), axes, -axes, axes[rows] + axes[columns]])
-        self.shape = (len(self._points), self.shape[1])
+        self.shape = (len(jax.tree.leaves(jax.eval_shape(self.support))[0]), self.shape[1])
         # From values at the points to the constant, the slope and the Hessian, stacked.
         squares = self._points[:, :, None] * self._points[:, None] / 2
         design = np.column_stack([np.ones(len(squares)), self._points, squares.reshape(len(squares), -1)])
         self._to_terms = np.round(np.linalg.pinv(design), 9)
 
     def support(self) -> Any:
-        return jnp.asarray(self._points).reshape(-1, *self._z)
+        return self.model.posterior.at_normal_points(jnp.asarray(self._points))
 
     def _limit(self, tangents: int) -> int:
-        return self.problem.chunk((self.shape[1] + 4 * len(self._to_terms)) * tangents)
+        classes = self.shape[0] // len(self._points)
+        return self.problem.chunk((self.shape[1] + 4 * classes * len(self._to_terms)) * tangents)
+
+    def _sweep(self, x: Array, coefficients: Array, totals: bool, form: Any) -> tuple[Sums, Any]:
+        return self._over_features(
+            functools.partial(self._sums, coefficients), self._limit(1), alone=True
+        ), None
 
     def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Sums:
-        features, size = self.features(chunk.obs), math.prod(self._z)
-        constant, slope, hessian = jnp.split((self._to_terms @ coefficients) @ features, [1, 1 + size])
+        return self._sums(coefficients, self.features(chunk.obs), chunk)
+
+    def _sums(self, coefficients: Array, features: Array, chunk: Chunk) -> Sums:
+        size, (count, units) = self._size, features.shape
+        terms = jnp.einsum("tp,kpf->tkf", self._to_terms, coefficients.reshape(-1, len(self._points), count))
+        # From here on the last axis runs over classes and units together.
+        found = (terms.reshape(-1, count) @ features).reshape(len(terms), -1)
+        constant, slope, hessian = jnp.split(found, [1, 1 + size])
         cov, log_determinant = inverse_by_sweeps(-hessian.reshape(size, size, -1))
         mean = jnp.sum(cov * slope, 1)
-        each = constant[0] + (jnp.sum(mean * slope, 0) - log_determinant + size * math.log(2 * math.pi)) / 2
+        logits = constant[0] + (jnp.sum(mean * slope, 0) - log_determinant + size * math.log(2 * math.pi)) / 2
+        each, chances = logits, chunk.weight
+        if terms.shape[1] > 1:
+            each = jax.nn.logsumexp(logits := logits.reshape(-1, units), 0)
+            chances = (jnp.exp(logits - each) * chunk.weight).ravel()
         squares = (cov + mean[:, None] * mean).reshape(size * size, -1) / 2
-        moments = jnp.concatenate([jnp.ones_like(constant), mean, squares]) * chunk.weight
-        statistics, zero = self._to_terms.T @ weighted_features(moments, features), jnp.zeros(())
+        moments = jnp.concatenate([jnp.ones_like(constant), mean, squares]) * chances
+        totals = weighted_features(moments.reshape(-1, units), features).reshape(terms.shape)
+        statistics, zero = (
+            jnp.einsum("tp,tkf->kpf", self._to_terms, totals).reshape(self.shape),
+            jnp.zeros(()),
+        )
         return Sums(weighted_sum(chunk.weight, each), zero, zero, statistics, None)
 
     def _imprecise(self, terms: Array, statistics: Array) -> Array:

@@ -3,6 +3,7 @@
 The rows that are added repeat the last, and have weight zero. Nothing of them reaches a result.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from emjax.posteriors._sequences.sequential import count_seen
 
 #: Padding copies the data. Above this many numbers, compiling again takes little time beside the fit itself.
 _MOST_NUMBERS = 2**24
+#: In bytes: where XLA wants an array to begin.
+_ALIGNMENT = 64
 
 
 def lies_on_host(data: Any) -> bool:
@@ -55,11 +58,16 @@ def with_usual_steps(model: Model, data: Any) -> Any:
 def _extended(leaf: Any, axis: int, extra: int) -> Any:
     if not extra:
         return leaf
-    library = jnp if is_traced(leaf) or is_key(leaf) else np
-    return library.concatenate(
-        [
-            leaf,
-            library.repeat(library.asarray(leaf)[(slice(None),) * axis + (slice(-1, None),)], extra, axis),
-        ],
-        axis,
-    )
+    last = (slice(None),) * axis + (slice(-1, None),)
+    if is_traced(leaf) or is_key(leaf):
+        return jnp.concatenate([leaf, jnp.repeat(jnp.asarray(leaf)[last], extra, axis)], axis)
+    leaf = np.asarray(leaf)
+    shape = (*leaf.shape[:axis], leaf.shape[axis] + extra, *leaf.shape[axis + 1 :])
+    return np.concatenate([leaf, np.repeat(leaf[last], extra, axis)], axis, out=_aligned(shape, leaf.dtype))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that XLA can use where it lies, with no second copy."""
+    size = math.prod(shape) * dtype.itemsize
+    space = np.empty(size + _ALIGNMENT, np.uint8)
+    return space[-space.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

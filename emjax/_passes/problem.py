@@ -54,6 +54,10 @@ _SMALL = 2**18
 _LARGE_UNIT = 2**16
 #: The fewest numbers that are worth a thread of their own.
 _NUMBERS_A_THREAD = 2**15
+#: Each thread would repeat the work on the covariances that sequences share, which takes as long as that on so many.
+_SEQUENCES_A_THREAD = 32
+#: The features' centres and scales come from about so many numbers, in between so many units.
+_TYPICAL_NUMBERS, _TYPICAL_UNITS = 2**16, (128, 1024)
 #: The fast path writes out the inverse of a normal posterior's precision, which suits only so many entries of z.
 _MOST_NORMALS = 16
 
@@ -177,7 +181,8 @@ class Problem(Constant):
         """The threads that one pass is divided among; zero if its units cannot be divided."""
         if self.sampled or self.units.elsewhere or not self.model.posterior.independent:
             return 0
-        return max(1, min(thread_count(), self.units.length, self.numbers // _NUMBERS_A_THREAD))
+        most = self.units.length // (_SEQUENCES_A_THREAD if self.route.passes is Passes.MOMENTS else 1)
+        return max(1, min(thread_count(), most, self.numbers // _NUMBERS_A_THREAD))
 
     def shared(self, index: Array) -> "Problem":
         """With one of those shares of the units."""
@@ -230,13 +235,12 @@ class Problem(Constant):
 
     @functools.cached_property
     def features(self) -> Features | None:
-        model, (params, z, _, _) = self.model, self.shapes
+        model, params = self.model, self.shapes[0]
         suited = model.posterior.fast_form is not None
         if model.posterior.fast_form == "normal":
             many = sum(leaf.size for leaf in jax.tree.leaves(params)) > FEW_PARAMETERS
-            suited = (
-                many and z.size <= _MOST_NORMALS and model.statistics is None and model.log_marginal is None
-            )
+            few = model.posterior.normal_size() <= _MOST_NORMALS
+            suited = many and few and model.statistics is None and model.log_marginal is None
         return self._analysed(_features) if suited else None
 
     @functools.cached_property
@@ -295,7 +299,9 @@ class Problem(Constant):
             steps = jax.vmap(Steps.of)(units.resample(min(usual_length(units.length), 64)))
             rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), steps.emitting)
             units = Units.of(rows, steps.seen.ravel() * 1.0)
-        return units.resample(min(usual_length(units.length), 1024))
+        width = max(1, sum(leaf.size for leaf in jax.tree.leaves(units.unit)))
+        count = int(np.clip(_TYPICAL_NUMBERS // width, *_TYPICAL_UNITS))
+        return units.resample(min(usual_length(units.length), count))
 
 
 @by_structure

@@ -9,6 +9,7 @@ class Passes(enum.Enum):
 
     STATISTICS = "sufficient statistics"
     LOOKUPS = "look-ups in tables"
+    MOMENTS = "pooled moments"
     CLASSES = "one evaluation a class"
     BELIEFS = "each unit's posterior"
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from emjax._arrays.precision import float_type
+from emjax._density.data_terms import with_data_terms_apart
 from emjax._density.expansion import Expansion
 from emjax._density.polynomial import ZERO, NotPolynomial, Polynomial
 from emjax._density.without_nan import without_nan
@@ -42,6 +43,9 @@ def totals_from_features(problem: Problem, params: Any, sums: Array) -> Any:
 
     graph = Graph(both, (shapes, z), obs)
     graph = without_nan(graph).graph if features.tested else graph
+    density, *others = graph.output.inputs
+    parts = [with_data_terms_apart(graph, density), *others]
+    output = graph.applied(lambda *parts: jax.lax.concatenate(parts, 0), *parts)
     column = {factors: position for position, factors in enumerate(features.factors)}
 
     def standardise(source: int) -> tuple[Array, Array]:
@@ -50,11 +54,11 @@ def totals_from_features(problem: Problem, params: Any, sums: Array) -> Any:
         return scaling[source]
 
     def one_class(z: Any, sums: Array) -> list[Array]:
-        expansion = Expansion(graph, (params, z), standardise)
+        expansion = Expansion(graph, output, (params, z), standardise)
         # The log-joint comes first, so that the atoms are numbered as they are in the features.
-        _, *parts = map(expansion, graph.output.inputs)
+        _, *polynomials = map(expansion, parts)
         columns = np.array([column.get(factors, -1) for factors in expansion.monomials.factors])
-        return [_evaluated(part, columns, sums) for part in parts]
+        return [_evaluated(part, columns, sums) for part in polynomials]
 
     leaves, structure = jax.tree.flatten(layout)
     try:

@@ -38,9 +38,8 @@ class Units(NamedTuple):
     stand_in: Array | None
     filled: Array | None = None  # the rows that are real, if the rest are padding
     share: tuple[Array, int] | None = None  # which of how many parts of the rows `sum` covers
-    compact: tuple[Part, ...] | None = (
-        None  # the same units in fewer numbers, for `sum` and `stack`: see `compact.py`
-    )
+    compact: tuple[Part, ...] | None = None  # the same units in fewer numbers: see `compact.py`
+    features: Any = None  # on the fast path, if they are kept: see `kept_features.py`
 
     @classmethod
     def of(cls, data: Any, weights: Array | None, filled: Array | None = None) -> "Units":

@@ -32,6 +32,7 @@ from emjax._runtime.threads import in_background, in_threads
 from emjax._symbolic.counter import fixed_count
 from emjax._symbolic.jaxprs import ClosedJaxpr, Traced, substitute, trace, tracing
 from emjax._symbolic.tiny import by_inverse, written_out
+from emjax._symbolic.vectorised import vectorised
 
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
@@ -100,10 +101,13 @@ class Program:
     def prepare(self, tier: int, leaves: Sequence[Any]) -> None:
         """Has XLA begin, on another thread, so that this one can go on tracing."""
         if tier != INTERPRETED and tier not in self._code:
-            consts, run = self.rewritten.consts, self.rewritten.run
+            traced = self.rewritten
+            if tier > QUICK and platform() == "cpu":
+                with tracing():
+                    traced = traced._replace(jaxpr=substitute(traced.jaxpr, vectorised, by_kind=True))
 
             def flat(*leaves: Any) -> Any:
-                return jax.tree.leaves(run(consts, *leaves))
+                return jax.tree.leaves(traced.run(traced.consts, *leaves))
 
             flat.__name__ = self._name
             with tracing():

@@ -8,43 +8,61 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from emjax._arrays.control import only_where
+from emjax._arrays.control import only_where, overwritten
 from emjax._arrays.host import xp
 from emjax._arrays.linalg import solve_triangular
 
 
 class Secants(NamedTuple):
-    """Rows run from old to new: steps, the falls in gradient over them, and the falls in H₀g."""
+    """Steps, the falls in gradient over them, and the falls in H₀g. Each new row takes the place of the oldest."""
 
     steps: Array
     falls: Array
     guessed: Array
+    products: Array  # of each step with its own fall and later ones, from old to new; zero once forgotten
+    oldest: Array  # the row that is replaced next
 
     @classmethod
     def empty(cls, size: int, memory: int) -> "Secants":
-        return cls(*[xp.zeros((memory, size))] * 3)
+        steps, falls, guessed = (xp.zeros((memory, size)) for _ in range(3))
+        return cls(steps, falls, guessed, xp.zeros((memory, memory)), xp.zeros((), int))
+
+    @property
+    def is_empty(self) -> Array:
+        return self.products[-1, -1] == 0
 
     def add(self, condition: Array, step: Array, fall: Array, guessed: Array) -> "Secants":
-        """Remember a step, if the condition holds and the function curved downward along it."""
-        rows = zip(self, (step, fall, guessed), strict=True)
+        """Remember a step, if the condition holds and the function curved downward along it. `self` is used up."""
 
         def longer() -> Secants:
-            return Secants(*(xp.concatenate([old[1:], new[None]]) for old, new in rows))
+            new = self._replace(
+                steps=overwritten(self.steps, self.oldest, step),
+                falls=overwritten(self.falls, self.oldest, fall),
+                guessed=overwritten(self.guessed, self.oldest, guessed),
+                oldest=(self.oldest + 1) % len(self.steps),
+            )
+            kept = self.products[1:, 1:]
+            column = (new.steps @ fall)[new.by_age()]
+            above = xp.concatenate([kept, xp.where(xp.diagonal(kept) > 0, column[:-1], 0)[:, None]], 1)
+            below = xp.where(np.arange(len(column)) == len(kept), column, 0)
+            return new._replace(products=xp.concatenate([above, below[None]]))
 
-        return only_where(condition & (step @ fall > 0) & xp.isfinite(guessed).all(), longer, self)
+        curvature = step @ fall
+        return only_where(condition & (curvature > 0) & xp.isfinite(curvature + guessed.sum()), longer, self)
 
     def forget(self, condition: Array) -> "Secants":
-        return only_where(condition, lambda: Secants(*map(xp.zeros_like, self)), self)
+        return self._replace(products=xp.where(condition, 0, self.products))
+
+    def by_age(self) -> Array:
+        """The rows, from old to new."""
+        return (self.oldest + np.arange(len(self.steps))) % len(self.steps)
 
     def direction(self, gradient: Array, guess: Array) -> Array:
         """The quasi-Newton step. The two loops of the usual recursion are two triangular solves."""
-        products = self.steps @ self.falls.T
-        diagonal = xp.diagonal(products)
-        upper = xp.where(np.tri(len(diagonal), dtype=bool).T, products, 0) + np.eye(
-            len(diagonal), dtype=bool
-        ) * ~(diagonal > 0)
-        back = solve_triangular(upper, self.steps @ gradient)
-        guess = guess - back @ self.guessed
-        return (
-            guess + solve_triangular(upper.T, diagonal * back - self.falls @ guess, lower=True) @ self.steps
-        )
+        diagonal, rows = xp.diagonal(self.products), self.by_age()
+        known, ages = diagonal > 0, (rows - 2 * self.oldest) % len(rows)
+        upper = self.products + np.eye(len(rows), dtype=bool) * ~known
+        back = solve_triangular(upper, xp.where(known, (self.steps @ gradient)[rows], 0))
+        guess = guess - back[ages] @ self.guessed
+        right = xp.where(known, diagonal * back - (self.falls @ guess)[rows], 0)
+        return guess + solve_triangular(upper.T, right, lower=True)[ages] @ self.steps

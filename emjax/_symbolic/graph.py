@@ -107,6 +107,14 @@ class Graph:
         result = jax.eval_shape(fn, *(jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs))
         return self._add(Step(name, {}, lambda *args: [fn(*args)], list(inputs)), [result])[0]
 
+    def applied(self, fn: Callable[..., Any], *inputs: Node) -> Node:
+        """The same, but as the steps that `fn` itself takes, which later rewrites can read."""
+        traced = trace(fn, *(jax.ShapeDtypeStruct(node.shape, node.dtype) for node in inputs))
+        return self._inline(traced.jaxpr, traced.consts, inputs)[0]
+
+    def outputs_of(self, step: Step) -> list[Node]:
+        return self._known[_key(step)]
+
     def _inline(self, jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Node]) -> list[Node]:
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         nodes.update((v, self._constant(c, v.aval)) for v, c in zip(jaxpr.constvars, consts, strict=True))
@@ -129,10 +137,13 @@ class Graph:
         return self._known.setdefault(key, [Node(aval.shape, aval.dtype, constant=value)])[0]
 
     def _add(self, step: Step, avals: Sequence[Any]) -> list[Node]:
-        key = (step.name, tuple((k, Static(v)) for k, v in step.params.items()), tuple(step.inputs))
         on_data, on_params = any(n.on_data for n in step.inputs), any(n.on_params for n in step.inputs)
         nodes = [Node(a.shape, a.dtype, on_data, on_params, step, i) for i, a in enumerate(avals)]
-        return self._known.setdefault(key, nodes)
+        return self._known.setdefault(_key(step), nodes)
+
+
+def _key(step: Step) -> Hashable:
+    return step.name, tuple((k, Static(v)) for k, v in step.params.items()), tuple(step.inputs)
 
 
 def _step(eqn: JaxprEqn, inputs: list[Node]) -> Step:

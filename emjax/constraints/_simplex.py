@@ -80,8 +80,10 @@ class Simplex(Constraint):
         return place(jax.nn.softmax(jnp.where(mask, logits, -jnp.inf)).ravel()[allowed], allowed, shape)
 
     def to_free(self, value: Array, margin: float) -> Array:
-        entries, flat = self.entries(value.shape), value.ravel()
-        logs = jnp.log(gap_or_margin(flat, 1, margin))
+        logs = jnp.log(gap_or_margin(value, 1, margin))
+        if self.allowed is None:
+            return (logs[..., :-1] - logs[..., -1:]).ravel()
+        entries, logs = self.entries(value.shape), logs.ravel()
         return logs[entries] - logs[self._references(value.shape)[entries // value.shape[-1]]]
 
     def outside(self, value: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from emjax._arrays.control import once_if, select
+from emjax._arrays.control import once_if, select, unless_host_can_skip
 from emjax._arrays.host import xp
 from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
@@ -74,9 +74,9 @@ def extrapolated(
         length = xp.where(
             refusals == 1, memory.length / 4, xp.where(refusals > 1, 4.0 ** (2 - refusals), length)
         )
-        plain = xp.all(secants.steps[-1] == 0) & (length == 1)
+        plain = secants.is_empty & (length == 1)
     return (
-        length * direction,
+        unless_host_can_skip(length != 1, lambda: length * direction, direction),
         plain,
         Memory(x, score, em_step, length, refusals, steps, secants, memory.workspace),
     )

@@ -22,9 +22,11 @@ from emjax.methods._accelerated_em import Memory, extrapolated, is_stale
 from emjax.methods._base import Outcome
 
 #: The secants that are kept. Using m of them costs about m² a parameter, which should stay below this many numbers.
-_FEWEST_SECANTS, _MOST_SECANTS, _MOST_WORK = 4, 48, 2**21
-#: Products with -d20Q up to which its factor is made anew for each step, where they cost no pass over the data.
+_FEWEST_SECANTS, _MOST_SECANTS, _MOST_WORK = 4, 128, 2**21
+#: Products with -d20Q up to which its factor is made anew often, where they cost no pass over the data.
 _CHEAP_FACTOR = 64
+#: Even then it changes less and less, so it is made anew about so many times as the steps double.
+_RENEWALS = 8
 
 
 class State(NamedTuple):
@@ -49,7 +51,9 @@ def begin(objective: LogPosterior, x: Array) -> State:
     metric, point = objective.derivation.blank(), objective.blank(False)._replace(x=x)
     size = len(jax.eval_shape(lambda: Chart(objective.derivation, point, metric).here))
     zero, count = jnp.zeros(size), jnp.zeros((), int)
-    secants = Secants.empty(size, min(_MOST_SECANTS, max(math.isqrt(_MOST_WORK // size), _FEWEST_SECANTS)))
+    secants = Secants.empty(
+        size, min(_MOST_SECANTS, size, max(math.isqrt(_MOST_WORK // size), _FEWEST_SECANTS))
+    )
     return State(Memory(zero, zero, zero, jnp.ones(()), count, count, secants, None), metric, count)
 
 
@@ -59,7 +63,7 @@ def propose(objective: LogPosterior, point: Point, state: State, outcome: Outcom
     renew = changed = xp.array(False)
     if objective.model.m_step is None and (derivation.needs_counts or blocks is not None):
         if point.statistics is not None and (blocks is None or blocks.cost <= _CHEAP_FACTOR):
-            renew = refusals == 0
+            renew = (refusals == 0) & (uses >= memory.steps // _RENEWALS)
         else:
             renew = changed = is_stale(memory, uses, refusals)
         metric = once_if(renew, QFunction(objective, point).metric, metric)

@@ -100,6 +100,14 @@ class Posterior(Settings):
         """If it is `enumerated`: the values of z."""
         raise NotImplementedError
 
+    def normal_size(self) -> int:
+        """The entries of z whose posterior, given any others, is exactly normal."""
+        return 0
+
+    def at_normal_points(self, points: Array) -> Any:
+        """The values of z that have each row of `points` for those entries, stacked class by class."""
+        raise NotImplementedError
+
     def class_count(self, point: Any) -> int:
         """The number of classes or states that Q is a sum over, if there are any."""
         return 0

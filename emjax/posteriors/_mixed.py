@@ -69,6 +69,7 @@ class Mixed(Posterior):
         )
         if normal:
             self._set(identities=Gaussian.identities, degree=Gaussian.degree)
+            self._set(fast_form=None if rough else Gaussian.fast_form)
         if (count := self.size(self._rule)) > MAX_POINTS:
             raise ModelError(
                 f"These posteriors have {count:,} points together, above the limit of {MAX_POINTS:,}. "
@@ -138,6 +139,13 @@ class Mixed(Posterior):
         parts = self._of(Discrete)
         rows = np.indices([part.class_count(None) for part in parts.values()])
         return {name: take(parts[name].stacked(), row.ravel()) for name, row in zip(parts, rows, strict=True)}
+
+    def normal_size(self) -> int:
+        return self._normal.normal_size() if self._normal else 0
+
+    def at_normal_points(self, points: Array) -> dict[Any, Any]:
+        classes = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(points), axis=0), self._classes())
+        return classes | self.entries(Gaussian, jnp.tile(points, (self._combinations(), 1)))
 
     def entries(self, kind: type, flat: Array) -> dict[Any, Array]:
         """The entries of one kind, from the last axis of `flat`."""

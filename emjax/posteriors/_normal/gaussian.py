@@ -42,6 +42,12 @@ class Gaussian(Posterior):
                 "Use MCMC; or, for a path in time, emjax.state_space_model."
             )
 
+    def normal_size(self) -> int:
+        return math.prod(self.shape)
+
+    def at_normal_points(self, points: Array) -> Array:
+        return points.reshape(-1, *self.shape)
+
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         size = math.prod(self.shape)
 

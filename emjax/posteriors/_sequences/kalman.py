@@ -4,6 +4,7 @@ The Kalman filter runs forward, and the Rauch-Tung-Striebel smoother back. It sm
 (x_{t-1}, w_t), not (x_{t-1}, x_t): a small variance of w would be lost in the difference of large ones.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from emjax.posteriors._degree import exceeds
 from emjax.posteriors._normal.gaussian import covariance_root
 from emjax.posteriors._points import LogJoint
 from emjax.posteriors._sequences.normal_maps import Filtering, Normal, Smoothing
+from emjax.posteriors._sequences.pooled import Regression, System, pooled_products
 from emjax.posteriors._sequences.sequential import Sequential, Steps, by_step, reads_row
 
 _TYPICAL_STEPS = 256
@@ -74,6 +76,10 @@ class Kalman(Sequential):
             y = y if is_on_accelerator(y) else np.asarray(y)
             missing = (y != y).reshape(*y.shape[:2], -1)
             whole, gaps = missing.shape[2] > 1 and (missing.any(2) == missing.all(2)).all(), missing.any()
+            mask = data.get("mask") if isinstance(data, dict) else None
+            if mask is not None and np.shape(mask) == missing.shape[:2]:  # padding at the end is no gap
+                seen = None if is_traced(mask) else np.asarray(mask) != 0
+                gaps = seen is None or (seen[:, 1:] & ~seen[:, :-1]).any() or (missing.any(2) & seen).any()
         kind = WholeSteps if gaps else NoGaps
         return kind(self.initial, self.transition, self.emission) if whole else self
 
@@ -284,6 +290,36 @@ class Kalman(Sequential):
 class WholeSteps(Kalman):
     """For data in which each step has all its cells or none. Then no step needs a factorisation as large as y."""
 
+    def pools(self, params: Any, row: Any) -> bool:
+        return not any(reads_row(fn, params, row) for fn in (self.initial, self.transition, self.emission))
+
+    def system(self, params: Any, row: Any) -> System:
+        """For a model that `pools`. Only the row's shapes matter."""
+        start = self._start(params, Steps.of(take(row, None)))
+        n = len(start.mean)
+        parts = (
+            (jnp.zeros((n, 0)), *start),
+            self._move(params, row, n, True),
+            self._emitted(params, row, n)[1:],
+        )
+        return System(
+            *(Regression(matrix, offset + jnp.zeros(len(cov)), cov) for matrix, offset, cov in parts)
+        )
+
+    def pooled(self, system: System, obs: Any, weight: Array) -> tuple[System, Array]:
+        """The E-step of some sequences, as `pooled.py` describes; and their log-likelihood."""
+        alone = jax.tree.map(lambda leaf: leaf[:, None], (obs, weight))
+        return jax.tree.map(
+            lambda each: each.sum(0), jax.vmap(functools.partial(self._together, system))(*alone)
+        )
+
+    def _together(self, system: System, obs: Any, weight: Array) -> tuple[System, Array]:
+        steps, y = jax.vmap(Steps.of)(obs), obs["y"] if isinstance(obs, dict) else obs
+        y = y.reshape(*steps.seen.shape, -1)
+        return pooled_products(
+            system, y.swapaxes(0, 1), (steps.seen & ~jnp.isnan(y[..., 0])).T, steps.active.T, weight
+        )
+
     def _varies(self, params: Any, row: Any, n: int) -> bool:
         """Whether the emission's matrix or covariance depends on the row."""
 
@@ -350,7 +386,9 @@ class WholeSteps(Kalman):
 
 
 class NoGaps(WholeSteps):
-    """For data with no NaN. Unless there is a mask, all the sequences then share each step's covariances."""
+    """For data with no gaps, though its sequences may differ in length. They then share each step's covariances."""
+
+    pooled = WholeSteps._together
 
     def _known(self, y: Array, seen: Array) -> Array:
         return seen

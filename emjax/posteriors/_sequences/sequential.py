@@ -95,6 +95,10 @@ class Sequential(Posterior):
     def effort(self) -> int:
         return 32
 
+    def pools(self, params: Any, row: Any) -> bool:
+        """Whether its E-step comes down to the sums of squares of `pooled.py`."""
+        return False
+
     def increments(self, params: Any, obs: Any) -> Array:
         """Each step's log-likelihood given those before it; zero where it does not emit."""
         raise NotImplementedError
