@@ -13,6 +13,8 @@ MAX_DENSE = 10_000
 MAX_RESTARTS = 1_000_000
 #: The numbers in a result, such as a fit's history or its restarts, or in padding.
 MAX_NUMBERS = 2**30
+#: With no more numbers than this in its padding, data is simply padded to its longest unit.
+LITTLE_PADDING = 2**20
 #: What a start's result keeps for each parameter, or for each entry of its information.
 NUMBERS_AN_ENTRY = 4
 

@@ -55,6 +55,11 @@ def skips_steps(series: Sequence[tuple[Any, np.ndarray]]) -> bool:
         return True
 
 
+def may_set_steps(index: Any) -> bool:
+    """Whether `steps_of` could find anything to act on in several series that are cut from this index."""
+    return index is not None and (index.name is not None or _times(index) is not None)
+
+
 def _times(index: Any) -> Any:
     """The index as dates, periods or durations, if it or one of its levels holds them."""
     if not hasattr(index, "nlevels") or not len(index):

@@ -73,7 +73,7 @@ def check(model: Model, data: Any, params: Any, *, weights: Any = None, key: Any
     try:
         space = free_coordinates(model, params)
         x = space.placed(params, start_margin(), "params")
-        problem = pose(model, space, table, fast=False)
+        problem = pose(model, space, table, fast=False, near=params)
         found, inside = refusals.audited_at(problem, x, key)
         refusals.raise_if_unsound(problem, found, inside, key)
         refusals.raise_if_impossible(problem, found, inside, "at these parameters")

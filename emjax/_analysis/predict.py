@@ -159,7 +159,7 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
 
 def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> Call:
     table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
-    problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
+    problem = pose(model, Coordinates(model.constraints, params), table, fast=False, near=params)
     found = audited(problem, params, key)
     if not is_plain():
         sound = found.sound() & problem.units.valid() & ~lacks_digits(problem, found)

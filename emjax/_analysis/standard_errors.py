@@ -91,7 +91,7 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
     model, table = scale.model(with_functions_wrapped(model)), scale.table(table)
     coordinates = free_coordinates(model, params)
     x: Any = np.asarray(coordinates.placed(params, smallest_normal() ** 0.25, "params"))
-    problem = pose(model, coordinates, table, fast=True, pad=True)
+    problem = pose(model, coordinates, table, fast=True, pad=True, near=params)
     with on_host():
         found, own = refusals.audited_at(problem, x, key)
         refusals.raise_if_unsound(problem, found, own, key)

@@ -1,4 +1,4 @@
-"""Data that is not in one device's memory: mapped from a file, given in chunks, or sharded."""
+"""Data that is not plain arrays on one device: mapped from a file, given in chunks, sharded, or ragged."""
 
 import contextlib
 import functools
@@ -13,17 +13,21 @@ from emjax._api.inputs import adapted, check_model
 from emjax._arrays.platform import is_on_accelerator
 from emjax._data.chunks import Form, by_row, is_mapped, is_source, slices
 from emjax._data.columns import ColumnOrder
+from emjax._data.cutting import read_ragged
 from emjax._data.explicit import automatic
 from emjax._data.placing import Place, read_in_place, spread_out
+from emjax._data.ragged import Ragged
 from emjax._data.read import Table, read_data, read_weights
 from emjax._data.reader import Reader
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored, stored
 from emjax._errors import InputError
+from emjax._limits import LITTLE_PADDING, MAX_NUMBERS
 from emjax._model import Model
 from emjax._passes.units import Units
 from emjax._runtime.compiled import compiled
 from emjax._runtime.settings import with_usual_settings
+from emjax._runtime.user_functions import is_own
 from emjax._symbolic.jaxprs import is_plain
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -54,10 +58,15 @@ def anywhere(fn: F) -> F:
 
 
 @contextlib.contextmanager
-def opened(model: Model, data: Any, weights: Any, shard: str | None, order: ColumnOrder) -> Iterator[Any]:
-    """Such data as a `Table`, which can be read until the block ends. Any other, as it is but for its column order."""
+def opened(
+    model: Model, data: Any, weights: Any, shard: str | None, order: ColumnOrder, *, as_laid_out: bool = False
+) -> Iterator[Any]:
+    """Such data as a `Table`, which can be read until the block ends. Any other, as it is but for its column order.
+
+    A caller whose results depend on how the units are laid out gets them padded, up to the limit on that.
+    """
     data = order.applied(data, model.prepare)
-    if isinstance(data, Spread | Stored):
+    if isinstance(data, Spread | Stored | Ragged):
         yield Table(data, weights, None)
     elif (chunks := _chunks(model, data, shard)) is not None:
         model.posterior.need_units("Reading the data in chunks")
@@ -67,13 +76,14 @@ def opened(model: Model, data: Any, weights: Any, shard: str | None, order: Colu
         with stored(Reader(lambda: each(chunks()), weights, model.prepare)) as found:
             yield Table(found, jax.device_put(weights), hidden)
     else:
-        yield _sharded(model, data, weights, shard) or data
+        ragged = _ragged(model, data, weights, as_laid_out) if shard is None else None
+        yield ragged or _sharded(model, data, weights, shard) or data
 
 
 def is_small(table: Table) -> bool:
     """Whether `in_memory` gives every unit."""
     units = Units(table.data, None, None)
-    return not units.elsewhere or units.length <= _most(units)
+    return not units.elsewhere or isinstance(table.data, Ragged) or units.length <= _most(units)
 
 
 def is_worth_copying(table: Table) -> bool:
@@ -88,6 +98,8 @@ def is_worth_copying(table: Table) -> bool:
 
 def in_memory(table: Table) -> tuple[Any, Any]:
     """The data and its weights on one device; or, of much data that is elsewhere, a sample by weight."""
+    if isinstance(table.data, Ragged):
+        return table.data.shortened(), table.weights
     if not Units(table.data, None, None).elsewhere:
         return table.data, table.weights
     return _gathered(table.data, table.weights, whole=is_small(table))
@@ -121,6 +133,21 @@ def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable
         return found
 
     return chunks
+
+
+def _ragged(model: Model, data: Any, weights: Any, as_laid_out: bool) -> Table | None:
+    def users(*functions: Any) -> bool:
+        return any(fn is not None and not is_own(fn) for fn in functions)
+
+    posterior = model.posterior
+    if not (is_plain() and posterior.independent) or users(model.prepare) or Place.of(data):
+        return None
+    # The user's own functions of the whole data must see it whole.
+    whole = (
+        as_laid_out or posterior.sampled or users(model.check_data, model.default_prior, model.standardize)
+    )
+    least = MAX_NUMBERS if whole else LITTLE_PADDING
+    return read_ragged(data, weights, model.prepare, sequential=posterior.sequential, least=least)
 
 
 def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table | None:

@@ -183,7 +183,7 @@ def evaluation_at(
     x = space.placed(params, margin, "params")
     held = x if at is None else space.placed(space.read(at, "at"), margin, "at")
     # Only a plain call can see whether the fast path is accurate here, without compiling both.
-    problem = pose(model, space, table, fast=fast and is_plain())
+    problem = pose(model, space, table, fast=fast and is_plain(), near=params)
     inside = _params(space, held)
     found = audited(problem, inside, key)
     if not is_plain():

@@ -34,13 +34,13 @@ from emjax._api.weight_scale import WeightScale
 from emjax._arrays.held import draws_starts
 from emjax._arrays.host import on_host, xp
 from emjax._arrays.precision import by_precision, float_type
-from emjax._checking.buckets import with_buckets
 from emjax._convergence.stopping import FLOAT32_TOL, FLOAT64_TOL
 from emjax._data.blank import without_blank_units
 from emjax._data.columns import ColumnOrder
 from emjax._data.explicit import automatic
 from emjax._data.lengths import usual_length
 from emjax._data.placing import Place
+from emjax._data.ragged import Ragged
 from emjax._data.read import Table, count_units, read_params, read_weights
 from emjax._errors import InputError
 from emjax._files.archive import read_path
@@ -53,13 +53,14 @@ from emjax._limits import (
     DENSE_LIMIT,
     LOOSE_TOL,
     MANY_PARAMETERS,
+    MAX_NUMBERS,
     check_history,
     check_one_unit,
     check_restarts,
 )
 from emjax._model import Model
 from emjax._objective.objective import check_kind
-from emjax._passes.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
+from emjax._passes.padding import can_pad, with_usual_steps, with_usual_units
 from emjax._passes.problem import Problem
 from emjax._passes.units import Units
 from emjax._reports.result import Fit, shown, with_columns
@@ -187,7 +188,9 @@ def fit(
         model = with_functions_wrapped(model)
         # Draws and online batches depend on how the units are divided, so padding or merging would change them.
         pad = not model.posterior.sampled and not isinstance(method, Online)
-        data = stack.enter_context(opened(model, data, weights, shard, order))
+        data = stack.enter_context(
+            opened(model, data, weights, shard, order, as_laid_out=not pad or path is not None)
+        )
         table = read_table(model, data, weights, shrinking=pad)
         order.check_start(ColumnOrder.of(init))
         first, drawn = _candidates(model, table, init, key, restarts)
@@ -204,15 +207,17 @@ def fit(
         if drawn is not None:
             coordinates.read(_first(drawn), "The result of the model's init")
             drawn = drawn if standard.back is None else jax.vmap(standard.there)(drawn)
-        x = coordinates.placed(standard.there(first), start_margin(), "init")
+        x = coordinates.placed(first := standard.there(first), start_margin(), "init")
 
         problem = pose(
-            model, coordinates, scale.table(table), fast=bool(fast_path), chunk_size=chunk_size, pad=pad
+            model,
+            coordinates,
+            scale.table(table),
+            fast=bool(fast_path),
+            chunk_size=chunk_size,
+            pad=pad,
+            near=first,
         )
-        if pad and is_plain() and lies_on_host(table.data):
-            problem = with_buckets(problem, x)
-            if problem.units.compact is None:
-                problem = dataclasses.replace(problem, units=jax.device_put(problem.units))
         if not problem.sampled:
             check_one_unit(problem.numbers_a_unit)
         if is_plain():
@@ -254,10 +259,20 @@ def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
         return read_params(init, "init"), None
-    units, length = _for_a_start(model, table) if is_own(function) else (Units(*in_memory(table), None), None)
+    units, length = _for_a_start(model, table) if is_own(function) else (_for_users_start(table), None)
     with on_host(is_plain()):
         drawn = drawn_by(wrapped_anew(Initialiser(function)), units, key, restarts, length)
     return _first(drawn) if init is None else read_params(init, "init"), drawn
+
+
+def _for_users_start(table: Table) -> Units:
+    """Ragged data is padded only inside the start's own program, and so not at all unless that reads it."""
+    whole = Units(table.data, table.weights, None)
+    return (
+        whole
+        if isinstance(table.data, Ragged) and whole.padded_size <= MAX_NUMBERS
+        else Units(*in_memory(table), None)
+    )
 
 
 def _for_a_start(model: Model, table: Table) -> tuple[Units, int | None]:

@@ -9,8 +9,10 @@ from jax import Array
 
 from emjax._arrays.held import draws_starts
 from emjax._arrays.precision import float_type
+from emjax._checking.buckets import with_buckets
 from emjax._checking.padding import with_mask_applied
 from emjax._data.chunks import is_source
+from emjax._data.ragged import Ragged
 from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
@@ -23,6 +25,7 @@ from emjax._runtime.compiled import compiled
 from emjax._runtime.user_functions import wrapped_anew
 from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
+from emjax.posteriors._base import Posterior
 from emjax.posteriors._rules.one_factor import OneFactor
 from emjax.posteriors._sequences.tabled import with_distinct_moves
 
@@ -103,10 +106,12 @@ def pose(
     fast: bool,
     chunk_size: int | None = None,
     pad: bool = False,
+    near: Any = None,
 ) -> Problem:
     """The problem. What only the edge uses is taken off the model, so that changing it compiles nothing.
 
     With `pad`, a plain call fills the data up to a usual length. That suits only a caller that sums over the units.
+    Such a caller, and one that takes ragged data, gives parameters `near` which to try buckets of short units.
     """
     edge: dict[str, Any] = dict.fromkeys(
         (
@@ -123,7 +128,7 @@ def pose(
         )
     )
     params = coordinates.tree(jax.ShapeDtypeStruct(shape, float_type()) for shape in coordinates.shapes)
-    posterior = model.posterior.sized(params).suited(table.data)
+    posterior = _suited(model.posterior.sized(params), table.data)
     reshaping = pad and is_plain() and lies_on_host(table.data)
     if reshaping:
         posterior = with_distinct_moves(posterior, params, table.data, table.weights)
@@ -131,10 +136,14 @@ def pose(
     units = Units(table.data, table.weights, None)
     if reshaping and (compact := merged(table.data, table.weights)):
         units = units._replace(compact=compact)
-    elif reshaping and can_pad(table.data):
-        data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
-        data, weights = jax.device_put((data, weights), _placement(table.data))
-        units = Units(data, weights, None, filled)
+    elif reshaping or isinstance(table.data, Ragged):
+        draft = with_buckets(Problem(model, coordinates, units, np.zeros(()), as_written=not fast), near)
+        units, fast = draft.units, not draft.as_written
+        if can_pad(units.data):
+            data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
+            data, weights = jax.device_put((data, weights), _placement(table.data))
+            units = Units(data, weights, None, filled)
+        units = jax.device_put(units)
     stand_in, n_obs, scaling = _survey(model, coordinates, units, fast=fast, chunk_size=chunk_size)
     units = units._replace(stand_in=stand_in)
     problem = Problem(model, coordinates, units, n_obs, chunk_size=chunk_size, as_written=not fast)
@@ -142,6 +151,12 @@ def pose(
     # One factor's effects need no approximation, unless the user has asked for Laplace's.
     better = problem.by_laplace and posterior.by_default() and OneFactor.of(model.posterior, table.data)
     return problem.with_posterior(better) if better else problem
+
+
+def _suited(posterior: Posterior, data: Any) -> Posterior:
+    """In a quicker form, if all the data allows one."""
+    forms = [posterior.suited(part) for part in (data.buckets if isinstance(data, Ragged) else (data,))]
+    return forms[0] if len(set(map(type, forms))) == 1 else posterior
 
 
 def _placement(data: Any) -> Any:

@@ -180,7 +180,7 @@ def accurate_model(model: Model, table: Table, params: Any) -> Model:
     """For fits that cannot refine their own posterior, as under `vmap`: with one that is `accurate` near them."""
     if model.posterior.independent and not model.posterior.may_miss_modes:
         return model  # it approximates nothing
-    problem = pose(model, Coordinates(model.constraints, params), table, fast=False)
+    problem = pose(model, Coordinates(model.constraints, params), table, fast=False, near=params)
     better = accurate(problem, params)
     return model if better is problem else model.with_posterior(better.model.posterior)
 

@@ -13,6 +13,7 @@ import jax
 from jax import Array
 
 from emjax._arrays.control import is_traced
+from emjax._data.ragged import Ragged
 from emjax._data.read import Table
 from emjax._data.stored import Stored
 from emjax._inference.covariance import Inference
@@ -20,6 +21,7 @@ from emjax._inference.rescaled import mapped_linearly
 from emjax._model import Model
 from emjax._reports.result import Fit
 from emjax._runtime.tiers import is_spread
+from emjax._runtime.user_functions import is_own
 from emjax._settings import Settings
 from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
@@ -52,12 +54,19 @@ class Standardized:
             return cls(model, table)
         if is_traced(table.data) or any(map(is_spread, jax.tree.leaves(table.data))):
             return cls(model, table)
-        if (found := model.standardize(model, jax.device_get(table.data))) is None:
+        ragged = isinstance(table.data, Ragged)
+        if ragged and not is_own(model.standardize):  # emjax's own treats each row by itself
+            return cls(model, table)
+        found = model.standardize(model, table.data.as_rows() if ragged else jax.device_get(table.data))
+        if found is None:
             return cls(model, table)
         data, there, back = found
-        data = jax.tree.map(
-            lambda old, new: jax.device_put(new) if isinstance(old, Array) else new, table.data, data
-        )
+        if ragged:
+            data = table.data.from_rows(data)
+        else:
+            data = jax.tree.map(
+                lambda old, new: jax.device_put(new) if isinstance(old, Array) else new, table.data, data
+            )
         prior = model.log_prior and _Prior(model.log_prior, back)
         return cls(dataclasses.replace(model, log_prior=prior), table._replace(data=data), there, back)
 

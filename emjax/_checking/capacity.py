@@ -5,6 +5,7 @@ with a large origin, such as a time in seconds, to a few distinct values. Long b
 covariate cannot be told from the intercept.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -83,22 +84,28 @@ def _may_overflow(problem: Problem) -> list[Node]:
 
 @compiled
 def _measured(problem: Problem) -> Strain:
-    inputs, growing = _inputs(problem), _may_overflow(problem)
     read = {part for step, _ in problem.graph.steps() for part in step.inputs}
     # Whole numbers that the model never reads, such as labels, lose nothing.
-    watched = [node.real or (node in read and node.dtype != bool) for node in inputs]
+    watched = [node.real or (node in read and node.dtype != bool) for node in _inputs(problem)]
 
-    def overflows(obs: Any) -> Array:
-        value, flags = Values(inputs, jax.tree.leaves(obs)), [jnp.array(False)]
-        for node in growing:
+    # In buckets, the length of a last axis may differ from chunk to chunk.
+    by_length = [problem.units.in_buckets and leaf.ndim == 1 for leaf in jax.tree.leaves(problem.units.unit)]
+
+    def overflows(own: Problem, obs: Any) -> Array:
+        value, flags = Values(_inputs(own), jax.tree.leaves(obs)), [jnp.array(False)]
+        for node in _may_overflow(own):
             exact = _GROWING[node.name](node.step, *(jnp.asarray(value(part), float) for part in node.inputs))
             flags.append(jnp.any(jnp.abs(exact) > float(jnp.iinfo(node.dtype).max)))
         return jnp.stack(flags).any()
 
     def part(chunk: Chunk) -> Any:
-        each = jax.vmap(jax.vmap(overflows) if problem.sequential else overflows)(chunk.obs)
+        test = functools.partial(overflows, problem.like(chunk.obs))
+        each = jax.vmap(jax.vmap(test) if problem.sequential else test)(chunk.obs)
         leaves, used = zip(jax.tree.leaves(chunk.obs), watched, strict=True), chunk.weight != 0
-        extents = [_extent(leaf, used) if wanted and leaf.size else None for leaf, wanted in leaves]
+        extents = [
+            _extent(leaf, used, whole) if wanted and leaf.size else None
+            for (leaf, wanted), whole in zip(leaves, by_length, strict=True)
+        ]
         return extents, jnp.any(each & along_rows(used, each))
 
     extents, overflow = jax.lax.stop_gradient(problem.units.stack(part, problem.generic_chunk(), None))
@@ -109,8 +116,9 @@ def _measured(problem: Problem) -> Strain:
     return Strain(blurred & by_precision(False, True), far, overflow.any())
 
 
-def _extent(leaf: Array, used: Array) -> tuple[Array, Array, Array]:
-    """For each entry of the last axis: its least value, its greatest, and how many it has."""
+def _extent(leaf: Array, used: Array, whole: bool) -> tuple[Array, Array, Array]:
+    """For each entry of the last axis, or for the `whole` leaf: the least value, the greatest, and how many it has."""
+    leaf = leaf[..., None] if whole else leaf
     values = jax.lax.stop_gradient(leaf.astype(float))
     known, axes = jnp.isfinite(values) & along_rows(used, leaf), tuple(range(max(leaf.ndim - 1, 1)))
     low, high = jnp.where(known, values, jnp.inf), jnp.where(known, values, -jnp.inf)

@@ -16,10 +16,12 @@ from jax import Array
 
 from emjax._arrays.control import is_traced, take
 from emjax._arrays.precision import epsilon
+from emjax._data.ragged import Ragged
 from emjax._errors import ModelError
 from emjax._model import Model
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
+from emjax._passes.units import Units
 from emjax._runtime.cache import by_structure
 from emjax._runtime.compiled import compiled
 from emjax._runtime.user_functions import is_own
@@ -41,12 +43,12 @@ def with_mask_applied(problem: Problem) -> Problem:
     units, model = problem.units, problem.model
     if problem.sequential or not model.posterior.independent or not _masks(units.unit):
         return problem
-    known = not units.elsewhere and not is_traced(_masks(units.data))
+    known = isinstance(units.data, Ragged) or not (units.elsewhere or is_traced(_masks(units.data)))
     if is_own(model.log_joint) or (known and all(np.asarray(mask).all() for mask in _masks(units.data))):
         return problem
     params, z, _, obs = problem.shapes
     if (name := by_structure(_unreading)(model, params, z, obs)) is None:
-        if known and is_plain() and _padding_matters(problem):
+        if known and is_plain() and not units.in_buckets and _padding_matters(problem):
             raise ModelError(f'The model does not apply obs["mask"] to all of its terms, {_REMEDY}')
         return problem
     if _count_padded(problem) > 0 if is_plain() else known and units.weights is None:
@@ -116,7 +118,8 @@ def _count_padded(problem: Problem) -> Array:
 
 def _padding_matters(problem: Problem) -> bool:
     """Whether it changes the density to pad with a group's last row, where `group` has padded with its first."""
-    data = jax.device_get(problem.units.data)
+    data = problem.units.data
+    data = jax.device_get(_some_groups(problem.units) if isinstance(data, Ragged) else data)
     if not isinstance(data, dict) or np.ndim(data.get("mask", 0)) != 2:
         return False
     mask = data["mask"] != 0
@@ -142,6 +145,11 @@ def _padding_matters(problem: Problem) -> bool:
         return False
     first, last = (np.asarray(_densities(problem, own)) for own in (groups, padded_with(sizes[tried] - 1)))
     return bool(np.any(np.abs(first - last) > epsilon() ** 0.5 * (1 + np.abs(first))))
+
+
+@compiled
+def _some_groups(units: Units) -> Any:
+    return units.resample(8 * _TRIED)
 
 
 @compiled

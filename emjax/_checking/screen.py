@@ -119,14 +119,17 @@ def can_spare_audit(problem: Problem) -> bool:
 
 def plainly_sound(problem: Problem, params: Any) -> Array:
     """Whether every index is in range, whether or not it matters. It takes a small part of an audit's time."""
-    graph, posterior = problem.graph, problem.model.posterior
-
-    def odd(z: Any, obs: Any) -> Array:
-        value = Values(graph.params + graph.data, jax.tree.leaves((params, z, obs)))
-        return jnp.array([False, *(jnp.any(_suspect(step, value)) for step, _ in graph.steps())]).any()
 
     def part(chunk: Chunk) -> Array:
-        return jax.vmap(jax.vmap(odd, (None, 0)), (0, None))(posterior.stacked(), chunk.obs).any()
+        graph = problem.like(chunk.obs).graph
+
+        def odd(z: Any, obs: Any) -> Array:
+            value = Values(graph.params + graph.data, jax.tree.leaves((params, z, obs)))
+            return jnp.array([False, *(jnp.any(_suspect(step, value)) for step, _ in graph.steps())]).any()
+
+        return jax.vmap(jax.vmap(odd, (None, 0)), (0, None))(
+            problem.model.posterior.stacked(), chunk.obs
+        ).any()
 
     return ~problem.units.stack(part, problem.generic_chunk(), None).any()
 

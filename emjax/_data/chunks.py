@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from emjax._arrays.platform import for_accelerator
+from emjax._data.padded import Padded
 from emjax._data.read import count_units, read_data
 from emjax._data.sparse import is_sparse
 from emjax._data.trees import as_arrays, is_frame, path_name
@@ -84,7 +85,7 @@ def is_mapped(data: Any) -> bool:
     """Whether it is arrays of one length, of which some are memory-mapped."""
     if is_frame(data) or isinstance(data, Iterator):
         return False
-    leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, list))
+    leaves = jax.tree.leaves(data, is_leaf=lambda leaf: isinstance(leaf, list | Padded))
     if not any(map(_mapping, leaves)):
         return False
     return (

@@ -13,7 +13,6 @@ from emjax._data.frames import blank_rows, column_of, read_frame
 from emjax._data.group import group
 from emjax._data.levels import Levels, as_whole, check_not_rounded, exact_integers
 from emjax._data.rows import Origin
-from emjax._data.sources import sourced
 from emjax._data.trees import Annotated
 from emjax._errors import InputError
 from emjax._steps import skips_steps
@@ -187,7 +186,7 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     if recipe.by is not None:
         origin = _grouped(labels[recipe.by], kept)
         leaves = group(leaves, np.asarray(origin.groups)[kept])
-        leaves["mask"] = sourced(leaves["mask"], origin)
+        leaves["mask"].source = origin
     if recipe.effects:
         leaves["effects"] = {name: coding(table) for name, coding in recipe.effects.items()}
         leaves["levels"] = {name: Levels.of(dict(labels[kept].items()), name) for name in recipe.effects}

@@ -8,12 +8,15 @@ import numpy as np
 
 from emjax._arrays.control import is_traced
 from emjax._data.levels import check_not_rounded
+from emjax._data.padded import Padded
 from emjax._data.read import count_units
 from emjax._data.rows import Origin, aligned, row_labels
-from emjax._data.sources import sourced
 from emjax._data.trees import Columns, as_wide_arrays, columns, is_frame
 from emjax._errors import InputError
-from emjax._limits import check_padding
+from emjax._limits import LITTLE_PADDING, check_padding
+
+#: With over so many rows of padding for each real one, the padding is not written out.
+_MOSTLY_PADDING = 3
 
 
 def group(data: Any, by: Any) -> dict[Any, Any]:
@@ -27,7 +30,8 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     Returns:
         A dict of `(groups, longest, ...)` arrays, and a boolean `"mask"` that is true on real rows.
         Padding repeats a group's first row, so it is harmless under `jnp.where(obs["mask"], ..., 0)`. The mask
-        keeps the groups' labels, for `emjax.latents` and for weights that are a Series.
+        keeps the groups' labels, for `emjax.latents` and for weights that are a Series. Where the arrays would
+        be large and mostly padding, each is written out only when you use it: a plain fit reads just the real rows.
 
     Examples:
         >>> import emjax as em
@@ -51,21 +55,20 @@ def group(data: Any, by: Any) -> dict[Any, Any]:
     codes, labels = _codes(by, count_units(table), name)
 
     sizes = np.bincount(codes)
-    width = sum(leaf.size // len(codes) for leaf in jax.tree.leaves(table))
-    check_padding(len(sizes), int(sizes.max()), len(codes), width + 1)
-    order, firsts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
-    place = codes[order], np.arange(len(codes)) - np.repeat(firsts, sizes)
+    width = 1 + sum(leaf.size // len(codes) for leaf in jax.tree.leaves(table))
+    order, padding = np.argsort(codes, kind="stable"), len(sizes) * int(sizes.max()) - len(codes)
+    concrete = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(table))
+    unwritten = concrete and padding > _MOSTLY_PADDING * len(codes) and padding * width > LITTLE_PADDING
+    if not unwritten:
+        check_padding(len(sizes), int(sizes.max()), len(codes), width)
+    rows_padded = None if unwritten else Padded(order, sizes).whole()
 
     def padded(column: Any) -> Any:
-        if not isinstance(column, np.ndarray):
-            return column[padded(np.arange(len(codes)))]
-        result = np.repeat(column[order[firsts], None], sizes.max(), 1)
-        result[place] = column[order]
-        return result
+        return Padded(column[order], sizes) if unwritten else column[rows_padded]
 
-    origin = Origin(rows, np.ones(len(codes), bool), codes, labels, name)
-    mask = sourced(np.arange(sizes.max()) < sizes[:, None], origin)
-    return {**{key: jax.tree.map(padded, value) for key, value in table.items()}, "mask": mask}
+    mask = Padded(None, sizes, Origin(rows, np.ones(len(codes), bool), codes, labels, name))
+    table = {key: jax.tree.map(padded, value) for key, value in table.items()}
+    return {**table, "mask": mask if unwritten else mask.whole()}
 
 
 def _codes(by: Any, count: int, name: Any) -> tuple[np.ndarray, np.ndarray]:

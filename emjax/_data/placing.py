@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emjax._arrays.control import is_traced
 from emjax._data.chunks import Form, Prepare, by_row, counting_from, prepared
+from emjax._data.padded import Padded
 from emjax._data.read import Table, count_units, read_data, read_weights
 from emjax._data.spread import Spread
 from emjax._data.trees import as_arrays
@@ -200,5 +201,7 @@ def shardings(tree: Any) -> list[NamedSharding]:
 def _arrays(tree: Any) -> list[jax.Array]:
     if isinstance(tree, Iterator):
         return []
-    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, list) and len(leaf) > 64)
+    leaves = jax.tree.leaves(
+        tree, is_leaf=lambda leaf: isinstance(leaf, Padded) or (isinstance(leaf, list) and len(leaf) > 64)
+    )
     return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]

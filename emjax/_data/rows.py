@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from emjax._data.padded import Padded
 from emjax._data.sources import Sourced, sourced
 from emjax._data.sparse import is_sparse
 from emjax._data.trees import path_name
@@ -62,7 +63,7 @@ class Origin:
 def origin_of(data: Any) -> Origin | None:
     """Groups keep theirs on their mask, so that they are a plain dict."""
     carriers = (data.get("mask"), data) if isinstance(data, Mapping) and not is_sparse(data) else (data,)
-    found = (getattr(own, "source", None) for own in carriers if isinstance(own, Mapping | Sourced))
+    found = (getattr(own, "source", None) for own in carriers if isinstance(own, Mapping | Sourced | Padded))
     return next((own for own in found if isinstance(own, Origin)), None)
 
 
@@ -164,7 +165,9 @@ def mapped(fn: Callable[[Any, Any], Any], data: Any, path: Any = ()) -> Any:
             result[key] = mapped(fn, part, (*path, *inner, jax.tree_util.DictKey(key)))
         return result
 
-    return jax.tree.map_with_path(visit, data, is_leaf=lambda node: isinstance(node, list) or is_table(node))
+    return jax.tree.map_with_path(
+        visit, data, is_leaf=lambda node: isinstance(node, list | Padded) or is_table(node)
+    )
 
 
 def leaves_of(data: Any) -> list[tuple[Any, Any]]:

@@ -31,7 +31,8 @@ class SparseRows:
     __array_ufunc__ = None  # so that NumPy leaves `array * row` to this class
 
     @classmethod
-    def of(cls, matrix: Any, name: str) -> "SparseRows":
+    def of(cls, matrix: Any, name: str, length: int | None = None) -> "SparseRows":
+        """Padded to this `length`, if one is given."""
         if len(matrix.shape) != 2:
             raise InputError(
                 f"{name} is sparse, so it needs two axes, with a row for each unit; got {matrix.shape}."
@@ -39,7 +40,7 @@ class SparseRows:
         rows = matrix.tocsr(copy=True)
         rows.sum_duplicates()
         sizes = np.diff(rows.indptr)
-        longest = int(sizes.max(initial=1))
+        longest = length or int(sizes.max(initial=1))
         check_padding(len(sizes), longest, rows.nnz, 2)
         stored = np.arange(longest) < sizes[:, None]
         indices, data = np.zeros(stored.shape, int), np.zeros(stored.shape, rows.dtype)

@@ -11,6 +11,7 @@ import numpy as np
 from emjax._arrays.control import is_traced
 from emjax._arrays.keys import is_key
 from emjax._arrays.precision import float_type
+from emjax._data.padded import Padded
 from emjax._data.sparse import SparseRows, is_sparse
 from emjax._errors import InputError
 
@@ -103,7 +104,7 @@ def as_arrays(tree: Any, root: str, *, floats: bool = False) -> Any:
         return _widened(_numeric(leaf, name), name, floats)
 
     return jax.tree.map_with_path(
-        convert, tree, is_leaf=lambda node: isinstance(node, Indices) or _is_list_of_numbers(node)
+        convert, tree, is_leaf=lambda node: isinstance(node, Indices | Padded) or _is_list_of_numbers(node)
     )
 
 

@@ -33,6 +33,8 @@ from emjax.methods._base import MAX_REFUSALS, Method, Needs, Outcome, Proposal, 
 _STATIC = {"static": True}
 #: Derived steps that take more iterations than this for each parameter have misread the form of Q.
 _DERIVED_ITERATIONS = 8
+#: So have those that are refused so often in a row, by when they are a millionth of their first length.
+_DERIVED_REFUSALS = 12
 
 
 @jax.tree_util.register_dataclass
@@ -185,11 +187,10 @@ def _decide(
         ending = xp.where(draws.stuck(point), Status.STALLED, ending)
         going = outcome.accepted & (run.ending == RUNNING) & (ending == RUNNING)
         sample = sample._replace(blocks=xp.where(going, blocks, sample.blocks))
-    if objective.route.derived and not (
-        objective.problem.dense or plan.fixed
-    ):  # with a matrix, the method decides
-        spent = _is_derived(objective) & (run.iterations >= _DERIVED_ITERATIONS * len(point.x))
-        ending = xp.where(spent & (ending == RUNNING), Status.STALLED, ending)
+    # With a matrix, the method itself turns from derived steps to Newton's.
+    if objective.route.derived and not (objective.problem.dense or plan.fixed):
+        spent = (run.iterations >= _DERIVED_ITERATIONS * len(point.x)) | (run.refusals > _DERIVED_REFUSALS)
+        ending = xp.where(_is_derived(objective) & spent & (ending == RUNNING), Status.STALLED, ending)
     if not plan.fixed:
         status, schedule = only_where(
             outcome.accepted & point.second_order,

@@ -59,6 +59,8 @@ def _draw(initialiser: Initialiser, units: Units, key: Array, index: Array, *, l
         seen = units.resample(max(length, more) if length else units.length, jax.random.uniform(other))
     elif length is not None:
         seen = units.resample(length)
+    elif units.elsewhere:
+        seen = units.data.rows(jnp.arange(units.length))
     return jax.tree.map(jnp.asarray, read_params(initialiser.fn(own, seen), "init's result"))
 
 

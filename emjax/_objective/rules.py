@@ -351,15 +351,18 @@ class Covariance(Rule):
         return [2 * self.value, _far() * self.value]
 
     def counted(self, slopes: list[Array]) -> Any:
-        """Only the determinant is left at the far probe. For a precision matrix, the near one serves."""
+        """The slope in log c, at c times the leaf, is -n + s / c - a c. So the far probe shows n, or else a.
+
+        A precision matrix has no s. A covariance has no a, unless a prior gives it one.
+        """
         values = [self.value, *self.probes()]
         here, near, far = (
             2 * jnp.sum(g * v, (-2, -1)) / v.shape[-1]
             for g, v in zip([self.slope, *slopes], values, strict=True)
         )
-        precision = ~(jnp.abs(far) < math.sqrt(_far()) * (jnp.abs(here) + jnp.abs(near)))
-        count = jnp.maximum(jnp.abs(jnp.where(precision, 2 * here - near, far)), _tiny())
-        return jnp.where(precision, -count, count)[..., None, None]
+        grows = ~(jnp.abs(far) < math.sqrt(_far()) * (jnp.abs(here) + jnp.abs(near)))
+        count = jnp.where(grows, here - 2 * near + 3 * far / _far(), jnp.abs(far))
+        return jnp.where(jnp.abs(count) > _tiny(), count, _tiny())[..., None, None]
 
     @functools.cached_property
     def spread(self) -> Array:

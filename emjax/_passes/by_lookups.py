@@ -13,6 +13,7 @@ from jax import Array
 
 from emjax._arrays.control import take
 from emjax._arrays.precision import impossible
+from emjax._density.lookups import Lookups
 from emjax._passes.e_step import user_totals
 from emjax._passes.parts import Chunk
 from emjax._passes.pointwise import Pointwise
@@ -86,7 +87,7 @@ class ByLookups(Pointwise):
         ]
 
     def terms(self, obs: Any) -> Terms:
-        lookups, classes = self._lookups, jnp.arange(self.problem.classes, dtype=jnp.int32)
+        lookups, classes = self._lookups_for(obs), jnp.arange(self.problem.classes, dtype=jnp.int32)
         offset, *by_class = jax.vmap(jax.vmap(lookups.terms, (0, None)), (None, 0))(self._support, obs)
         common = jax.vmap(lookups.terms, (None, 0))(take(self._support, 0), obs)[1:]
         found = Terms(offset, [], [])
@@ -102,7 +103,7 @@ class ByLookups(Pointwise):
         """On axes (units, classes)."""
         logits, *parts = self.terms(obs)
         for read, shared, table, coefficients, positions in zip(
-            self._lookups.reads, self.shared, tables, *parts, strict=True
+            self._lookups_for(obs).reads, self.shared, tables, *parts, strict=True
         ):
             if shared and read.sparse:
                 logits += _combined(coefficients, _rows(table, positions))
@@ -111,6 +112,12 @@ class ByLookups(Pointwise):
             else:
                 logits += coefficients @ table if shared else jnp.sum(coefficients * table.T, 2)
         return logits
+
+    def _lookups_for(self, obs: Any) -> Lookups:
+        """Shorter units read the same tables, in fewer places."""
+        return (
+            cast(Lookups, self.problem.like(obs).lookups) if self.problem.units.in_buckets else self._lookups
+        )
 
     def _limit(self) -> int:
         problem = self.problem

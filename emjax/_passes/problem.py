@@ -17,6 +17,7 @@ from emjax._arrays.platform import for_accelerator, working_bytes
 from emjax._arrays.precision import float_type
 from emjax._data.blank import can_be_blank
 from emjax._data.lengths import usual_length
+from emjax._data.ragged import Ragged
 from emjax._density.features import Features, Scaling
 from emjax._density.forms import LeafForm, is_location, terms_in
 from emjax._density.lookups import Lookups
@@ -179,7 +180,7 @@ class Problem(Constant):
 
     def shares(self) -> int:
         """The threads that one pass is divided among; zero if its units cannot be divided."""
-        if self.sampled or self.units.elsewhere or not self.model.posterior.independent:
+        if self.sampled or not self.units.in_memory or not self.model.posterior.independent:
             return 0
         most = self.units.length // (_SEQUENCES_A_THREAD if self.route.passes is Passes.MOMENTS else 1)
         return max(1, min(thread_count(), most, self.numbers // _NUMBERS_A_THREAD))
@@ -187,6 +188,10 @@ class Problem(Constant):
     def shared(self, index: Array) -> "Problem":
         """With one of those shares of the units."""
         return dataclasses.replace(self, units=self.units._replace(share=(index, self.shares())))
+
+    def like(self, data: Any) -> "Problem":
+        """On other units, whose lengths may differ, as those of a bucket do."""
+        return dataclasses.replace(self, units=Units(data, None, None))
 
     def without_data(self) -> "Problem":
         """With one unit of zeros, for a program that needs only the model's side. It then serves any data."""
@@ -236,6 +241,8 @@ class Problem(Constant):
     @functools.cached_property
     def features(self) -> Features | None:
         model, params = self.model, self.shapes[0]
+        if isinstance(self.units.data, Ragged) and not self.sequential:
+            return None  # they would be those of one length
         suited = model.posterior.fast_form is not None
         if model.posterior.fast_form == "normal":
             many = sum(leaf.size for leaf in jax.tree.leaves(params)) > FEW_PARAMETERS

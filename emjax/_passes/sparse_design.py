@@ -112,29 +112,21 @@ class SparseDesign:
             group.lengths.append(math.prod(shape) // group.columns)
         self._groups = list(kinds.values())
         with on_host(False):
-            terms, weight = jax.tree.map(
-                lambda a: a.reshape(-1, *a.shape[2:]), jax.device_get(_terms(problem))
-            )
-        used, threads = np.flatnonzero(weight), thread_count()
-        # Each block adds up whole tables, so it should hold more entries than they do.
-        lengths = sum(sum(group.lengths) for group in self._groups)
-        most = sum(part.size for part in terms.coefficients) // (8 * lengths * threads)
-        count = threads * max(1, min(most, terms.offset.size // (_LOGITS * threads)))
-        self._blocks = [
-            self._block(terms, weight, rows) for rows in np.array_split(used, min(count, len(used)))
-        ]
+            stacks = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), jax.device_get(_terms(problem)))
+        self._blocks = [block for terms, weight in stacks for block in self._blocks_of(terms, weight)]
 
     @staticmethod
     def suits(problem: Problem) -> bool:
         """Dense products are better left to XLA."""
-        if problem.lookups is None or problem.units.elsewhere or problem.chunk_size is not None:
+        if problem.lookups is None or not problem.units.in_memory or problem.chunk_size is not None:
             return False
         reads, shared = problem.lookups.reads, ByLookups(problem).shared
         sparse, dense = (sum(read.entries for read in reads if read.sparse == kind) for kind in (True, False))
         each = sum(
             read.entries * (1 if own else problem.classes) for read, own in zip(reads, shared, strict=True)
         )
-        entries = problem.units.length * max(each, problem.classes)
+        units = problem.units
+        entries = units.length * max(each * units.size // units.padded_size, problem.classes)
         return problem.numbers >= _FEWEST_NUMBERS and dense <= sparse and entries <= _MOST_ENTRIES
 
     def sums(self, tables: list[np.ndarray]) -> tuple[Any, Any, list[np.ndarray]]:
@@ -157,6 +149,14 @@ class SparseDesign:
             for i, part in zip(group.members, np.split(own, np.cumsum(group.lengths)[:-1]), strict=True)
         }
         return float_type().type(value), float_type().type(size), [statistics[i] for i in range(len(tables))]
+
+    def _blocks_of(self, terms: Terms, weight: np.ndarray) -> list[_Logits | _Mixtures]:
+        used, threads = np.flatnonzero(weight), thread_count()
+        # Each block adds up whole tables, so it should hold more entries than they do.
+        lengths = sum(sum(group.lengths) for group in self._groups)
+        most = sum(part.size for part in terms.coefficients) // (8 * lengths * threads)
+        count = min(threads * max(1, min(most, terms.offset.size // (_LOGITS * threads))), len(used))
+        return [self._block(terms, weight, rows) for rows in np.array_split(used, count)] if count else []
 
     def _block(self, terms: Terms, weight: np.ndarray, rows: np.ndarray) -> _Logits | _Mixtures:
         matrices = [_design(group, terms, rows) for group in self._groups]
@@ -197,9 +197,9 @@ def _added(rows: Iterable[list[Any]]) -> list[Any]:
 
 
 @compiled
-def _terms(problem: Problem) -> tuple[Terms, Any]:
+def _terms(problem: Problem) -> list[tuple[Terms, Any]]:
     """With the units' weights, on axes (chunks, units)."""
     evaluator = ByLookups(problem)
-    return problem.units.stack(
-        lambda chunk: (evaluator.terms(chunk.obs), chunk.weight), problem.generic_chunk(), None
+    return problem.units.stacks(
+        lambda chunk: (evaluator.terms(chunk.obs), chunk.weight), problem.generic_chunk()
     )

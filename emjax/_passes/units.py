@@ -1,7 +1,7 @@
 """Passes over the units, a chunk at a time, so that working memory does not grow with the data.
 
-The data is a pytree of arrays in memory, or is `Spread` over devices, or is `Stored` on the host. Each is
-cut into parts that lie in one device's memory. Nothing above this file needs to know which it is.
+The data is a pytree of arrays in memory, or is `Spread` over devices, or is `Stored` on the host, or is
+`Ragged`. Each is cut into parts that lie in one device's memory. Nothing above this file needs to know which it is.
 """
 
 import functools
@@ -17,7 +17,9 @@ from jax import Array, lax
 
 from emjax._arrays.control import take
 from emjax._arrays.host import xp
+from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import float_type
+from emjax._data.ragged import Ragged
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored
 from emjax._passes.parts import Chunk, Part, Sample, series
@@ -28,6 +30,8 @@ T = TypeVar("T")
 
 #: Steps of this share of a circle never bunch, however many are taken.
 _GOLDEN = 0.618034
+#: However short a bucket's units are, a CPU gains nothing from a chunk of more than so many.
+_MOST_SHORT = 4096
 
 
 class Units(NamedTuple):
@@ -38,7 +42,7 @@ class Units(NamedTuple):
     stand_in: Array | None
     filled: Array | None = None  # the rows that are real, if the rest are padding
     share: tuple[Array, int] | None = None  # which of how many parts of the rows `sum` covers
-    compact: tuple[Part, ...] | None = None  # the same units in fewer numbers: see `compact.py`
+    compact: Part | None = None  # the same units, with repeats merged: see `compact.py`
     features: Any = None  # on the fast path, if they are kept: see `kept_features.py`
 
     @classmethod
@@ -59,12 +63,22 @@ class Units(NamedTuple):
     @property
     def elsewhere(self) -> bool:
         """Whether the data is anything but arrays on one device."""
-        return isinstance(self.data, Spread | Stored)
+        return isinstance(self.data, Spread | Stored | Ragged)
+
+    @property
+    def in_buckets(self) -> bool:
+        """Whether a pass takes each bucket of ragged data at its own length."""
+        return isinstance(self.data, Ragged) and self.data.multiples is not None
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether a pass reads arrays on one device, just as they lie."""
+        return self.in_buckets or not self.elsewhere
 
     @property
     def unit(self) -> Any:
         """One unit, as shapes alone."""
-        if isinstance(self.data, Stored):
+        if isinstance(self.data, Stored | Ragged):
             return self.data.form.unit()
         arrays = self.data.arrays if isinstance(self.data, Spread) else self.data
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arrays)
@@ -73,7 +87,11 @@ class Units(NamedTuple):
     def size(self) -> int:
         """The numbers that a pass reads."""
         if self.compact is not None:
-            return sum(leaf.size for part in self.compact for leaf in jax.tree.leaves(part.data))
+            return sum(leaf.size for leaf in jax.tree.leaves(self.compact.data))
+        return self.data.size if self.in_buckets else self.padded_size
+
+    @property
+    def padded_size(self) -> int:
         return self.length * sum(leaf.size for leaf in jax.tree.leaves(self.unit))
 
     def total(self) -> Array:
@@ -111,14 +129,11 @@ class Units(NamedTuple):
     ) -> T:
         """The sum of `fn` over chunks. With a sample, each block of draws has a share of the weight."""
         self.count_pass()
-        if isinstance(self.data, Stored):
-            return series(lambda index: self._window(index, chains).sum(fn, limit, sample), self.data.windows)
-        if self.compact is not None:
-            sums = [
-                part.sum_of_share(fn, self._limit_for(part, limit), *self.share or (0, 1))
-                for part in self.compact
-            ]
+        if parts := self._shorter(limit):
+            sums = [part.sum_of_share(fn, own, *self.share or (0, 1)) for part, own in parts]
             return jax.tree.map(lambda *terms: functools.reduce(jnp.add, terms), *sums)
+        if isinstance(self.data, Stored | Ragged):
+            return series(lambda index: self._window(index, chains).sum(fn, limit, sample), self.data.windows)
         if (share := self.share) is not None:
             return self.over_parts(lambda part: (part.sum_of_share(fn, limit, *share), None))[0]
         return self.over_parts(lambda part: (part.sum(fn, limit, sample), None), chains)[0]
@@ -128,19 +143,27 @@ class Units(NamedTuple):
     ) -> T:
         """`fn`'s results for every unit, whatever its weight; with a sample, their mean over blocks."""
         unweighted = Units(self.data, None, None)
+        if self.in_buckets and (found := unweighted._by_buckets(fn, limit)) is not None:
+            return found
         return unweighted.over_parts(lambda part: (None, part.map(fn, limit, sample)), chains)[1]
 
     def stack(self, fn: Callable[[Chunk], T], limit: int, key: Array | None) -> T:
         """`fn`'s result for each chunk."""
-        if self.compact is not None:
-            each = [part.stack(fn, self._limit_for(part, limit), key) for part in self.compact]
+        if parts := self._shorter(limit):
+            each = [part.stack(fn, own, key) for part, own in parts]
             return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
         return self.over_parts(lambda part: (None, part.stack(fn, limit, key)), by_unit=False)[1]
+
+    def stacks(self, fn: Callable[[Chunk], T], limit: int) -> list[T]:
+        """The same for results whose shapes follow the units' lengths: one stack for each length."""
+        if parts := self._shorter(limit):
+            return [part.stack(fn, own, None) for part, own in parts]
+        return [self.stack(fn, limit, None)]
 
     def over_parts(self, fn: Callable[[Part], Any], chains: Any = None, *, by_unit: bool = True) -> Any:
         """Of `fn`'s two results, the first is summed over the parts, and the second joined on its first axis."""
         data = self.data
-        if isinstance(data, Stored):
+        if isinstance(data, Stored | Ragged):
             totals, each = lax.map(lambda index: fn(self._window(index, chains)), jnp.arange(data.windows))
             end = data.length if by_unit else None
             return (
@@ -169,7 +192,7 @@ class Units(NamedTuple):
             return lax.fori_loop(0, chunks, step, state)
 
         self.count_pass()
-        if isinstance(data, Stored):
+        if isinstance(data, Stored | Ragged):
             return lax.fori_loop(
                 0, data.windows, lambda i, state: through(self._window(i, None), state), state
             )
@@ -209,10 +232,27 @@ class Units(NamedTuple):
     def count_pass(self) -> None:
         tick()
 
-    def _limit_for(self, part: Part, limit: int) -> int:
-        """A chunk of shorter units may have more of them."""
-        own = sum(leaf.size for leaf in jax.tree.leaves(part.data)) // part.length
-        return limit * max(1, sum(leaf.size for leaf in jax.tree.leaves(self.unit)) // max(own, 1))
+    def _shorter(self, limit: int) -> list[tuple[Part, int]]:
+        """The parts that hold these units in fewer numbers, if there are any; each with the limit on its chunks."""
+        if not self.in_buckets:
+            return [] if self.compact is None else [(self.compact, limit)]
+        data, spare, parts = self.data, self._spare(), []
+        for bucket, rows, multiple in zip(data.buckets, data.members, data.multiples, strict=True):
+            own = limit * multiple if for_accelerator() else max(limit, min(limit * multiple, _MOST_SHORT))
+            # The first rows of a real unit are as sound as the whole of it.
+            short = spare if spare is None else jax.tree.map(_cut_to, spare, bucket)
+            parts.append((Part(bucket, take(self.weights, rows), short, rows=rows), own))
+        return parts
+
+    def _by_buckets(self, fn: Callable[[Chunk], T], limit: int) -> T | None:
+        """`map`; or None if a result has an entry for each padded row, or `fn` holds an array that has."""
+        try:
+            each = [part.map(fn, own, None) for part, own in self._shorter(limit)]
+        except (TypeError, ValueError, IndexError):
+            return None
+        if len({tuple(leaf.shape[1:] for leaf in jax.tree.leaves(own)) for own in each}) > 1:
+            return None
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[self.data.place], *each)
 
     def _spare(self) -> Any:
         return None if self.weights is None else self.at(self.stand_in)
@@ -231,6 +271,10 @@ class _Batch(Units):
 
     def count_pass(self) -> None:
         pass
+
+
+def _cut_to(unit: Array, bucket: Array) -> Array:
+    return unit[: bucket.shape[1]] if unit.ndim else unit
 
 
 def _rows_at(weights: Array, position: Array, stand_in: Any) -> Array:

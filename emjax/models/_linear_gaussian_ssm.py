@@ -16,8 +16,12 @@ from emjax.models._series import observed, read_series, with_gaps
 from emjax.validation import whole_number
 
 _COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
-#: The tie on `initial_cov` weighs as much as this many series would.
+#: On a short series, the tie on `initial_cov` weighs as much as this many series would.
 _TIE = 2
+#: Fitting the first step exactly can gain half the logarithm of one over that weight, while the other steps' evidence
+#: against it grows with their number. So the weight halves with each so many steps, which allows about a hundredth
+#: of a unit of log-likelihood a step, until it is the least that keeps the information well conditioned.
+_HALVING, _WEAKEST = 32, 0.01
 #: A fall in autocorrelation from lag two to lag three that chance seldom gives in a hundred steps.
 _SWING = 0.4
 
@@ -69,10 +73,11 @@ def _default_prior(model: Model, data: Any) -> Any:
     free = isinstance(constraints.get("initial_cov"), PositiveDefinite) and not isinstance(
         constraints.get("initial_mean"), Fixed
     )
-    return _tie if free and series <= channels else None
+    weight = jnp.maximum(_TIE * 0.5 ** (data["mask"].sum() / series / _HALVING), _WEAKEST)
+    return jax.tree_util.Partial(_tie, weight) if free and series <= channels else None
 
 
-def _tie(params: Any) -> Array:
+def _tie(weight: Array, params: Any) -> Array:
     """Minus the Kullback-Leibler divergence of the first state's spread from the noise that n + 1 steps gather.
 
     It is the same in every basis of the state, so no change of basis escapes it, as one would a fixed `initial_cov`.
@@ -83,7 +88,7 @@ def _tie(params: Any) -> Array:
     ratio = solve_triangular(
         jnp.linalg.cholesky(params["initial_cov"]), jnp.linalg.cholesky(gathered), lower=True
     )
-    return _TIE * (jnp.log(jnp.diagonal(ratio)).sum() - (jnp.sum(ratio**2) - len(ratio)) / 2)
+    return weight * (jnp.log(jnp.diagonal(ratio)).sum() - (jnp.sum(ratio**2) - len(ratio)) / 2)
 
 
 def _start(n: int, key: Array, data: Any) -> Any:

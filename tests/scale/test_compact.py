@@ -9,6 +9,7 @@ from jax.scipy.stats import norm, poisson
 from scipy.special import logsumexp
 
 import emjax as em
+from emjax._data.ragged import bucket_members
 from emjax._passes import compact
 from emjax.constraints import Positive, Simplex
 from emjax.posteriors import Discrete, Gaussian
@@ -52,7 +53,7 @@ def test_merging_keeps_the_weight_of_every_distinct_row(seed):
             found[str(row)] = found.get(str(row), 0) + float(weight)
         return {row: total for row, total in found.items() if total}
 
-    (part,) = compact.merged(data, weights)
+    part = compact.merged(data, weights)
     assert part.length < 200
     assert totals(part.data, np.asarray(part.weights)) == totals(data, weights)
 
@@ -104,7 +105,7 @@ def test_unequal_groups_give_the_exact_likelihood(reads_padding):
         return (300 * rows.mean() if reads_padding else rows.sum()) + norm.logpdf(z, 0, p["spread"])
 
     data = em.group({"y": y}, site)
-    assert len(compact.in_buckets(data, None)) > 1
+    assert len(bucket_members(np.bincount(site))) > 1
     model = em.Model(log_joint, Gaussian(), constraints={"spread": Positive(), "sd": Positive()})
     fit = em.fit(model, data, {"mean": 0.0, "spread": 1.0, "sd": 1.0})
     params = jax.tree.map(float, fit.params)
