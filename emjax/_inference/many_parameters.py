@@ -76,11 +76,14 @@ def empty_coordinates(problem: Problem, params: Any, x: Array, converged: Array)
     least, suspected = _EMPTY * xp.minimum(1, count / _FEW_OBSERVATIONS), xp.array(False)
     if problem.classes < 2:
         return none
-    for (constraint, shape), leaf in zip(problem.coordinates.leaves(), jax.tree.leaves(params), strict=True):
-        if constraint.joined_axes(shape) == 1 and shape[-1] == problem.classes:
-            # One row of a transition matrix is the empty state's own, and may hold anything.
-            likely = xp.sum(xp.reshape(leaf, (-1, shape[-1])) * count > least, 0)
-            suspected = suspected | xp.any(likely <= (len(shape) > 1))
+    pairs = zip(problem.coordinates.leaves(), jax.tree.leaves(params), strict=True)
+    tables = [leaf for (c, shape), leaf in pairs if c.joined_axes(shape) == 1 and shape[-1] == problem.classes]
+    # That no sequence begins in a state is usual, and says nothing if a transition matrix can be asked instead.
+    matrices = [leaf for leaf in tables if problem.sequential and leaf.shape == (problem.classes,) * 2]
+    for leaf in [leaf for leaf in tables if leaf.ndim > 1] if matrices else tables:
+        # One row of a transition matrix is the empty state's own, and may hold anything.
+        likely = xp.sum(xp.reshape(leaf, (-1, problem.classes)) * count > least, 0)
+        suspected = suspected | xp.any(likely <= (leaf.ndim > 1))
     owners = class_of_each(problem)
     return once_if(
         converged & suspected, lambda: (_class_sizes(problem, x) < least)[owners] & (owners >= 0), none

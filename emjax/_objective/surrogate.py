@@ -16,7 +16,7 @@ from emjax._arrays.precision import smallest_normal
 from emjax._convergence.point import Point
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
-from emjax._objective.derived import Metric
+from emjax._objective.derived import Chart, Metric
 from emjax._objective.interface import Surrogate
 from emjax._passes.sums import Linear
 from emjax._runtime.compiled import SOME_RUNS, compiled_for_host
@@ -94,7 +94,17 @@ class QFunction(Surrogate):
         if workspace is None:
             return _closed_m_step(*self._parts()), None
         solver = differentiable_maximum if self.objective.differentiable else maximize
-        return solver(self.concave(), self.objective.blocks, self.point.x, workspace)
+        return solver(self.concave(), self.objective.blocks, self._first_guess(), workspace)
+
+    def _first_guess(self) -> Array:
+        """Of the maximum. Where Q is free of the data and every leaf has a derived step, that is usually exact.
+
+        With few parameters, Newton's steps take less time than compiling it would.
+        """
+        objective, x = self.objective, self.point.x
+        if objective.problem.dense or objective.differentiable or not objective.problem.fast:
+            return x
+        return x if objective.derivation.blocks is not None else _derived_maximum(*self._parts())
 
     def metric(self) -> Metric:
         """What a derived M-step needs besides the slope."""
@@ -171,6 +181,18 @@ def _counts(objective: "LogPosterior", point: Point) -> list[Any]:
     return objective.derivation.counted(
         point, lambda rows: q.apply(lambda q: jax.vmap(jax.grad(q))(rows), len(rows))
     )
+
+
+@functools.partial(compiled_for_host, runs=SOME_RUNS)
+def _derived_maximum(objective: "LogPosterior", point: Point) -> Array:
+    """Where the derived M-step leads; or the point itself, if Q is no higher there."""
+    entries = objective.entries(point.x)
+    q = QFunction(objective.on_own_scale(), point._replace(x=entries))
+    value, slope = q.value_and_gradient(entries)
+    point = point._replace(gradient=slope)
+    chart = Chart(objective.derivation, point, Metric(_counts(objective, point), None))
+    x = chart.free(chart.m_step())
+    return jnp.where(q.value(objective.entries(x)) > value, x, point.x)
 
 
 @functools.partial(compiled_for_host, runs=SOME_RUNS)

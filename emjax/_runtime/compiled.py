@@ -22,7 +22,7 @@ from emjax._arrays.host import host
 from emjax._arrays.keys import is_key
 from emjax._arrays.lanes import Lanes, as_lanes, by_lane
 from emjax._runtime.cache import cached
-from emjax._runtime.cost import INTERPRETED, QUICK
+from emjax._runtime.cost import INTERPRETED, MODERATE, QUICK
 from emjax._runtime.deferred import deferred
 from emjax._runtime.interpreter import Unsuited
 from emjax._runtime.tiers import Program
@@ -153,10 +153,10 @@ class _Bound:
         if stage != self._stage:
             (starts, evaluations), self._stage = stage, stage
             runs *= starts * self._shares
-            tier = self._program.tier(
-                runs * host().eagerness, self._leaves, so_far=runs * evaluations / MANY_RUNS
-            )
-            self._tier = max(tier, self._least)
+            so_far = runs * evaluations / MANY_RUNS
+            tier, eager = (self._program.tier(runs * n, self._leaves, so_far) for n in (1, host().eagerness))
+            # The last tier takes longest to compile and gains least, so only the present call's runs can earn it.
+            self._tier = max(tier, min(eager, MODERATE), self._least)
             self._program.prepare(self._tier, self._leaves)
 
     def run(self, runs: float, args: Any) -> Any:
