@@ -17,14 +17,13 @@ from jax import Array
 from emjax._arrays.control import along_rows
 from emjax._data.chunks import Form
 
-#: Each bucket is compiled, so it must shorten a pass to this share at most; and there are only so many.
-_SAVING, _MOST_BUCKETS = 0.6, 3
+#: Each bucket is compiled, so it must shorten a pass to this share at most. There are only so many; or more, if each
+#: of those saves so many rows, which repays its compilation within some ten passes.
+_SAVING, _FEW_BUCKETS, _MOST_BUCKETS, _MANY_ROWS = 0.75, 3, 6, 2**19
 #: Together they must shorten it to this share.
 _WORTH_BUCKETS = 0.25
 #: A bucket may end at so many of the lengths, which are spread evenly on a logarithmic scale.
 _CANDIDATES = 64
-#: `shortened` holds about so many times the numbers that the buckets do.
-_SHORTENED = 2
 
 
 @jax.tree_util.register_dataclass
@@ -99,12 +98,12 @@ class Ragged:
         return jax.tree.map(lambda leaf, full: _at_length(leaf, full.shape[1:2]), units, self.buckets[-1])
 
     def shortened(self) -> Any:
-        """Every unit, with the longest cut short, as NumPy arrays: a sample from which to find a start."""
+        """Every unit, cut to about their mean length, as NumPy arrays: a sample from which to find a start."""
         place = np.asarray(self.place)
 
         def joined(*leaves: np.ndarray) -> np.ndarray:
             mean = sum(math.prod(leaf.shape[:2]) for leaf in leaves) // self.length
-            length = tuple(min(full, _SHORTENED * mean) for full in leaves[-1].shape[1:2])
+            length = tuple(min(full, mean + 1) for full in leaves[-1].shape[1:2])
             return np.concatenate([_at_length(leaf, length) for leaf in leaves])[place]
 
         return jax.tree.map(joined, *jax.device_get(self.buckets))
@@ -135,20 +134,32 @@ def _at_length(leaf: Any, length: tuple[int, ...]) -> Any:
 def bucket_members(lengths: np.ndarray) -> list[np.ndarray] | None:
     """The rows of each bucket, for units of these lengths. None unless buckets save much."""
     found, counts = np.unique(lengths, return_counts=True)
-    candidates = found[np.searchsorted(found, np.geomspace(1, found[-1], _CANDIDATES), "right").clip(1) - 1]
-    up_to = np.cumsum(counts)
+    places = np.unique(np.searchsorted(found, np.geomspace(1, found[-1], _CANDIDATES), "right").clip(1) - 1)
+    places = np.union1d(places, len(found) - 1)
+    candidates, up_to = found[places].tolist(), np.cumsum(counts)[places].tolist()
 
-    def cost(ends: list[int]) -> int:
-        sizes = np.diff(up_to[np.searchsorted(found, ends)], prepend=0)
-        return int(sizes @ np.minimum(np.add(ends, 1), found[-1]))
+    def with_one_more(best: list[tuple[int, list[int]]], last: int) -> tuple[int, list[int]]:
+        rows = min(candidates[last] + 1, candidates[-1])
+        return min(
+            [best[last]]
+            + [
+                (best[i][0] + (up_to[last] - up_to[i]) * rows, [*best[i][1], candidates[last]])
+                for i in range(last)
+            ]
+        )
 
-    ends = [int(found[-1])]
-    while len(ends) < _MOST_BUCKETS:
-        best = min((sorted({int(end), *ends}) for end in np.unique(candidates)), key=cost)
-        if cost(best) >= _SAVING * cost(ends):
+    # For the units up to each candidate: the fewest padded rows, and the ends of the buckets that give them.
+    best = [
+        (count * min(end + 1, candidates[-1]), [end]) for count, end in zip(up_to, candidates, strict=True)
+    ]
+    for count in range(2, _MOST_BUCKETS + 1):
+        better = [with_one_more(best, last) for last in range(len(best))]
+        before, after = best[-1][0], better[-1][0]
+        if after > _SAVING * before or (count > _FEW_BUCKETS and before - after < _MANY_ROWS):
             break
-        ends = best
-    if len(ends) == 1 or cost(ends) > _WORTH_BUCKETS * cost(ends[-1:]):
+        best = better
+    cost, ends = best[-1]
+    if len(ends) == 1 or cost > _WORTH_BUCKETS * len(lengths) * ends[-1]:
         return None
     buckets = np.searchsorted(ends, lengths)
     return [np.flatnonzero(buckets == i) for i in range(len(ends))]

@@ -77,7 +77,9 @@ def empty_coordinates(problem: Problem, params: Any, x: Array, converged: Array)
     if problem.classes < 2:
         return none
     pairs = zip(problem.coordinates.leaves(), jax.tree.leaves(params), strict=True)
-    tables = [leaf for (c, shape), leaf in pairs if c.joined_axes(shape) == 1 and shape[-1] == problem.classes]
+    tables = [
+        leaf for (c, shape), leaf in pairs if c.joined_axes(shape) == 1 and shape[-1] == problem.classes
+    ]
     # That no sequence begins in a state is usual, and says nothing if a transition matrix can be asked instead.
     matrices = [leaf for leaf in tables if problem.sequential and leaf.shape == (problem.classes,) * 2]
     for leaf in [leaf for leaf in tables if leaf.ndim > 1] if matrices else tables:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from emjax._density.columns import is_sum_over_columns
+from emjax._limits import FEW_PARAMETERS
 from emjax._passes.problem import Problem
 from emjax._solvers.blocks import Blocks
 from emjax._solvers.covariances import Covariances
@@ -14,14 +16,46 @@ from emjax.constraints._positive_definite import PositiveDefinite
 
 def blocks_for(problem: Problem, only: np.ndarray | None = None) -> Blocks:
     """For all the coordinates, or `only` for some."""
-    if only is not None:
-        if (rows := _row_of_each(problem, only)) is not None:
-            return Blocks(len(only), rows)
-        owners = class_of_each(problem)[only]
-        # Where each product with -d20Q is a pass over the data, even a few coordinates are worth keeping apart.
-        return Blocks(len(only), owners, apart=not problem.fast and problem.lookups is None)
-    covariances = [] if problem.dense else _large_covariances(problem.coordinates)
-    return Blocks(problem.coordinates.size, class_of_each(problem), covariances)
+    size = problem.coordinates.size
+    moved = np.arange(size) if only is None else only
+    if only is not None and (rows := _row_of_each(problem, only)) is not None:
+        return Blocks(len(only), rows)
+    covariances = [] if problem.dense or only is not None else _large_covariances(problem.coordinates)
+    # Where each product with -d20Q is a pass over the data, even a few coordinates are worth keeping apart.
+    apart = only is not None and not problem.fast and problem.lookups is None
+    choices = (
+        owners for owners in (class_of_each(problem), _column_of_each(problem, moved)) if owners is not None
+    )
+    return min((Blocks(len(moved), owners[moved], covariances, apart) for owners in choices), key=_price)
+
+
+def _price(blocks: Blocks) -> tuple[int, int]:
+    """A block that is too large is replaced by its diagonal, which is cheap but a poor guide."""
+    return len(blocks.loose), blocks.cost
+
+
+def _column_of_each(problem: Problem, moved: np.ndarray) -> np.ndarray | None:
+    """If the log-joint is a sum over the last axis of the largest of these leaves: each coordinate's place on it.
+
+    Where every leaf with that axis has a row for each class, the classes are kept apart too.
+    """
+    coordinates, leaves = problem.coordinates, list(problem.coordinates.leaves())
+    own = np.unique(np.repeat(np.arange(len(leaves)), coordinates.sizes)[moved])
+    plain = [i for i in own if leaves[i][1] and not leaves[i][0].joined_axes(leaves[i][1])]
+    if not plain or not problem.model.posterior.enumerated or len(moved) <= FEW_PARAMETERS:
+        return None
+    columns = max((leaves[i][1] for i in plain), key=math.prod)[-1]
+    wide = [i for i in plain if leaves[i][1][-1] == columns]
+    if columns == problem.classes or not is_sum_over_columns(
+        problem.graph, [problem.graph.params[i] for i in wide]
+    ):
+        return None
+    places = coordinates.by_coordinate(lambda constraint, shape: constraint.entries(shape) % columns)
+    is_wide, classes = (
+        np.repeat(np.isin(np.arange(len(leaves)), wide), coordinates.sizes),
+        class_of_each(problem),
+    )
+    return np.where(is_wide, places + columns * classes * np.all(classes[is_wide] >= 0), -1)
 
 
 def _row_of_each(problem: Problem, only: np.ndarray) -> np.ndarray | None:

@@ -48,17 +48,18 @@ class Blocks:
         owner = np.full(size, -1) if owners is None or (size <= _ONE_BLOCK and not apart) else owners.copy()
         for each in self.covariances:
             owner[each.span] = _APART
+        owned = np.argsort(owner, kind="stable")[np.sum(owner < 0) :]
         candidates = [
-            [np.flatnonzero(owner == k) for k in np.unique(owner[owner >= 0])],
+            np.split(owned, np.flatnonzero(np.diff(owner[owned])) + 1),
             [np.flatnonzero(owner == -1)],
         ]
         self.groups: list[np.ndarray] = []  # (blocks, width) coordinates, padded with `size`
         for blocks in candidates:
             width = max(map(len, blocks), default=0)
             if 0 < width <= _LARGEST_BLOCK and len(blocks) * width**2 <= _MOST_ENTRIES:
-                self.groups.append(
-                    np.array([np.pad(b, (0, width - len(b)), constant_values=self.size) for b in blocks])
-                )
+                group = np.full((len(blocks), width), self.size)
+                group[np.arange(width) < np.c_[list(map(len, blocks))]] = np.concatenate(blocks)
+                self.groups.append(group)
         self.loose = np.setdiff1d(
             np.flatnonzero(owner != _APART), np.concatenate([g.ravel() for g in self.groups] or [np.zeros(0)])
         )

@@ -47,6 +47,8 @@ _ENTRYWISE = frozenset(
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "select_n", "convert_element_type"}
     | {"clamp", "sign", "is_finite"}
 )
+#: Those that `vectorised.py` writes out as arithmetic.
+VECTORISED = frozenset({"log", "log1p", "lgamma", "digamma", "polygamma"})
 #: JAX's own `xlogy` and `xlog1py`, or emjax's wrapper of them. A user's function of that name could be anything.
 _XLOGY = re.compile(r"_?(xlogy|xlog1py) at .*[\\/](jax[\\/]_src|emjax[\\/]_symbolic)[\\/]")
 

@@ -1,10 +1,11 @@
-"""Logarithms and log-gamma in float64 as plain arithmetic, for long arrays on a CPU.
+"""Logarithms, log-gamma and its derivatives in float64 as plain arithmetic, for long arrays on a CPU.
 
 XLA calls the C library for each number's logarithm or sine, which also keeps the loop around the call from being
 vectorised. These forms are as accurate, and several times faster. They have no derivatives, so they go in last.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from emjax._symbolic.jaxprs import Replacement, bind, shape_of
+from emjax._symbolic.primitives import VECTORISED
 
 #: On a shorter array, the longer program takes more time to compile than it saves.
 _LONG = 2**12
@@ -20,21 +22,32 @@ _ROOT_HALF = np.sqrt(0.5).view(np.int64)
 _FRACTION_BITS = 52
 #: The terms of the series for artanh that reach the last bit between √½ and √2.
 _TERMS = 10
-#: From this argument on, Stirling's series with these coefficients, B₂ₖ / (2k (2k - 1)), reaches the last bit.
+#: From this argument on, Stirling's series with these Bernoulli numbers, B₂ to B₁₆, reaches the last bit.
 _STIRLING_FROM = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 
 
 def vectorised(eqn: JaxprEqn) -> Replacement | None:
     """A rule for `substitute`."""
     name = eqn.primitive.name
-    if name not in ("log", "log1p", "lgamma") or math.prod(shape_of(eqn.outvars[0])) < _LONG:
+    if name not in VECTORISED or math.prod(shape_of(eqn.outvars[0])) < _LONG:
         return None
     if eqn.outvars[0].aval.dtype != np.float64:  # type: ignore[attr-defined]
         return None
-    if name == "lgamma":  # only an argument that is not positive needs the sine
-        return lambda x: lax.cond(jnp.any(x < 0), lambda: bind(eqn, x), lambda: [_log_gamma(x)])
-    return lambda x: [_log(x) if name == "log" else _log(1 + x, x)]
+    if name in ("log", "log1p"):
+        return lambda x: [_log(x) if name == "log" else _log(1 + x, x)]
+    series = {"lgamma": _log_gamma, "digamma": _digamma, "polygamma": _trigamma}[name]
+
+    def replaced(*operands: Array) -> list[Array]:
+        *order, x = operands
+        # Only a negative argument needs the sine, and only a derivative has no sign at zero.
+        usual = jnp.array(
+            [~jnp.any(x < 0 if name == "lgamma" else x <= 0), *(jnp.all(own == 1) for own in order)]
+        ).all()
+        whole = jnp.broadcast_to(x, shape_of(eqn.outvars[0]))
+        return lax.cond(usual, lambda: [series(whole)], lambda: list(bind(eqn, *operands)))
+
+    return replaced
 
 
 def _log(x: Array, less_one: Array | None = None) -> Array:
@@ -51,12 +64,33 @@ def _log(x: Array, less_one: Array | None = None) -> Array:
 
 
 def _log_gamma(x: Array) -> Array:
-    """For x ≥ 0. A small argument is first raised by Γ(x + 1) = x Γ(x)."""
+    small, y, steps = _raised(x)
+    series = _series(y, [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]) / y
+    result = (y - 0.5) * (_log(y) - 1) + (math.log(2 * math.pi) - 1) / 2 + series
+    return jnp.where((x == 1) | (x == 2), 0, result - _log(jnp.where(small, math.prod(steps), 1)))
+
+
+def _digamma(x: Array) -> Array:
+    small, y, steps = _raised(x)
+    series = _series(y, [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)]) / y
+    return _log(y) - (0.5 + series) / y - jnp.where(small, sum(1 / own for own in steps), 0)
+
+
+def _trigamma(x: Array) -> Array:
+    small, y, steps = _raised(x)
+    result = (1 + (0.5 + _series(y, _BERNOULLI) / y) / y) / y
+    return result + jnp.where(small, sum(1 / (own * own) for own in steps), 0)
+
+
+def _raised(x: Array) -> tuple[Array, Array, list[Array]]:
+    """A small argument is raised by Γ(x + 1) = x Γ(x). Which are small, the new arguments, and those on the way."""
     small = x < _STIRLING_FROM
-    product = math.prod((x + step for step in range(1, _STIRLING_FROM)), start=x)
-    y, series = jnp.where(small, x + _STIRLING_FROM, x), jnp.zeros(())
-    inverse = 1 / y
-    for coefficient in reversed(_STIRLING):
-        series = series * (inverse * inverse) + coefficient
-    result = (y - 0.5) * (_log(y) - 1) + (math.log(2 * math.pi) - 1) / 2 + series * inverse
-    return jnp.where((x == 1) | (x == 2), 0, result - _log(jnp.where(small, product, 1)))
+    return small, jnp.where(small, x + _STIRLING_FROM, x), [x + step for step in range(_STIRLING_FROM)]
+
+
+def _series(y: Array, coefficients: Sequence[float]) -> Array:
+    """In powers of 1 / y²."""
+    inverse, total = 1 / (y * y), jnp.zeros(())
+    for coefficient in reversed(coefficients):
+        total = total * inverse + coefficient
+    return total

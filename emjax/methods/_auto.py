@@ -26,6 +26,8 @@ from emjax.methods._em_gradient import EMGradient
 
 #: The EM steps that come first, if there are few parameters.
 _FIRST_STEPS = 3
+#: On long sequences they go on until they have cost as much as this many of Newton's.
+_LONG_STEPS = 4
 #: Derived steps seldom crawl, so they go on until they have cost as much as this many of Newton's.
 _NEWTON_STEPS = 8
 #: The second of these is a plain M-step, and the others are ever shorter. If all are refused, the form does not hold.
@@ -51,7 +53,9 @@ class Auto(Method):
         if objective.problem.costly_information:
             return _State(chord.Chord.unset(len(x)), trust.Region.unset(len(x)))
         memory = (
-            None if objective.route.information else accelerated.begin(objective, x, len(x) > FEW_PARAMETERS)
+            None
+            if objective.route.information
+            else accelerated.begin(objective, x, _first_steps(objective.problem) > _FIRST_STEPS)
         )
         return _State(memory, trust.Region.unset(len(x)))
 
@@ -117,7 +121,15 @@ def _slow(objective: LogPosterior, memory: Any) -> Array:
     size = objective.coordinates.size
     if objective.route.derived:
         return (memory.memory.steps >= _NEWTON_STEPS * size) | (memory.memory.refusals > _DERIVED_REFUSALS)
-    return (memory.steps >= (_FIRST_STEPS if size <= FEW_PARAMETERS else size)) | (memory.refusals > 2)
+    return (memory.steps >= _first_steps(objective.problem)) | (memory.refusals > 2)
+
+
+def _first_steps(problem: Problem) -> int:
+    """How many come before Newton's. The information of a long sequence takes a pass for each parameter."""
+    size = problem.coordinates.size
+    if size > FEW_PARAMETERS:
+        return size
+    return _LONG_STEPS * size if problem.sequential and not problem.small else _FIRST_STEPS
 
 
 def _newton_alone(problem: Problem, fast: bool) -> bool:
