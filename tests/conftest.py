@@ -52,7 +52,19 @@ def pytest_configure(config):
         )
 
 
+#: These files take minutes. They go first, so that no process is left alone with one at the end.
+_LONGEST = (
+    "posteriors/test_contract.py",
+    "test_docs.py",
+    "test_transforms.py",
+    "test_host.py",
+    "test_every_route.py",
+)
+_LONGEST += ("methods/test_contract.py", "test_accelerator.py", "test_notebooks.py")
+
+
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=lambda item: not item.path.as_posix().endswith(_LONGEST))
     if not config.getoption("--thorough"):
         config.hook.pytest_deselected(items=[item for item in items if _only_if_thorough(item)])
         items[:] = [item for item in items if not _only_if_thorough(item)]

@@ -16,11 +16,11 @@ from emjax.models._series import observed, read_series, with_gaps
 from emjax.validation import whole_number
 
 _COVARIANCES = ("initial_cov", "transition_cov", "emission_cov")
-#: On a short series, the tie on `initial_cov` weighs as much as this many series would.
+#: The tie on `initial_cov` weighs as much as this many series would.
 _TIE = 2
-#: Fitting the first step exactly can gain half the logarithm of one over that weight, while the other steps' evidence
-#: against it grows with their number. So the weight halves with each so many steps, which allows about a hundredth
-#: of a unit of log-likelihood a step, until it is the least that keeps the information well conditioned.
+#: With more channels than states, each step pins its state down, and a long series needs less of a tie. Fitting the
+#: first step exactly can gain half the logarithm of one over the weight. So that halves with each so many steps, which
+#: allows about a hundredth of a unit of log-likelihood a step, down to a least weight.
 _HALVING, _WEAKEST = 32, 0.01
 #: A fall in autocorrelation from lag two to lag three that chance seldom gives in a hundred steps.
 _SWING = 0.4
@@ -49,7 +49,7 @@ def LinearGaussianSSM(state_dim: int) -> Model:
         relabel=unchanged,
         check_data=_check_data,
         names=by_columns(emission="y-", emission_cov="yy"),
-        default_prior=_default_prior,
+        default_prior=bind(_default_prior, n),
     )
 
 
@@ -67,14 +67,16 @@ def _emission(params: Any, row: Any) -> Any:
     return params["emission"], 0, params["emission_cov"]
 
 
-def _default_prior(model: Model, data: Any) -> Any:
+def _default_prior(n: int, model: Model, data: Any) -> Any:
     series, _, channels = data["y"].shape
     constraints = model.constraints if isinstance(model.constraints, dict) else {}
     free = isinstance(constraints.get("initial_cov"), PositiveDefinite) and not isinstance(
         constraints.get("initial_mean"), Fixed
     )
-    weight = jnp.maximum(_TIE * 0.5 ** (data["mask"].sum() / series / _HALVING), _WEAKEST)
-    return jax.tree_util.Partial(_tie, weight) if free and series <= channels else None
+    if not (free and series <= channels):
+        return None
+    halvings = data["mask"].sum() / series / _HALVING * (channels > n)
+    return jax.tree_util.Partial(_tie, jnp.maximum(_TIE * 0.5**halvings, _WEAKEST))
 
 
 def _tie(weight: Array, params: Any) -> Array:

@@ -168,3 +168,32 @@ def test_a_missing_step_may_lack_its_covariates_too():
         for x in (x, np.where(np.isnan(y), np.nan, x))
     ]
     assert np.isfinite(scores[0]).all() and np.allclose(*scores)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_series_that_share_their_covariances_give_the_fit_of_the_general_filter(gaps):
+    """With weights, unequal lengths, and enough steps for the filter to settle."""
+    random = np.random.default_rng(0)
+    series = [random.normal(size=(steps, 3)) for steps in (70, 45, 1, 70)]
+    if gaps:
+        series[0][[0, 5, 50]] = np.nan
+    model, options = LinearGaussianSSM(2), {"weights": [1, 2, 3, 0.5], "tol": 0, "max_iter": 0}
+    pooled, general = (em.fit(model, series, PARAMS, fast_path=fast, **options) for fast in (True, False))
+    assert "pooled" in pooled.details.route and "pooled" not in general.details.route
+    assert pooled.log_likelihood == pytest.approx(float(general.log_likelihood), rel=1e-12)
+    np.testing.assert_allclose(
+        pooled.inference.free_information, general.inference.free_information, atol=1e-7
+    )
+
+
+def test_one_series_of_many_channels_gives_its_dynamics():
+    random, move = np.random.default_rng(14), np.array([[0.9, 0.2], [-0.2, 0.9]])
+    state = np.zeros((400, 2))
+    for t in range(1, 400):
+        state[t] = move @ state[t - 1] + random.normal(size=2)
+    y = state @ random.normal(size=(2, 30)) + random.normal(size=(400, 30))
+    fit = em.fit(LinearGaussianSSM(2), [y], tol=0, max_iter=100)
+    root = np.linalg.eigvals(fit.params["transition"])[0]
+    # Shumway and Stoffer's EM, written in NumPy, has these after 50 iterations.
+    assert fit.log_likelihood > -18181.48
+    np.testing.assert_allclose([root.real, abs(root.imag)], [0.902, 0.216], atol=0.01)
