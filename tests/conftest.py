@@ -9,6 +9,9 @@ import pytest
 from emjax._runtime import cache
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update(
+    "jax_traceback_in_locations_limit", 0
+)  # only a profiler reads them, and they slow the lowering
 
 
 @pytest.fixture

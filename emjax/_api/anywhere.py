@@ -22,7 +22,6 @@ from emjax._data.reader import Reader
 from emjax._data.spread import Spread
 from emjax._data.stored import Stored, stored
 from emjax._errors import InputError
-from emjax._limits import LITTLE_PADDING, MAX_NUMBERS
 from emjax._model import Model
 from emjax._passes.units import Units
 from emjax._runtime.compiled import compiled
@@ -63,7 +62,7 @@ def opened(
 ) -> Iterator[Any]:
     """Such data as a `Table`, which can be read until the block ends. Any other, as it is but for its column order.
 
-    A caller whose results depend on how the units are laid out gets them padded, up to the limit on that.
+    A caller whose results depend on how the units are laid out gets them padded to the longest.
     """
     data = order.applied(data, model.prepare)
     if isinstance(data, Spread | Stored | Ragged):
@@ -76,7 +75,7 @@ def opened(
         with stored(Reader(lambda: each(chunks()), weights, model.prepare)) as found:
             yield Table(found, jax.device_put(weights), hidden)
     else:
-        ragged = _ragged(model, data, weights, as_laid_out) if shard is None else None
+        ragged = _ragged(model, data, weights) if shard is None and not as_laid_out else None
         yield ragged or _sharded(model, data, weights, shard) or data
 
 
@@ -135,19 +134,17 @@ def _chunks(model: Model, data: Any, shard: str | None) -> Callable[[], Iterable
     return chunks
 
 
-def _ragged(model: Model, data: Any, weights: Any, as_laid_out: bool) -> Table | None:
-    def users(*functions: Any) -> bool:
-        return any(fn is not None and not is_own(fn) for fn in functions)
-
-    posterior = model.posterior
-    if not (is_plain() and posterior.independent) or users(model.prepare) or Place.of(data):
-        return None
-    # The user's own functions of the whole data must see it whole.
-    whole = (
-        as_laid_out or posterior.sampled or users(model.check_data, model.default_prior, model.standardize)
+def _ragged(model: Model, data: Any, weights: Any) -> Table | None:
+    """The user's own functions of the whole data must see it whole, and draws depend on how the units are divided."""
+    posterior, hooks = (
+        model.posterior,
+        (model.prepare, model.check_data, model.default_prior, model.standardize),
     )
-    least = MAX_NUMBERS if whole else LITTLE_PADDING
-    return read_ragged(data, weights, model.prepare, sequential=posterior.sequential, least=least)
+    if not (is_plain() and posterior.independent) or posterior.sampled or Place.of(data):
+        return None
+    if not all(hook is None or is_own(hook) for hook in hooks):
+        return None
+    return read_ragged(data, weights, model.prepare, sequential=posterior.sequential)
 
 
 def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table | None:

@@ -15,7 +15,7 @@ from emjax._data.chunks import is_source
 from emjax._data.ragged import Ragged
 from emjax._data.read import HoldsParams, Table, read_data
 from emjax._errors import InputError, ModelError
-from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_restarts
+from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
 from emjax._passes.compact import merged
 from emjax._passes.padding import can_pad, lies_on_host, with_usual_steps, with_usual_units
@@ -139,6 +139,11 @@ def pose(
     elif reshaping or isinstance(table.data, Ragged):
         draft = with_buckets(Problem(model, coordinates, units, np.zeros(()), as_written=not fast), near)
         units, fast = draft.units, not draft.as_written
+        if units.elsewhere and not units.in_buckets:
+            remedy = (
+                "The model reads the padding, or is not finite on some short units. Split the longest unit."
+            )
+            check_numbers(units.padded_size, "The units, padded to the longest,", remedy)
         if can_pad(units.data):
             data, weights, filled = with_usual_units(with_usual_steps(model, table.data), table.weights)
             data, weights = jax.device_put((data, weights), _placement(table.data))

@@ -21,7 +21,6 @@ from emjax._inference.rescaled import mapped_linearly
 from emjax._model import Model
 from emjax._reports.result import Fit
 from emjax._runtime.tiers import is_spread
-from emjax._runtime.user_functions import is_own
 from emjax._settings import Settings
 from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
@@ -54,9 +53,7 @@ class Standardized:
             return cls(model, table)
         if is_traced(table.data) or any(map(is_spread, jax.tree.leaves(table.data))):
             return cls(model, table)
-        ragged = isinstance(table.data, Ragged)
-        if ragged and not is_own(model.standardize):  # emjax's own treats each row by itself
-            return cls(model, table)
+        ragged = isinstance(table.data, Ragged)  # then it is emjax's own, which treats each row by itself
         found = model.standardize(model, table.data.as_rows() if ragged else jax.device_get(table.data))
         if found is None:
             return cls(model, table)

@@ -28,7 +28,7 @@ def with_buckets(problem: Problem, near: Any) -> Problem:
     """The problem with its units in buckets, if that saves much and changes nothing `near` these parameters."""
     units = problem.units
     ragged = units.data if isinstance(units.data, Ragged) else _cut(problem)
-    if ragged is None or problem.sampled or (problem.sequential and problem.model.log_marginal is not None):
+    if ragged is None or (problem.sequential and problem.model.log_marginal is not None):
         return problem
     try:
         each = [problem.like(bucket) for bucket in ragged.buckets]

@@ -14,11 +14,12 @@ from emjax._data.rows import aligned, leaves_of, mapped, origin_of, rows_of
 from emjax._data.sparse import SparseRows, is_sparse
 from emjax._data.trees import is_frame, path_name
 from emjax._errors import InputError
+from emjax._limits import LITTLE_PADDING
 from emjax._steps import may_set_steps
 
 
-def read_ragged(data: Any, weights: Any, prepare: Prepare, *, sequential: bool, least: int) -> Table | None:
-    """The data in buckets, if padding would add over `least` numbers. `prepare` must treat each unit by itself.
+def read_ragged(data: Any, weights: Any, prepare: Prepare, *, sequential: bool) -> Table | None:
+    """The data in buckets, if padding would add much. `prepare` must treat each unit by itself.
 
     None leaves it to `read_data`, which also says what is wrong with bad input.
     """
@@ -28,7 +29,7 @@ def read_ragged(data: Any, weights: Any, prepare: Prepare, *, sequential: bool, 
     if found is None:
         return None
     lengths, width = found
-    if (len(lengths) * int(lengths.max()) - int(lengths.sum())) * width <= least:
+    if (len(lengths) * int(lengths.max()) - int(lengths.sum())) * width <= LITTLE_PADDING:
         return None
     data, weights = aligned(data, weights, "weights")
     weights = read_data(np.broadcast_to(False, len(lengths)), weights, None).weights

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm, poisson
 from scipy import sparse, special
 
 import emjax as em
-from emjax._api import anywhere
+from emjax._data import cutting
 from emjax._data import group as grouping
 from emjax._data.cutting import read_ragged
 from emjax._data.padded import Padded
@@ -24,7 +24,7 @@ from emjax.posteriors import Discrete
 
 @pytest.fixture(autouse=True)
 def small_data_is_ragged_too(monkeypatch):
-    for module in (anywhere, grouping):
+    for module in (cutting, grouping):
         monkeypatch.setattr(module, "LITTLE_PADDING", 0)
 
 
@@ -108,7 +108,7 @@ def test_a_change_to_a_group_reaches_the_fit():
 
 def test_every_unit_read_back_from_its_bucket_is_the_padded_one():
     groups = em.group(visits(), "person") | {"age": np.arange(62.0)}
-    ragged = read_ragged(groups, None, None, sequential=False, least=0).data
+    ragged = read_ragged(groups, None, None, sequential=False).data
     same(ragged.rows(np.arange(62)), written(groups), 0)
     same(ragged.shortened()["y"], written(groups)["y"][:, : ragged.shortened()["y"].shape[1]], 0)
 
@@ -182,7 +182,7 @@ def test_a_list_of_series_has_the_likelihood_of_its_members():
     random, model = np.random.default_rng(0), em.models.PoissonHMM(2)
     series = [random.poisson(np.where(np.arange(n) % 9 < 4, 2, 9)) * 1.0 for n in [2, 200, *[3, 5, 4] * 12]]
     series[1][7] = series[3][-1] = np.nan
-    assert read_ragged(series, None, model.prepare, sequential=True, least=0)
+    assert read_ragged(series, None, model.prepare, sequential=True)
     fit = em.fit(model, series)
     whole = np.stack([np.pad(own, (0, 200 - len(own)), constant_values=np.nan) for own in series])[..., None]
     assert fit.converged and fit.n_obs == np.isfinite(whole).sum()
@@ -203,7 +203,7 @@ def test_one_long_document_among_short_ones(dense):
     model = em.Model(
         log_joint, Discrete(2), constraints=Simplex(), log_prior=lambda p: jnp.log(p["word"]).sum()
     )
-    assert read_ragged(sparse.csr_array(counts), None, None, sequential=False, least=0)
+    assert read_ragged(sparse.csr_array(counts), None, None, sequential=False)
     fit = em.fit(
         model,
         sparse.csr_array(counts),

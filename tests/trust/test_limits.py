@@ -22,6 +22,7 @@ STATE_SPACE = em.state_space_model(
 CLASSES = em.Model(lambda mean, z, y: -jnp.sum((y - mean * z) ** 2), posteriors.Discrete(2**16))
 WIDE_UNIT = np.ones((1, 2**15))
 
+BY_LENGTH = em.Model(lambda p, z, obs: p[z] * (obs["mask"] * obs["y"]).mean(), em.posteriors.Discrete(2))
 CALLS = {
     "inference": lambda: em.fit(MODEL, Y, MANY, inference="observed"),
     "Newton": lambda: em.fit(MODEL, Y, MANY, method=methods.Newton()),
@@ -59,8 +60,11 @@ CALLS = {
             em.bootstrap,
         )
     },
-    "group": lambda: em.group({"y": LOPSIDED}, LOPSIDED),
-    "series": lambda: em.fit(em.models.PoissonHMM(2), [np.ones(10**6)] + [np.ones(1)] * 2000),
+    "group": lambda: np.asarray(em.group({"y": LOPSIDED}, LOPSIDED)["y"]),
+    "groups whose padding is read": lambda: em.log_likelihood(
+        BY_LENGTH, em.group({"y": LOPSIDED}, LOPSIDED), np.ones(2)
+    ),
+    "series": lambda: em.models.PoissonHMM(2).prepare([np.ones(10**6)] + [np.ones(1)] * 2000),
 }
 
 
