@@ -86,6 +86,12 @@ def by_emjax(job):
     return result | {"reached": reached, "iteration": iteration, "fixed": took - count * iteration}
 
 
+def second_call(job):
+    job.fit()
+    took, fit = once(job.fit)
+    return {"seconds": took, "passes": int(fit.passes), "converged": bool(fit.converged)}
+
+
 def in_fresh_process(side, name, seed, times=1):
     command = [sys.executable, __file__, name, "--seed", str(seed), "--side", side, "--times", str(times)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=PATIENCE).stdout)
@@ -127,9 +133,9 @@ def growth(names, seed, times):
         + "|"
     )
     for name in filter(ROWS.get, names):
-        few, many = (in_fresh_process("by_emjax", name, seed, n) for n in (1, times))
+        few, many = (in_fresh_process("second_call", name, seed, n) for n in (1, times))
         each = many["seconds"] / many["passes"] / (few["seconds"] / few["passes"])
-        took = seconds(many["seconds"]) if many["reached"] > -np.inf else "not converged"
+        took = seconds(many["seconds"]) if many["converged"] else "not converged"
         print(
             f"| {name} | {seconds(few['seconds'])} | {took} | {few['passes']}, {many['passes']} | {each:.2g} |"
         )
@@ -157,4 +163,4 @@ if __name__ == "__main__":
     make, rows = getattr(large_jobs if name in JOBS else field_jobs, name), ROWS.get(name)
     size = {rows: arguments.times * inspect.signature(make).parameters[rows].default} if rows else {}
     job = make(np.random.default_rng(arguments.seed), **size)
-    print(json.dumps({"by_hand": by_hand, "by_emjax": by_emjax}[arguments.side](job)))
+    print(json.dumps({side.__name__: side for side in (by_hand, by_emjax, second_call)}[arguments.side](job)))
