@@ -66,6 +66,18 @@ class Form(NamedTuple):
         return max(1, sum(math.prod(shape) for shape, _ in self.leaves))
 
 
+class Windowed:
+    """Units that are read in equal windows. A subclass has a `length` and a `form`, and gives `window` and `rows`."""
+
+    @property
+    def windows(self: Any) -> int:
+        return -(-self.length // self.form.window())
+
+    @property
+    def window_size(self: Any) -> int:
+        return -(-self.length // self.windows)
+
+
 def is_source(data: Any) -> bool:
     """Whether it gives chunks: a function, or an iterable that is neither an array nor a container."""
     if isinstance(data, jax.Array | Mapping | str | bytes | range | set | frozenset) or is_frame(data):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from emjax._arrays.control import along_rows
-from emjax._data.chunks import Form
+from emjax._data.chunks import Form, Windowed
 
 #: Each bucket is compiled, so it must shorten a pass to this share at most. There are only so many; or more, if each
 #: of those saves so many rows, which repays its compilation within some ten passes.
@@ -28,7 +28,7 @@ _CANDIDATES = 64
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Ragged:
+class Ragged(Windowed):
     buckets: tuple[Any, ...]  # from the shortest to the longest
     members: tuple[Any, ...]  # the row of each unit of each bucket
     place: Any  # of each row: its position, counted through all the buckets
@@ -61,14 +61,6 @@ class Ragged:
     @property
     def size(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.buckets))
-
-    @property
-    def windows(self) -> int:
-        return -(-self.length // self.form.window())
-
-    @property
-    def window_size(self) -> int:
-        return -(-self.length // self.windows)
 
     def window(self, index: Array) -> Any:
         return self.rows(

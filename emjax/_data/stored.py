@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from emjax._arrays.precision import float_type
-from emjax._data.chunks import Form
+from emjax._data.chunks import Form, Windowed
 from emjax._data.reader import Reader
 
 _STATIC = {"static": True}
@@ -26,7 +26,7 @@ _HANDLES = itertools.count()
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Stored:
+class Stored(Windowed):
     handle: Any
     form: Form = field(metadata=_STATIC)
     length: int = field(metadata=_STATIC)
@@ -36,14 +36,6 @@ class Stored:
     @property
     def reader(self) -> Reader:
         return _READERS[int(self.handle)]
-
-    @property
-    def windows(self) -> int:
-        return -(-self.length // self.form.window())
-
-    @property
-    def window_size(self) -> int:
-        return -(-self.length // self.windows)
 
     def window(self, index: Array) -> Any:
         size = self.window_size
