@@ -26,11 +26,12 @@ class Auditor:
     def __init__(self, problem: Problem, starts: Starts, key: Array) -> None:
         self._problem, self._starts, self._key = problem, starts, key
         self._first: tuple[Audit, Array] | None = None
-        self._spared = screen.can_spare_audit(problem) and refusals.plainly_sound_at(problem, starts.x[0])
+        can_spare = screen.can_spare_audit(problem)
+        self._spared = can_spare and refusals.plainly_sound_at(problem, starts.x[0])
         if self._spared:
             return
         # With draws one evaluation is long; and if the screen could have spared the audit, an index is suspect.
-        if problem.sampled or screen.can_spare_audit(problem):
+        if problem.sampled or can_spare:
             self._at_start()
         else:
             begin_compiling(refusals.audited_at, 1, problem, starts.x[0], key, np.True_)

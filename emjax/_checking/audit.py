@@ -1,5 +1,6 @@
 """One pass that tests the model's own functions on every unit, at one set of parameters."""
 
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -52,12 +53,12 @@ def audit(problem: Problem, params: Any, key: Array, finite: Any = False) -> Aud
     model, units = problem.model, problem.units
     coefficients, compare = comparison(by_statistics(problem), params) if problem.fast else (None, None)
 
-    def one(obs: Any, key: Any) -> tuple[Faults, Any]:
+    def one(own: Problem, obs: Any, key: Any) -> tuple[Faults, Any]:
         faults, points = inspect(model, params, obs, key)
-        return faults, cancelled(problem, params, obs, points) if by_precision(False, True) else 0.0
+        return faults, cancelled(own, params, obs, points) if by_precision(False, True) else 0.0
 
     def part(chunk: Chunk) -> Any:
-        faults, terms = jax.vmap(one)(chunk.obs, chunk.keys)
+        faults, terms = jax.vmap(functools.partial(one, problem.for_chunk(chunk.obs)))(chunk.obs, chunk.keys)
         rows = jax.tree.map(
             lambda flags: jnp.min(jnp.where(flags & (chunk.weight != 0), chunk.row, units.length)), faults
         )

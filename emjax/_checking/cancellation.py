@@ -28,7 +28,7 @@ _LINEAR = frozenset(
 
 def cancelled(problem: Problem, params: Any, obs: Any, points: Points | None) -> Array:
     """For one unit: the size of the terms that cancel in its log-likelihood. Its error is about epsilon times that."""
-    graph, posterior = problem.like(jax.tree.map(lambda leaf: leaf[None], obs)).graph, problem.model.posterior
+    graph, posterior = problem.graph, problem.model.posterior
     if posterior.sequential and problem.classes:
         steps = Steps.of(obs)
         each = by_step(lambda row: _excess(graph, (params, row)).mean(), steps.emitting)

@@ -99,7 +99,7 @@ def _measured(problem: Problem) -> Strain:
         return jnp.stack(flags).any()
 
     def part(chunk: Chunk) -> Any:
-        test = functools.partial(overflows, problem.like(chunk.obs))
+        test = functools.partial(overflows, problem.for_chunk(chunk.obs))
         each = jax.vmap(jax.vmap(test) if problem.sequential else test)(chunk.obs)
         leaves, used = zip(jax.tree.leaves(chunk.obs), watched, strict=True), chunk.weight != 0
         extents = [

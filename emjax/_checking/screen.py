@@ -121,7 +121,7 @@ def plainly_sound(problem: Problem, params: Any) -> Array:
     """Whether every index is in range, whether or not it matters. It takes a small part of an audit's time."""
 
     def part(chunk: Chunk) -> Array:
-        graph = problem.like(chunk.obs).graph
+        graph = problem.for_chunk(chunk.obs).graph
 
         def odd(z: Any, obs: Any) -> Array:
             value = Values(graph.params + graph.data, jax.tree.leaves((params, z, obs)))

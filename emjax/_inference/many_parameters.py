@@ -81,8 +81,9 @@ def empty_coordinates(problem: Problem, params: Any, x: Array, converged: Array)
         leaf for (c, shape), leaf in pairs if c.joined_axes(shape) == 1 and shape[-1] == problem.classes
     ]
     # That no sequence begins in a state is usual, and says nothing if a transition matrix can be asked instead.
-    matrices = [leaf for leaf in tables if problem.sequential and leaf.shape == (problem.classes,) * 2]
-    for leaf in [leaf for leaf in tables if leaf.ndim > 1] if matrices else tables:
+    if problem.sequential and any(leaf.shape == (problem.classes,) * 2 for leaf in tables):
+        tables = [leaf for leaf in tables if leaf.ndim > 1]
+    for leaf in tables:
         # One row of a transition matrix is the empty state's own, and may hold anything.
         likely = xp.sum(xp.reshape(leaf, (-1, problem.classes)) * count > least, 0)
         suspected = suspected | xp.any(likely <= (leaf.ndim > 1))

@@ -40,8 +40,12 @@ def _column_of_each(problem: Problem, moved: np.ndarray) -> np.ndarray | None:
     Where every leaf with that axis has a row for each class, the classes are kept apart too.
     """
     coordinates, leaves = problem.coordinates, list(problem.coordinates.leaves())
-    own = np.unique(np.repeat(np.arange(len(leaves)), coordinates.sizes)[moved])
-    plain = [i for i in own if leaves[i][1] and not leaves[i][0].joined_axes(leaves[i][1])]
+    leaf_of_each = _leaf_of_each(coordinates)
+    plain = [
+        i
+        for i in np.unique(leaf_of_each[moved])
+        if leaves[i][1] and not leaves[i][0].joined_axes(leaves[i][1])
+    ]
     if not plain or not problem.model.posterior.enumerated or len(moved) <= FEW_PARAMETERS:
         return None
     columns = max((leaves[i][1] for i in plain), key=math.prod)[-1]
@@ -51,10 +55,7 @@ def _column_of_each(problem: Problem, moved: np.ndarray) -> np.ndarray | None:
     ):
         return None
     places = coordinates.by_coordinate(lambda constraint, shape: constraint.entries(shape) % columns)
-    is_wide, classes = (
-        np.repeat(np.isin(np.arange(len(leaves)), wide), coordinates.sizes),
-        class_of_each(problem),
-    )
+    is_wide, classes = (np.isin(leaf_of_each, wide), class_of_each(problem))
     return np.where(is_wide, places + columns * classes * np.all(classes[is_wide] >= 0), -1)
 
 
@@ -65,7 +66,7 @@ def _row_of_each(problem: Problem, only: np.ndarray) -> np.ndarray | None:
     such leaf among these coordinates, or if a covariance matrix may couple the rows.
     """
     coordinates, size = problem.coordinates, problem.model.posterior.normal_size()
-    moved = np.unique(np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes)[only])
+    moved = np.unique(_leaf_of_each(coordinates)[only])
     rows = max((coordinates.shapes[i] for i in moved), key=math.prod)
     if not problem.fast or len(rows) < 2 or rows[-1] != size:
         return None
@@ -85,6 +86,10 @@ def _row_of_each(problem: Problem, only: np.ndarray) -> np.ndarray | None:
         )
 
     return coordinates.by_coordinate(owners)[only]
+
+
+def _leaf_of_each(coordinates: Coordinates) -> np.ndarray:
+    return np.repeat(np.arange(len(coordinates.sizes)), coordinates.sizes)
 
 
 def class_of_each(problem: Problem) -> np.ndarray:

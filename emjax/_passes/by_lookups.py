@@ -115,9 +115,7 @@ class ByLookups(Pointwise):
 
     def _lookups_for(self, obs: Any) -> Lookups:
         """Shorter units read the same tables, in fewer places."""
-        return (
-            cast(Lookups, self.problem.like(obs).lookups) if self.problem.units.in_buckets else self._lookups
-        )
+        return cast(Lookups, self.problem.for_chunk(obs).lookups)
 
     def _limit(self) -> int:
         problem = self.problem

@@ -193,6 +193,10 @@ class Problem(Constant):
         """On other units, whose lengths may differ, as those of a bucket do."""
         return dataclasses.replace(self, units=Units(data, None, None))
 
+    def for_chunk(self, obs: Any) -> "Problem":
+        """The problem whose graph and look-ups suit these of its own units. Only in buckets is that another."""
+        return self.like(obs) if self.units.in_buckets else self
+
     def without_data(self) -> "Problem":
         """With one unit of zeros, for a program that needs only the model's side. It then serves any data."""
         unit = jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), numpy_dtype(leaf)), self.units.unit)
