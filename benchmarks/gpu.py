@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from large_jobs import cell_types, many_states
 from other_models import CHANNELS, STATES, switching
 from timing import HEAD, Row, compiled, line, once, seconds
 
@@ -124,7 +125,7 @@ def mixture(small):
     work = f"EM iteration, Gaussian mixture, {size}"
     with jax.enable_x64(False):
         gap, x = checked(model, x[:100_000], start), jnp.asarray(x)
-        with on_device():
+        with on_device():  # data that lies on the device keeps its precision
             ours = compiled(lambda: em.fit(model, x, start, **FIXED).params["mean"])
         first = gmmx.GaussianMixtureModelJax.from_squeezed(start["mean"], start["cov"], start["weight"])
         with jax.default_matmul_precision("highest"):
@@ -166,7 +167,7 @@ def chain(sequences, steps):
             emitted = self.emission_component.collect_suff_stats(params.emissions, found, emissions, inputs)
             return (*counts, emitted), found.marginal_loglik
 
-    def timed(kind, iterations):
+    def timed(kind, iterations, y=y):
         peer = kind(k, d, initial_probs_concentration=1 + 1e-9, transition_matrix_concentration=1 + 1e-9)
         names = ("initial_probs", "transition_matrix", "emission_means", "emission_covariances")
         params, properties = peer.initialize(
@@ -174,17 +175,33 @@ def chain(sequences, steps):
         )
         run = jax.jit(lambda y: peer.fit_em(params, properties, y, num_iters=iterations, verbose=False)[0])
         code = run.lower(y).compile()
-        took, found = min(
-            (once(lambda: code(y)) for _ in range(1 + (iterations > 1))), key=lambda run: run[0]
-        )
+        took, found = min((once(lambda: code(y)) for _ in range(2)), key=lambda run: run[0])
         return took, found.emissions.means
 
-    # One iteration of a sequential pass over a million steps takes many seconds, so the slower gets no more.
-    took, found = timed(min((GaussianHMM, Parallel), key=lambda kind: timed(kind, 1)[0]), ITERATIONS)
+    # A sequential pass over a million steps takes a minute, so the choice is made on the first of them.
+    sooner = min((GaussianHMM, Parallel), key=lambda kind: timed(kind, 2, y[:, : 2**13])[0])
+    took, found = timed(sooner, ITERATIONS)
     yield Row(work, "dynamax", ours, took, 2, max(gap, largest_gap(ours.result, found)), 1e-2, ITERATIONS)
 
 
+def defaults(small):
+    """Whole fits with default settings, in float64, from data on the host. The gap is in the log-likelihood."""
+    random, rows = np.random.default_rng(0), 2_000 if small else 1_000_000
+    x = random.normal(size=(rows, 5)) + 2.5 * random.normal(size=(4, 5))[random.integers(4, size=rows)]
+    jobs = {f"`GaussianMixture(4)`, {rows:,} × 5": lambda: em.fit(em.models.GaussianMixture(4), x)}
+    if not small:
+        jobs |= {f"`{job.__name__}`": job(np.random.default_rng(0)).fit for job in (cell_types, many_states)}
+    for work, fit in jobs.items():
+        with jax.default_device(CPU):
+            host = compiled(fit)
+        with jax.default_device(DEVICE), on_device():
+            ours = compiled(fit)
+        gap = abs(float(ours.result.log_likelihood) - float(host.result.log_likelihood))
+        yield Row(work, f"emjax on the CPU, first in {seconds(host.cold)}", ours, host.warm, 1, gap, 1e-3)
+
+
 PARTS = {
+    "defaults": defaults,
     "batch": batch,
     "mixture": mixture,
     "long": lambda small: chain(1, 2**11 if small else 2**20),

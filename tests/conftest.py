@@ -8,6 +8,10 @@ import pytest
 
 from emjax._runtime import cache
 
+# Several processes share a GPU, and by default the first would take three quarters of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+if jax.default_backend() != "cpu":  # or the tests' small data would stay on the CPU
+    jax.config.update("jax_default_device", jax.devices()[0])
 jax.config.update("jax_enable_x64", True)
 jax.config.update(
     "jax_traceback_in_locations_limit", 0
@@ -17,6 +21,13 @@ jax.config.update(
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def cpu():
+    """For a test of what only a CPU does."""
+    with jax.default_device(jax.devices("cpu")[0]):
         yield
 
 

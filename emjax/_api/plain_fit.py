@@ -49,7 +49,7 @@ def fit_plain(
     with on_host():
         if problem.numbers >= _LARGE and problem.coordinates.size > FEW_PARAMETERS:
             host().eagerness = _EAGERNESS
-        chosen = with_kept_features(routed_for(problem, plan, may_host=True))
+        chosen = with_kept_features(routed_for(problem, plan, len(starts.x)))
         begin_compiling_passes(chosen, plan, starts)
         auditor = Auditor(problem, starts, key)
         begin_judging(problem, starts.x[0])
@@ -65,7 +65,7 @@ def fit_plain(
                 verdict = judge(problem, point, fit)
                 if verdict.better is None or refits == _MOST_REFITS:
                     break
-                chosen = routed_for(problem := verdict.better, plan, may_host=True)
+                chosen = routed_for(problem := verdict.better, plan, len(starts.x))
                 ended = with_fall_back(
                     chosen, plan, ended.resumed(starts, plan, np.True_), run, lambda _: last
                 )[0]

@@ -52,7 +52,7 @@ def _solve(problem: Problem, plan: Plan, starts: Starts, key: Array, kind: str |
 
     # From a start of NaN a run ends at once, as `NON_FINITE`.
     own = starts._replace(x=jnp.where(problem.units.valid(), starts.x, jnp.nan))
-    chosen = routed_for(problem, plan, may_host=False)
+    chosen = routed_for(problem, plan, None)
     ended, found = with_fall_back(chosen, plan, own, run_traced, of_answer)
     ended = ended.voided(~found.sound())
     fit, point = assemble(chosen, plan, ended, key, kind=kind)

@@ -1,13 +1,14 @@
 """The platform that a program is being traced for, on which its chunks, its lanes and its recursions depend.
 
-In a plain call that is where the data lies, or else JAX's default device. Under a transform it is not known until
-the program is lowered: see `deferred.py`.
+In a plain call that is where the data lies; or, for data on the host, the device that suits its size. Under a
+transform it is not known until the program is lowered: see `deferred.py`.
 """
 
 import contextlib
 import contextvars
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ _PLATFORM: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform
 _USUAL_MEMORY = 2**35
 #: The share of it that a program may plan to use. The rest is for the data, the results and XLA's own needs.
 _WORKING_SHARE = 0.5
+#: With fewer numbers in the data, a CPU has usually finished before an accelerator's programs are compiled.
+_WORTH_AN_ACCELERATOR = 2**20
 
 
 def platform() -> str:
@@ -54,11 +57,39 @@ def on_platform(name: str | None) -> Iterator[None]:
 
 def platform_of(data: Any) -> str | None:
     """Where the caller has put the data, if they have."""
-    leaves = jax.tree.leaves(data, is_leaf=lambda node: not isinstance(node, dict | tuple))
-    arrays = (
-        leaf for leaf in leaves if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return next((next(iter(array.devices())).platform for array in _arrays_in(data) if array.committed), None)
+
+
+def on_suited_device(data: Any) -> contextlib.AbstractContextManager:
+    """For a plain call: the CPU for small data on the host, unless the caller has chosen a default device."""
+    chosen = getattr(jax.config, "jax_default_device", None) is not None
+    if chosen or platform() == "cpu" or _arrays_in(data) or _numbers_in(data) >= _WORTH_AN_ACCELERATOR:
+        return contextlib.nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return contextlib.nullcontext()
+
+
+def _numbers_in(data: Any) -> float:
+    """A source of chunks counts as endless."""
+    return sum(
+        math.inf
+        if callable(leaf)
+        or (isinstance(leaf, Iterable) and not hasattr(leaf, "shape") and not isinstance(leaf, str))
+        else getattr(leaf, "nnz", math.prod(getattr(leaf, "shape", ())))
+        for leaf in jax.tree.leaves(data)
     )
-    return next((next(iter(array.devices())).platform for array in arrays if array.committed), None)
+
+
+def can_widen(data: Any) -> bool:
+    """Whether a call on this data can have 64 bits. A TPU has none, and data on a device is not copied to get them."""
+    return platform() in ("cpu", "gpu") and not any(map(is_on_accelerator, _arrays_in(data)))
+
+
+def _arrays_in(data: Any) -> list[jax.Array]:
+    leaves = jax.tree.leaves(data, is_leaf=lambda node: not isinstance(node, dict | tuple))
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)]
 
 
 def is_on_accelerator(value: Any) -> bool:

@@ -21,6 +21,8 @@ LONG = 1024
 _BLOCK = 64
 #: The numbers that composing may hold, over all the blocks. Larger maps get longer blocks.
 _MOST_NUMBERS = 2**25
+#: More steps in a trip gain little, and each is compiled.
+_UNROLLED = 8
 
 
 class Maps(NamedTuple):
@@ -30,6 +32,11 @@ class Maps(NamedTuple):
     then: Callable[[Any, Any], Any]  # (the earlier map, the later one)
     apply: Callable[[Any, Any], Any]  # (state, map)
     numbers: int  # that `then` holds
+
+
+def unrolled() -> int:
+    """The steps in one trip of a loop whose steps are short. Each trip costs an accelerator several launches."""
+    return _UNROLLED if for_accelerator() else 1
 
 
 def is_parallel(steps: int) -> bool:

@@ -121,7 +121,8 @@ class Features:
         features = table[index[:, 0]]
         for column in index.T[1:]:
             features *= table[column]
-        return features
+        # An accelerator would compute them again for each product, in that product's own layout.
+        return materialised(features) if for_accelerator() else features
 
     def _expand(self, inputs: Any, standardise: Callable[[int], tuple[Any, Any]]) -> Array:
         expansion = Expansion(self._graph, self._output, inputs, standardise)

@@ -16,6 +16,10 @@ from emjax._runtime.tiers import pinned
 from emjax.methods._base import Method
 from emjax.methods._derived_em import can_derive
 
+#: The host hands an accelerator one start's pass at a time. With more starts than this, it is quicker to compile the
+#: whole loop, which runs them all at once.
+_MOST_IN_TURN = 256
+
 
 def routed(problem: Problem, method: Method, *, information: bool = True, hosted: bool = False) -> Problem:
     """The problem with its route. Without `information`, none is taken unless the method itself needs it."""
@@ -46,8 +50,9 @@ def routed(problem: Problem, method: Method, *, information: bool = True, hosted
     return dataclasses.replace(problem, route=route)
 
 
-def routed_for(problem: Problem, plan: Plan, *, may_host: bool) -> Problem:
-    """For a fit. Several devices, and an accelerator, would have to wait for a loop on the host."""
+def routed_for(problem: Problem, plan: Plan, starts: int | None) -> Problem:
+    """For a fit from so many starts; or, with None, under a transform. Several devices would wait for the host."""
     alone = plan.place is None and not isinstance(problem.units.data, Spread)
-    hosted = may_host and alone and not for_accelerator() and pinned() != OPTIMISED
+    may_host = starts is not None and (starts <= _MOST_IN_TURN or not for_accelerator())
+    hosted = may_host and alone and pinned() != OPTIMISED
     return routed(problem, plan.method, information=plan.inferring or not plan.fixed, hosted=hosted)

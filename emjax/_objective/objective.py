@@ -21,6 +21,7 @@ from emjax._arrays.control import either, once_if, zeros_for
 from emjax._arrays.derivatives import derivatives
 from emjax._arrays.host import Array, host, remembered, xp
 from emjax._arrays.lanes import lane_by_lane
+from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision, epsilon, float_type
 from emjax._convergence.point import Local, Point, Proximity, proximity_of
 from emjax._convergence.spectrum import Spectrum, decompose
@@ -129,7 +130,7 @@ class LogPosterior(Objective):
     @property
     def by_design(self) -> bool:
         """Whether the host takes the passes itself, by sparse products."""
-        wanted = host() is not None and self.route.derived and not self.route.totals
+        wanted = host() is not None and self.route.derived and not self.route.totals and not for_accelerator()
         return wanted and remembered(SparseDesign.suits, self.problem)
 
     def both_ways(self) -> tuple["LogPosterior", "LogPosterior"]:

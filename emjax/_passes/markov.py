@@ -29,6 +29,8 @@ _WORTH_SCALING = 2**16
 #: A step of a recursion should serve this many sequences at least. Beyond that, a chunk is slower if it fills the
 #: cache more than so many times.
 _FEWEST_SEQUENCES, _CACHES = 8, 3
+#: On an accelerator a step takes as long for a few sequences as for many thousands, so chunks are this much larger.
+_LONGER = 4
 
 
 class MarkovByStatistics(ByOakes):
@@ -48,6 +50,8 @@ class MarkovByStatistics(ByOakes):
 
     def _limit(self, tangents: int) -> int:
         numbers = 6 * self.problem.steps * self.states * tangents
+        if for_accelerator():
+            return self.problem.chunk(max(1, numbers // _LONGER))
         return min(self.problem.chunk(numbers), max(_FEWEST_SEQUENCES, _CACHES * chunk_numbers() // numbers))
 
     def _part(self, x: Array, coefficients: Array, totals: bool, chunk: Chunk) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from emjax._arrays.control import is_traced
 from emjax._arrays.keys import is_key
-from emjax._arrays.platform import for_accelerator
+from emjax._arrays.platform import is_on_accelerator
 from emjax._data.lengths import usual_length
 from emjax._data.read import count_units
 from emjax._model import Model
@@ -27,7 +27,7 @@ _ALIGNMENT = 64
 
 def lies_on_host(data: Any) -> bool:
     """Whether NumPy can read the data in place. Data on an accelerator is left as it is."""
-    return not Units(data, None, None).elsewhere and not for_accelerator()
+    return not Units(data, None, None).elsewhere and not any(map(is_on_accelerator, jax.tree.leaves(data)))
 
 
 def can_pad(data: Any) -> bool:

@@ -9,9 +9,12 @@ from jax import Array, lax
 
 from emjax._arrays.control import along_rows, zeros_for
 from emjax._arrays.keys import GENERATOR, is_key
+from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision
 
 T = TypeVar("T")
+#: A GPU multiplies matrices in tiles of up to so many rows. XLA would copy a chunk to fill up the last.
+_TILE = 128
 
 
 class Sample(NamedTuple):
@@ -111,7 +114,10 @@ class Part(NamedTuple):
     def layout(self, limit: int) -> tuple[int, int]:
         """The number of chunks, and their size."""
         chunks = -(-self.length // limit)
-        return chunks, -(-self.length // chunks)
+        size = -(-self.length // chunks)
+        if chunks > 1 and size > 8 * _TILE and for_accelerator():
+            size = min(size + -size % _TILE, limit - limit % _TILE)
+        return -(-self.length // size), size
 
     def start(self, index: Array, size: int) -> Array:
         # The last chunk overlaps the one before it, with weight zero there, so the data is never copied.

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from jax import Array, lax
 
+from emjax._arrays.platform import for_accelerator
+
 T = TypeVar("T")
 
 #: A function of Q that is linear in Q, such as its gradient at a point. It is summed over chunks.
@@ -33,6 +35,8 @@ class Matrices(NamedTuple):
 
 
 def weighted_features(weight: Array, features: Array) -> Array:
-    """`weight @ features.T`, with only the small matrices transposed. XLA would transpose the large one."""
+    """`weight @ features.T`. On a CPU only the small matrices are transposed, where XLA would choose the large one."""
+    if for_accelerator():
+        return weight @ features.T
     keep = lax.optimization_barrier
     return keep(features @ keep(weight.T)).T

@@ -1,4 +1,4 @@
-"""Rewrites that keep a program clear of faults in jaxlib below 0.11.1, on a CPU: a deadlock, and reads out of bounds.
+"""Rewrites that keep a program clear of faults in older jaxlibs, on a CPU: a deadlock, and reads out of bounds.
 
 They depend on the final shapes, so the rewrites go outermost, after `vmap` and `grad`. On newer versions they
 do nothing.
@@ -16,7 +16,8 @@ from emjax._runtime.deadlock import in_safe_batches
 from emjax._runtime.ynnpack import product_apart, with_few_axes
 from emjax._symbolic.jaxprs import JaxprEqn, Replacement, bind, substitute, trace
 
-_AFFECTED = jax.__version_info__ < (0, 11, 1)
+#: The fault with products is in 0.11.2 too, and not in 0.12.2. The other two were mended in 0.11.1.
+_AFFECTED, _BY_ALL = jax.__version_info__ < (0, 12, 2), jax.__version_info__ < (0, 11, 1)
 
 
 def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> Any:
@@ -33,7 +34,7 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
 def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
     """A rule for `substitute`."""
-    safe = _AFFECTED and (with_few_axes(eqn) or product_apart(eqn) or in_safe_batches(eqn, batched_later))
+    safe = product_apart(eqn) or (_BY_ALL and (with_few_axes(eqn) or in_safe_batches(eqn, batched_later)))
     if not (safe and _needed()):
         return None
     if platform() == "cpu":

@@ -1,6 +1,6 @@
 """What a public call sets up on entry, and puts back on leaving: its precision, and JAX's other settings.
 
-JAX computes in 32 bits unless told otherwise, which is too few for statistics. So a plain call on the CPU computes in
+JAX computes in 32 bits unless told otherwise, which is too few for statistics. So a plain call computes in
 64. With x64 off JAX would round such a result at its next use, and so the caller then gets NumPy's arrays.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from emjax._arrays.host import on_host
 from emjax._arrays.keys import is_key
-from emjax._arrays.platform import for_accelerator, on_platform, platform_of
+from emjax._arrays.platform import can_widen, on_platform, on_suited_device, platform_of
 from emjax._arrays.precision import by_precision
 from emjax._runtime.user_functions import during_a_call
 from emjax._symbolic.jaxprs import is_plain
@@ -46,7 +46,7 @@ def usual_settings() -> Iterator[None]:
 
 
 def with_usual_settings(fn: F, *, wide: Callable[..., Any] = lambda *_, **__: True) -> F:
-    """For a public function. `wide(*args, **options)` says whether a plain call on the CPU should have 64 bits."""
+    """For a public function. `wide(*args, **options)` says whether a plain call should have 64 bits."""
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
@@ -54,14 +54,15 @@ def with_usual_settings(fn: F, *, wide: Callable[..., Any] = lambda *_, **__: Tr
         with usual_settings(), on_platform(platform_of(data)), during_a_call():
             if _IN_CALL.get() or not is_plain():
                 return fn(*args, **options)
-            widening = by_precision(False, True) and not for_accelerator() and wide(*args, **options)
-            token = _IN_CALL.set(True)
-            try:
-                with jax.enable_x64(True) if widening else contextlib.nullcontext():
-                    result = fn(*args, **options)
-            finally:
-                _IN_CALL.reset(token)
-            return _each_array(_as_numpy if widening else _settled, result)
+            with on_suited_device(data):
+                widening = by_precision(False, True) and can_widen(data) and wide(*args, **options)
+                token = _IN_CALL.set(True)
+                try:
+                    with jax.enable_x64(True) if widening else contextlib.nullcontext():
+                        result = fn(*args, **options)
+                finally:
+                    _IN_CALL.reset(token)
+                return _each_array(_as_numpy if widening else _settled, result)
 
     return cast(F, call)
 

@@ -9,7 +9,7 @@
 
 A program begins at the tier that its expected runs call for, and moves up as a fit goes on for long. The tiers agree
 only to within rounding. So the choice rests on the present call's own counted work, never on the clock or on earlier
-calls, and equal calls give equal bits.
+calls, and equal calls give equal bits. An accelerator has only the first tier and the last.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 from emjax._arrays.keys import is_key
-from emjax._arrays.platform import platform
+from emjax._arrays.platform import is_on_accelerator, platform
 from emjax._errors import InputError
 from emjax._limits import check_result
 from emjax._runtime.cost import INTERPRETED, MODERATE, OPTIMISED, QUICK, cost_of
@@ -37,6 +37,8 @@ from emjax._symbolic.vectorised import vectorised
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
 _EXPECTED_CALLS = (10, 2, 2)
+#: So many numbers come back from an accelerator in under a millisecond.
+_SOON_COPIED = 2**18
 
 
 def pinned() -> int | None:
@@ -82,8 +84,6 @@ class Program:
 
     def tier(self, runs: float, leaves: Sequence[Any], so_far: float = 0) -> int:
         """For so many runs expected in this call, and so many made in it."""
-        if platform() != "cpu":
-            return OPTIMISED
 
         def repays(tier: int) -> bool:
             """Whether the next tier is worth its compilation, for the runs to come or for those so far."""
@@ -96,7 +96,9 @@ class Program:
             tier = INTERPRETED
             while tier < OPTIMISED and repays(tier):
                 tier += 1
-        return tier if tier or (all(map(_is_local, leaves)) and self._interpreter) else QUICK
+        if tier == INTERPRETED and all(map(_is_local, leaves)) and self._interpreter:
+            return tier
+        return max(tier, QUICK) if platform() == "cpu" else OPTIMISED
 
     def prepare(self, tier: int, leaves: Sequence[Any]) -> None:
         """Has XLA begin, on another thread, so that this one can go on tracing."""
@@ -152,8 +154,10 @@ def is_spread(leaf: Any) -> bool:
 
 
 def _is_local(leaf: Any) -> bool:
-    """Whether the caller has left it to JAX where this lies."""
-    return not (isinstance(leaf, jax.Array) and leaf.committed)
+    """Whether the caller has left it to JAX where this lies, and NumPy can soon read it."""
+    if not isinstance(leaf, jax.Array):
+        return True
+    return not leaf.committed and (leaf.size <= _SOON_COPIED or not is_on_accelerator(leaf))
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Ways round two reads out of bounds in jaxlib 0.10.2 and 0.11.0, which crash or give a wrong number.
+"""Ways round two reads out of bounds in jaxlib 0.10 and 0.11, which crash or give a wrong number.
 
 On a CPU, XLA hands a reduction, and the arithmetic that feeds it, to the YNNPACK library. That goes wrong
 

@@ -1,4 +1,4 @@
-"""jaxlib below 0.11.1 can hang on batched LAPACK calls, and crash on sums over many axes. Both need a subprocess."""
+"""An older jaxlib can hang on batched LAPACK calls, and crash on some sums. So each test needs a subprocess."""
 
 import subprocess
 import sys

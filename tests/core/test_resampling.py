@@ -110,6 +110,7 @@ def test_labels_are_aligned_on_every_axis_that_runs_over_states():
     assert aligner(held, table, params)(moved, moved) is moved
 
 
+@pytest.mark.usefixtures("cpu")
 def test_an_interrupted_bootstrap_has_begun_no_later_batch():
     begun = []
 

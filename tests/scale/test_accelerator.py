@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import sparse
 from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, poisson
 
 import emjax as em
-from emjax._arrays import recursion
+from emjax._arrays import platform, recursion
 from emjax._runtime import deferred
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
@@ -159,6 +160,37 @@ def test_ready_made_models_leave_data_on_the_device(accelerator, name):
         model.prepare(data.at[1].set(jnp.inf))
 
 
+def test_data_from_the_host_gets_64_bits_and_data_on_the_device_keeps_its_own(accelerator, float32):
+    y, params = np.random.default_rng(0).poisson(1e3, 50), {"weight": np.ones(1), "rate": np.full(1, 1e3)}
+    found = em.log_likelihood(em.models.PoissonMixture(1), y, params)
+    assert found == pytest.approx(poisson.logpmf(y, 1e3).sum(), rel=1e-11)
+    assert em.log_likelihood(em.models.PoissonMixture(1), jnp.asarray(y), params).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("data", "chosen", "expected"),
+    [
+        (np.zeros(100), None, "cpu"),
+        ({"y": [np.zeros(5), np.zeros(7)], "name": "text"}, None, "cpu"),
+        (sparse.csr_array((2**11, 2**11)), None, "cpu"),
+        (np.zeros((2**10, 2**10)), None, "gpu"),
+        (lambda: iter([np.zeros(3)]), None, "gpu"),
+        (np.zeros(100), "gpu", "gpu"),
+    ],
+)
+def test_small_data_stays_on_the_cpu_unless_a_device_is_chosen(monkeypatch, data, chosen, expected):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(chosen), platform.on_suited_device(data):
+        assert platform.platform() == expected
+
+
+@pytest.mark.parametrize("rows", [2_049, 5_000])
+def test_chunks_of_whole_tiles_count_each_row_once(accelerator, rows):
+    y, params = np.random.default_rng(0).poisson(3.0, rows), {"weight": np.ones(1), "rate": np.ones(1)}
+    fit = em.fit(em.models.PoissonMixture(1), jnp.asarray(y), params, chunk_size=2_000, inference=None)
+    assert fit.log_likelihood == pytest.approx(poisson.logpmf(y, y.mean()).sum(), rel=1e-10)
+
+
 def test_a_source_is_read_a_window_ahead():
     from emjax._data.reader import Reader
 
@@ -177,7 +209,8 @@ def test_a_source_is_read_a_window_ahead():
     reader.close()
 
 
-@pytest.mark.parametrize("part", ["batch", "mixture", "long", "many"])
+@pytest.mark.thorough(but=["batch", "many"])
+@pytest.mark.parametrize("part", ["defaults", "batch", "mixture", "long", "many"])
 def test_the_benchmark_runs_and_finds_the_answers_right(part):
     if part == "mixture":
         pytest.importorskip("gmmx")

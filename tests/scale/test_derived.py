@@ -81,6 +81,7 @@ def test_a_table_gets_its_normalised_counts(spelling):
 
 
 @pytest.mark.parametrize("by_class", [False, True])
+@pytest.mark.usefixtures("cpu")
 def test_sparse_products_give_the_same_counts(by_class, monkeypatch):
     """With weights, a mask over codes that are out of range, two starts; and look-ups that differ by class."""
     monkeypatch.setattr(sparse_design, "_FEWEST_NUMBERS", 0)

@@ -171,6 +171,7 @@ def test_a_missing_step_may_lack_its_covariates_too():
 
 
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.usefixtures("cpu")
 def test_series_that_share_their_covariances_give_the_fit_of_the_general_filter(gaps):
     """With weights, unequal lengths, and enough steps for the filter to settle."""
     random = np.random.default_rng(0)

@@ -142,6 +142,7 @@ def test_two_classes_on_two_items_are_not_identified():
     assert (share, error) == pytest.approx((0.5, np.sqrt(0.25 / 200)), rel=1e-4)
 
 
+@pytest.mark.usefixtures("cpu")
 def test_memory_holds_no_array_of_units_by_classes_by_columns(float32):
     start = {
         "weight": np.full(16, 1 / 16),

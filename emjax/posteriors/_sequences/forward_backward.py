@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from emjax._arrays.precision import epsilon, float_type, impossible
-from emjax._arrays.recursion import Maps, recursion
+from emjax._arrays.recursion import Maps, recursion, unrolled
 
 _FEW_STATES = 8
 
@@ -130,10 +130,12 @@ def smooth_scaled(chain: Potentials) -> Smoothed:
         return likelihood * future, future
 
     likelihood, ones, following = jnp.exp(emission - top[:, None]), jnp.ones(len(matrix)), _next(chain.active)
-    joint = lax.scan(ahead, ones, likelihood)[1]
+    joint = lax.scan(ahead, ones, likelihood, unroll=unrolled())[1]
     scale = _over_states(jnp.add, joint.T)
     filtered = joint / scale[:, None]
-    futures = lax.scan(back, ones, (scaled := likelihood / scale[:, None], following), reverse=True)[1]
+    futures = lax.scan(
+        back, ones, (scaled := likelihood / scale[:, None], following), reverse=True, unroll=unrolled()
+    )[1]
     later, states = jnp.where(following[:, None], jnp.roll(scaled * futures, -1, 0), 0), filtered * futures
     total = _over_states(jnp.add, states.T)[:, None]  # one, but for rounding that grows with the steps
     counts = matrix * ((filtered / total).T @ later)
