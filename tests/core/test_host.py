@@ -155,6 +155,7 @@ def test_max_seconds_ends_a_fit_at_its_best_point_and_a_checkpoint_goes_on(tmp_p
     cases.faithful.assert_agrees(cases.faithful.fit(max_seconds=1e9))
 
 
+@pytest.mark.usefixtures("cpu")
 def test_max_seconds_keeps_what_has_converged_and_begins_no_more_starts(monkeypatch):
     ticks = iter(range(10**6))
     monkeypatch.setattr(time, "monotonic", lambda: next(ticks))

@@ -54,6 +54,7 @@ def test_every_kind_of_source_agrees_with_r_and_shares_one_compilation(tmp_path,
     assert not compilations
 
 
+@pytest.mark.usefixtures("cpu")
 def test_memory_does_not_grow_with_the_data(monkeypatch, request):
     request.addfinalizer(functools.partial(gc.set_threshold, *gc.get_threshold()))
     gc.set_threshold(700, 10, 10)  # the suite puts off collections, and garbage would count
