@@ -60,10 +60,12 @@ def platform_of(data: Any) -> str | None:
     return next((next(iter(array.devices())).platform for array in _arrays_in(data) if array.committed), None)
 
 
-def on_suited_device(data: Any) -> contextlib.AbstractContextManager:
-    """For a plain call: the CPU for small data on the host, unless the caller has chosen a default device."""
-    chosen = getattr(jax.config, "jax_default_device", None) is not None
-    if chosen or platform() == "cpu" or _arrays_in(data) or _numbers_in(data) >= _WORTH_AN_ACCELERATOR:
+def on_suited_device(data: Any, arguments: Any) -> contextlib.AbstractContextManager:
+    """For a plain call: the CPU for small data on the host, unless the caller has chosen a device."""
+    if platform() == "cpu" or getattr(jax.config, "jax_default_device", None) is not None:
+        return contextlib.nullcontext()
+    placed = _arrays_in(data) or platform_of(tuple(jax.tree.leaves(arguments)))
+    if placed or _numbers_in(data) >= _WORTH_AN_ACCELERATOR:
         return contextlib.nullcontext()
     try:
         return jax.default_device(jax.local_devices(backend="cpu")[0])

@@ -54,7 +54,7 @@ def with_usual_settings(fn: F, *, wide: Callable[..., Any] = lambda *_, **__: Tr
         with usual_settings(), on_platform(platform_of(data)), during_a_call():
             if _IN_CALL.get() or not is_plain():
                 return fn(*args, **options)
-            with on_suited_device(data):
+            with on_suited_device(data, (args, options)):
                 widening = by_precision(False, True) and can_widen(data) and wide(*args, **options)
                 token = _IN_CALL.set(True)
                 try:

@@ -180,7 +180,7 @@ def test_data_from_the_host_gets_64_bits_and_data_on_the_device_keeps_its_own(ac
 )
 def test_small_data_stays_on_the_cpu_unless_a_device_is_chosen(monkeypatch, data, chosen, expected):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with jax.default_device(chosen), platform.on_suited_device(data):
+    with jax.default_device(chosen), platform.on_suited_device(data, ()):
         assert platform.platform() == expected
 
 
