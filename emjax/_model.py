@@ -16,10 +16,12 @@ from emjax._data.trees import path_name
 from emjax._errors import ModelError
 from emjax._runtime.compiled import compiled_within
 from emjax._settings import Settings
-from emjax._symbolic.logarithm import with_flat_xlogy
+from emjax._symbolic.logarithm import with_flat_log_of_zero, with_flat_xlogy
 from emjax.constraints._coordinates import is_constraint
 from emjax.posteriors._base import Posterior
 from emjax.posteriors._belief import unit_points
+from emjax.posteriors._composed.composed import Composed
+from emjax.posteriors._composed.parts import is_composed
 from emjax.posteriors._mixed import Mixed
 from emjax.posteriors._points import Points
 from emjax.posteriors._sequences.sequential import PathDensity
@@ -31,9 +33,9 @@ class Model(Settings):
 
     Args:
         log_joint: `log_joint(params, z, obs)`, the complete-data log-likelihood of one unit. A scalar,
-            which may be `-inf`.
-        posterior: One of `emjax.posteriors`; or a dict of `Discrete`, `Gaussian` and `Quadrature`, for
-            which z is the matching dict.
+            which may be `-inf`; or a dict of unsummed terms, whose grand sum it is.
+        posterior: One of `emjax.posteriors`; or a dict of `Discrete`, `Gaussian`, `Quadrature`, `Each` and `Chain`,
+            for which z is the matching dict.
         constraints: A prefix tree of the parameters, of `emjax.constraints`. A key left out is free.
         log_prior: `log_prior(params)`. The fit is then the posterior mode, with no Jacobian term.
         log_marginal: `log_marginal(params, obs)`, one unit's observed log-likelihood, for posteriors
@@ -47,7 +49,7 @@ class Model(Settings):
         relabel: `relabel(params)` puts exchangeable components in a fixed order. It is applied only to
             starts that the library drew, and never if it would move a fixed value.
         count: `count(obs)`, a unit's number of observations, for BIC. By default it is one, or zero if the unit
-            holds nothing but NaN.
+            holds nothing but NaN. A `Chain` counts its steps, and an `Each` with no `length` its parts.
         check_data: `check_data(data)` raises if the prepared data, as a whole, cannot determine the
             parameters. Only a plain `fit` calls it, since such data can still be scored or classified.
         default_prior: `default_prior(model, data)` returns a `log_prior` that keeps the likelihood of this prepared
@@ -95,6 +97,8 @@ class Model(Settings):
     _arrays = ("constraints",)
 
     def __post_init__(self) -> None:
+        if is_composed(self.posterior):
+            self._set(posterior=Composed(self.posterior))
         if isinstance(self.posterior, Mapping):
             self._set(posterior=Mixed(self.posterior))
         if not isinstance(self.posterior, Posterior):
@@ -143,7 +147,7 @@ class Model(Settings):
 
     @property
     def density(self) -> "Density":
-        return Density(self.log_joint)
+        return Density(self.log_joint, unsummed=self.posterior.reads_terms)
 
     def prior(self, params: Any) -> Array:
         if self.log_prior is None:
@@ -156,7 +160,8 @@ class Model(Settings):
 
     def _count(self, obs: Any) -> Array:
         if self.count is None:
-            return jnp.where(is_blank(obs), 0.0, 1.0)
+            own = self.posterior.observations(obs)
+            return jnp.where(is_blank(obs), 0.0, 1.0 if own is None else own)
         return _scalar(self.count(obs), "count", "It sees one unit")
 
     def points(self, params: Any, obs: Any, key: Array | None) -> Points:
@@ -173,12 +178,25 @@ class Density(Settings):
 
     log_joint: Callable[[Any, Any, Any], Any]
     name: str = "log_joint"
+    unsummed: bool = False  # whether a bare vector is terms to be summed, as those of a dict are
+
+    @compiled_within
+    def terms(self, params: Any, z: Any, obs: Any) -> Any:
+        """As they are returned. One of -inf has weight zero, so a logarithm's slope at zero is made zero."""
+
+        def called(params: Any, z: Any, obs: Any) -> Any:
+            with explained(self.name, params=params, z=z, obs=obs):
+                return self.log_joint(params, z, obs)
+
+        return with_flat_log_of_zero(called, params, z, obs)
 
     @compiled_within
     def __call__(self, params: Any, z: Any, obs: Any) -> Array:
         def checked(params: Any, z: Any, obs: Any) -> Array:
             with explained(self.name, params=params, z=z, obs=obs):
                 value = self.log_joint(params, z, obs)
+            if (self.unsummed or isinstance(value, dict)) and (terms := jax.tree.leaves(value)):
+                value = sum(map(jnp.sum, terms))
             return _scalar(
                 value, self.name, f"It sees one {'unit and one z' if self.name == 'log_joint' else 'row'}"
             )

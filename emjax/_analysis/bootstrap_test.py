@@ -82,6 +82,7 @@ def bootstrap_test(
         raise InputError("bootstrap_test is already compiled and vmapped. Call it outside any transform.")
     null, alternative = adapted(null, data, None), adapted(alternative, data, None)
     for name, model in (("null", null), ("alternative", alternative)):
+        model.posterior.need_likelihood("bootstrap_test")
         if model.init is None or not model.has_likelihood:
             raise ModelError(
                 f"The {name} model needs an init, and a log_marginal unless its posterior derives one."

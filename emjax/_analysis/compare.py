@@ -154,6 +154,10 @@ def _read(fits: Any) -> dict[Any, Fit]:
     for name, fit in named.items():
         if is_traced(fit) or np.ndim(fit.status):
             raise InputError(f"Fit {name!r} is a batch, or is under a transform. Use its aic and bic there.")
+        if fit.lower_bound is not None:
+            raise InputError(
+                f"Fit {name!r} is variational. Its lower bound is no log-likelihood, and cannot be compared."
+            )
         if fit.converged and np.isnan(fit.log_likelihood):
             raise InputError(f"Fit {name!r} has no log-likelihood. Give its model a log_marginal.")
         if not np.isclose(fit.n_obs, named[first].n_obs, rtol=1e-6):

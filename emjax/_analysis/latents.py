@@ -1,6 +1,6 @@
 """Each unit's posterior, as a table."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from emjax._analysis.predict import Call, checked_call, mixed
 from emjax._api.anywhere import anywhere
 from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design
-from emjax._data.rows import row_labels
+from emjax._data.rows import origin_of, row_labels
 from emjax._data.trees import index_text, leaf_name
 from emjax._errors import InputError
 from emjax._model import Model
@@ -22,7 +22,9 @@ from emjax.posteriors._belief import Means
 from emjax.posteriors._sequences.sequential import Steps
 
 
-def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any = None) -> Any:
+def latents(
+    model: Model, data: Any, fit: Any, *, of: Any = None, weights: Any = None, key: Any = None
+) -> Any:
     """A DataFrame with a row a unit, under its label in the frame or the design.
 
     Classes give `prob[0]`, `prob[1]` and so on, and the likeliest `class`. A real z gives `mean` and `sd`, or
@@ -30,6 +32,8 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
 
     Args:
         fit: A `Fit`, or parameters.
+        of: One key of z, or a tuple of keys that leads to it. An `Each` or a `Chain` gives a row an element, under
+            the index of the frame that was grouped. By default, the entries that belong to the unit as a whole.
     """
     if not is_plain():
         raise InputError("latents makes a DataFrame. Under a transform, use emjax.expect.")
@@ -44,18 +48,70 @@ def latents(model: Model, data: Any, fit: Any, *, weights: Any = None, key: Any 
         numbered = index is not None and table.index.nlevels == 1 and not isinstance(data, Design)
         return table.set_axis(index[table.index.tolist()]) if numbered else table
     index = index if index is not None and len(index) == count else pandas().RangeIndex(count)
-    if steps is not None:
-        unit, step = np.nonzero(steps)
-        means, spreads = jax.tree.map(lambda leaf: leaf[unit, step], (means, spreads))
-        index = pandas().MultiIndex.from_arrays([index[unit], step], names=[index.name or "sequence", "step"])
-    names = known.get("z")
+    entries, axes = _chosen(posterior, means, spreads, of)
+    rows: Any = slice(None)
+    if axes:
+        blank = np.isnan(entries[0].mean).reshape(*entries[0].mean.shape[: 1 + len(axes)], -1).all(-1)
+        rows, index = _by_element(
+            ~blank if steps is None else steps, index, axes, None if steps is not None else data
+        )
     columns: dict[str, Any] = {}
-    sds = jax.tree.leaves(spreads) or [None] * len(jax.tree.leaves(means))
-    for (path, mean), sd in zip(jax.tree.leaves_with_path(means), sds, strict=True):
-        classes = (getattr(path[0], "key", ()) if path else None) in posterior.class_entries()
-        own = _of_classes(mean) if classes else _of_reals(mean, sd, names)
-        columns |= {f"{leaf_name(path)}." * bool(path) + name: values for name, values in own.items()}
+    for name, mean, sd, classes in entries:
+        own = (
+            _of_classes(mean[rows])
+            if classes
+            else _of_reals(mean[rows], sd if sd is None else sd[rows], known.get("z"))
+        )
+        columns |= {f"{name}." * bool(name) + key: values for key, values in own.items()}
     return pandas().DataFrame(columns, index)
+
+
+class _Entry(NamedTuple):
+    name: str
+    mean: np.ndarray
+    sd: np.ndarray | None
+    classes: bool
+
+
+def _chosen(posterior: Any, means: Any, spreads: Any, of: Any) -> tuple[list[_Entry], tuple[str, ...]]:
+    """The outermost entries under the key, which share their rows; and the names of their elements' axes."""
+    wanted = () if of is None else of if isinstance(of, tuple) else (of,)
+    sds = jax.tree.leaves(spreads) or [None] * len(jax.tree.leaves(means))
+    found: dict[Any, list[_Entry]] = {}
+    for (path, mean), sd in zip(jax.tree.leaves_with_path(means), sds, strict=True):
+        keys = tuple(getattr(key, "key", ()) for key in path)
+        if keys[: len(wanted)] == wanted:
+            classes, axes = posterior.layout(keys)
+            name = leaf_name(path[len(wanted) :]) if path[len(wanted) :] else ""
+            found.setdefault((len(axes), axes, mean.shape[: 1 + len(axes)]), []).append(
+                _Entry(name, mean, sd, classes)
+            )
+    layouts = sorted(found)
+    if not found or (len(found) > 1 and layouts[0][0] == layouts[1][0]):
+        keys_of = f"z has the keys {list(means)}" if isinstance(means, dict) else "z is no dict"
+        raise InputError(f"of must name one entry of z; got {of!r}, and {keys_of}.")
+    return found[layouts[0]], layouts[0][1]
+
+
+def _by_element(real: np.ndarray, units: Any, axes: tuple[str, ...], data: Any) -> tuple[Any, Any]:
+    """The places of the real elements, and their labels: the frame's own, where they are its rows."""
+    origin = origin_of(data)
+    if (
+        origin is not None
+        and origin.groups is not None
+        and origin.order is None
+        and np.shape(data["mask"]) == real.shape
+    ):
+        groups = origin.groups[origin.kept]
+        if np.array_equal(np.bincount(groups, minlength=len(real)), real.sum(1)):
+            within = np.empty_like(groups)
+            within[np.argsort(groups, kind="stable")] = np.nonzero(real)[1]
+            return (groups, within), pandas().Index(
+                np.flatnonzero(origin.kept)
+            ) if origin.rows is None else origin.rows[origin.kept]
+    unit, *places = np.nonzero(real)
+    names = [units.name or ("sequence" if axes[0] == "step" else "unit"), *axes]
+    return (unit, *places), pandas().MultiIndex.from_arrays([units[unit], *places], names=names)
 
 
 def _by_level(factors: Any, means: Any, spreads: Any, names: Any) -> Any:

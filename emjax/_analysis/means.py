@@ -61,7 +61,7 @@ def means_of(
     def measure(problem: Problem) -> Means:
         found = _means(problem, params, key, quantity, past=past)
         if (posterior.degree is not None or scattered is None) and _any_beyond(found, weights):
-            raise _not_a_polynomial(problem)
+            raise ModelError(posterior.why_no_mean())
         return found
 
     if stepped:
@@ -115,14 +115,6 @@ def _by_enough_draws(
         draws = int(min(MAX_DRAWS, 2 ** np.ceil(np.log2(4 * needed))))
         found = measure(problem.with_posterior(problem.model.posterior.with_draws(draws)))
     return found
-
-
-def _not_a_polynomial(problem: Problem) -> ModelError:
-    form = "linear" if problem.model.posterior.degree == 1 else "a polynomial of degree 3 or less"
-    return ModelError(
-        f"fn is not {form} in z, so the points of {problem.model.posterior.display_name()} cannot give its mean. "
-        "Use a model with Quadrature or a Sampler."
-    )
 
 
 def _unsettled(points: str) -> ModelError:

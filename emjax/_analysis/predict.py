@@ -66,7 +66,7 @@ def log_likelihood(
     weights: Any = None,
     key: Any = None,
 ) -> Any:
-    """The observed log-likelihood, without the prior. NaN if the model has no way to it.
+    """The observed log-likelihood, without the prior. NaN if the model has no way to it, as a variational one has not.
 
     Args:
         per_unit: Return each unit's own, unweighted. A unit of weight zero that has none gets zero.
@@ -81,7 +81,9 @@ def log_likelihood(
     if estimable(call.problem):
         value, error = _estimated(mixed(call), per_unit=bool(per_unit))
         return (value, error) if with_error else value
-    value = _log_likelihood(call, per_unit=bool(per_unit))
+    value = _log_likelihood(
+        call._replace(sound=call.sound & (not model.posterior.bound)), per_unit=bool(per_unit)
+    )
     return (
         (value, jnp.where(jnp.isnan(value), value, 0 if per_unit else call.rounding)) if with_error else value
     )

@@ -86,6 +86,7 @@ def profile(
     z = quantile(level)
     if not is_plain():
         raise InputError("profile decides each step from the last. Call it outside any transform.")
+    model.posterior.need_likelihood("profile")
     if not model.has_likelihood or model.posterior.sampled:
         raise ModelError(
             "A profile needs an exact log-likelihood: a log_marginal, and an E-step with no draws."

@@ -74,6 +74,7 @@ def _value_and_errors(model: Model, data: Any, params: Any, of: Any, weights: An
         raise ModelError(
             f"standard_errors is not defined for {model.posterior.display_name()}. Use emjax.infer."
         )
+    model.posterior.need_likelihood("standard_errors")
     if not callable(of) and not (isinstance(params, dict) and of in params):
         names = f" They are {list(params)}." if isinstance(params, dict) else ""
         raise InputError(f"of must be a function, or a key of the parameters; got {of!r}.{names}")

@@ -125,13 +125,13 @@ def step(
 
 @anywhere
 def infer(
-    model: Model, data: Any, params: Any, *, kind: str = "observed", weights: Any = None, key: Any = None
+    model: Model, data: Any, params: Any, *, kind: str | None = None, weights: Any = None, key: Any = None
 ) -> Inference:
     """Standard errors at given parameters, which should be a maximum.
 
     Args:
         kind: A kind of `information` other than `"missing"`; or `"sandwich"`, which stays valid if the
-            model is wrong.
+            model is wrong. By default `"observed"`, or `"sandwich"` for a variational model.
 
     Examples:
         >>> import emjax as em
@@ -141,6 +141,7 @@ def infer(
         >>> print(em.infer(model, deaths, maximum, weights=days).stderr["rate"].round(2))
         [0.35 0.25]
     """
+    kind = covariance.usual_kind(model) if kind is None else kind
     check_kind(kind, covariance.KINDS)
     standard = Standardized.of(model, read_table(model, data, weights))
     params = standard.there(read_params(params))

@@ -48,7 +48,7 @@ from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.loop import Plan
 from emjax._fitting.starts import Initialiser, all_starts, drawn_by
-from emjax._inference.covariance import KINDS
+from emjax._inference.covariance import KINDS, usual_kind
 from emjax._limits import (
     DENSE_LIMIT,
     LOOSE_TOL,
@@ -63,7 +63,7 @@ from emjax._objective.objective import check_kind
 from emjax._passes.padding import can_pad, with_usual_steps, with_usual_units
 from emjax._passes.problem import Problem
 from emjax._passes.units import Units
-from emjax._reports.result import Fit, shown, with_columns
+from emjax._reports.result import Fit, as_bound, shown, with_columns
 from emjax._runtime.settings import with_usual_settings
 from emjax._runtime.user_functions import is_own, wrapped_anew
 from emjax._settings import whole_number
@@ -124,7 +124,7 @@ def fit(
             to 1e-2 at least, so that an infinite estimate can be seen.
         max_iter: The limit on iterations, 10,000 by default.
         inference: A kind, as for `emjax.infer`; or None to skip it. `"auto"` is `"observed"` up to 200
-            free parameters, and None above.
+            free parameters, or `"sandwich"` for a variational fit; and None above.
         history: Keep the parameters and the log-likelihood of every iteration.
         progress: Show a bar while a plain call runs. By default a long fit shows one in a terminal or a
             notebook.
@@ -179,7 +179,7 @@ def fit(
         scale = WeightScale.of(weights := None if weights is None else np.asarray(read_weights(weights)))
         result = fit_stream(scale.model(model), chunks, scale.weights(weights), method, head, key, **options)
         result = scale.undone(result, free_coordinates(model, result.estimates))
-        return with_columns(shown(result), order.names)
+        return _finished(result, model, order)
 
     design = data
     with contextlib.ExitStack() as stack:
@@ -202,7 +202,8 @@ def fit(
         ordinary = path is None and type(method) is Auto
         standard = Standardized.of(model, table) if ordinary else Standardized(model, table)
         model, table = scale.model(standard.model), standard.table
-        kind = inference if inference != "auto" else "observed" if coordinates.size <= DENSE_LIMIT else None
+        usual = usual_kind(model) if coordinates.size <= DENSE_LIMIT else None
+        kind = usual if inference == "auto" else inference
         check_sizes(model, coordinates.size, restarts, kind)
         if drawn is not None:
             coordinates.read(_first(drawn), "The result of the model's init")
@@ -240,7 +241,7 @@ def fit(
             starts, key = all_starts(problem, xp.asarray(x), drawn, key, restarts, given)
         if not is_plain():
             result = scale.undone(fit_traced(problem, plan, starts, key, kind=kind), coordinates)
-            return with_columns(shown(with_names(back(result), model, problem, design)), order.names)
+            return _finished(with_names(back(result), model, problem, design), model, order)
         own_starts = draws_starts(init) or (drawn is not None and not is_own(model.init))
         record = (
             None
@@ -249,7 +250,11 @@ def fit(
         )
         result = fit_plain(problem, plan, starts, key, kind, progress, record, deadline)
         result = standard.undone(scale.undone(result, coordinates), coordinates)
-        return with_columns(shown(with_names(back(result), model, problem, design)), order.names)
+        return _finished(with_names(back(result), model, problem, design), model, order)
+
+
+def _finished(result: Fit, model: Model, order: ColumnOrder) -> Fit:
+    return with_columns(shown(as_bound(result) if model.posterior.bound else result), order.names)
 
 
 def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int) -> tuple[Any, Any]:

@@ -161,7 +161,7 @@ def pose(
 def _suited(posterior: Posterior, data: Any) -> Posterior:
     """In a quicker form, if all the data allows one."""
     forms = [posterior.suited(part) for part in (data.buckets if isinstance(data, Ragged) else (data,))]
-    return forms[0] if len(set(map(type, forms))) == 1 else posterior
+    return forms[0] if all(form == forms[0] for form in forms) else posterior
 
 
 def _placement(data: Any) -> Any:

@@ -101,6 +101,10 @@ def load(path: Any, *, like: Any = None) -> Fit:
             manifest["fit"]["fields"]["_details"]["fields"] |= dict.fromkeys(
                 ("route", "unidentified", "at_boundary")
             )
+        if manifest["version"] < 6:
+            fields = manifest["fit"]["fields"]
+            for record in filter(None, (manifest["fit"], fields["restarts"], fields["history"])):
+                record["fields"]["lower_bound"] = None
         fit = shown(_decoded(manifest, arrays, layout, _on_device))
         columns = {place: tuple(names) for place, names in manifest.get("columns", {}).items()}
         confirmed = columns.pop(_UNCONFIRMED, None) is None

@@ -27,7 +27,7 @@ class Faults(NamedTuple):
     """For each fault, whether a unit has it; or, for the data, the first row that does, else -1."""
 
     index: Any  # the result depends on an index that is out of range
-    form: Any  # log_joint is not linear, or not quadratic, in z, and the posterior needs it to be
+    form: Any  # log_joint lacks a form in z that the posterior needs, such as being quadratic
     value: Any  # there is no finite likelihood
 
 
@@ -101,7 +101,8 @@ def inspect(
     """One unit's faults; and its points, unless they only sum up a path or an expansion."""
     index, impossible, points = model.posterior.faults(model.density, params, obs, key, report)
     if points is None:
-        return Faults(index, False, impossible), None
+        breaches = model.posterior.breaches(model.density, params, obs).values()
+        return Faults(index, functools.reduce(jnp.logical_or, breaches, False), impossible), None
     if model.log_marginal is not None:
         impossible |= ~jnp.isfinite(model.marginal(params, obs))
         index |= index_matters(model.marginal, params, obs, report)

@@ -13,6 +13,7 @@ from emjax._checking.audit import Audit, audit, inspect
 from emjax._checking.screen import plainly_sound
 from emjax._data.trees import path_name
 from emjax._errors import InputError, ModelError
+from emjax._model import Model
 from emjax._passes.problem import Problem
 from emjax._runtime.compiled import compiled
 from emjax._symbolic.indices import as_given
@@ -36,11 +37,19 @@ def plainly_sound_at(problem: Problem, x: Array) -> Array:
     return plainly_sound(problem, problem.coordinates.from_free(x))
 
 
+@compiled
+def _breaches(model: Model, params: Any, obs: Any) -> dict[str, Array]:
+    return model.posterior.breaches(model.density, params, obs)
+
+
 def raise_if_unsound(problem: Problem, found: Audit, params: Any, key: Array) -> None:
     if (row := int(found.rows.index)) >= 0:
         _raise_index(problem, params, row, key)
     if (row := int(found.rows.form)) < 0:
         return
+    for message, breached in _breaches(problem.model, params, problem.units.on_host(row)).items():
+        if breached:
+            raise ModelError(f"{message} It is first seen at row {row}.")
     if problem.model.posterior.degree == 1:
         raise ModelError(
             f"log_joint is not linear in z (first seen at row {row}), so its expectation is not its value at E[z]. "

@@ -17,7 +17,7 @@ import numpy as np
 
 from emjax._errors import InputError
 
-VERSION = 5
+VERSION = 6
 #: The most that a file may unpack to, and the most that its manifest may.
 MAX_BYTES, _MAX_MANIFEST = 2**34, 2**26
 _MANIFEST = "manifest.json"

@@ -11,6 +11,7 @@ field here, give it a value when an older file is read, and write the new versio
 | 3 | `"dropped"` and `"out_of_time"` in `Details`, false throughout in older files; and `"m_step"`, null in them |
 | 4 | `"names"`, `"likelihood"` and `"fixed_effects"` in `Details`, and `"_names"` in `Inference`, null before |
 | 5 | `"route"`, `"unidentified"` and `"at_boundary"` in `Details`, null before |
+| 6 | `"lower_bound"` in `Fit`, `Restarts` and `History`, null before |
 
 A fit's manifest has `"params"`, their structure as `structure.describe` gives it; `"columns"`, the names of each
 DataFrame's columns by its place in the data, beside any notes that `_data/recode.py` keeps on a design; and `"fit"`, a
@@ -53,6 +54,7 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "mc_error": LIKE_PARAMS,
         "inference": "Inference",
         "_details": "Details",
+        "lower_bound": ARRAY,
     },
     "Restarts": {
         "params": LIKE_PARAMS,
@@ -61,8 +63,9 @@ RECORDS: dict[str, dict[str, Kind | Records | str]] = {
         "iterations": ARRAY,
         "passes": ARRAY,
         "mode": ARRAY,
+        "lower_bound": ARRAY,
     },
-    "History": {"params": LIKE_PARAMS, "log_likelihood": ARRAY},
+    "History": {"params": LIKE_PARAMS, "log_likelihood": ARRAY, "lower_bound": ARRAY},
     "Details": {
         "heights": ARRAY,  # each start's log posterior, up to a constant
         "unresolved": ARRAY,  # whether the ranking of the starts is in doubt

@@ -25,6 +25,7 @@ from emjax._errors import InputError
 from emjax._inference.intervals import Limits, limits, quantile
 from emjax._inference.names import entries_named
 from emjax._inference.wald import WaldTest, wald_test
+from emjax._model import Model
 from emjax._objective.objective import LogPosterior
 from emjax._runtime.compiled import compiled
 from emjax._runtime.settings import in_own_precision
@@ -162,6 +163,11 @@ class Inference:
 
     def __repr__(self) -> str:
         return f"Inference(stderr={self.stderr!r}, rate={self.rate!r})"
+
+
+def usual_kind(model: Model) -> str:
+    """A lower bound is no log-likelihood, so its curvature alone does not give the spread of its maximum."""
+    return "sandwich" if model.posterior.bound else "observed"
 
 
 def measure(objective: LogPosterior, x: Array, kind: str) -> tuple[Point, Array | None]:

@@ -94,7 +94,7 @@ class Problem(Constant):
         def count(chunk: Chunk) -> Array:
             return weighted_sum(chunk.weight, jax.vmap(model._count)(chunk.obs))
 
-        if model.count is not None or can_be_blank(units.unit):
+        if model.count is not None or model.posterior.reads_terms or can_be_blank(units.unit):
             limit = problem.chunk(max(1, units.size // units.length))
             problem = dataclasses.replace(problem, n_obs=units.sum(count, limit))
         if fast and problem.features is not None:

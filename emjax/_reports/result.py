@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from emjax._arrays.control import soonest
 from emjax._arrays.held import hidden, holds_any, revealed
@@ -33,6 +33,7 @@ class Restarts:
     iterations: Array
     passes: Array
     mode: Array
+    lower_bound: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +43,7 @@ class History:
 
     params: Any
     log_likelihood: Array
+    lower_bound: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -126,6 +128,8 @@ class Fit(Result):
         history: If asked for, `params` and `log_likelihood` by iteration.
         mc_error: Like `params`: the Monte Carlo error of a sampled fit, else zero.
         inference: An `Inference`, or None if it was skipped.
+        lower_bound: Of a variational fit, whose `log_likelihood` is NaN: the evidence lower bound, without the prior.
+            Its `restarts` and `history` have it too. Otherwise None.
     """
 
     params: Any
@@ -142,6 +146,7 @@ class Fit(Result):
     mc_error: Any
     inference: Inference | None
     _details: Details
+    lower_bound: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -190,7 +195,8 @@ class Fit(Result):
         status: Any = self.status
         if getattr(status, "shape", None) == () and not isinstance(status, jax.core.Tracer):
             status = Status(int(status)).name
-        return f"Fit(status={status}, log_likelihood={self.log_likelihood}, params={self.params!r})"
+        height = "log_likelihood" if self.lower_bound is None else "lower_bound"
+        return f"Fit(status={status}, {height}={getattr(self, height)}, params={self.params!r})"
 
 
 def _sourced_params(fit: Fit) -> Any:
@@ -245,6 +251,19 @@ def with_columns(fit: Fit, names: Names, *, confirmed: bool = True) -> Fit:
         if fields[name] is not None:
             fields[name] = dataclasses.replace(fields[name], params=with_source(fields[name].params, source))
     return fit
+
+
+def as_bound(fit: Fit) -> Fit:
+    """For a fit that has climbed a lower bound in the likelihood's place."""
+
+    def moved(record: Any) -> Any:
+        return record and dataclasses.replace(
+            record,
+            lower_bound=record.log_likelihood,
+            log_likelihood=np.nan * lax.stop_gradient(record.log_likelihood),
+        )
+
+    return dataclasses.replace(moved(fit), restarts=moved(fit.restarts), history=moved(fit.history))
 
 
 def stalled_if(condition: Any, fit: Fit) -> Fit:

@@ -76,7 +76,9 @@ def _facts(fit: "Fit") -> Iterator[tuple[str, str]]:
         "status",
         f"{status.name} after {fit.iterations} iterations of {details.method}, in {fit.passes} passes",
     )
-    if np.isnan(fit.log_likelihood):
+    if fit.lower_bound is not None:
+        yield "lower bound", f"{fit.lower_bound:.4f}, variational: no log-likelihood, AIC or BIC"
+    elif np.isnan(fit.log_likelihood):
         yield "log-likelihood", "not available"
     else:
         criteria = "" if status == Status.DEGENERATE else f"   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"

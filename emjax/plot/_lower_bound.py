@@ -35,6 +35,7 @@ def lower_bound(model: Model, data: Any, params: Any, *, weights: Any = None, ax
     """
     model, data, params = read_estimate(model, data, params)
     space = coordinates(model, params)
+    model.posterior.need_likelihood("This plot")
     if not model.has_likelihood or model.posterior.sampled:
         raise ModelError(
             "This plot needs an exact log-likelihood: a log_marginal, and an E-step with no draws."

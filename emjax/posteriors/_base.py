@@ -38,6 +38,8 @@ class Posterior(Settings):
     sequential: ClassVar[bool] = False
     #: Whether it holds the model's functions itself, so that the log-joint is put together from them.
     in_pieces: ClassVar[bool] = False
+    #: Whether it reads the log-joint's terms one by one, so that they may come as a bare vector.
+    reads_terms: ClassVar[bool] = False
     #: Whether its points come from a function of the user's, which may have no derivative.
     by_user: ClassVar[bool] = False
     #: Whether z is real and unbounded, so that a log-joint that is quadratic in it integrates as a normal.
@@ -52,6 +54,8 @@ class Posterior(Settings):
     #: Whether `points` gives the log-likelihood, and whether that is free of quadrature error.
     derives_likelihood: ClassVar[bool] = False
     exact: ClassVar[bool] = True
+    #: Whether what it gives for the log-likelihood is only a lower bound on that.
+    bound: ClassVar[bool] = False
     #: Whether the data has independent units. If not, all of it is one.
     independent: ClassVar[bool] = True
     #: The identities that give the missing information; the first is used by default.
@@ -116,6 +120,14 @@ class Posterior(Settings):
         """The entries of z that are numbered classes, under None if that is all of z; and how many, if it knows."""
         return {}
 
+    def layout(self, path: tuple[Any, ...]) -> tuple[bool, tuple[str, ...]]:
+        """Of the leaf of z at these keys: whether it is a numbered class, and the names of its elements' axes."""
+        return (path[0] if path else None) in self.class_entries(), ("step",) * self.sequential
+
+    def observations(self, obs: Any) -> Array | None:
+        """For BIC: how many a unit holds, if it knows that to be more than one."""
+        return None
+
     def indicators(self, z: Any) -> Any:
         """With each of those as an indicator vector, whose mean is the classes' probabilities."""
         return z
@@ -148,6 +160,18 @@ class Posterior(Settings):
                 lambda params, obs: self._audited_points(density, params, obs, key)[:2], params, obs, report
             )
         return index, ~jnp.isfinite(value), points
+
+    def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
+        """For the audit: each other way in which the log-joint may lack the form that it needs, and whether it does."""
+        return {}
+
+    def why_no_mean(self) -> str:
+        """For a message, when a function's mean is beyond it."""
+        form = "linear" if self.degree == 1 else "a polynomial of degree 3 or less"
+        return (
+            f"fn is not {form} in z, so the points of {self.display_name()} cannot give its mean. "
+            "Use a model with Quadrature or a Sampler."
+        )
 
     def _audited_points(self, density: LogJoint, params: Any, obs: Any, key: Any) -> Points:
         return unit_points(self, density, params, obs, key)
@@ -228,6 +252,13 @@ class Posterior(Settings):
         if not self.independent:
             reason = "needs independent units, and a multilevel model has none: its rows share effects."
             raise ModelError(f"{what} {reason} {remedy}".strip())
+
+    def need_likelihood(self, what: str) -> None:
+        if self.bound:
+            raise ModelError(
+                f"{what} needs the log-likelihood, and a Variational gives only a lower bound on it. Use the fit's "
+                "sandwich errors, or emjax.bootstrap."
+            )
 
     def mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Any:
         raise ModelError(

@@ -29,9 +29,13 @@ _MOST_REFINED_POINTS, _MOST_REFINED_NODES = 2**17, 3200
 #: The most numbers in the scattered points of one unit.
 _MOST_SCATTERED = 2**22
 #: With fewer nodes an axis, Gauss-Hermite is more accurate than a stretched grid.
-_FEWEST_STRETCHED = 24
+FEWEST_STRETCHED = 24
 #: A random walk mixes best with steps of this many standard deviations. Then few draws stay put for so many moves.
-_STRIDE, _MOVES = 2.4, 32
+STRIDE, MOVES = 2.4, 32
+
+
+def default_nodes(dimensions: int) -> int:
+    return _DEFAULT_NODES.get(dimensions, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ class Quadrature(Posterior):
         return OneNode(sized.shape) if self.nodes == 1 else sized
 
     def _count(self) -> int:
-        return self.nodes or _DEFAULT_NODES.get(math.prod(self.shape), 3)
+        return self.nodes or default_nodes(math.prod(self.shape))
 
     def size(self) -> int:
         """The number of points."""
@@ -149,13 +153,13 @@ class Quadrature(Posterior):
         def move(state: Any, key: Array) -> Any:
             for_step, for_test = jax.random.split(key)
             new = (
-                state[0] + _STRIDE / math.sqrt(len(mode)) * jax.random.normal(for_step, state[0].shape) @ root
+                state[0] + STRIDE / math.sqrt(len(mode)) * jax.random.normal(for_step, state[0].shape) @ root
             )
             taken = jax.random.exponential(for_test, (count,)) > state[1] - (height := density(new))
             return (jnp.where(taken[:, None], new, state[0]), jnp.where(taken, height, state[1])), None
 
         z = self.resampled(log_joint, params, obs, first, count).reshape(count, -1)
-        return lax.scan(move, (z, density(z)), jax.random.split(second, _MOVES))[0][0].reshape(
+        return lax.scan(move, (z, density(z)), jax.random.split(second, MOVES))[0][0].reshape(
             count, *self.shape
         )
 
@@ -195,7 +199,7 @@ class Refined(Quadrature):
         if (nodes := self._more_nodes()) > _MOST_REFINED_NODES:
             return None
         finer = dataclasses.replace(
-            self, nodes=nodes, grid=hermite if nodes < _FEWEST_STRETCHED else stretched
+            self, nodes=nodes, grid=hermite if nodes < FEWEST_STRETCHED else stretched
         )
         return finer.within(_MOST_REFINED_POINTS)
 
@@ -227,7 +231,7 @@ class OneNode(Laplace):
 
     def finer(self) -> Refined | None:
         size = math.prod(self.shape)
-        return Refined(self.shape, nodes=_DEFAULT_NODES.get(size, 3)).within(MAX_POINTS)
+        return Refined(self.shape, nodes=default_nodes(size)).within(MAX_POINTS)
 
     def scattered(self, count: int) -> Refined | None:
         return Refined(self.shape, nodes=count, grid=scattered).within(

@@ -107,6 +107,30 @@ def smooth(chain: Potentials) -> Smoothed:
     return Smoothed(*backward(chain, filtered), increments)
 
 
+def smooth_pairs(tables: Array, active: Array) -> tuple[Array, Array]:
+    """For chains whose whole term at each step is a table, on the axes (chains, steps, from, to).
+
+    Gives the probability of each pair, on those axes, and the increments. The rows of the first table are equal, and
+    a table after the end is zero.
+    """
+
+    def ahead(before: Array, table: Array) -> Any:
+        logs = before[:, :, None] + table
+        top = lax.stop_gradient(logs.max(1))
+        mass = jnp.exp(logs - top[:, None])
+        filtered, increment = jax.vmap(_normalised)(top + jnp.log(total := mass.sum(1)))
+        return filtered, (mass / total[:, None], increment)
+
+    def back(after: Array, reverse: Array) -> tuple[Array, Array]:
+        pairs = reverse * after[:, None]
+        return pairs.sum(2), pairs
+
+    even = jnp.full(tables.shape[::2], -math.log(tables.shape[2]))
+    last, (reverses, increments) = lax.scan(ahead, even, tables.swapaxes(0, 1), unroll=unrolled())
+    pairs = lax.scan(back, jnp.exp(last), reverses, reverse=True, unroll=unrolled())[1]
+    return pairs.swapaxes(0, 1), jnp.where(active, increments.T, 0)
+
+
 def can_scale(transition: Array) -> Array:
     """Whether `smooth_scaled` is exact. It drops states that underflow, which matters only if the chain
     cannot come back to them.

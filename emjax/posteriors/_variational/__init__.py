@@ -1,0 +1,1 @@
+"""Posteriors that are independent factors, and give a lower bound on the likelihood."""
