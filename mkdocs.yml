@@ -44,6 +44,7 @@ nav:
       - data.md
       - analysis.md
       - sequences.md
+      - composed.md
       - multilevel.md
       - models.md
   - Fitting:

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from emjax._data.rows import origin_of
-from emjax._errors import InputError, ModelError
+from emjax._errors import ModelError
 from emjax._model import Model
-from emjax._steps import skips_steps
 from emjax.posteriors._base import check_function
 from emjax.posteriors._sequences.kalman import Kalman
 from emjax.posteriors._sequences.markov import Markov
@@ -73,23 +71,7 @@ def _model(posterior: Sequential, options: dict[str, Any]) -> Model:
         check_function(posterior.display_name(), fn, "fn(params, row) for each of its three arguments")
     if unknown := sorted(set(options) & {"log_joint", "posterior"}):
         raise ModelError(f"{posterior.display_name()} builds the {unknown[0]} itself.")
-    return Model(
-        PathDensity(posterior), posterior, **{"count": count_seen, "adapt": _for_even_steps, **options}
-    )
-
-
-def _for_even_steps(model: Model, data: Any, params: Any) -> Model:
-    """Refuse groups whose rows skip steps. Only a `prepare` could know what the covariates are at those."""
-    if model.prepare is not None:
-        return model
-    origin = origin_of(data)
-    if getattr(data, "skips_steps", False) or (origin is not None and skips_steps(origin.series())):
-        raise InputError(
-            "The model advances once a row, but the rows of a sequence are not consecutive steps: its index is out "
-            "of order or skips some, or some were dropped for a missing value. Sort the rows, and write out the "
-            'missing steps with a "mask" that is false there; or, to take each row as one step, drop the index.'
-        )
-    return model
+    return Model(PathDensity(posterior), posterior, **{"count": count_seen, **options})
 
 
 def _nothing(params: Any, state: Any, row: Any) -> None:

@@ -51,6 +51,10 @@ class Case(NamedTuple):
             np.testing.assert_allclose(fit.stderr[name], stderr, rtol=errors, err_msg=name)
 
 
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
 def read(name):
     if not (DATA / f"{name}.csv").exists():
         return pd.DataFrame(getattr(em.datasets, name)())

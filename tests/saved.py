@@ -71,6 +71,9 @@ FITS = {
     "bijection": _ready("holzinger", inference="sandwich"),
     "sampled": lambda: cases.sampled_stackloss.fit(tol=0.1),
     "float32": _in_float32,
+    "variational": lambda: em.fit(
+        em.models.PoissonLogNormal(), cases.read("mite").iloc[:, 1:3], history=True, max_iter=50
+    ),
 }
 
 #: One of each, with settings that are not the defaults. A checkpoint names its method, so those names are pinned.

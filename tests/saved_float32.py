@@ -1,7 +1,6 @@
 """The calls whose checkpoints are kept in `data/format-N/float32`. Each release wrote its own, with x64 off.
 
-To write them, run `python tests/saved_float32.py <the folder>`, with `EMJAX_PLATFORM=accelerator` for a release that
-computes in 64 bits on the CPU.
+To write them, run `python tests/saved_float32.py <the folder>`. It keeps the fits to float32, as data on a GPU would.
 """
 
 import sys
@@ -50,6 +49,7 @@ CALLS = {
 
 if __name__ == "__main__":
     write = em._files.archive.write
+    mock.patch("emjax._runtime.settings.can_widen", lambda data: False).start()
     for name, (call, _) in CALLS.items():
         left = iter(range(3))
 

@@ -28,6 +28,7 @@ RESULTS = {
     "5-many-fits": [r"\(10000, 2\)", r"(?m)^1600 .* 0\.9[456]\d *$"],
     "6-through-a-fit": [r"step 120: .* (100|9[89])% "],
     "7-from-frame-to-paper": [r"-20609\.27", r"gate\[0,PARTY\] +0\.602", r"df=2", r"favours Bush & "],
+    "8-latents-that-compose": [r"-1955\.4866", r"-248\.25", r"phi +0\.66"],
 }
 
 

@@ -71,7 +71,9 @@ class Examination:
             yield "the draws", self.draws
         if model.log_marginal is not None:
             yield "log_marginal", self.marginal
-        if model.simulate is not None:
+        if (
+            model.simulate is not None and not model.posterior.bound
+        ):  # only a likelihood's score has mean zero
             yield "simulate", self.simulate
         yield "identification", self.identification
 

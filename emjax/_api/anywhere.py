@@ -144,7 +144,7 @@ def _ragged(model: Model, data: Any, weights: Any) -> Table | None:
         return None
     if not all(hook is None or is_own(hook) for hook in hooks):
         return None
-    return read_ragged(data, weights, model.prepare, sequential=posterior.sequential)
+    return read_ragged(data, weights, model.prepare, sequential=posterior.rows_are_steps)
 
 
 def _sharded(model: Model, data: Any, weights: Any, shard: str | None) -> Table | None:

@@ -14,6 +14,7 @@ from emjax._checking.padding import with_mask_applied
 from emjax._data.chunks import is_source
 from emjax._data.ragged import Ragged
 from emjax._data.read import HoldsParams, Table, read_data
+from emjax._data.rows import origin_of
 from emjax._errors import InputError, ModelError
 from emjax._limits import DENSE_LIMIT, NUMBERS_AN_ENTRY, check_dense, check_numbers, check_restarts
 from emjax._model import Model
@@ -23,6 +24,7 @@ from emjax._passes.problem import Problem
 from emjax._passes.units import Units
 from emjax._runtime.compiled import compiled
 from emjax._runtime.user_functions import wrapped_anew
+from emjax._steps import skips_steps
 from emjax._symbolic.jaxprs import is_plain
 from emjax.constraints._coordinates import Coordinates
 from emjax.posteriors._base import Posterior
@@ -38,11 +40,24 @@ def check_model(model: Any) -> None:
 def adapted(model: Any, data: Any, params: Any) -> Model:
     """The model in the form that this input calls for."""
     check_model(model)
+    if model.posterior.rows_are_steps and model.prepare is None:
+        _check_steps(data)
     if model.adapt is None:
         return model
     params = params.params if isinstance(params, HoldsParams) else None if draws_starts(params) else params
     check_model(found := model.adapt(model, data, params))
     return dataclasses.replace(found, adapt=None)
+
+
+def _check_steps(data: Any) -> None:
+    """Refuse groups whose rows skip steps. Only a `prepare` could know what the covariates are at those."""
+    origin = origin_of(data)
+    if getattr(data, "skips_steps", False) or (origin is not None and skips_steps(origin.series())):
+        raise InputError(
+            "The model advances once a row, but the rows of a sequence are not consecutive steps: its index is out "
+            "of order or skips some, or some were dropped for a missing value. Sort the rows, and write out the "
+            'missing steps with a "mask" that is false there; or, to take each row as one step, drop the index.'
+        )
 
 
 def check_order(model: Model, data: Any, init: Any) -> None:

@@ -102,7 +102,7 @@ def inspect(
     index, impossible, points = model.posterior.faults(model.density, params, obs, key, report)
     if points is None:
         breaches = model.posterior.breaches(model.density, params, obs).values()
-        return Faults(index, functools.reduce(jnp.logical_or, breaches, False), impossible), None
+        return Faults(index, jnp.array([False, *breaches]).any(), impossible), None
     if model.log_marginal is not None:
         impossible |= ~jnp.isfinite(model.marginal(params, obs))
         index |= index_matters(model.marginal, params, obs, report)

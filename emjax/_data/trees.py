@@ -45,6 +45,20 @@ class Columns(dict):
         return cls((key, by_key[key]) for key in order)
 
 
+def _on_matrix(name: str) -> Any:
+    def method(self: Columns, *others: Any) -> Any:
+        if others and isinstance(others[0], dict):  # two of them are compared as dicts are
+            return getattr(dict, name, lambda *_: NotImplemented)(self, *others)
+        return getattr(jnp.asarray(self.matrix()), name)(*others)
+
+    return method
+
+
+# Python would otherwise answer `obs["y"] == 1` with a silent False.
+for _name in "eq ne lt le gt ge neg add radd sub rsub mul rmul truediv rtruediv pow".split():  # noqa: SIM905
+    setattr(Columns, f"__{_name}__", _on_matrix(f"__{_name}__"))
+
+
 class Annotated(dict):
     """Data with notes on where it came from, which no pass needs."""
 

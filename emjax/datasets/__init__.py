@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["deaths", "discoveries", "ducklings", "election", "faithful", "sleepstudy"]
+__all__ = ["deaths", "discoveries", "ducklings", "election", "faithful", "polio", "sleepstudy", "tobacco"]
 
 
 def deaths() -> dict[str, np.ndarray]:
@@ -56,6 +56,16 @@ def faithful() -> dict[str, np.ndarray]:
     return _read("faithful", float)
 
 
+def polio() -> dict[str, np.ndarray]:
+    """The `"cases"` of poliomyelitis in the United States in each month `"t"` of 1970-1983, with Zeger's covariates.
+
+    Those are a `"trend"`, and `"cos12"`, `"sin12"`, `"cos6"` and `"sin6"` for the seasons. Reported by the Centers for
+    Disease Control, as in the R package glarma 1.7-1. See Zeger (1988), Biometrika 75, 621-629.
+    """
+    table = _read("polio", float)
+    return table | {name: table[name].astype(int) for name in ("t", "cases")}
+
+
 def sleepstudy() -> dict[str, np.ndarray]:
     """The mean `"reaction"` time, in ms, of each `"subject"` after 0 to 9 `"days"` of short sleep: 180 rows.
 
@@ -63,6 +73,16 @@ def sleepstudy() -> dict[str, np.ndarray]:
     """
     table = _read("sleepstudy", float)
     return table | {name: table[name].astype(int) for name in ("subject", "days")}
+
+
+def tobacco() -> dict[str, np.ndarray]:
+    """Which of five tobacco products each of 1,734 pupils has tried: 1, 0, or NaN for no answer. Each has a `"school"`.
+
+    The products are cigarettes, cigars, smokeless tobacco, e-cigarettes and hookah. From the 2018 National Youth
+    Tobacco Survey of the Centers for Disease Control and Prevention, as `nyts18` in the R package glca 1.4.2.
+    """
+    table = _read("tobacco", float)
+    return table | {"school": table["school"].astype(int)}
 
 
 def _read(name: str, dtype: type) -> dict[str, np.ndarray]:

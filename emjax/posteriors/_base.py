@@ -36,10 +36,14 @@ class Posterior(Settings):
     enumerated: ClassVar[bool] = False
     #: Whether a unit is a sequence, and the user's functions see one step.
     sequential: ClassVar[bool] = False
+    #: Whether the rows of a unit are steps in time, so that their order and their gaps matter.
+    rows_are_steps: ClassVar[bool] = False
     #: Whether it holds the model's functions itself, so that the log-joint is put together from them.
     in_pieces: ClassVar[bool] = False
     #: Whether it reads the log-joint's terms one by one, so that they may come as a bare vector.
     reads_terms: ClassVar[bool] = False
+    #: Whether its E-step is a recursion over a unit's steps, whose every step should serve several units.
+    recursive: ClassVar[bool] = False
     #: Whether its points come from a function of the user's, which may have no derivative.
     by_user: ClassVar[bool] = False
     #: Whether z is real and unbounded, so that a log-joint that is quadratic in it integrates as a normal.

@@ -242,6 +242,51 @@ def panel_markov(r, n):
     )
 
 
+def mixture(r, n):
+    y = r.normal(size=(n, 1)) + 4 * (r.random((n, 1)) < 0.4)
+
+    def value(p):
+        densities = [seen_density(y - mean, p["shared"]["cov"]) for mean in p["component"]["mean"]]
+        return np.log(p["weight"] @ np.exp(densities)).sum()
+
+    return models.Mixture(models.MultivariateNormal(), 2, shared=["cov"]), y, value
+
+
+def topics(r, n):
+    """Its value is the variational bound, as is that of the next."""
+    y = r.multinomial(40, r.dirichlet([1.5, 1], n) @ (np.kron(np.eye(2), np.full(3, 0.3)) + 0.1 / 6))
+
+    def value(p):
+        sizes, prior = np.ones((n, 2)), p["concentration"]
+        for _ in range(500):
+            shares = np.exp(logs := special.digamma(sizes) - special.digamma(sizes.sum(1, keepdims=True)))
+            sizes = prior + shares * (y / (shares @ p["topics"]) @ p["topics"].T)
+        betas = special.betaln(*sizes.T) - special.betaln(*prior)
+        return np.sum(y * np.log(shares @ p["topics"])) + np.sum((prior - sizes) * logs) + betas.sum()
+
+    return models.Topics(2), y, value
+
+
+def poisson_log_normal(r, n):
+    y = r.poisson(np.exp(1.5 + 0.7 * r.normal(size=(n, 2)) @ np.tri(2)))
+
+    def value(p):
+        precision, mean, variance = np.linalg.inv(p["cov"]), np.log(y + 0.5), 1 / (y + 1)
+        for _ in range(100):
+            rate = np.exp(mean + variance / 2)
+            slope, variance = y - rate - (mean - p["mean"]) @ precision, 1 / (rate + np.diag(precision))
+            mean = mean + np.linalg.solve(precision + rate[..., None] * np.eye(2), slope[..., None])[..., 0]
+        own = (
+            y * mean
+            - rate
+            - special.gammaln(y + 1)
+            + (np.log(2 * np.pi * variance) + 1 - variance * np.diag(precision)) / 2
+        )
+        return own.sum() + seen_density(mean - p["mean"], p["cov"]).sum()
+
+    return models.PoissonLogNormal(), y, value
+
+
 CASES = {
     "GaussianMixture": gaussian_mixture,
     "GaussianMixture-2d": lambda r, n: gaussian_mixture(r, n, 2),
@@ -263,6 +308,9 @@ CASES = {
     "CategoricalHMM": categorical_hmm,
     "LinearGaussianSSM": linear_gaussian_ssm,
     "PanelMarkov": panel_markov,
+    "Mixture": mixture,
+    "Topics": topics,
+    "PoissonLogNormal": poisson_log_normal,
 }
 
 
@@ -273,8 +321,9 @@ def outcome(name, seed, size):
     if not fit.converged:
         return em.Status(int(fit.status)).name
     params = jax.device_get(fit.params)
-    if not abs(value(params) - fit.log_likelihood) < MOST_GAIN:
-        return f"WRONG: the log-likelihood is {value(params)}, not {fit.log_likelihood}"
+    reached = fit.log_likelihood if fit.lower_bound is None else fit.lower_bound
+    if not abs(value(params) - reached) < MOST_GAIN:
+        return f"WRONG: the log-likelihood is {value(params)}, not {reached}"
     coordinates = em.coordinates(model, params)
     from_free = jax.jit(coordinates.from_free)
     mode = np.asarray(coordinates.to_free(params))

@@ -19,6 +19,7 @@ from emjax import posteriors
 RANDOM = np.random.default_rng(0)
 Y = RANDOM.normal(RANDOM.normal(0.5, 1, (12, 1)), 0.8, (12, 3))
 PARAMS = {"mean": 0.4, "sd": 0.9}
+MIXED = {"weight": [0.5, 0.5], "component": {"mean": [-1.0, 1.0]}, "shared": {"sd": 0.9}}
 POSITIVE = {"constraints": {"sd": em.constraints.Positive()}}
 
 
@@ -70,6 +71,14 @@ def multilevel(log_row):
     return em.multilevel_model(log_row, {"unit": lambda p, u: norm.logpdf(u, p["mean"])}, **POSITIVE)
 
 
+def in_parts(params, z, y):
+    moves = jnp.log(jnp.append(0.5, jnp.where(z["side"][1:] == z["side"][:-1], 0.9, 0.1)))
+    return {
+        "u": norm.logpdf(z["u"], params["mean"], 0.3) + norm.logpdf(y, z["u"], params["sd"]),
+        "side": moves + norm.logpdf(y, SIDES[z["side"]] * params["sd"]),
+    }
+
+
 SIDES, EYE = jnp.array([-1.0, 1.0]), jnp.eye(1)
 MODELS = {
     "Discrete": with_posterior(
@@ -88,6 +97,17 @@ MODELS = {
     "dict": with_posterior(
         {"side": posteriors.Discrete(2), "u": posteriors.Gaussian()},
         lambda p, z, y: log_joint(p, z["u"], y - SIDES[z["side"]] / 4),
+    ),
+    "Each and Chain": with_posterior(
+        {"u": posteriors.Each(posteriors.Gaussian()), "side": posteriors.Chain(posteriors.Discrete(2))},
+        in_parts,
+    ),
+    "Variational": with_posterior(posteriors.Variational(posteriors.Gaussian())),
+    "Mixture": em.models.Mixture(with_posterior(posteriors.Gaussian()), 2, shared=["sd"]).replace(
+        constraints={
+            "weight": em.constraints.Fixed([0.5, 0.5]),
+            "component": {"mean": em.constraints.Fixed(-1.0, where=[True, False])},
+        }
     ),
     "markov": em.markov_model(
         lambda p, y: jnp.log(jnp.full(2, 0.5)),
@@ -123,8 +143,10 @@ TRACEABLE = {
     "fit": fitted,
 }
 PLAIN_ONLY = {
-    "latents": lambda *call: em.latents(*call).to_numpy(float),
-    "standard_errors": lambda *call: em.standard_errors(*call, "sd"),
+    "latents": lambda *call: em.latents(
+        *call, of="u" if call[0].posterior.reads_terms and not call[0].posterior.bound else None
+    ).to_numpy(float),
+    "standard_errors": lambda *call: em.standard_errors(*call, lambda params: jax.tree.leaves(params)[-1]),
 }
 #: What each posterior cannot give. Only a sequence has a forecast, and only a model with `simulate` new data.
 REFUSED = {
@@ -132,6 +154,7 @@ REFUSED = {
     "Weighted": {"decode"},
     "Sampler": {"decode", "standard_errors"},
     "MCMC": {"decode", "standard_errors"},
+    "Variational": {"standard_errors"},
     "markov": {"simulate"},
     "state space": {"simulate"},
     "multilevel": {"scores", "simulate"},
@@ -146,15 +169,15 @@ def assert_alike(found, expected, **tolerances):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_function_answers_alike_or_refuses(name):
-    model = MODELS[name]
+def test_every_function_answers_alike_or_refuses(name, request):
+    model, params = MODELS[name], MIXED if name == "Mixture" else PARAMS
     refused = REFUSED.get(name, set()) | (set() if model.posterior.sequential else {"forecast"})
 
     def answers(y, functions):
         data = y if model.posterior.independent else by_rows(y)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "These parameters are not a maximum")
-            return {key: fn(model, data, PARAMS) for key, fn in functions.items()}
+            return {key: fn(model, data, params) for key, fn in functions.items()}
 
     for key in refused:
         for transform in [lambda fn: fn, jax.jit][: 1 + (key in TRACEABLE)]:
@@ -173,9 +196,10 @@ def test_every_function_answers_alike_or_refuses(name):
         np.testing.assert_allclose(plain["latents"][:, 0], [centre(PARAMS, y) for y in Y], atol=1e-6)
         np.testing.assert_allclose(plain["latents"][:, 1], np.sqrt(variance(PARAMS)), atol=1e-6)
 
-    def both_ways(ys):
-        return answers(ys[1], traceable), jax.vmap(lambda y: answers(y, traceable))(ys)
-
-    jitted, mapped = cases.quick_jit(both_ways)(np.stack([1.1 * Y, Y]))
-    for found in (jitted, jax.tree.map(lambda leaf: leaf[1], mapped)):
+    # A vmapped call is jitted too, and holds all the code of one that is not. That one is compiled only if asked for.
+    mapped = cases.quick_jit(jax.vmap(lambda y: answers(y, traceable)))(np.stack([1.1 * Y, Y]))
+    results = [jax.tree.map(lambda leaf: leaf[1], mapped)]
+    if request.config.getoption("--thorough") or name == "Discrete":
+        results.append(cases.quick_jit(lambda y: answers(y, traceable))(Y))
+    for found in results:
         assert_alike(found, {key: plain[key] for key in traceable}, rtol=1e-5, atol=1e-7)

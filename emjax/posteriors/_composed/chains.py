@@ -259,7 +259,7 @@ def _likeliest(density: Callable[[Array], Array], start: Array) -> tuple[Array, 
         )
 
     def unfinished(state: Any) -> Array:
-        gain, length, count = state[3], *state[5:]
+        _, _, _, gain, _, length, count = state
         return (count == 0) | (jnp.any(gain * length > _SETTLED) & (count < _TRIALS))
 
     each = jnp.zeros(start.shape[1])

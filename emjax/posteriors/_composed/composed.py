@@ -24,7 +24,7 @@ from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.means import means_in
 from emjax.posteriors._composed.parts import Chain, Path, Proportions, leaves_of, mapped, nested, read_parts
 from emjax.posteriors._composed.plan import Plan, rough_dimensions
-from emjax.posteriors._composed.sites import Known, Terms, along, with_infinity
+from emjax.posteriors._composed.sites import Known, Terms, along, grand_total, with_infinity
 from emjax.posteriors._exact.discrete import Discrete
 from emjax.posteriors._points import LogJoint, Points
 
@@ -42,7 +42,7 @@ class Nested(Belief):
     """Its answers follow z. An element that is left out is NaN, or -1 among integers."""
 
     def mean(self, fn: Function | None) -> Means:
-        def one(point: Inferred, evidence: Array, obs: Any) -> Means:
+        def one(point: Inferred, evidence: Any, obs: Any) -> Means:
             plan = self.posterior.plan(obs)
             found = means_in(
                 plan, point.state, fn and (lambda z: fn(self.params, z, obs)), self.posterior.exact
@@ -57,7 +57,7 @@ class Nested(Belief):
         def one(obs: Any) -> tuple[Any, Array]:
             plan, terms, _ = self.posterior.posed(self.density, self.params, obs)
             z = plan.root.mode(terms, {})
-            return _shown(plan, z), jnp.isfinite(with_infinity(sum(map(jnp.sum, terms(z).values()))))
+            return _shown(plan, z), jnp.isfinite(grand_total(terms(z)))
 
         return jax.vmap(one)(self.obs)
 
@@ -97,10 +97,13 @@ class Composed(Posterior):
 
     def _traits(self) -> dict[str, Any]:
         """Those that follow from the parts."""
-        real = [around for _, part, around in leaves_of(self.parts) if not isinstance(part, Discrete)]
-        rough = self.fineness.dimensions > 0
+        leaves, rough = list(leaves_of(self.parts)), self.fineness.dimensions > 0
+        real = [around for _, part, around in leaves if not isinstance(part, Discrete)]
+        outermost = [around[0] for *_, around in leaves if around]
         return {
             "exact": not rough,
+            "rows_are_steps": any(isinstance(own, Chain) and own.length is None for own in outermost),
+            "recursive": any(isinstance(own, Chain) for *_, around in leaves for own in around),
             "may_miss_modes": rough and () in real,
             "hint": ON_THE_WHOLE_LINE * bool(real),
         }
@@ -138,16 +141,15 @@ class Composed(Posterior):
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         plan, terms, filled = self.posed(log_joint, params, obs)
         state, evidence = plan.root.infer(terms, {})
-        return self.as_point(plan, state, evidence.sum(), filled)
-
-    def as_point(self, plan: Plan, state: Any, evidence: Array, filled: Any = None) -> Points:
         point = Inferred(state, nested(_placeholder(plan)), filled)
-        return Points(jax.tree.map(lambda leaf: leaf[None], point), jnp.ones(1), with_infinity(evidence))
+        return Points(
+            jax.tree.map(lambda leaf: leaf[None], point), jnp.ones(1), with_infinity(evidence.sum())
+        )
 
     def joint(self, density: LogJoint, params: Any, z: Inferred, obs: Any) -> Array:
         plan, terms, _ = self.posed(density, params, obs, z.filled)
         means = plan.root.averaged(z.state, {}, lambda site, known: terms(known)[site.path])
-        return with_infinity(sum(map(jnp.sum, means.values())))
+        return grand_total(means)
 
     def latent(self, point: Inferred) -> Any:
         return point.z
@@ -209,7 +211,14 @@ class Composed(Posterior):
     def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
         plan = self.plan(obs)
         named = self._named(plan, density, params, obs)
-        return promises.overreads(plan, named) | promises.not_quadratic(plan, named)
+        found = promises.overreads(plan, named) | self._form_breaches(plan, named)
+        if plan.masked_by_length:
+            unmasked = self._named(plan, density, params, obs | {"mask": jnp.ones_like(obs["mask"])})
+            found |= promises.not_rows(plan, named, unmasked)
+        return found
+
+    def _form_breaches(self, plan: Plan, named: promises.Named) -> dict[str, Array]:
+        return promises.not_quadratic(plan, named)
 
     def _named(self, plan: Plan, density: Any, params: Any, obs: Any) -> promises.Named:
         def named(z: Known) -> Any:

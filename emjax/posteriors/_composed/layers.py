@@ -125,7 +125,7 @@ class RuleLayer(RealLayer):
             self._adapted(terms, known),
             self.rule.standard_grid(),
         )
-        return mode + jnp.sum(standard[:, None, :, None] * root, 2), log_weight[:, None] + log_volume
+        return mode + jnp.sum(standard[:, None, :, None] * root, 2), log_volume + log_weight[:, None]
 
     def infer(self, terms: Terms, known: Known) -> tuple[Any, Array]:
         nodes, measure = self._nodes(terms, known)

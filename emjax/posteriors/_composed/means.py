@@ -51,12 +51,15 @@ def means_in(plan: Plan, state: Any, fn: Callable[[Any], Any] | None, exact: boo
     beyond = jnp.array(False)
     if fn is not None:
         shapes, layout = jax.tree.flatten(jax.eval_shape(lambda z: fn(nested(z)), some))
-        owners = [
-            _owner(plan, lambda z, i=i: jax.tree.leaves(fn(nested(z)))[i], some, own.shape)
-            for i, own in enumerate(shapes)
-        ]
+
+        def leaf_of(place: int) -> Callable[[Known], Array]:
+            return lambda z: jax.tree.leaves(fn(nested(z)))[place]
+
+        owners = [_owner(plan, leaf_of(place), some, own.shape) for place, own in enumerate(shapes)]
         if any(owner is None for owner in owners):
-            return Means(layout.unflatten([jnp.full(own.shape, np.nan) for own in shapes]), jnp.array(True))
+            return Means(
+                jax.tree.unflatten(layout, [jnp.full(own.shape, np.nan) for own in shapes]), jnp.array(True)
+            )
         beyond = _is_beyond(plan, values, some)
     mean = averaged(values)
     variance = averaged(squares)
@@ -66,7 +69,7 @@ def means_in(plan: Plan, state: Any, fn: Callable[[Any], Any] | None, exact: boo
     spread = None if exact else _scatter(mean, variance)
     if fn is None:
         return Means(nested(mean), beyond, nested(variance), spread)
-    return Means(layout.unflatten([mean[place] for place in sorted(mean)]), beyond, None, spread)
+    return Means(jax.tree.unflatten(layout, [mean[place] for place in sorted(mean)]), beyond, None, spread)
 
 
 def _as_numbers(part: Any, z: Any) -> Any:

@@ -116,6 +116,7 @@ class Mixing(Posterior):
             "exact",
             "bound",
             "reads_terms",
+            "rows_are_steps",
             "hint",
             "has_forms",
             "may_miss_modes",
@@ -123,6 +124,7 @@ class Mixing(Posterior):
             "by_user",
         )
         self._set(**{name: getattr(self.inner, name) for name in traits})
+        self._set(recursive=self.inner.recursive or self.inner.sequential)
         # Only Laplace's approximation needs that trait here. A mixture of normals is not itself normal.
         self._set(real_z=self.inner.real_z and not self.inner.has_forms)
 
@@ -157,15 +159,15 @@ class Mixing(Posterior):
     def _within(self, params: Any, obs: Any) -> tuple[Any, Array, Array]:
         """One class's points, weights and evidence, with the derivatives of those."""
         z, weight, evidence, measure = unit_points(self.inner, self.density, params, obs, None)
+        evidence = jnp.asarray(evidence if self.marginal is None else self.marginal(params, obs))
         if len(weight) > 1:  # a point of weight zero may have no slope, so the heaviest stands in for it
             z = take(z, jnp.where(weight == 0, jnp.argmax(weight), jnp.arange(len(weight))))
         if measure is not None:
             weight = weight * jnp.exp(change_in(self._joints(params, z, obs) + measure))
-            weight, evidence = (
-                weight / weight.sum(),
-                evidence + jnp.nan_to_num(jnp.log(weight.sum()), posinf=0),
-            )
-        return z, weight, evidence if self.marginal is None else self.marginal(params, obs)
+            if self.marginal is None:
+                evidence += jnp.where(jnp.isfinite(evidence), jnp.log(weight.sum()), 0)
+            weight /= weight.sum()
+        return z, weight, evidence
 
     def _joints(self, params: Any, z: Any, obs: Any) -> Array:
         return jax.vmap(lambda z: self.inner.joint(self.density, params, z, obs))(z)

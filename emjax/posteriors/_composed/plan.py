@@ -33,6 +33,8 @@ class Plan:
         self.entries: dict[Path, tuple[Any, tuple[int, ...]]] = {}
         #: The entries in which the terms must be quadratic.
         self.normal: list[Path] = []
+        #: The paths of each `Each` to which the mask applies only because its given length is the same.
+        self.masked_by_length: list[Path] = []
         #: The evaluations of the log-joint in an E-step.
         self.evaluations = 0
         self._seen: list[Array] = []
@@ -144,6 +146,7 @@ class Plan:
         )
         if mask is not None and mask.shape[: len(shape)] == shape:
             seen = counted & mask.any(tuple(range(len(shape), mask.ndim)))
+            self.masked_by_length += [path] * (isinstance(part, Each) and part.length is not None)
             # A chain moves on through a gap.
             counted = jnp.cumsum(seen[..., ::-1], -1)[..., ::-1] > 0 if isinstance(part, Chain) else seen
         if part.length is None or isinstance(part, Chain):

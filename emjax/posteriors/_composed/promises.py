@@ -48,7 +48,7 @@ def overreads(plan: Plan, named: Named) -> dict[str, Array]:
             continue
         sets = _sets(site.shape)
 
-        def changed(chosen: Array, site: Site = site) -> Any:
+        def changed(chosen: Any, site: Site = site) -> Any:
             own = {path: (first[path], second[path]) for path in site.entries}
             return named(
                 first
@@ -71,9 +71,7 @@ def overreads(plan: Plan, named: Named) -> dict[str, Array]:
             for name, value in terms.items():
                 moved = _differs(value, after[path][name])
                 moved = moved & ~along(jnp.asarray(free), moved) if inside else moved
-                found[f"{name.capitalize()[:1]}{name[1:]} reads more of {entries} than it may. {rule}."] = (
-                    moved.any()
-                )
+                found[f"In this model, {name} reads more of {entries} than it may. {rule}."] = moved.any()
     return found
 
 
@@ -94,6 +92,20 @@ def not_quadratic(plan: Plan, named: Named) -> dict[str, Array]:
             total, points, 2, 1
         )
     }
+
+
+def not_rows(plan: Plan, named: Named, unmasked: Named) -> dict[str, Array]:
+    """The same, for an `Each` that has the mask's length by chance. Its terms then read other rows' mask."""
+    z, found = some_values(plan, 1)[0], {}
+    before, after = named(z), unmasked(z)
+    for path in plan.masked_by_length:
+        moved = [_differs(value, after[path][name]).any() for name, value in before[path].items()]
+        message = (
+            f'The Each {name_of(path)} has the length of obs["mask"], but its term reads the mask of other elements. '
+            "If its parts are the rows, leave out length. If not, pad the rows to another length."
+        )
+        found[message] = jnp.array(moved, bool).any()
+    return found
 
 
 def _sets(shape: tuple[int, ...]) -> np.ndarray:

@@ -37,10 +37,10 @@ class Site:
         """Its own part of what the log-joint returned, by the names of the terms."""
         for key in self.path:
             if not (isinstance(returned, Mapping) and key in returned):
-                found = f"the keys {list(returned)}" if isinstance(returned, Mapping) else "no dict"
+                has = f"the keys {list(returned)}" if isinstance(returned, Mapping) else "no dict"
                 raise ModelError(
                     f"log_joint must return a dict of unsummed terms, with a vector under {key!r} for the Each or "
-                    f"Chain of that name; but it has {found} there."
+                    f"Chain of that name; but it has {has} there."
                 )
             returned = returned[key]
         if self.inner and isinstance(returned, Mapping):
@@ -53,7 +53,7 @@ class Site:
             name = f"the term {label!r}" if label else self.name
             if jnp.shape(term)[: len(self.shape)] != self.shape:
                 raise ModelError(
-                    f"{name.capitalize()} has the shape {jnp.shape(term)}, but its Each or Chain has {self.shape}. "
+                    f"In this model, {name} has the shape {jnp.shape(term)}, but its Each or Chain has {self.shape}. "
                     "Leave it unsummed, with one entry for each element; or set length."
                 )
             found[name] = self.by_element(jnp.asarray(term, float_type()))
@@ -77,3 +77,7 @@ def with_infinity(value: Array) -> Array:
 def along(flags: Array, values: Array) -> Array:
     """`flags`, with further axes so that its own line up with the first ones of `values`."""
     return flags.reshape(flags.shape + (1,) * (values.ndim - flags.ndim))
+
+
+def grand_total(terms: Mapping[Path, Array]) -> Array:
+    return with_infinity(sum(map(jnp.sum, terms.values()), jnp.zeros(())))

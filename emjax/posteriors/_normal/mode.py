@@ -31,7 +31,7 @@ class _Climb(NamedTuple):
     move: Array  # the next step, at its full length
     gain: Array  # about twice what that step will gain
     length: Array
-    count: Array
+    trials: Array
 
     @classmethod
     def at(cls, start: Array) -> "_Climb":
@@ -53,14 +53,14 @@ class _Climb(NamedTuple):
         # Near the mode, differences of value drown in rounding, but a smaller slope still shows progress.
         near = self.gain < math.sqrt(epsilon()) * (1 + jnp.abs(self.value))
         better = (value >= self.value) | ((gain < self.gain) & near)
-        better = (self.count == 0) | (better & jnp.isfinite(move).all())
-        taken = _Climb(self.candidate(), value, move, gain, jnp.minimum(1.0, 4 * self.length), self.count)
+        better = (self.trials == 0) | (better & jnp.isfinite(move).all())
+        taken = _Climb(self.candidate(), value, move, gain, jnp.minimum(1.0, 4 * self.length), self.trials)
         state = select(better, taken, self._replace(length=self.length / 8))
-        return state._replace(count=self.count + 1), better
+        return state._replace(trials=self.trials + 1), better
 
     def unfinished(self) -> Array:
         moves = jnp.any(self.candidate() != self.z) & (self.gain * self.length > epsilon())
-        return (self.count == 0) | (moves & (self.count < _MODE_TRIALS))
+        return (self.trials == 0) | (moves & (self.trials < _MODE_TRIALS))
 
     def end(self) -> Array:
         return jnp.where(self.gain < 1e-3, self.z + self.move, self.z)

@@ -84,7 +84,7 @@ class Sequential(Posterior):
     initial: Callable[[Any, Any], Any]
     transition: Callable[[Any, Any], Any]
     emission: Callable[[Any, Any], Any]
-    derives_likelihood = sequential = in_pieces = True
+    derives_likelihood = sequential = rows_are_steps = in_pieces = True
     _belief = Paths
     identities = ("oakes",)
     _builder: ClassVar[str]

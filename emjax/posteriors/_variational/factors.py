@@ -115,7 +115,7 @@ class Dirichlet(Factor):
 
     def probes(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Three points, and the weights by which their values give Σ a."""
-        logs = jax.nn.log_softmax(np.outer([1, -1, 0], np.arange(self.k) % 2))
+        logs = jax.nn.log_softmax(np.outer([1.0, -1, 0], np.arange(self.k) % 2))
         weights = np.array([0.5, 0.5, -1])
         points = jnp.broadcast_to(jnp.exp(logs).reshape(3, *[1] * len(shape), -1), (3, *shape, self.k))
         return points, weights / (weights @ logs[:, 0])

@@ -93,8 +93,7 @@ class MeanField(Node):
             return jnp.asarray(sum(map(jnp.sum, means.values())))
 
         for i, (path, factor) in enumerate(self.factors.items()):
-            mean = self._mean(total, own, but=path)
-            own[i] = factor.best(lambda z, mean=mean, path=path: mean({path: z}), own[i])
+            own[i] = factor.best(functools.partial(_at, self._mean(total, own, but=path), path), own[i])
         return own, value
 
     def best(self, terms: Terms) -> list[Array]:
@@ -137,3 +136,7 @@ class MeanField(Node):
             for (path, factor), numbers in zip(self.factors.items(), state[0], strict=True)
         }
         return self.rest.moments(state[1]) | {path: pair for path, pair in own.items() if pair is not None}
+
+
+def _at(fn: Any, path: Path, z: Any) -> Array:
+    return fn({path: z})

@@ -4,6 +4,7 @@ It finds them anew, to convergence, at each set of parameters. So the bound is a
 whose slope is that of Q, and the rest of emjax treats it as it does a log-likelihood.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.control import map_in_batches
+from emjax._arrays.platform import for_accelerator
 from emjax._arrays.precision import by_precision
 from emjax._errors import InputError, ModelError
 from emjax.posteriors._base import ON_THE_WHOLE_LINE
+from emjax.posteriors._belief import unit_points
 from emjax.posteriors._composed import promises
-from emjax.posteriors._composed.composed import Composed
+from emjax.posteriors._composed.composed import Composed, Nested
 from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.nodes import Group, Node
 from emjax.posteriors._composed.parts import Each, Path, Proportions, leaves_of, name_of
@@ -24,7 +28,7 @@ from emjax.posteriors._composed.plan import Plan
 from emjax.posteriors._composed.sites import Known, Site
 from emjax.posteriors._exact.discrete import Discrete
 from emjax.posteriors._normal.gaussian import Gaussian
-from emjax.posteriors._points import LogJoint
+from emjax.posteriors._points import Points
 from emjax.posteriors._variational.factors import Categorical, Dirichlet, Factor, Normal
 from emjax.posteriors._variational.nodes import FactorLayer, MeanField
 
@@ -32,6 +36,16 @@ from emjax.posteriors._variational.nodes import FactorLayer, MeanField
 _MOST_NUMBERS = 1000
 #: A normal factor's rule is refined so many times at most. What it then lacks lies in three entries at once.
 _FINEST = 4
+#: The units whose factors a CPU seeks together. They all wait for the slowest.
+_TOGETHER = 8
+
+
+class Factors(Nested):
+    def _points(self) -> Points:
+        one = functools.partial(unit_points, self.posterior, self.density, self.params)
+        if for_accelerator():
+            return super()._points()
+        return map_in_batches(lambda obs: one(obs, None), self.obs, _TOGETHER)
 
 
 class _Factored(Plan):
@@ -75,7 +89,7 @@ class Variational(Composed):
     """
 
     covariance: str
-    bound = True
+    bound, _belief = True, Factors
 
     def __init__(self, parts: Any, *, covariance: str = "full") -> None:
         if not isinstance(covariance, str) or covariance not in ("full", "diag"):
@@ -125,10 +139,8 @@ class Variational(Composed):
     def why_no_mean(self) -> str:
         return f"{super().why_no_mean()} A Variational gives no mean of a function of its Proportions."
 
-    def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
-        plan = self.plan(obs)
-        named = self._named(plan, density, params, obs)
-        return promises.overreads(plan, named) | _not_linear_in_logs(plan, named)
+    def _form_breaches(self, plan: Plan, named: promises.Named) -> dict[str, Array]:
+        return _not_linear_in_logs(plan, named)
 
 
 def _not_linear_in_logs(plan: Plan, named: promises.Named) -> dict[str, Array]:
