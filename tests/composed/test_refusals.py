@@ -128,3 +128,14 @@ def test_a_chain_refuses_rows_that_skip_a_date():
     model = em.Model(lambda p, s, obs: norm.logpdf(obs["y"], p * s), Chain(Discrete(2)))
     with pytest.raises(em.InputError, match="not consecutive steps"):
         em.log_likelihood(model, em.group(frame, "id"), 1.0)
+
+
+@pytest.mark.parametrize("kind", [Each, Chain])
+def test_an_element_s_second_mode_is_counted_or_refused(kind):
+    """Each value is z² with noise, so the two modes are about 4 z² / sd standard deviations apart."""
+    model = em.Model(lambda sd, z, y: norm.logpdf(z, 0.2) + norm.logpdf(y, z**2, sd), kind(Quadrature()))
+    y, grid = np.array([[1.5, 2.0, 2.5]]), np.linspace(-6, 6, 2001)
+    expected = np.log(np.trapezoid(norm.pdf(grid, 0.2) * norm.pdf(y.T, grid**2, 1.5), grid)).sum()
+    assert em.log_likelihood(model, y, 1.5) == pytest.approx(expected, abs=2e-3)
+    with pytest.raises(em.ModelError, match="second mode"):
+        em.log_likelihood(model, y, 0.05)

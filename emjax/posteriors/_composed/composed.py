@@ -20,6 +20,7 @@ from emjax._symbolic.jaxprs import without_gradient
 from emjax.posteriors._base import ON_THE_WHOLE_LINE, Posterior
 from emjax.posteriors._belief import Belief, Function, Means
 from emjax.posteriors._composed import promises
+from emjax.posteriors._composed.far_modes import far_modes
 from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.means import means_in
 from emjax.posteriors._composed.parts import Chain, Path, Proportions, leaves_of, mapped, nested, read_parts
@@ -212,6 +213,7 @@ class Composed(Posterior):
         plan = self.plan(obs)
         named = self._named(plan, density, params, obs)
         found = promises.overreads(plan, named) | self._form_breaches(plan, named)
+        found |= far_modes(plan, self.posed(density, params, obs)[1])
         if plan.masked_by_length:
             unmasked = self._named(plan, density, params, obs | {"mask": jnp.ones_like(obs["mask"])})
             found |= promises.not_rows(plan, named, unmasked)
