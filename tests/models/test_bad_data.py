@@ -133,8 +133,12 @@ def test_a_start_of_the_wrong_shape_is_refused():
 
 
 def test_the_models_use_only_the_public_api():
+    """But for the three that bring a posterior of their own, and take it from one module."""
+    own_posterior = ("_mixture.py", "_poisson_log_normal.py", "_topics.py")
     for file in Path(models.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and not node.module.startswith("emjax.models"):
+                if node.module == "emjax._composed_models" and file.name in own_posterior:
+                    continue
                 names = [*node.module.split("."), *(alias.name for alias in node.names)]
                 assert not any(name.startswith("_") for name in names), (file.name, names)

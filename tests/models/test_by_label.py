@@ -14,8 +14,9 @@ from emjax import models
 
 ROWS = 48
 SERIES = ("GaussianHMM", "PoissonHMM", "CategoricalHMM", "LinearGaussianSSM")
+VARIATIONAL = ("Topics", "PoissonLogNormal")
 #: Its covariates have three axes, which no frame holds.
-UNITS = [name for name in CASES if name not in (*SERIES, "MultivariateRegression")]
+UNITS = [name for name in CASES if name not in (*SERIES, *VARIATIONAL, "MultivariateRegression")]
 
 pytestmark = pytest.mark.filterwarnings("ignore::emjax.FitWarning")
 
@@ -66,6 +67,17 @@ def test_columns_rows_and_weights_in_any_order(name):
             )
             found = em.log_likelihood(model, other, fit, weights=shuffled(random, pd.Series(weights, units)))
             np.testing.assert_allclose(found, weights @ np.asarray(each), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", VARIATIONAL)
+def test_a_bound_on_columns_and_rows_in_any_order(name):
+    random = np.random.default_rng(0)
+    model, data, value = CASES[name](random, ROWS)
+    first, other, _ = in_two_orders(random, data)
+    fit = unfinished(model, first)
+    expected = pd.DataFrame(np.asarray(em.expect(model, data, fit)), first.index).loc[other.index]
+    np.testing.assert_allclose(fit.lower_bound, value(jax.device_get(fit.params)), atol=1e-3)
+    np.testing.assert_allclose(em.expect(model, other, fit), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", SERIES)
