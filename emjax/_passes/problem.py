@@ -47,8 +47,6 @@ _CPU_LANES, _ACCELERATOR_LANES = 128, 2**15
 _FUSED_BYTES = 2
 #: Numbers that one unit may hold, with all its tangents.
 _UNIT_NUMBERS = 2**25
-#: A step of a recursion takes little longer for so many units than for one. They may hold so many numbers.
-_RECURSIONS, _RECURSION_NUMBERS = 16, 2**27
 
 
 #: Numbers times parameters up to which a pass with the information takes no time beside compiling another pass.
@@ -291,10 +289,7 @@ class Problem(Constant):
         return min(max(budget // (numbers_a_unit * self.lanes), fewest), most)
 
     def generic_chunk(self, tangents: int = 1) -> int:
-        numbers = self.numbers_a_unit * min(tangents, self.tangents)
-        if self.model.posterior.recursive and self.chunk_size is None:
-            return max(self.chunk(numbers), min(_RECURSIONS, _RECURSION_NUMBERS // (numbers * self.lanes)))
-        return self.chunk(numbers)
+        return self.chunk(self.numbers_a_unit * min(tangents, self.tangents))
 
     @property
     def tangents(self) -> int:

@@ -42,8 +42,6 @@ class Posterior(Settings):
     in_pieces: ClassVar[bool] = False
     #: Whether it reads the log-joint's terms one by one, so that they may come as a bare vector.
     reads_terms: ClassVar[bool] = False
-    #: Whether its E-step is a recursion over a unit's steps, whose every step should serve several units.
-    recursive: ClassVar[bool] = False
     #: Whether its points come from a function of the user's, which may have no derivative.
     by_user: ClassVar[bool] = False
     #: Whether z is real and unbounded, so that a log-joint that is quadratic in it integrates as a normal.

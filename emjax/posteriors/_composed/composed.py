@@ -104,7 +104,6 @@ class Composed(Posterior):
         return {
             "exact": not rough,
             "rows_are_steps": any(isinstance(own, Chain) and own.length is None for own in outermost),
-            "recursive": any(isinstance(own, Chain) for *_, around in leaves for own in around),
             "may_miss_modes": rough and () in real,
             "hint": ON_THE_WHOLE_LINE * bool(real),
         }

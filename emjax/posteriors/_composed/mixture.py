@@ -124,7 +124,6 @@ class Mixing(Posterior):
             "by_user",
         )
         self._set(**{name: getattr(self.inner, name) for name in traits})
-        self._set(recursive=self.inner.recursive or self.inner.sequential)
         # Only Laplace's approximation needs that trait here. A mixture of normals is not itself normal.
         self._set(real_z=self.inner.real_z and not self.inner.has_forms)
 
