@@ -110,7 +110,7 @@ def _simulate(model: Model, mixing: Mixing, key: Array, params: Any, obs: Any) -
     assert model.simulate is not None
     first, second = jax.random.split(key)
     chosen = jax.random.categorical(first, jnp.log(params["weight"]))
-    return model.simulate(second, take(mixing.by_class(lambda own: own, params), chosen), obs)
+    return model.simulate(second, mixing.of_class(params, chosen), obs)
 
 
 def _relabel(model: Model, mixing: Mixing, params: Any) -> Any:

@@ -15,7 +15,7 @@ from emjax._api.mixing import chains_mix, with_mixed_chains
 from emjax._api.precision import lacks_digits, raise_if_digits_lack, rounding_error
 from emjax._api.refinement import accurate
 from emjax._api.standardized import Standardized
-from emjax._arrays.control import along_rows
+from emjax._arrays.control import blank_unless
 from emjax._checking.refusals import audited, raise_if_impossible, raise_if_unsound
 from emjax._data.read import read_params
 from emjax._errors import InputError, ModelError
@@ -47,12 +47,7 @@ class Call(NamedTuple):
         """NaN, or -1 among integers, for each unit whose result is not its own or cannot be trusted."""
         known = jnp.broadcast_to(self.sound & known, self.problem.units.length)
         known = known if self.replaced is None else known & ~self.replaced
-
-        def blank(leaf: Array) -> Array:
-            filler = {"f": jnp.nan, "i": -1}.get(leaf.dtype.kind, False)
-            return jnp.where(along_rows(known, leaf), leaf, filler)
-
-        return jax.tree.map(blank, results)
+        return blank_unless(known, results)
 
 
 @anywhere

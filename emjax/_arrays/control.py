@@ -220,3 +220,13 @@ def take(tree: T, index: Any) -> T:
 def along_rows(flags: Any, leaf: Any) -> Any:
     """Give `flags` trailing axes, so that it broadcasts against the leading axes of `leaf`."""
     return flags.reshape(flags.shape + (1,) * (leaf.ndim - flags.ndim))
+
+
+def blank_unless(kept: Any, tree: Any) -> Any:
+    """`tree`, with NaN, -1 or False, by each leaf's type, where `kept` is false on its leading axes."""
+
+    def blanked(leaf: Any) -> Any:
+        filler = {"f": jnp.nan, "i": -1}.get(leaf.dtype.kind, False)
+        return jnp.where(along_rows(kept, leaf), leaf, filler)
+
+    return jax.tree.map(blanked, tree)

@@ -34,6 +34,8 @@ def guarded(fn: Callable[..., Any], *args: Any, batched_later: bool = False) -> 
 
 def guard(eqn: JaxprEqn, batched_later: bool = False) -> Replacement | None:
     """A rule for `substitute`."""
+    if not _AFFECTED:
+        return None
     safe = product_apart(eqn) or (_BY_ALL and (with_few_axes(eqn) or in_safe_batches(eqn, batched_later)))
     if not (safe and _needed()):
         return None

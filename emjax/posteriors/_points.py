@@ -25,6 +25,11 @@ class Points(NamedTuple):
     log_evidence: Array | None = None
     log_measure: Array | None = None
 
+    @classmethod
+    def single(cls, point: Any, log_evidence: Array | None) -> "Points":
+        """One point that holds all the weight."""
+        return cls(jax.tree.map(lambda leaf: leaf[None], point), jnp.ones(1), log_evidence)
+
 
 class Cloud(NamedTuple):
     """Several units' points. `each(fn, params)` is `fn(params, z, obs)` at all of them, on axes (points, units)."""

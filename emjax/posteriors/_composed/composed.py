@@ -1,7 +1,6 @@
 """What a `Model` makes of parts that nest. Its one point holds the whole posterior, and `joint` is the mean there."""
 
 import copy
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._arrays.control import along_rows, select, take
+from emjax._arrays.control import along_rows, blank_unless, select, take
 from emjax._errors import ModelError
 from emjax._symbolic.graph import Graph
 from emjax._symbolic.indices import Report, index_matters
@@ -25,7 +24,7 @@ from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.means import means_in
 from emjax.posteriors._composed.parts import Chain, Path, Proportions, leaves_of, mapped, nested, read_parts
 from emjax.posteriors._composed.plan import Plan, rough_dimensions
-from emjax.posteriors._composed.sites import Known, Terms, along, grand_total, with_infinity
+from emjax.posteriors._composed.sites import Known, Terms, grand_total, with_infinity
 from emjax.posteriors._exact.discrete import Discrete
 from emjax.posteriors._points import LogJoint, Points
 
@@ -142,9 +141,7 @@ class Composed(Posterior):
         plan, terms, filled = self.posed(log_joint, params, obs)
         state, evidence = plan.root.infer(terms, {})
         point = Inferred(state, nested(_placeholder(plan)), filled)
-        return Points(
-            jax.tree.map(lambda leaf: leaf[None], point), jnp.ones(1), with_infinity(evidence.sum())
-        )
+        return Points.single(point, with_infinity(evidence.sum()))
 
     def joint(self, density: LogJoint, params: Any, z: Inferred, obs: Any) -> Array:
         plan, terms, _ = self.posed(density, params, obs, z.filled)
@@ -209,10 +206,10 @@ class Composed(Posterior):
         return jax.vmap(misread)(jnp.arange(most)).any(), ~jnp.isfinite(evidence), None
 
     def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
-        plan = self.plan(obs)
+        plan, terms, _ = self.posed(density, params, obs)
         named = self._named(plan, density, params, obs)
         found = promises.overreads(plan, named) | self._form_breaches(plan, named)
-        found |= far_modes(plan, self.posed(density, params, obs)[1])
+        found |= far_modes(plan, terms)
         if plan.masked_by_length:
             unmasked = self._named(plan, density, params, obs | {"mask": jnp.ones_like(obs["mask"])})
             found |= promises.not_rows(plan, named, unmasked)
@@ -309,15 +306,8 @@ def _placeholder(plan: Plan) -> Known:
 
 
 def _shown(plan: Plan, z: Known) -> Any:
-    def blanked(counted: Array, leaf: Array) -> Array:
-        return jnp.where(along(counted, leaf), leaf, {"f": np.nan, "i": -1}.get(leaf.dtype.kind, False))
-
     return nested(
-        {
-            path: jax.tree.map(functools.partial(blanked, site.counted), z[path])
-            for site in plan.sites.values()
-            for path in site.entries
-        }
+        {path: blank_unless(site.counted, z[path]) for site in plan.sites.values() for path in site.entries}
     )
 
 

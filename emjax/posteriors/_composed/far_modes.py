@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from emjax._arrays.control import along_rows
 from emjax.posteriors._composed.parts import Path, name_of
 from emjax.posteriors._composed.plan import Plan
-from emjax.posteriors._composed.sites import Known, Site, Terms, along
+from emjax.posteriors._composed.sites import Known, Site, Terms
 from emjax.posteriors._rules.quadrature import Quadrature
 
 #: In standard deviations: how far the first two rules see, for a scalar in an `Each` and otherwise.
@@ -46,11 +47,11 @@ def _has_one(terms: Terms, z: Known, site: Site, path: Path) -> Array:
     lines = np.stack([axis * turn.reshape(-1, *[1] * len(own)) for axis in axes for turn in turns])
     reach = _SCALAR_REACH if len(lines) == 1 else _REACH
     spacing = 2 ** np.arange(np.log2(reach) - 1, _FARTHEST, 1 / _POINTS_AN_OCTAVE)
-    distances = along(jnp.asarray(spacing), jnp.zeros((1, *site.shape)))
+    distances = along_rows(jnp.asarray(spacing), jnp.zeros((1, *site.shape)))
 
     def on_line(line: Array) -> Array:
         def height(steps: Array) -> Array:
-            moved = terms(z | {path: z[path] + along(steps, z[path]) * line})
+            moved = terms(z | {path: z[path] + along_rows(steps, z[path]) * line})
             inside = (value for key, value in moved.items() if key[: len(site.path)] == site.path)
             total = sum(map(site.by_element, inside), jnp.zeros(site.shape))
             return total + jnp.roll(total, -1, -1).at[..., -1].set(0) if site.chained else total

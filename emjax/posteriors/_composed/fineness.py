@@ -26,7 +26,7 @@ class Fineness(NamedTuple):
         if not (self.level or modes):
             return Quadrature((size,), nodes=nodes)
         nodes = self._grown(nodes, 1 + 1 / self.dimensions)
-        # No search looks for an element's other modes, so its finer rules reach far enough to meet them.
+        # An element's nodes sit around one mode, so its finer rules reach far enough to meet another.
         if self.level > 0 and size == 1 and not of_the_unit:
             nodes = max(nodes, FEWEST_STRETCHED - 1 + 2 * self.level)
         far = self.level > 0 and nodes >= FEWEST_STRETCHED

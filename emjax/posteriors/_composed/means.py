@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.control import along_rows
 from emjax._arrays.precision import epsilon
 from emjax._symbolic.graph import Graph
 from emjax.posteriors._belief import Means, Scatter
 from emjax.posteriors._composed import promises
 from emjax.posteriors._composed.parts import Path, Proportions, nested
 from emjax.posteriors._composed.plan import Plan
-from emjax.posteriors._composed.sites import Known, Site, along
+from emjax.posteriors._composed.sites import Known, Site
 from emjax.posteriors._degree import bends, has_steps
 from emjax.posteriors._exact.discrete import Discrete
 
@@ -36,7 +37,8 @@ def means_in(plan: Plan, state: Any, fn: Callable[[Any], Any] | None, exact: boo
         found = plan.root.averaged(state, {}, visit)
         return {
             place: jax.tree.map(
-                lambda leaf, path=path: jnp.where(along(plan.sites[path].counted, leaf), leaf, np.nan), own
+                lambda leaf, path=path: jnp.where(along_rows(plan.sites[path].counted, leaf), leaf, np.nan),
+                own,
             )
             for path, shares in found.items()
             for place, own in shares.items()
@@ -65,7 +67,7 @@ def means_in(plan: Plan, state: Any, fn: Callable[[Any], Any] | None, exact: boo
     variance = averaged(squares)
     for path, pair in ({} if fn else plan.root.moments(state)).items():
         counted = next(site.counted for site in plan.sites.values() if path in site.entries)
-        mean[path], variance[path] = (jnp.where(along(counted, own), own, np.nan) for own in pair)
+        mean[path], variance[path] = (jnp.where(along_rows(counted, own), own, np.nan) for own in pair)
     spread = None if exact else _scatter(mean, variance)
     if fn is None:
         return Means(nested(mean), beyond, nested(variance), spread)

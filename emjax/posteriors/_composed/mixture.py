@@ -150,9 +150,13 @@ class Mixing(Posterior):
 
         return jax.vmap(one, axis_size=self.k)(params["component"], *others)
 
+    def of_class(self, params: Any, number: Any) -> Any:
+        """The inner model's parameters in one class."""
+        return take(self.by_class(lambda own: own, params), number)
+
     def of_path(self, params: Any, z: Any, obs: Any) -> Array:
         """The log-joint."""
-        own = take(self.by_class(lambda own: own, params), z["class"])
+        own = self.of_class(params, z["class"])
         return jnp.log(params["weight"][z["class"]]) + self.density(own, z["z"], obs)
 
     def _within(self, params: Any, obs: Any) -> tuple[Any, Array, Array]:
@@ -180,7 +184,7 @@ class Mixing(Posterior):
             (z, weight),
         )
         point = Within(jax.nn.softmax(logits), z, weight)
-        return Points(jax.tree.map(lambda leaf: leaf[None], point), jnp.ones(1), jax.nn.logsumexp(logits))
+        return Points.single(point, jax.nn.logsumexp(logits))
 
     def joint(self, density: LogJoint, params: Any, z: Within, obs: Any) -> Array:
         each = self.by_class(
@@ -204,7 +208,7 @@ class Mixing(Posterior):
         return Graph(lambda params, own: self.joint(density, params, *own), params, (point, obs))
 
     def terms_of_q(self, density: LogJoint, params: Any, point: Within, obs: Any) -> Array:
-        own = take(self.by_class(lambda own: own, params), 0)
+        own = self.of_class(params, 0)
         return jnp.log(params["weight"][0]) + self.inner.terms_of_q(
             self.density, own, take(point.z, (0, 0)), obs
         )
@@ -246,7 +250,7 @@ class Mixing(Posterior):
         return self.inner.why_no_mean()
 
     def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
-        return self.inner.description(self.density, take(self.by_class(lambda own: own, params), 0), obs)
+        return self.inner.description(self.density, self.of_class(params, 0), obs)
 
     def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         """About what Laplace's approximation lacks."""
@@ -257,7 +261,7 @@ class Mixing(Posterior):
         return self.by_class(lambda own: self.inner.searched(search, self.density, own, obs), params).max()
 
     def sized(self, params: Any) -> Posterior:
-        own = jax.eval_shape(lambda params: take(self.by_class(lambda own: own, params), 0), params)
+        own = jax.eval_shape(lambda params: self.of_class(params, 0), params)
         return dataclasses.replace(self, inner=self.inner.sized(own))
 
     def suited(self, data: Any) -> Posterior:

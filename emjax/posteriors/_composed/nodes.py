@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from emjax._arrays.control import along_rows
 from emjax.posteriors._composed.parts import Path
-from emjax.posteriors._composed.sites import Known, Site, Terms, along
+from emjax.posteriors._composed.sites import Known, Site, Terms
 
 #: A function to average, for each site. Its values have the site's elements on their first axes.
 Visit = Callable[[Site, Known], Any]
@@ -120,4 +121,4 @@ class Layer(Node):
 
 def weighted(weight: Array, values: Any) -> Any:
     """The mean over the first axis of each leaf."""
-    return jax.tree.map(lambda leaf: jnp.sum(along(weight, leaf) * leaf, 0), values)
+    return jax.tree.map(lambda leaf: jnp.sum(along_rows(weight, leaf) * leaf, 0), values)

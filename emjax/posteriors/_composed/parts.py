@@ -134,5 +134,5 @@ def nested(entries: Mapping[Path, Any]) -> Any:
     }
 
 
-def name_of(path: Path, root: str = "z") -> str:
-    return root + "".join(f"[{key!r}]" for key in path)
+def name_of(path: Path) -> str:
+    return "z" + "".join(f"[{key!r}]" for key in path)

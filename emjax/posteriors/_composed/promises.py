@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._arrays.control import take
+from emjax._arrays.control import along_rows, take
 from emjax._arrays.precision import by_precision
 from emjax.posteriors._composed.parts import Path, Proportions, name_of
 from emjax.posteriors._composed.plan import Plan
-from emjax.posteriors._composed.sites import Known, Site, along
+from emjax.posteriors._composed.sites import Known, Site
 from emjax.posteriors._degree import bends
 from emjax.posteriors._exact.discrete import Discrete
 
@@ -53,7 +53,7 @@ def overreads(plan: Plan, named: Named) -> dict[str, Array]:
             return named(
                 first
                 | {
-                    path: jax.tree.map(lambda a, b: jnp.where(along(chosen, a), b, a), *own[path])
+                    path: jax.tree.map(lambda a, b: jnp.where(along_rows(chosen, a), b, a), *own[path])
                     for path in own
                 }
             )
@@ -70,7 +70,7 @@ def overreads(plan: Plan, named: Named) -> dict[str, Array]:
             )
             for name, value in terms.items():
                 moved = _differs(value, after[path][name])
-                moved = moved & ~along(jnp.asarray(free), moved) if inside else moved
+                moved = moved & ~along_rows(jnp.asarray(free), moved) if inside else moved
                 found[f"In this model, {name} reads more of {entries} than it may. {rule}."] = moved.any()
     return found
 

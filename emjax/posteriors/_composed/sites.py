@@ -74,10 +74,5 @@ def with_infinity(value: Array) -> Array:
     return jnp.where(value < impossible() * 1e-3, -jnp.inf, value)
 
 
-def along(flags: Array, values: Array) -> Array:
-    """`flags`, with further axes so that its own line up with the first ones of `values`."""
-    return flags.reshape(flags.shape + (1,) * (values.ndim - flags.ndim))
-
-
 def grand_total(terms: Mapping[Path, Array]) -> Array:
     return with_infinity(sum(map(jnp.sum, terms.values()), jnp.zeros(())))

@@ -78,7 +78,7 @@ class Expanded(Posterior):
 
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         z, log_likelihood = self._expansion(log_joint, params, obs)
-        return Points(jax.tree.map(lambda leaf: leaf[None], z), jnp.ones(1), log_likelihood)
+        return Points.single(z, log_likelihood)
 
 
 @dataclass(frozen=True, eq=False)

@@ -148,7 +148,7 @@ class Sequential(Posterior):
 
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
         z, increments = self._smoothed(params, Steps.of(obs))
-        return Points(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], z), jnp.ones(1), total(increments))
+        return Points.single(jax.tree.map(jnp.asarray, z), total(increments))
 
     def misread(self, params: Any, obs: Any, report: Report | None = None) -> Array:
         """The steps whose terms depend on an index that is out of range."""

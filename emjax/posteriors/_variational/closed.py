@@ -64,9 +64,7 @@ class _Closed(Variational):
         z = root.factors[()].mode(own := self._best(params, obs))
         jax.eval_shape(log_joint, params, z, obs)  # for its checks of the parameters' shapes
         moments, bound = self._moments(params, own, obs)
-        return Points(
-            jax.tree.map(lambda leaf: leaf[None], _Point(([own], []), z, moments)), jnp.ones(1), bound
-        )
+        return Points.single(_Point(([own], []), z, moments), bound)
 
     def terms_of_q(self, density: LogJoint, params: Any, point: Any, obs: Any) -> Array:
         return self.joint(density, params, point, obs)
