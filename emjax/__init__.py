@@ -1,6 +1,6 @@
 """EM from a complete-data log-likelihood, on JAX: fast, with standard errors."""
 
-from emjax import constraints, datasets, methods, posteriors, validation
+from emjax import constraints, datasets, effects, methods, posteriors, validation
 from emjax._analysis.bootstrap import bootstrap
 from emjax._analysis.bootstrap_test import BootstrapTest, bootstrap_test
 from emjax._analysis.check import check
@@ -55,6 +55,7 @@ __all__ = [
     "decode",
     "design",
     "draw",
+    "effects",
     "expect",
     "fit",
     "forecast",

@@ -10,6 +10,8 @@ from emjax._errors import InputError
 
 #: The side of a dense matrix, such as the information.
 MAX_DENSE = 10_000
+#: The updates of a sparse elimination, or the entries of its factor. Derivatives hold several numbers for each.
+MAX_FILL = 2**27
 MAX_RESTARTS = 1_000_000
 #: The numbers in a result, such as a fit's history or its restarts, or in padding.
 MAX_NUMBERS = 2**30

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,16 @@ from emjax._arrays.control import is_traced, take
 from emjax._data.levels import Levels, is_gap, is_missing, with_every_digit
 from emjax._data.nesting import Nesting
 from emjax._data.read import count_units
-from emjax._data.trees import as_arrays, columns, is_frame
+from emjax._data.trees import as_arrays, columns, is_frame, with_defaults
 from emjax._errors import InputError, ModelError
 from emjax._model import Density, Model
 from emjax._settings import Settings
 from emjax._symbolic.degree import is_quadratic
+from emjax.effects._base import Structure
 from emjax.posteriors._base import check_function, read_shape
+from emjax.posteriors._normal.effects import Correlated, Effects, Independent, alone
 from emjax.posteriors._normal.gaussian import Gaussian
-from emjax.posteriors._normal.multilevel import Effects, Multilevel
+from emjax.posteriors._normal.multilevel import Multilevel
 from emjax.posteriors._sequences.sequential import PathDensity
 
 _OWN = ("log_joint", "posterior", "log_marginal", "statistics", "m_step", "count")
@@ -32,7 +34,7 @@ _NUMERIC = (numbers.Number, np.bool_, list, tuple, np.ndarray, jax.Array, Mappin
 
 def multilevel_model(
     log_row: Callable[[Any, Any, Any], Any],
-    log_effects: Mapping[str, Callable[[Any, Array], Any]],
+    log_effects: Mapping[str, Callable[[Any, Array], Any] | Structure],
     shapes: Mapping[str, Any] | None = None,
     *,
     restricted: str | None = None,
@@ -44,11 +46,13 @@ def multilevel_model(
 
     The data is a DataFrame or a dict of columns, in which each factor's name is a column of labels. A name such as
     `"school:class"` has a level for each pair of labels. The likelihood is exact where the log-joint is quadratic in
-    the effects. Otherwise it is by quadrature for one factor, and Laplace's approximation for several.
+    the effects. Otherwise it is by quadrature for one factor with independent levels, and else by Laplace's
+    approximation.
 
     Args:
         log_row: `log_row(params, effects, row)`: one row's log density, given its own effect of each factor.
         log_effects: For each factor, `fn(params, effect)`: the log density of one level's effect, smooth in it.
+            Or, for levels that are correlated, a structure of `emjax.effects`, which brings its own parameters.
         shapes: Of a level's effect, by factor. By default each is a scalar.
         restricted: The key of a leaf of the parameters to integrate out under a flat prior, as REML does with the
             fixed effects. The fit still gives its mode.
@@ -87,19 +91,25 @@ def multilevel_model(
             f"With effects, nodes is 1 for Laplace's approximation, or is left to emjax; got {nodes!r}. "
             "To choose a number, make each level of one factor a unit, as by= and z= do in a design."
         )
-    effects = []
-    for name, fn in log_effects.items():
-        check_function(f"log_effects[{name!r}]", fn, "fn(params, effect)")
-        if callable(shape := read_shape((shapes or {}).get(name, ()))):
-            raise ModelError(f"shapes[{name!r}] must be a tuple, such as (2,).")
-        effects.append(Effects(name, shape, fn))
+    effects = [_effects(name, own, (shapes or {}).get(name, ())) for name, own in log_effects.items()]
+    structures = {name: own for name, own in log_effects.items() if isinstance(own, Structure)}
+    if drawn := [name for name in draw_effects or () if name in structures]:
+        raise ModelError(f"draw_effects has {drawn[0]!r}, whose structure draws its own effects.")
     posterior, options = (
         Multilevel(Density(log_row, "log_row"), tuple(effects), restricted, nodes),
         dict(model_options),
     )
     options["prepare"] = _Prepare(
-        tuple((own.name, math.prod(own.shape)) for own in effects), options.get("prepare")
+        tuple((own.name, math.prod(own.shape)) for own in effects),
+        tuple(structures.items()),
+        options.get("prepare"),
     )
+    for name, structure in structures.items():
+        if not isinstance(given := options.get("constraints") or {}, Mapping):
+            raise ModelError(
+                f"With a structure for {name!r}, constraints must be a dict by key; got {given!r}."
+            )
+        options["constraints"] = with_defaults(given, structure.constraints(name))
     if options.get("simulate") is not None:
         draws = tuple((draw_effects or {}).get(name) for name in log_effects)
         options["simulate"] = _Simulate(options["simulate"], tuple(effects), draws)
@@ -109,11 +119,28 @@ def multilevel_model(
     return Model(PathDensity(posterior), posterior, count=_count_rows, **options)
 
 
+def _effects(name: str, given: Any, shape: Any) -> Effects:
+    if callable(shape := read_shape(shape)):
+        raise ModelError(f"shapes[{name!r}] must be a tuple, such as (2,).")
+    if isinstance(given, type) and issubclass(given, Structure):
+        raise ModelError(f"The structure of {name!r} is a class. Did you mean {given.__name__}(...)?")
+    if not isinstance(given, Structure):
+        check_function(f"log_effects[{name!r}]", given, "fn(params, effect), or a structure of emjax.effects")
+        return Independent(name, shape, given)
+    if math.prod(shape) != 1:
+        raise ModelError(
+            f"A structure has one effect for each level, and {name!r} has {math.prod(shape)}. Copy its column of "
+            "labels, and give each copy one of them."
+        )
+    return given.effects(name, shape)
+
+
 @dataclass(frozen=True, eq=False)
 class _Prepare(Settings):
     """To `{"rows": columns, "nesting": Nesting}`, with a first axis of one unit."""
 
     sizes: tuple[tuple[str, int], ...]
+    structures: tuple[tuple[str, Structure], ...]
     own: Any
 
     def __call__(self, data: Any) -> Any:
@@ -130,7 +157,10 @@ class _Prepare(Settings):
         }
         rows = as_arrays(rows, "data")
         count_units({**rows, **{f"the labels of {name}": own.codes for name, own in levels.items()}})
-        return take({"rows": rows, "nesting": Nesting.of(levels, dict(self.sizes))}, None)
+        couplings = {}
+        for name, structure in self.structures:
+            levels[name], couplings[name] = structure.laid_out(name, levels[name])
+        return take({"rows": rows, "nesting": Nesting.of(levels, dict(self.sizes), couplings)}, None)
 
 
 def _table(data: Any) -> dict[Any, Any]:
@@ -190,14 +220,19 @@ class _Simulate(Settings):
         nesting, keys, by_row = obs["nesting"], jax.random.split(key, len(self.effects) + 1), {}
         counts = {factor.name: len(factor.labels) for factor in nesting.factors}
         for own, draw, key in zip(self.effects, self.draws, keys[1:], strict=True):
-            by_row[own.name] = _drawn(own, draw, key, params, counts[own.name])[nesting.codes[own.name]]
+            if isinstance(own, Independent):
+                by_level = _drawn(own, draw, key, params, counts[own.name])
+            else:
+                factors = nesting.pattern.factored(alone([cast(Correlated, own)], params, nesting))
+                by_level = nesting.split(factors.noise(nesting.pattern.schedule, key))[own.name]
+            by_row[own.name] = by_level.reshape(-1, *own.shape)[nesting.codes[own.name]]
         rows = jax.vmap(self.fn, (0, None, 0, 0))(
             jax.random.split(keys[0], _count_rows(obs)), params, by_row, obs["rows"]
         )
         return {"rows": rows, "nesting": nesting}
 
 
-def _drawn(effects: Effects, draw: Any, key: Array, params: Any, count: int) -> Array:
+def _drawn(effects: Independent, draw: Any, key: Array, params: Any, count: int) -> Array:
     if draw is not None:
         return jax.vmap(lambda key: jnp.reshape(draw(key, params), effects.shape))(
             jax.random.split(key, count)
@@ -214,4 +249,4 @@ def _drawn(effects: Effects, draw: Any, key: Array, params: Any, count: int) -> 
 
 
 def _count_rows(obs: Any) -> Any:
-    return len(obs["nesting"].columns)
+    return obs["nesting"].rows

@@ -42,6 +42,7 @@ from emjax._data.lengths import usual_length
 from emjax._data.placing import Place
 from emjax._data.ragged import Ragged
 from emjax._data.read import Table, count_units, read_params, read_weights
+from emjax._data.trees import with_defaults
 from emjax._errors import InputError
 from emjax._files.archive import read_path
 from emjax._fitting.checkpoint import Record
@@ -263,11 +264,16 @@ def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int
     if model.check_data is not None and is_plain() and is_worth_copying(table):
         model.check_data(jax.device_get(in_memory(table)[0]))
     if function is None or (init is not None and restarts == 1):
-        return read_params(init, "init"), None
+        return model.posterior.completed(read_params(init, "init"), table.data), None
     units, length = _for_a_start(model, table) if is_own(function) else (_for_users_start(table), None)
     with on_host(is_plain()):
         drawn = drawn_by(wrapped_anew(Initialiser(function)), units, key, restarts, length)
-    return _first(drawn) if init is None else read_params(init, "init"), drawn
+    if (whole := model.posterior.completed(first := _first(drawn), table.data)) is not first:
+        count = len(jax.tree.leaves(drawn)[0])
+        drawn = with_defaults(drawn, jax.tree.map(lambda leaf: leaf[None].repeat(count, 0), whole))
+    return _first(drawn) if init is None else model.posterior.completed(
+        read_params(init, "init"), table.data
+    ), drawn
 
 
 def _for_users_start(table: Table) -> Units:

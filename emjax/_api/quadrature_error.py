@@ -68,7 +68,7 @@ def begin_judging(problem: Problem, x: Array) -> None:
     if posterior.may_miss_modes:
         params = problem.coordinates.from_free(x)
         begin_compiling(most_in_a_unit, 1, problem, params, search=has_valley, depth=posterior.crosses)
-    if not (posterior.exact or problem.by_laplace):
+    if not posterior.exact:
         begin_compiling(_height, 1, _compared(problem), x)
 
 
@@ -93,9 +93,11 @@ def judge(problem: Problem, point: Point, fit: Fit) -> Verdict:
         return Verdict()
     if point.second_order and not np.any(point.proximity.sharpness):
         point = _with_sharpness(problem, point)
-    if problem.by_laplace:
-        return _of_laplace(problem, point) if fit.converged else Verdict()
-    return (_of_own_rule if posterior.by_default() else _of_chosen_rule)(problem, point)
+    of_rule = _of_own_rule if posterior.by_default() else _of_chosen_rule
+    verdict = Verdict() if posterior.exact else of_rule(problem, point)
+    if problem.by_laplace and fit.converged and verdict.better is None and verdict.fault is None:
+        return verdict._replace(fault=_of_laplace(problem, point))
+    return verdict
 
 
 def with_its_approximation(problem: Problem, point: Point, fit: Fit) -> Fit:
@@ -107,7 +109,7 @@ def with_its_approximation(problem: Problem, point: Point, fit: Fit) -> Fit:
         poor = misses_a_mode(problem, problem.coordinates.from_free(point.x))
     if problem.by_laplace:
         poor = poor | _by_laplace(problem, point)[0]
-    elif not posterior.exact:
+    if not posterior.exact:
         own, other = _Height(point.log_likelihood, point.score), _height(_compared(problem), point.x)
         limited = _gap(problem, point, own, other) > TOLERATED
         poor = poor | (limited if posterior.by_default() else _moved(point, own, other)[0] > _POOR_SHIFT / 2)
@@ -182,18 +184,15 @@ def _by_laplace(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
     else:
         shifts = spectrum.root() @ (push @ spectrum.root()) / xp.linalg.norm(spectrum.root(), axis=1)
     sizes = xp.where(point.second_order, xp.nan_to_num(xp.abs(shifts)), 0)
-    gross = problem.model.posterior.by_default() and is_gross(problem, change)
+    gross = not problem.model.posterior.accepts_laplace() and is_gross(problem, change)
     return (sizes.max() > _POOR_SHIFT) | gross, sizes, change
 
 
-def _of_laplace(problem: Problem, point: Point) -> Verdict:
+def _of_laplace(problem: Problem, point: Point) -> str | None:
+    """Why it is poor, if it is."""
     poor, sizes, change = _by_laplace(problem, point)
     moved = f"move {problem.coordinates.names[sizes.argmax()]} by roughly {sizes.max():.2g} standard errors"
-    return (
-        Verdict(fault=poor_laplace(problem, f"{moved}, and differ by about {change:.2g}"))
-        if poor
-        else Verdict()
-    )
+    return poor_laplace(problem, f"{moved}, and differ by about {change:.2g}") if poor else None
 
 
 @compiled

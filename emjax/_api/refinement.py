@@ -7,7 +7,7 @@ is about to compute, until two agree. An error here is a multiple of what is all
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,6 @@ from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
 from emjax._runtime.compiled import compiled
 from emjax.constraints._coordinates import Coordinates
-from emjax.posteriors._normal.laplace import Expanded
 from emjax.posteriors._points import weighted_sum
 from emjax.posteriors._rules.peaks import ROOMS, count_peaks, has_valley
 
@@ -59,7 +58,7 @@ def is_gross(problem: Problem, error: Any) -> Any:
 def laplace_error(problem: Problem, params: Any, chunk: Chunk) -> Array:
     """About what the log-likelihood of these units lacks."""
     model = problem.model
-    each = functools.partial(cast(Expanded, model.posterior).correction, model.density, params)
+    each = functools.partial(model.posterior.correction, model.density, params)
     return weighted_sum(chunk.weight, vmap(each, chunk.obs))
 
 
@@ -153,7 +152,7 @@ def accurate(problem: Problem, params: Any) -> Problem:
         raise ModelError(too_many_modes(problem))
     posterior = covered.model.posterior
     if (
-        posterior.by_default()
+        not posterior.accepts_laplace()
         and covered.by_laplace
         and is_gross(covered, error := _lacking(covered, params))
     ):

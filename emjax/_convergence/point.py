@@ -46,6 +46,7 @@ class Point(NamedTuple):
     local: Local | None
     chains: Any = None  # of an MCMC, after the pass
     gradient: Any = None  # the score in the parameters' own entries, if a derived M-step needs it
+    mode: Any = None  # of z, if the next pass is to search from there
 
     @property
     def proximity(self) -> Proximity:

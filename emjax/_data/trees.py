@@ -226,3 +226,10 @@ def flat(tree: Any) -> Any:
     """All the entries of a pytree, as one vector. It is NumPy's unless some are traced."""
     library = jnp if is_traced(tree) else np
     return library.concatenate([library.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def with_defaults(given: Any, defaults: Any) -> Any:
+    """Nested dicts, with the default for each key that is not given."""
+    if not (isinstance(given, Mapping) and isinstance(defaults, Mapping)):
+        return given
+    return {**defaults, **{key: with_defaults(own, defaults.get(key)) for key, own in given.items()}}

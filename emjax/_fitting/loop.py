@@ -125,7 +125,9 @@ def _advance(problem: Problem, plan: Plan, run: Run) -> Run:
     sample = run.sample and Sample(
         _fresh_key(run.sample.key, run.evaluations), run.sample.blocks, run.point.chains
     )
-    objective = LogPosterior(problem, sample, plan.method.linear_constraints(), fallen_back=run.fallen_back)
+    objective = LogPosterior(
+        problem, sample, plan.method.linear_constraints(), fallen_back=run.fallen_back, start=run.point.mode
+    )
     needs, curvature, attempt = plan.method.loop_needs(objective), problem.route.information, run.proposal.x
     opening, closing = run.evaluations == 0, run.ending != RUNNING
     second_order = run.proposal.second_order & ~run.done if curvature is None else curvature

@@ -45,7 +45,7 @@ class Ended(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, runs: Run, history: Iterates | None) -> "Ended":
-        point = runs.point._replace(statistics=None, totals=None, imprecise=None, gradient=None)
+        point = runs.point._replace(statistics=None, totals=None, imprecise=None, gradient=None, mode=None)
         dropped, late = runs.ending == DROPPED, runs.ending == OUT_OF_TIME
         status = xp.where(dropped | late, Status.MAX_ITER, runs.ending).astype(runs.ending.dtype)
         quick = runs.done & problem.route.has_shortcut if runs.fallen_back is None else ~runs.fallen_back

@@ -89,7 +89,7 @@ class _Pass(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["problem", "sample", "polytope", "known", "fallen_back"],
+    data_fields=["problem", "sample", "polytope", "known", "fallen_back", "start"],
     meta_fields=["differentiable"],
 )
 @dataclass(frozen=True, eq=False)
@@ -101,6 +101,7 @@ class LogPosterior(Objective):
     # In a compiled loop, which holds both forms of the route: whether this start is on the plain one.
     fallen_back: Array | None = None
     differentiable: bool = False
+    start: Any = None  # the mode of z from which a pass searches, if the problem keeps one
 
     @property
     def route(self) -> Route:
@@ -121,7 +122,7 @@ class LogPosterior(Objective):
     @property
     def evaluator(self) -> Evaluator:
         sample = self.sample and self.sample.typed()
-        return evaluator_for(self.problem, sample, through=self.differentiable)
+        return evaluator_for(self.problem, sample, through=self.differentiable, start=self.start)
 
     @property
     def derivation(self) -> Derivation:
@@ -204,7 +205,7 @@ class LogPosterior(Objective):
         program, static = self._program(None)
 
         def by(objective: LogPosterior) -> Point:
-            found = program(objective, self._shares(), x, **static)
+            found = program(objective._started(), self._shares(), x, **static)
             return self.point(x, found.sums, found.prior)
 
         point = by(self)
@@ -272,7 +273,7 @@ class LogPosterior(Objective):
     def _with_matrices(self, x: Array, identity: str | None) -> tuple[Point, Matrices, Edges | None]:
         def by(own: LogPosterior) -> tuple[Point, Any, Edges | None]:
             program, static = own._program(identity or own.problem.identity)
-            found = program(own, own._shares(), x, **static)
+            found = program(own._started(), own._shares(), x, **static)
             point = own.at(x) if own.route.derived else own.point(x, found.sums, found.prior)
             # Only the host needs the edges from the program that it runs anyway.
             return point, found.matrices, None if host() is None else found.edges
@@ -288,7 +289,7 @@ class LogPosterior(Objective):
         if self.by_design and not second_order:
             return
         program, static = self._program(self.problem.identity if second_order else None)
-        begin_compiling(program, starts, self, self._shares(), x, **static)
+        begin_compiling(program, starts, self._started(), self._shares(), x, **static)
 
     def point(self, x: Array, sums: Sums, prior: tuple[Array, Array]) -> Point:
         """`prior` is the log prior and its gradient."""
@@ -310,6 +311,7 @@ class LogPosterior(Objective):
             None,
             sums.chains,
             sums.gradient,
+            sums.mode,
         )
 
     def with_information(
@@ -348,7 +350,17 @@ class LogPosterior(Objective):
             )
         found = statistics, own, no if problem.fast else None
         return Point(
-            vector, zero, zero, zero, vector, *found, no, local if second_order else None, chains, gradient
+            vector,
+            zero,
+            zero,
+            zero,
+            vector,
+            *found,
+            no,
+            local if second_order else None,
+            chains,
+            gradient,
+            zeros_for(problem.first_guess),
         )
 
     def _blank_sums(self) -> tuple[Any, Array | None]:
@@ -433,6 +445,12 @@ class LogPosterior(Objective):
             _last_pass if self.route.derived or self.problem.costly_information else _pass_with_hessian
         )
         return _plain_pass if identity is None else with_hessian, {"identity": identity}
+
+    def _started(self) -> "LogPosterior":
+        """With a start, if passes take one, so that a single program serves them all."""
+        if self.start is not None or (shapes := remembered(_first_guess, self.problem)) is None:
+            return self
+        return dataclasses.replace(self, start=zeros_for(shapes))
 
     def _shares(self) -> Shares | None:
         count = 0 if host() is None else remembered(Problem.shares, self.problem)
@@ -520,6 +538,10 @@ def _from_statistics(objective: LogPosterior, x: Array, value: Array, size: Arra
 
 def _by_beliefs(problem: Problem) -> Problem:
     return dataclasses.replace(problem, route=dataclasses.replace(problem.route, passes=Passes.BELIEFS))
+
+
+def _first_guess(problem: Problem) -> Any:
+    return problem.first_guess
 
 
 def _sample_size(problem: Problem) -> Array:

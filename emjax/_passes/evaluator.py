@@ -36,8 +36,13 @@ class Evaluator(Protocol):
         """The score, with derivatives that pass through the E-step."""
 
 
-def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = False) -> Evaluator:
-    """That of the problem's route. With `through`, every sum can be differentiated through the E-step."""
+def evaluator_for(
+    problem: Problem, sample: Sample | None, *, through: bool = False, start: Any = None
+) -> Evaluator:
+    """That of the problem's route. With `through`, every sum can be differentiated through the E-step.
+
+    `start` is the mode that an earlier pass found, if the problem keeps one.
+    """
     if problem.fast:
         return by_statistics(problem)
     if problem.route.passes is Passes.LOOKUPS:
@@ -46,7 +51,9 @@ def evaluator_for(problem: Problem, sample: Sample | None, *, through: bool = Fa
         return ByMoments(problem)
     if problem.route.passes is Passes.CLASSES and not through:
         return ByClasses(problem)
-    return (Pointwise if problem.model.posterior.independent else Whole)(problem, sample, through=through)
+    if problem.whole:
+        return Whole(problem, start, through=through)
+    return Pointwise(problem, sample, through=through)
 
 
 def by_statistics(problem: Problem) -> ByStatistics:

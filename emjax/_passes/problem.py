@@ -161,9 +161,23 @@ class Problem(Constant):
         return self.dense and not self.sampled and self.numbers * self.coordinates.size <= _SMALL
 
     @property
+    def whole(self) -> bool:
+        """Whether all the data is one unit with a sparse posterior: a multilevel model, or one series by Laplace."""
+        if not self.model.posterior.independent:
+            return True
+        alone = not self.units.elsewhere and self.units.length == 1 and self.units.weights is None
+        plain = self.model.statistics is None and self.model.log_marginal is None
+        return alone and plain and self.model.posterior.first_guess(self.units.unit) is not None
+
+    @property
+    def first_guess(self) -> Any:
+        """The shapes of the mode that one pass hands to the next; or None, if no pass searches for one."""
+        return self.model.posterior.first_guess(self.units.unit) if self.whole and self.by_laplace else None
+
+    @property
     def costly_information(self) -> bool:
         """Whether it takes about a pass for each parameter, and a pass takes long: as in a large multilevel model."""
-        return not self.model.posterior.independent and self.dense and self.units.size >= _LARGE_UNIT
+        return self.whole and self.dense and self.units.size >= _LARGE_UNIT
 
     def lanes_for(self, jobs: int) -> int:
         """How many fits to run at once. On the fast path they share the features, so several always gain."""
@@ -180,7 +194,7 @@ class Problem(Constant):
 
     def shares(self) -> int:
         """The threads that one pass is divided among; zero if its units cannot be divided."""
-        if self.sampled or not self.units.in_memory or not self.model.posterior.independent:
+        if self.sampled or not self.units.in_memory or self.whole:
             return 0
         most = self.units.length // (_SEQUENCES_A_THREAD if self.route.passes is Passes.MOMENTS else 1)
         return max(1, min(thread_count(), most, self.numbers // _NUMBERS_A_THREAD))

@@ -24,6 +24,7 @@ class Sums(NamedTuple):
     imprecise: Array | None = None  # on the fast path: whether the generic path must take over
     chains: Any = None  # of an MCMC, after the pass
     gradient: Array | None = None  # d10Q in the parameters themselves, if a derived M-step needs it
+    mode: Any = None  # of z, if the next pass is to search from there
 
 
 class Matrices(NamedTuple):

@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.stats import multivariate_normal
 
 from emjax import InputError, Model, ModelError, multilevel_model
+from emjax.effects import AR1, Neighbours, Pedigree, Precision
 from emjax.models import _families as families
 from emjax.models import _grouped as grouped
 from emjax.models._centring import standardize
@@ -21,6 +22,8 @@ from emjax.models._checks import check_shapes, finite, matrix, read_rows
 from emjax.models._parts import bind, less_offset, unchanged
 from emjax.models._starts import least_squares
 
+#: Pairs of a factor and its structure, which unlike a dict have a hash.
+Structures = tuple[tuple[str, Any], ...]
 #: A factor starts with at least this share of the residuals' variance, so that no start is near the boundary.
 _LEAST_SHARE = 0.01
 #: The same as a variance on the scale of a link, where this start errs low.
@@ -31,11 +34,37 @@ _SCATTER = 0.03
 _ROUNDS = 12
 
 
+def read_structure(structure: Any) -> Structures:
+    """The argument of that name, checked."""
+    given, kinds = {} if structure is None else structure, AR1 | Neighbours | Pedigree | Precision
+    if not isinstance(given, Mapping) or not all(isinstance(own, kinds) for own in given.values()):
+        raise InputError(
+            f'structure must be a dict by factor, such as {{"year": effects.AR1()}}; got {structure!r}.'
+        )
+    if taken := [name for name in given if name in ("coef", "cov", "noise")]:
+        raise InputError(
+            f"A factor with a structure cannot be named {taken[0]!r}, as a parameter is. Rename it."
+        )
+    return tuple(given.items())
+
+
 def adapt(
-    family: str, reml: bool, nodes: int | None, plain: Model, model: Model, data: Any, params: Any
+    family: str,
+    reml: bool,
+    nodes: int | None,
+    structures: Structures,
+    plain: Model,
+    model: Model,
+    data: Any,
+    params: Any,
 ) -> Model:
     """`plain` is the model as it was made. Whatever its user has replaced is kept."""
-    rows = data.get("rows", data) if isinstance(data, Mapping) else {}
+    rows, correlated = data.get("rows", data) if isinstance(data, Mapping) else {}, dict(structures)
+    if data is not None and (absent := [name for name in correlated if name not in rows.get("effects", ())]):
+        raise InputError(
+            f"The model has a structure for {absent[0]!r}, which is no factor of the data. Make that with "
+            f"emjax.design(frame, ..., effects={{{absent[0]!r}: '1'}})."
+        )
     if "effects" in rows:
         sizes = {name: np.shape(z)[-1] if np.ndim(z) > 1 else 1 for name, z in rows["effects"].items()}
     elif reml and data is not None:
@@ -52,18 +81,21 @@ def adapt(
         raise ModelError(
             f"With effects or REML, this model's {unsuited[0]} cannot be replaced. Use multilevel_model."
         )
+    constraints = dict(changes.pop("constraints", plain.constraints))
+    if set(sizes) == set(correlated):
+        constraints.pop("cov", None)
     new = multilevel_model(
         bind(_log_row, family),
-        {name: bind(_log_effect, name) for name in sizes},
+        {name: correlated.get(name) or bind(_log_effect, name) for name in sizes},
         {name: (size,) for name, size in sizes.items()},
         restricted="coef" if reml else None,
         nodes=nodes,
-        constraints=plain.constraints,
-        init=bind(_start, family),
+        constraints=constraints,
+        init=bind(_start, family, structures),
         simulate=bind(_simulate, family),
         prepare=bind(_prepare, family),
         relabel=unchanged,
-        names=_names,
+        names=bind(_names, tuple(correlated)),
         standardize=standardize,
     )
     return dataclasses.replace(new, **changes)
@@ -105,13 +137,13 @@ def _log_effect(name: str, params: Any, effect: Array) -> Array:
     return jnp.asarray(multivariate_normal.logpdf(effect, jnp.zeros(len(cov)), cov))
 
 
-def _names(design: Any) -> Any:
+def _names(correlated: tuple[str, ...], design: Any) -> Any:
     factors = [key[1] for key in design.names if isinstance(key, tuple)]
-    covs = {f"cov.{name}": (design.names["effects", name],) * 2 for name in factors}
+    covs = {f"cov.{name}": (design.names["effects", name],) * 2 for name in factors if name not in correlated}
     return {"coef": design.names["x"], **covs} if factors else grouped.names(design)
 
 
-def _start(family: str, key: Array, rows: Any) -> Any:
+def _start(family: str, structures: Structures, key: Array, rows: Any) -> Any:
     """With an intercept for each level: weighted least squares on the working response, one factor at a time."""
     x, count, normal = rows["x"], len(rows["y"]), family == "normal"
     y, usable = (less_offset(rows), 1.0) if normal else families.rough_link(family, rows)
@@ -143,12 +175,16 @@ def _start(family: str, key: Array, rows: Any) -> Any:
 
     first = {name: (jnp.zeros(count), total / 2 / len(rows["codes"])) for name in rows["codes"]}
     _, coef, noise, found = jax.lax.fori_loop(0, _ROUNDS, improve, (x @ coef, coef, total / 2, first))
-    cov = {}
+    cov, params = {}, {"coef": coef} | ({"noise": noise} if family == "normal" else {})
     for i, (name, z) in enumerate(rows["effects"].items()):
         variance = found[name][1] if normal else jnp.maximum(found[name][1], _LEAST_ON_LINK)
         scatter = jnp.exp(jax.random.normal(jax.random.fold_in(key, i)) * _SCATTER)
         cov[name] = grouped.even_cov(z, jnp.full(count, 1 / count)) * variance * scatter
-    return {"coef": coef, "cov": cov.get("", cov)} | ({"noise": noise} if family == "normal" else {})
+    for name, structure in structures:
+        # The structure itself supplies the rest of its start.
+        sd = jnp.sqrt(cov.pop(name)[0, 0])
+        params |= {} if isinstance(structure, Precision) else {name: {"sd": sd}}
+    return params | ({"cov": cov.get("", cov)} if cov else {})
 
 
 def _simulate(family: str, key: Array, params: Any, effects: Any, row: Any) -> Any:

@@ -1,5 +1,6 @@
 """Generalised linear mixed models, by adaptive quadrature: the link of y's mean is x coef + z b."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,16 +17,18 @@ from emjax.models._parts import bind, unchanged
 from emjax.posteriors import Quadrature
 
 
-def GLMM(family: str, *, nodes: int | None = None) -> Model:
+def GLMM(family: str, *, nodes: int | None = None, structure: Mapping[str, Any] | None = None) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
     An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`. For
     several factors, crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`. Then `cov` is
-    a dict by factor, and with more than one the likelihood is Laplace's.
+    a dict by factor, and with more than one, or a `structure`, the likelihood is Laplace's.
 
     Args:
         family: `"binomial"`, with the logit link and `trials`, which is 1 if left out; or `"poisson"`, with the log.
         nodes: As for `Quadrature`: 1 is Laplace's approximation.
+        structure: By factor, a structure of `emjax.effects` for levels that are correlated. Its parameters are
+            `params[factor]`, and that factor has no `cov`.
     """
     if not isinstance(family, str) or family not in ("binomial", "poisson"):
         raise InputError(f"family must be 'binomial' or 'poisson'; got {family!r}.")
@@ -41,7 +44,9 @@ def GLMM(family: str, *, nodes: int | None = None) -> Model:
         names=grouped.names,
         standardize=standardize,
     )
-    return model.replace(adapt=bind(effects.adapt, family, False, nodes, model))
+    return model.replace(
+        adapt=bind(effects.adapt, family, False, nodes, effects.read_structure(structure), model)
+    )
 
 
 def _log_joint(family: str, params: Any, b: Array, obs: Any) -> Array:

@@ -1,5 +1,6 @@
 """The linear mixed model: y = x coef + z b + e (Laird and Ware, 1982)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from emjax.models._parts import bind, less_offset, unchanged
 from emjax.posteriors import Gaussian
 
 
-def LinearMixed(*, reml: bool = False) -> Model:
+def LinearMixed(*, reml: bool = False, structure: Mapping[str, Any] | None = None) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
     An optional `offset` is added to the predictor. The parameters are `coef`, the random effects' `cov` `(q, q)`, and
@@ -25,6 +26,8 @@ def LinearMixed(*, reml: bool = False) -> Model:
 
     Args:
         reml: Maximise the restricted likelihood, in which `coef` is integrated out.
+        structure: By factor, a structure of `emjax.effects` for levels that are correlated. Its parameters are
+            `params[factor]`, and that factor has no `cov`.
     """
     if not isinstance(reml, bool):
         raise InputError(f"reml must be True or False; got {reml!r}.")
@@ -40,7 +43,9 @@ def LinearMixed(*, reml: bool = False) -> Model:
         names=grouped.names,
         standardize=standardize,
     )
-    return model.replace(adapt=bind(effects.adapt, "normal", reml, None, model))
+    return model.replace(
+        adapt=bind(effects.adapt, "normal", reml, None, effects.read_structure(structure), model)
+    )
 
 
 def _log_joint(params: Any, b: Array, obs: Any) -> Array:

@@ -193,6 +193,26 @@ class Posterior(Settings):
         """How the likelihood differs from the exact one, if it may."""
         return None
 
+    def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        """About what Laplace's approximation lacks: by quadrature along each axis of z, with the others at the mode."""
+        raise NotImplementedError
+
+    def accepts_laplace(self) -> bool:
+        """Whether the user asked for that approximation."""
+        return not self.by_default()
+
+    def first_guess(self, obs: Any) -> Any:
+        """If a search for the mode is worth resuming: the shapes of its start, which is at first zero."""
+        return None
+
+    def resumed(self, log_joint: LogJoint, params: Any, obs: Any, start: Any) -> tuple[Points, Any]:
+        """`points`, with that search begun at `start`; and where it ended."""
+        raise NotImplementedError
+
+    def completed(self, params: Any, data: Any) -> Any:
+        """A start, with any parameters that it brings itself and the user has left out."""
+        return params
+
     def sized(self: Any, params: Any) -> "Posterior":
         """With a `shape` that is a function of the parameters worked out."""
         shape = getattr(self, "shape", None)

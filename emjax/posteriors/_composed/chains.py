@@ -1,4 +1,4 @@
-"""A `Chain`: over finitely many states, over a grid of a real one, or exactly normal.
+"""A `Chain`: over finitely many states, or over a grid of a real one.
 
 A step's term reads two neighbours, of which one is even and one odd. So with every even step at its i-th value and
 every odd one at its j-th, one evaluation gives that pair's term at all the steps.
@@ -16,15 +16,13 @@ from jax import Array, lax
 
 from emjax._arrays.precision import impossible
 from emjax._symbolic.jaxprs import without_gradient
-from emjax.posteriors._composed.banded import Backwards, Bands
-from emjax.posteriors._composed.entries import Combinations, Vectors
+from emjax.posteriors._composed.entries import Combinations
 from emjax.posteriors._composed.nodes import Layer
+from emjax.posteriors._composed.real_chains import RealChain
 from emjax.posteriors._composed.sites import Known, Terms
 from emjax.posteriors._sequences import forward_backward as recursions
 from emjax.posteriors._sequences.forward_backward import Potentials
 
-#: Newton's method for the likeliest path ends when less log density than this is left to gain, or after so many trials.
-_SETTLED, _TRIALS = 1e-10, 100
 #: The sweeps of Metropolis steps that move a draw off its grid.
 _SWEEPS = 16
 
@@ -99,68 +97,6 @@ class StateChain(PairLayer):
 
 
 @dataclass(frozen=True, eq=False)
-class RealChain(Layer):
-    """Its paths are on the axes (steps, chains, entries), as in `banded.py`."""
-
-    vectors: Vectors
-
-    def zeros(self) -> Array:
-        return jnp.zeros((self.site.shape[-1], math.prod(self.site.shape[:-1]), self.vectors.size))
-
-    def at(self, path: Array) -> Known:
-        return self.vectors.at(path.swapaxes(0, 1).reshape(-1, self.vectors.size))
-
-    def by_step(self, values: Array) -> Array:
-        """From the elements' axes to (steps, chains)."""
-        return values.reshape(-1, self.site.shape[-1]).T
-
-    def density(self, terms: Terms, known: Known) -> Callable[[Array], Array]:
-        """Each step's term. Where there is nothing to integrate, it is a standard normal's."""
-
-        def own(path: Array) -> Array:
-            return self.by_step(terms(known | self.at(path))[self.site.path])
-
-        # Only a class that is ruled out is impossible at zero, since z ranges over the whole line.
-        real = self.by_step(self.site.counted) & ~jnp.any(own(self.zeros()) < impossible() / 2, 0)
-        return lambda path: jnp.where(real, own(path), -jnp.sum(path**2, 2) / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class NormalChain(RealChain):
-    """Its points have the first three moments of each pair of neighbours: half of them for the odd steps' terms."""
-
-    def _normal(self, terms: Terms, known: Known) -> Backwards:
-        return Backwards.of(Bands.of(self.density(terms, known), self.zeros()))
-
-    def infer(self, terms: Terms, known: Known) -> tuple[Any, Array]:
-        normal = self._normal(terms, known)
-        mean, size = normal.path(), self.vectors.size
-        volume = (normal.log_volume + size / 2 * math.log(2 * math.pi)).T.reshape(self.site.shape)
-        value = terms(known | self.at(mean))[self.site.path] + jnp.where(self.site.counted, volume, 0)
-        # A pair is the later step's spread, which moves the earlier one with it, and then the earlier one's own.
-        spread = jnp.linalg.cholesky(normal.covariances()).mT
-        later = jnp.concatenate([spread, jnp.zeros_like(spread)], 2)
-        earlier = jnp.concatenate([jnp.roll(spread, -1, 0) @ normal.gain.mT, normal.root], 2)
-        return ((mean, later, earlier), []), value
-
-    def points(self, own: Any) -> tuple[Known, Array]:
-        mean, later, earlier = own
-        odd, count = np.arange(len(mean)) % 2 == 1, 4 * self.vectors.size
-        moves = [
-            jnp.moveaxis(jnp.where(turn[:, None, None, None], later, earlier), 2, 0) for turn in (odd, ~odd)
-        ]
-        paths = mean + math.sqrt(count / 2) * jnp.concatenate([moves[0], -moves[0], moves[1], -moves[1]])
-        weight = np.repeat([odd, ~odd], count, 0).reshape(2 * count, *[1] * (len(self.site.shape) - 1), -1)
-        return jax.vmap(self.at)(paths), jnp.broadcast_to(weight / count, (2 * count, *self.site.shape))
-
-    def own_mode(self, terms: Terms, known: Known) -> Known:
-        return self.at(self._normal(terms, known).path())
-
-    def own_draw(self, terms: Terms, known: Known, key: Array) -> Known:
-        return self.at(self._normal(terms, known).path(jax.random.normal(key, self.zeros().shape)))
-
-
-@dataclass(frozen=True, eq=False)
 class GridChain(RealChain, PairLayer):
     """Each step has an even grid of its own, about the likeliest path. The grid is held still.
 
@@ -176,10 +112,10 @@ class GridChain(RealChain, PairLayer):
 
     def _adapted(self, terms: Terms, known: Known) -> tuple[Array, Array]:
         """The likeliest path, and each step's standard deviation by the curvature there; with the elements' axes."""
-        mode, variance = without_gradient(lambda: _likeliest(self.density(terms, known), self.zeros()))
-        return mode[..., 0].T.reshape(self.site.shape), jnp.sqrt(variance[..., 0, 0]).T.reshape(
-            self.site.shape
+        mode, _, (variance, _) = without_gradient(
+            lambda: self.field(terms, known).normal(self.zeros(), quadratic=False)
         )
+        return mode.reshape(self.site.shape), jnp.sqrt(variance).reshape(self.site.shape)
 
     def _at(self, values: Array) -> Known:
         return self.vectors.at(values.reshape(-1, 1))
@@ -226,42 +162,3 @@ class GridChain(RealChain, PairLayer):
             )
 
         return self._at(lax.fori_loop(0, 2 * _SWEEPS, sweep, path))
-
-
-def _likeliest(density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """Newton's method for each chain of scalars, with the variances there. A step that loses is shortened."""
-
-    def normal_at(path: Array) -> tuple[Backwards, Bands]:
-        bands = Bands.of(density, path)
-        plain = Backwards.of(bands)
-        # Where the density is not concave, a precision whose diagonal dominates still leads uphill.
-        beside = jnp.abs(bands.ahead) + jnp.roll(jnp.abs(bands.ahead), 1, 0)
-        safe = Backwards.of(bands._replace(own=jnp.maximum(jnp.abs(bands.own), 1.01 * beside) + 1e-12))
-        concave = jnp.isfinite(plain.log_volume).all(0)
-        return jax.tree.map(
-            lambda a, b: jnp.where(concave.reshape(-1, *[1] * (a.ndim - 2)), a, b), plain, safe
-        ), bands
-
-    def trial(state: Any) -> Any:
-        path, value, move, gain, variance, length, count = state
-        candidate = path + length[:, None] * move
-        new_value, (normal, bands) = density(candidate).sum(0), normal_at(candidate)
-        new_move = normal.path()
-        better = (count == 0) | ((new_value >= value) & jnp.isfinite(new_move).all((0, 2)))
-        return (
-            jnp.where(better[:, None], candidate, path),
-            jnp.where(better, new_value, value),
-            jnp.where(better[:, None], new_move, move),
-            jnp.where(better, jnp.sum(bands.slope * new_move, (0, 2)), gain),
-            jnp.where(better[:, None, None], normal.covariances(), variance),
-            jnp.where(better, jnp.minimum(1.0, 4 * length), length / 8),
-            count + 1,
-        )
-
-    def unfinished(state: Any) -> Array:
-        _, _, _, gain, _, length, count = state
-        return (count == 0) | (jnp.any(gain * length > _SETTLED) & (count < _TRIALS))
-
-    each = jnp.zeros(start.shape[1])
-    found = lax.while_loop(unfinished, trial, (start, each, start, each, start[..., None], each + 1, 0))
-    return found[0], found[4]

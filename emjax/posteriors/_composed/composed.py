@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from emjax._arrays.control import along_rows, blank_unless, select, take
+from emjax._arrays.control import along_rows, blank_unless, select, take, zeros_for
 from emjax._errors import ModelError
+from emjax._runtime.compiled import compiled_within
 from emjax._symbolic.graph import Graph
 from emjax._symbolic.indices import Report, index_matters
 from emjax._symbolic.jaxprs import without_gradient
@@ -22,10 +23,21 @@ from emjax.posteriors._composed import promises
 from emjax.posteriors._composed.far_modes import far_modes
 from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.means import means_in
-from emjax.posteriors._composed.parts import Chain, Path, Proportions, leaves_of, mapped, nested, read_parts
+from emjax.posteriors._composed.parts import (
+    Chain,
+    Path,
+    Proportions,
+    is_laplace,
+    leaves_of,
+    mapped,
+    nested,
+    read_parts,
+)
 from emjax.posteriors._composed.plan import Plan, rough_dimensions
-from emjax.posteriors._composed.sites import Known, Terms, grand_total, with_infinity
+from emjax.posteriors._composed.real_chains import reduced
+from emjax.posteriors._composed.sites import Known, Site, Terms, grand_total, with_infinity
 from emjax.posteriors._exact.discrete import Discrete
+from emjax.posteriors._normal.laplace import APPROXIMATE
 from emjax.posteriors._points import LogJoint, Points
 
 #: Refinement ends at so many evaluations a unit. Further steps would take minutes each.
@@ -45,7 +57,10 @@ class Nested(Belief):
         def one(point: Inferred, evidence: Any, obs: Any) -> Means:
             plan = self.posterior.plan(obs)
             found = means_in(
-                plan, point.state, fn and (lambda z: fn(self.params, z, obs)), self.posterior.exact
+                plan,
+                reduced(point.state, shift=None),
+                fn and (lambda z: fn(self.params, z, obs)),
+                self.posterior.exact,
             )
             unknown = jnp.where(jnp.isfinite(evidence), 0, np.nan)
             return found._replace(mean=jax.tree.map(lambda leaf: leaf + unknown, found.mean))
@@ -100,8 +115,11 @@ class Composed(Posterior):
         leaves, rough = list(leaves_of(self.parts)), self.fineness.dimensions > 0
         real = [around for _, part, around in leaves if not isinstance(part, Discrete)]
         outermost = [around[0] for *_, around in leaves if around]
+        expanded = any(is_laplace(part) for _, part, _ in leaves)
         return {
             "exact": not rough,
+            "real_z": expanded,
+            "has_forms": self.has_forms and not expanded,
             "rows_are_steps": any(isinstance(own, Chain) and own.length is None for own in outermost),
             "may_miss_modes": rough and () in real,
             "hint": ON_THE_WHOLE_LINE * bool(real),
@@ -138,10 +156,52 @@ class Composed(Posterior):
         return plan, terms_of(select(filled, other, obs)), filled
 
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
+        if (shapes := self.first_guess(obs)) is None:
+            return self._inferred(log_joint, params, obs, {})[0]
+        return self.resumed(log_joint, params, obs, zeros_for(shapes))[0]
+
+    def first_guess(self, obs: Any) -> Any:
+        """A list, with each entry of the chains that are taken by Laplace's approximation."""
+        if not self.real_z:
+            return None
+        plan = self.plan(obs)
+        shapes = (plan.entries[path][1] + plan.entries[path][0].shape for path in plan.searched)
+        return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+
+    @compiled_within
+    def resumed(self, log_joint: LogJoint, params: Any, obs: Any, start: Any) -> tuple[Points, Any]:
+        """Beside other latents, the next start is the mean of the likeliest paths given those."""
+        paths = self.plan(obs).searched
+        points, plan, state = self._inferred(log_joint, params, obs, dict(zip(paths, start, strict=True)))
+        modes = plan.root.averaged(
+            reduced(state, shift=None, roots=None),
+            {},
+            lambda site, known: {path: known[path] for path in site.entries if path in paths},
+        )
+        found = {path: z for own in modes.values() for path, z in own.items()}
+        return points, [jnp.nan_to_num(found[path]) for path in paths]
+
+    def _inferred(self, log_joint: LogJoint, params: Any, obs: Any, start: Known) -> tuple[Points, Plan, Any]:
         plan, terms, filled = self.posed(log_joint, params, obs)
-        state, evidence = plan.root.infer(terms, {})
+        state, evidence = plan.root.infer(terms, start)
         point = Inferred(state, nested(_placeholder(plan)), filled)
-        return Points.single(point, with_infinity(evidence.sum()))
+        return Points.single(point, with_infinity(evidence.sum())), plan, state
+
+    def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
+        return APPROXIMATE if self.real_z else None
+
+    def accepts_laplace(self) -> bool:
+        return True
+
+    def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
+        plan, terms, _ = self.posed(log_joint, params, obs)
+
+        def of_site(site: Site, known: Known) -> Array:
+            chain = plan.expanded.get(site.path)
+            return jnp.zeros(site.shape) if chain is None else chain.correction(terms, known)
+
+        state = take(self.points(log_joint, params, obs, None).z.state, 0)
+        return grand_total(plan.root.averaged(reduced(state, shift=None, roots=None), {}, of_site))
 
     def joint(self, density: LogJoint, params: Any, z: Inferred, obs: Any) -> Array:
         plan, terms, _ = self.posed(density, params, obs, z.filled)
@@ -238,7 +298,7 @@ class Composed(Posterior):
         other = copy.copy(self)
         Composed.__init__(
             other,
-            mapped(lambda part: part.sized(params) if isinstance(part, Posterior) else part, self.parts),
+            mapped(lambda part: Posterior.sized(part, params), self.parts),
         )
         return other
 
@@ -254,7 +314,9 @@ class Composed(Posterior):
         return 1 if self._is_unsized() else self.plan(None).evaluations
 
     def by_default(self) -> bool:
-        chosen = any(getattr(part, "nodes", None) for _, part, _ in leaves_of(self.parts))
+        chosen = any(
+            getattr(part, "nodes", None) and not is_laplace(part) for _, part, _ in leaves_of(self.parts)
+        )
         return not chosen or self.fineness.level != 0 or self.fineness.modes > 0
 
     def resolution(self) -> str:

@@ -60,5 +60,9 @@ class Vectors:
             start += math.prod(shape)
         return found
 
+    def joined(self, known: Known) -> Array:
+        """The inverse of `at`."""
+        return jnp.concatenate([known[path].reshape(math.prod(self.elements), -1) for path in self.shapes], 1)
+
     def stacked(self, matrices: Array) -> Any:
         return jax.vmap(self.at)(matrices)

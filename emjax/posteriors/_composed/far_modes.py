@@ -29,7 +29,11 @@ def far_modes(plan: Plan, terms: Terms) -> dict[str, Array]:
     mode, found = functools.cache(lambda: plan.root.mode(terms, {})), {}
     for site in plan.sites.values():
         for path in site.entries:
-            if site.shape and isinstance(plan.entries[path][0], Quadrature):
+            if (
+                site.shape
+                and site.path not in plan.expanded
+                and isinstance(plan.entries[path][0], Quadrature)
+            ):
                 message = (
                     f"An element of {name_of(path)} has a second mode, beyond the reach of its nodes. Name the mode "
                     "with a Discrete entry, write z so that it has one mode, or use MCMC."

@@ -111,8 +111,8 @@ def _is_beyond(plan: Plan, values: Callable[[Site, Known], Any], some: Known) ->
 
     real = {path: some[path] for path, (part, _) in plan.entries.items() if not isinstance(part, Discrete)}
     flags = [*promises.overreads(plan, named).values(), bool(real) and has_steps(flat, some, real)]
-    if plan.normal:
-        points = {path: jnp.stack([some[path], -some[path]]) for path in plan.normal}
+    if normal := plan.normal + plan.searched:
+        points = {path: jnp.stack([some[path], -some[path]]) for path in normal}
         flags.append(bends(functools.partial(flat, some), points, 3))
     return jnp.array(flags).any()
 

@@ -270,6 +270,9 @@ class Mixing(Posterior):
     def effort(self) -> int:
         return self.k * self.inner.effort()
 
+    def accepts_laplace(self) -> bool:
+        return self.inner.accepts_laplace()
+
     def by_default(self) -> bool:
         return self.inner.by_default()
 

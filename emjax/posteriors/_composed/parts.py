@@ -39,7 +39,7 @@ class Repeated(Settings):
 
     def __post_init__(self) -> None:
         name = type(self).__name__
-        self._set(inner=read_parts(self.inner, f"{name}'s inner"))
+        self._set(inner=read_parts(self.inner, f"{name}'s inner", in_chain=isinstance(self, Chain)))
         if self.length is not None:
             self._set(length=whole_number(f"{name}'s length", self.length, 1))
 
@@ -75,24 +75,33 @@ class Chain(Repeated):
     around it. Where the unit has a `"mask"`, the elements after the last true one are left out.
 
     Args:
-        inner: `Gaussian`; a scalar `Quadrature`, which is filtered on a grid; or `Discrete`, or a dict or an `Each`
-            of those, whose combinations are the states.
+        inner: `Gaussian`; a scalar `Quadrature`, which is filtered on a grid; `Quadrature(shape, nodes=1)`, for
+            Laplace's approximation; or `Discrete`, or a dict or an `Each` of those, whose combinations are the states.
         length: The number of steps. By default, that of the first axis of the unit's leaves.
     """
 
 
-def read_parts(parts: Any, place: str) -> Any:
+def read_parts(parts: Any, place: str, *, in_chain: bool = False) -> Any:
     """Checked, and with every dict in JAX's order."""
     if isinstance(parts, Mapping) and parts:
-        return {name: read_parts(part, f"{place}[{name!r}]") for name, part in sorted(parts.items())}
+        return {
+            name: read_parts(part, f"{place}[{name!r}]", in_chain=in_chain)
+            for name, part in sorted(parts.items())
+        }
     if not isinstance(parts, Discrete | Gaussian | Quadrature | Proportions | Repeated):
         raise ModelError(
             f"{place} is {parts!r}. Only Discrete(...), Gaussian(...), Quadrature(...), Each(...), Chain(...) and "
             "dicts of them compose. For anything else, use one Sampler or MCMC for the whole of z."
         )
-    if isinstance(parts, Quadrature) and parts.nodes == 1:
-        raise ModelError(f"{place} has one node. Beside other latents, a Quadrature needs 3 or more.")
+    if is_laplace(parts) and not in_chain:
+        raise ModelError(
+            f"{place} has one node. Beside other latents, a Quadrature needs 3 or more, unless it is in a Chain."
+        )
     return parts
+
+
+def is_laplace(part: Any) -> bool:
+    return isinstance(part, Quadrature) and part.nodes == 1
 
 
 def is_composed(parts: Any) -> bool:

@@ -10,12 +10,13 @@ from jax import Array
 
 from emjax._errors import InputError, ModelError
 from emjax.posteriors._base import MAX_POINTS
-from emjax.posteriors._composed.chains import GridChain, NormalChain, StateChain
+from emjax.posteriors._composed.chains import GridChain, StateChain
 from emjax.posteriors._composed.entries import Combinations, Vectors
 from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.layers import ClassLayer, NormalLayer, RuleLayer
 from emjax.posteriors._composed.nodes import Group, Node
-from emjax.posteriors._composed.parts import Chain, Each, Path, Repeated, leaves_of, name_of
+from emjax.posteriors._composed.parts import Chain, Each, Path, Repeated, is_laplace, leaves_of, name_of
+from emjax.posteriors._composed.real_chains import LaplaceChain, NormalChain
 from emjax.posteriors._composed.sites import Site
 from emjax.posteriors._exact.discrete import Discrete
 from emjax.posteriors._normal.gaussian import Gaussian
@@ -33,6 +34,8 @@ class Plan:
         self.entries: dict[Path, tuple[Any, tuple[int, ...]]] = {}
         #: The entries in which the terms must be quadratic.
         self.normal: list[Path] = []
+        #: The chains that are taken by Laplace's approximation.
+        self.expanded: dict[Path, LaplaceChain] = {}
         #: The paths of each `Each` to which the mask applies only because its given length is the same.
         self.masked_by_length: list[Path] = []
         #: The evaluations of the log-joint in an E-step.
@@ -45,6 +48,11 @@ class Plan:
                 f"of {MAX_POINTS:,}. Make parts that are independent an Each, use fewer nodes, or use Variational or "
                 "MCMC."
             )
+
+    @property
+    def searched(self) -> list[Path]:
+        """The entries of the `expanded` chains."""
+        return [path for chain in self.expanded.values() for path in chain.site.entries]
 
     def observations(self) -> Array:
         """For BIC: the steps of a chain, or the parts that are rows of the data. With neither, the unit is one."""
@@ -127,13 +135,16 @@ class Plan:
             if kinds == {Gaussian}:
                 node, count = NormalChain(site, rest, vectors), 8 * vectors.size
                 self.normal += site.entries
+            elif all(is_laplace(part) for _, part, _ in leaves):
+                node = self.expanded[path] = LaplaceChain(site, rest, vectors)
+                count = 8 * vectors.size
             elif kinds == {Quadrature} and vectors.size == 1:
                 nodes = self.fineness.grid_nodes(leaves[0][1])
                 node, count = GridChain(site, rest, vectors, nodes), nodes**2
             else:
                 raise ModelError(
-                    f"The Chain {name_of(path)} must hold Discrete parts alone, Gaussian ones alone, or one scalar "
-                    "Quadrature. For any other state, use MCMC."
+                    f"The Chain {name_of(path)} must hold Discrete parts alone, Gaussian ones alone, one scalar "
+                    "Quadrature, or only Quadrature(nodes=1). For any other state, use MCMC."
                 )
         self.evaluations = max(self.evaluations, outer * count)
         return node
@@ -183,7 +194,11 @@ def rough_dimensions(parts: Any) -> int:
         return rough_dimensions(parts.inner)
     named = parts if isinstance(parts, dict) else {None: parts}
     inner = {name: part for name, part in named.items() if isinstance(part, Repeated | dict)}
-    plain = {(name,): part for name, part in named.items() if isinstance(part, Gaussian | Quadrature)}
+    plain = {
+        (name,): part
+        for name, part in named.items()
+        if isinstance(part, Gaussian | Quadrature) and not is_laplace(part)
+    }
     own = sum(
         math.prod(part.shape) for path, part in plain.items() if path not in normal_entries(plain, inner)
     )

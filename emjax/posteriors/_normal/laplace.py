@@ -27,13 +27,15 @@ from emjax.posteriors._base import Posterior
 from emjax.posteriors._belief import Belief, Function, Means
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._normal.gaussian import covariance_root, slope_and_precision
-from emjax.posteriors._normal.grids import Grid, hermite
+from emjax.posteriors._normal.grids import Grid, hermite, stretched
 from emjax.posteriors._normal.mode import find_mode
 from emjax.posteriors._points import LogJoint, Points
 
 APPROXIMATE = "approximate, by Laplace's method"
 #: The nodes of the rule by which the approximation is checked, along each axis.
 _CHECK_NODES = 9
+#: The rule that takes its place where nothing else looks for other modes. It reaches 80 standard deviations.
+FAR_REACHING = stretched(49, 1)
 #: In that check, a node whose log density is this far below the mode's is left out, since its derivatives may overflow.
 _WEIGHTLESS = 50
 
@@ -70,10 +72,6 @@ class Expanded(Posterior):
 
     def means(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Means:
         """`Belief.mean` for one unit."""
-        raise NotImplementedError
-
-    def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        """About what the log-likelihood lacks: by quadrature along each axis of z, with the others at the mode."""
         raise NotImplementedError
 
     def points(self, log_joint: LogJoint, params: Any, obs: Any, key: Array | None) -> Points:
@@ -140,7 +138,7 @@ class Laplace(Expanded):
         mode, root, _ = self._normal(density := self.density(log_joint, params, obs))
         return lacking(
             lambda t: jax.vmap(density)(mode + t[:, None] * root), len(mode), hermite(_CHECK_NODES, 1)
-        )
+        ).sum()
 
     def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
         zero = jax.ShapeDtypeStruct(self.shape, jnp.result_type(float))
@@ -152,7 +150,7 @@ class Laplace(Expanded):
 
 
 def lacking(heights: Callable[[Array], Array], axes: int, grid: Grid) -> Array:
-    """The sum over the axes of log ∫ exp(heights(t) - heights(0)) dt / √2π, which is zero for standard normals.
+    """For each axis, log ∫ exp(heights(t) - heights(0)) dt / √2π, which is zero for standard normals.
 
     `heights` takes a step along each axis, and gives the log density at the end of each.
     """
@@ -160,4 +158,4 @@ def lacking(heights: Callable[[Array], Array], axes: int, grid: Grid) -> Array:
     top = heights(jnp.zeros(axes))
     usable = without_gradient(lambda: jax.lax.map(heights, steps) > top - _WEIGHTLESS)
     logs = jnp.where(usable, jax.lax.map(heights, steps * usable) - top, -jnp.inf).T + grid[1]
-    return jnp.sum(jax.nn.logsumexp(logs, -1) - math.log(2 * math.pi) / 2)
+    return jax.nn.logsumexp(logs, -1) - math.log(2 * math.pi) / 2

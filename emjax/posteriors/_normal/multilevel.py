@@ -12,46 +12,32 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from emjax._arrays.control import select, zeros_for
-from emjax._arrays.precision import by_precision, epsilon
-from emjax._data.nesting import Factor, Nesting
+from emjax._arrays.control import take
+from emjax._arrays.precision import by_precision
+from emjax._data.nesting import Factor
+from emjax._data.trees import with_defaults
 from emjax._errors import ModelError
-from emjax._settings import Settings
-from emjax._symbolic.degree import is_quadratic
+from emjax._runtime.compiled import compiled, compiled_within
+from emjax._sparse.elimination import inner
 from emjax._symbolic.indices import Report, index_matters
-from emjax._symbolic.jaxprs import without_gradient
 from emjax.posteriors._belief import Means
-from emjax.posteriors._normal.elimination import ByLevel, Factored, Precision
+from emjax.posteriors._normal.effects import Correlated, Effects, alone, normalisers
 from emjax.posteriors._normal.gaussian import covariance_root, slope_and_precision
-from emjax.posteriors._normal.grids import stretched
-from emjax.posteriors._normal.laplace import APPROXIMATE, Expanded, Expansion, lacking
-from emjax.posteriors._points import LogJoint
+from emjax.posteriors._normal.joint import ByLevel, Joint
+from emjax.posteriors._normal.laplace import APPROXIMATE, FAR_REACHING, Expanded, Expansion, lacking
+from emjax.posteriors._points import LogJoint, Points
 
 RESTRICTED = "restricted (REML)"
-#: The search for the mode ends once a Newton step would gain this little for each effect. That step is still taken.
-_SETTLED = (1e-13, 1e-7)
-_MOST_STEPS, _MOST_HALVINGS = 200, 40
-#: Of the rule that checks the approximation along each axis. It reaches 80 standard deviations, to meet other modes.
-_CHECK_NODES = 49
-
-
-@dataclass(frozen=True, eq=False)
-class Effects(Settings):
-    """One factor's."""
-
-    name: str
-    shape: tuple[int, ...]
-    log_density: Callable[[Any, Array], Any]
+#: A precision is singular, to rounding, if elimination leaves less than this share of some diagonal entry.
+_SINGULAR = (1e-10, 1e-5)
 
 
 class Covariance(NamedTuple):
     """The parts that Q needs. A matrix need not be symmetric, if it gives the same trace with one that is."""
 
-    rows: Array
-    levels: ByLevel
+    entries: Any  # on the nesting's pattern
     restricted: Any  # directions in β and the effects, whose outer products add up to what β's spread brings
 
 
@@ -74,64 +60,86 @@ class Multilevel(Expanded):
     def effort(self) -> int:
         return 16
 
+    def posed(self, obs: Any) -> Joint:
+        return Joint(self.log_row, self.effects, obs)
+
+    def correlated(self) -> list[Correlated]:
+        return [own for own in self.effects if isinstance(own, Correlated)]
+
     def of_path(self, params: Any, z: Any, obs: Any) -> Array:
         """The complete-data log-likelihood."""
-        return Joint(self, obs).value(params, {name: own.reshape(len(own), -1) for name, own in z.items()})
+        return self.posed(obs).kernel(params, _flat(z)) + normalisers(self.effects, params, obs["nesting"])
+
+    def completed(self, params: Any, data: Any) -> Any:
+        if not self.correlated():
+            return params
+        if not isinstance(params, dict):
+            raise ModelError("With a structure from emjax.effects, the parameters must be a dict.")
+        rough = params
+        for own in self.correlated():
+            rough = with_defaults(rough, own.start(jnp.ones(()), jnp.zeros(2)))
+        if jax.tree.structure(rough) == jax.tree.structure(params):
+            return params
+        return with_defaults(params, _starts(self, rough, data))
+
+    def first_guess(self, obs: Any) -> Any:
+        return jax.ShapeDtypeStruct((1, obs["nesting"].entries), jnp.result_type(float))
+
+    def resumed(self, log_joint: LogJoint, params: Any, obs: Any, start: Array) -> tuple[Points, Array]:
+        z, value, mode = _expanded(self, params, obs, start)
+        return Points.single(z, value), mode
 
     def _expansion(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Expansion, Array]:
-        joint = Joint(self, obs)
+        return _expanded(self, params, obs, self._origin(obs))[:2]
 
-        def log_determinant(*matrices: Any) -> tuple[Array, Precision]:
-            precision = Precision.of(joint.nesting, *matrices).inverted()
-            return precision.log_determinant, precision
+    def _origin(self, obs: Any) -> Array:
+        return jnp.zeros(self.first_guess(obs).shape)
 
-        exact = joint.is_quadratic(params)
-        mode = joint.zero() if exact else joint.mode(params)
-        parts, precision = jax.grad(log_determinant, (0, 1), has_aux=True)(*joint.precisions(params, mode))
-        mode = joint.mode(params, precision) if exact else mode
-        directions, volume = self._restriction(joint, params, mode, precision)
-        cov, shift = Covariance(parts[0], parts[1], directions), None
-        if not exact:
-            shift = precision.solve(
-                joint.nesting, jax.grad(lambda u: self._curving(joint, params, u, cov))(mode)
-            )
-        count = sum(factor.entries for factor in joint.nesting.factors)
-        value = (
-            joint.value(params, mode)
-            + (count * math.log(2 * math.pi) - precision.log_determinant) / 2
-            + volume
+    def expanded(self, params: Any, obs: Any, start: Array) -> tuple[Expansion, Array, Array]:
+        """The E-step, the log-likelihood, and the mode as a start for the next search."""
+        joint, nesting = self.posed(obs), obs["nesting"]
+        exact, field = joint.is_quadratic(params), joint.field(params)
+        normal = field.normal(start, quadratic=exact)
+
+        def solve(vector: ByLevel) -> ByLevel:
+            return nesting.split(field.solve(normal.factors, nesting.joined(vector)[None])[0])
+
+        mode = nesting.split(normal.mode[0])
+        directions, volume = self._restriction(joint, params, mode, solve)
+        cov = Covariance(take(normal.covariance, 0), directions)
+        shift = None if exact else solve(jax.grad(lambda u: self._curving(joint, params, u, cov))(mode))
+        volume += (nesting.entries * math.log(2 * math.pi) - normal.factors.log_determinant[0]) / 2
+        return (
+            Expansion(self._shaped(mode), shift, cov),
+            self.of_path(params, mode, obs) + volume,
+            normal.mode,
         )
-        return Expansion(self._shaped(mode), shift, cov), value
 
     def joint(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
-        joint, mode = Joint(self, obs), {name: own.reshape(len(own), -1) for name, own in z.mode.items()}
+        joint, mode = self.posed(obs), _flat(z.mode)
+        rest = self._curving(joint, params, mode, z.cov) + normalisers(self.effects, params, joint.nesting)
         if z.shift is None:
-            return joint.value(params, mode) + self._curving(joint, params, mode, z.cov)
-        return sum(jax.jvp(lambda u: joint.value(params, u), (mode,), (z.shift,))) + self._curving(
-            joint, params, mode, z.cov
-        )
+            return joint.kernel(params, mode) + rest
+        return sum(jax.jvp(lambda u: joint.kernel(params, u), (mode,), (z.shift,)), rest)
 
-    def _curving(self, joint: "Joint", params: Any, u: ByLevel, cov: Covariance) -> Array:
+    def _curving(self, joint: Joint, params: Any, u: ByLevel, cov: Covariance) -> Array:
         """½ Σ : ∇²f."""
-        products = jax.tree.map(
-            lambda a, b: jnp.sum(a * b), joint.precisions(params, u), (cov.rows, cov.levels)
-        )
-        total: Any = -sum(jax.tree.leaves(products))
+        total = -inner(joint.precisions(params, u), cov.entries)
         if cov.restricted is not None:
             total += jax.vmap(lambda own: jax.grad(jax.grad(self._along(joint, params, u, own)))(0.0))(
                 cov.restricted
             ).sum()
         return total / 2
 
-    def _along(self, joint: "Joint", params: Any, u: ByLevel, direction: Any) -> Callable[[Array], Array]:
+    def _along(self, joint: Joint, params: Any, u: ByLevel, direction: Any) -> Callable[[Array], Array]:
         def value(t: Array) -> Array:
             beta, moved = jax.tree.map(lambda a, b: a + t * b, (params[self.restricted], u), direction)
-            return joint.value({**params, self.restricted: beta}, moved)
+            return joint.kernel({**params, self.restricted: beta}, moved)
 
         return value
 
     def _restriction(
-        self, joint: "Joint", params: Any, mode: ByLevel, precision: Precision
+        self, joint: Joint, params: Any, mode: ByLevel, solve: Callable[[ByLevel], ByLevel]
     ) -> tuple[Any, Any]:
         """The directions, and what the log-likelihood gains."""
         if self.restricted is None:
@@ -140,12 +148,12 @@ class Multilevel(Expanded):
             raise ModelError(f"restricted is {self.restricted!r}, which is no key of the parameters.")
         if not hasattr(beta := params[self.restricted], "shape"):
             raise ModelError(f"restricted is {self.restricted!r}, which must be one array. Join its parts.")
-        slopes = jax.grad(lambda beta, u: joint.value({**params, self.restricted: beta}, u), (0, 1))
+        slopes = jax.grad(lambda beta, u: joint.kernel({**params, self.restricted: beta}, u), (0, 1))
         axes = jnp.eye(beta.size).reshape(-1, *beta.shape)
         own, pushes = jax.vmap(lambda axis: jax.jvp(lambda beta: slopes(beta, mode), (beta,), (axis,))[1])(
             axes
         )
-        moves = jax.vmap(lambda push: precision.solve(joint.nesting, push))(pushes)
+        moves = jax.vmap(solve)(pushes)
         regained = sum(jnp.tensordot(pushes[name], moves[name], ((1, 2), (1, 2))) for name in moves)
         root, log_volume = covariance_root(-own.reshape(beta.size, -1) - regained)
         directions = jax.tree.map(lambda leaf: jnp.tensordot(root, leaf, 1), (axes, moves))
@@ -157,7 +165,7 @@ class Multilevel(Expanded):
         They are the eigenvalues of their information, and then how well they alone fit the rows. The eigenvalues are
         not enough: they are the same for any one standardised covariate, or any one factor of a balanced design.
         """
-        joint, beta = Joint(self, obs), params[self.restricted]
+        joint, beta = self.posed(obs), params[self.restricted]
 
         def value(flat: Array) -> Array:
             return joint.rows({**params, self.restricted: flat.reshape(beta.shape)}, joint.zero()).sum()
@@ -181,16 +189,17 @@ class Multilevel(Expanded):
         return Means(z.mode, jnp.array(False), self._variances(z))
 
     def _variances(self, z: Expansion) -> Any:
-        return self._shaped({name: jnp.diagonal(own, 0, 1, 2) for name, own in z.cov.levels.items()})
+        levels = z.cov.entries[1]
+        blocks = {own.name: own.blocks(levels[own.name], len(z.mode[own.name])) for own in self.effects}
+        return self._shaped({name: jnp.diagonal(own, 0, 1, 2) for name, own in blocks.items()})
 
     def drawn(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
-        mode, precision = (joint := Joint(self, obs)).search(params)
-        noise = jax.vmap(lambda key: precision.noise(joint.nesting, key))(jax.random.split(key, count))
-        return jax.vmap(self._shaped)(jax.tree.map(jnp.add, mode, noise))
+        draws = self.posed(obs).field(params).draws(self._origin(obs), jax.random.split(key, count))
+        return jax.vmap(lambda z: self._shaped(obs["nesting"].split(z[0])))(draws)
 
     def increments(self, params: Any, obs: Any) -> Array:
         """Each row's log density, with the effects at zero."""
-        return (joint := Joint(self, obs)).rows(params, joint.zero())
+        return (joint := self.posed(obs)).rows(params, joint.zero())
 
     def misread(self, params: Any, obs: Any, report: Report | None = None) -> Array:
         """The rows that depend on an index that is out of range."""
@@ -207,173 +216,67 @@ class Multilevel(Expanded):
             None,
         )
 
+    def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
+        nesting, found = obs["nesting"], {}
+        for own in (own for own in self.correlated() if not own.always_proper):
+            entries = alone([own], params, nesting)
+            left = nesting.split(nesting.pattern.factored(entries).remainders(nesting.pattern.schedule))[
+                own.name
+            ]
+            diagonal = own.blocks(entries[1][own.name], len(left))[:, 0]
+            message = (
+                f"The precision of {own.name!r} is not positive definite at these parameters. Constrain them so that "
+                "it is. If it is singular, as a spline's penalty is, add a multiple of the identity."
+            )
+            found[message] = ~jnp.all(left > by_precision(*_SINGULAR) * jnp.abs(diagonal))
+        return found
+
     def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
-        joint = Joint(self, obs)
-        mode, ends = joint.mode(params), np.cumsum([factor.size for factor in joint.nesting.factors])
+        joint = self.posed(obs)
+        mode = joint.nesting.split(joint.field(params).mode(self._origin(obs))[0])
         rows, levels = joint.precisions(params, mode)
 
-        def of_factor(factor: Factor, end: int) -> Array:
-            name, own = factor.name, slice(end - factor.size, end)
-
-            def by_level(values: Array) -> Array:
-                return jax.ops.segment_sum(values, joint.nesting.codes[name], len(factor.labels))
+        def of_factor(factor: Factor) -> Array:
+            name, own, effects = factor.name, joint.columns(factor.name), joint.effects[factor.name]
 
             def heights(move: Array) -> Array:
-                u = {**mode, name: mode[name] + move}
-                return by_level(joint.rows(params, u)) + joint.levels(params, u)[name]
+                moved = joint.summed(name, joint.rows(params, {**mode, name: mode[name] + move}))
+                return moved + effects.by_level(params, mode[name], move, joint.nesting)
 
-            roots = jax.vmap(covariance_root)(by_level(rows[:, own, own]) + levels[name])[0].swapaxes(0, 1)
+            precision = joint.summed(name, rows[:, own, own]) + effects.blocks(
+                levels[name], len(factor.labels)
+            )
+            roots = jax.vmap(covariance_root)(precision)[0].swapaxes(0, 1)
             return lacking(
                 lambda t: jax.vmap(heights)(t.reshape(factor.size, -1, 1) * roots).ravel(),
                 factor.entries,
-                stretched(_CHECK_NODES, 1),
-            )
+                FAR_REACHING,
+            ).sum()
 
-        return sum(map(of_factor, joint.nesting.factors, ends), jnp.zeros(()))
+        return sum(map(of_factor, joint.nesting.factors), jnp.zeros(()))
 
     def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:
-        kinds = [RESTRICTED] * (self.restricted is not None) + [APPROXIMATE] * (
-            not Joint(self, obs).is_quadratic(params)
-        )
-        return "; ".join(kinds) or None
+        approximate = not self.posed(obs).is_quadratic(params)
+        return "; ".join([RESTRICTED] * (self.restricted is not None) + [APPROXIMATE] * approximate) or None
 
 
-class Joint:
-    """The log-joint of one data set, as a function of effects that are flat within each level."""
-
-    def __init__(self, posterior: Multilevel, obs: Any) -> None:
-        self._log_row, self._rows = posterior.log_row, obs["rows"]
-        self._effects = {own.name: own for own in posterior.effects}
-        self.nesting: Nesting = obs["nesting"]
-
-    def zero(self) -> ByLevel:
-        return {factor.name: jnp.zeros((len(factor.labels), factor.size)) for factor in self.nesting.factors}
-
-    def rows(self, params: Any, u: ByLevel) -> Array:
-        return jax.vmap(self._row, (None, 0, 0))(params, self._by_row(u), self._rows)
-
-    def levels(self, params: Any, u: ByLevel) -> ByLevel:
-        return {name: jax.vmap(self._level(name, params))(own) for name, own in u.items()}
-
-    def value(self, params: Any, u: ByLevel) -> Array:
-        return self.rows(params, u).sum() + sum(own.sum() for own in self.levels(params, u).values())
-
-    def precisions(self, params: Any, u: ByLevel) -> tuple[Array, ByLevel]:
-        """Minus the Hessian of each row's term, and of each level's."""
-
-        def of_row(own: Array, row: Any) -> Array:
-            return slope_and_precision(lambda own: self._row(params, own, row), own)[1]
-
-        def of_levels(name: str) -> Array:
-            return jax.vmap(lambda own: slope_and_precision(self._level(name, params), own)[1])(u[name])
-
-        return jax.vmap(of_row)(self._by_row(u), self._rows), {name: of_levels(name) for name in u}
-
-    def is_quadratic(self, params: Any) -> bool:
-        def terms(held: Any, own: Array) -> Array:
-            parts = self._split(own)
-            return self._row(held[0], own, held[1]) + sum(
-                self._level(name, held[0])(parts[name]) for name in parts
-            )
-
-        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self._rows)
-        size = sum(factor.size for factor in self.nesting.factors)
-        return is_quadratic(terms, (params, row), jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
-
-    def mode(self, params: Any, known: Precision | None = None) -> ByLevel:
-        """With its implicit derivative. If the log-joint is quadratic, its precision is `known`."""
-        slope = jax.grad(lambda u: self.value(params, u))
-
-        def by_two_steps() -> tuple[ByLevel, Precision]:
-            """The second takes out the rounding of the first."""
-            assert known is not None
-            step = lambda _, u: jax.tree.map(jnp.add, u, known.solve(self.nesting, slope(u)))  # noqa: E731
-            return lax.fori_loop(0, 2, step, self.zero()), known
-
-        found, precision = self.search(params) if known is None else without_gradient(by_two_steps)
-
-        def against(hessian: Callable[[ByLevel], ByLevel], vector: ByLevel) -> ByLevel:
-            solve = lambda _, right: jax.tree.map(jnp.negative, precision.solve(self.nesting, right))  # noqa: E731
-            return lax.custom_linear_solve(hessian, vector, solve, symmetric=True)
-
-        return lax.custom_root(slope, found, lambda _, u: u, against)
-
-    def search(self, params: Any) -> tuple[ByLevel, Factored]:
-        """The mode that is uphill of zero, or NaN; and the precision there. Neither has a derivative."""
-        return without_gradient(lambda: self._climb(params))
-
-    def _climb(self, params: Any) -> tuple[ByLevel, Factored]:
-        """Newton's method, with steps halved until they gain. Where the log-joint is not concave, it is made so."""
-        value_and_slope = jax.value_and_grad(lambda u: self.value(params, u))
-        enough = by_precision(*_SETTLED) * sum(factor.entries for factor in self.nesting.factors)
-
-        @jax.jit
-        def newton(u: ByLevel, caution: Array) -> tuple[Array, ByLevel, Any, Factored]:
-            (value, slope), (rows, levels) = value_and_slope(u), self.precisions(params, u)
-            rows, levels = jax.tree.map(lambda own: _upright(own, caution), (rows, levels))
-            ridge = 10.0 ** jnp.maximum(caution - 1, 0) - 1
-            levels = {
-                name: own + ridge * jnp.eye(own.shape[1]) * (1 + jnp.abs(own)) for name, own in levels.items()
-            }
-            precision = Precision.of(self.nesting, rows, levels).factored()
-            move = precision.solve(self.nesting, slope)
-            return value, move, sum(jnp.vdot(move[name], slope[name]) for name in move), precision
-
-        def step(state: Any) -> Any:
-            u, _, caution, _, count = state
-            value, move, gain, precision = newton(u, caution)
-            moved = lambda length: jax.tree.map(lambda a, b: a + length * b, u, move)  # noqa: E731
-            sound, rounding = jnp.isfinite(gain), 64 * epsilon() * jnp.abs(value)
-
-            def loses(length: Array) -> Array:
-                return (
-                    sound
-                    & ~(self.value(params, moved(length)) >= value - rounding)
-                    & (length > 0.5**_MOST_HALVINGS)
-                )
-
-            u = select(sound, moved(lax.while_loop(loses, lambda length: length / 2, jnp.ones(()))), u)
-            count = jnp.where(jnp.isfinite(value) & (caution < 12), count + 1, _MOST_STEPS)
-            return u, precision, jnp.where(sound, 0, caution + 1), (caution == 0) & (gain <= enough), count
-
-        count = jnp.zeros((), int)
-        start = (
-            self.zero(),
-            zeros_for(jax.eval_shape(newton, self.zero(), count)[3]),
-            count,
-            jnp.array(False),
-            count,
-        )
-        u, precision, _, settled, _ = lax.while_loop(
-            lambda state: ~state[3] & (state[4] < _MOST_STEPS), step, start
-        )
-        return jax.tree.map(lambda own: jnp.where(settled, own, jnp.nan), u), precision
-
-    def _by_row(self, u: ByLevel) -> Array:
-        def at(name: str) -> Array:
-            return (
-                u[name]
-                .at[self.nesting.codes[name]]
-                .get(mode="promise_in_bounds", wrap_negative_indices=False)
-            )
-
-        return jnp.concatenate([at(factor.name) for factor in self.nesting.factors], 1)
-
-    def _split(self, own: Array) -> ByLevel:
-        parts = lax.split(own, [factor.size for factor in self.nesting.factors])
-        return {factor.name: part for factor, part in zip(self.nesting.factors, parts, strict=True)}
-
-    def _row(self, params: Any, own: Array, row: Any) -> Array:
-        effects = {name: part.reshape(self._effects[name].shape) for name, part in self._split(own).items()}
-        return self._log_row(params, effects, row)
-
-    def _level(self, name: str, params: Any) -> Callable[[Array], Array]:
-        own = self._effects[name]
-        return lambda flat: jnp.sum(own.log_density(params, flat.reshape(own.shape)))
+_expanded = compiled_within(Multilevel.expanded)
 
 
-def _upright(precisions: Array, caution: Array) -> Array:
-    """With caution, a term that curves upward counts as curving down as much."""
-    return jnp.where(
-        (caution > 0) & (jnp.trace(precisions, 0, 1, 2) < 0)[:, None, None], -precisions, precisions
-    )
+def _flat(z: Any) -> ByLevel:
+    return {name: own.reshape(len(own), -1) for name, own in z.items()}
+
+
+@compiled
+def _starts(posterior: Multilevel, params: Any, data: Any) -> Any:
+    """Of every structure. Its effects begin as spread as one row alone would leave them, whatever the rows' scale."""
+    joint, found = posterior.posed(take(data, 0)), {}
+    slopes, precisions = joint.expanded_rows(params, joint.zero())
+    for own in posterior.correlated():
+        column = joint.columns(own.name).start
+        slope, precision = slopes[:, column], jnp.abs(precisions[:, column, column])
+        # A slope that all rows share belongs to the intercept.
+        scores = joint.summed(own.name, slope - precision * slope.sum() / precision.sum())
+        sd = jax.lax.rsqrt(precision.mean())
+        found = with_defaults(found, own.start(jnp.where((sd > 0) & jnp.isfinite(sd), sd, 1), scores))
+    return jax.lax.stop_gradient(found)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 from emjax._arrays.control import along_rows, is_traced, take
 from emjax._symbolic.jaxprs import without_gradient
 from emjax.posteriors._base import Posterior
+from emjax.posteriors._normal.effects import Independent
 from emjax.posteriors._normal.laplace import Expansion
 from emjax.posteriors._normal.multilevel import Multilevel
 from emjax.posteriors._points import LogJoint
@@ -43,7 +44,12 @@ class OneFactor(Multilevel):
         if type(posterior) is not Multilevel or is_traced(data["nesting"]):
             return None
         own, *others = posterior.effects
-        if others or posterior.restricted is not None or math.prod(own.shape) > _MOST_ENTRIES:
+        if (
+            others
+            or own.correlated
+            or posterior.restricted is not None
+            or math.prod(own.shape) > _MOST_ENTRIES
+        ):
             return None
         counts, rule = (
             np.bincount(np.ravel(data["nesting"].codes[own.name])),
@@ -79,7 +85,7 @@ class OneFactor(Multilevel):
         """The log-joint of one level's effect and rows."""
         (own,), (rows, mask) = self.effects, level
         terms = jax.vmap(lambda row: self.log_row(params, {own.name: effect}, row))(rows)
-        return jnp.where(mask, terms, 0).sum() + jnp.sum(own.log_density(params, effect))
+        return jnp.where(mask, terms, 0).sum() + cast(Independent, own).of_level(params, effect)
 
     def _by_level(self, fn: Callable[..., Any], obs: Any, *others: Any) -> Any:
         """`fn(level, *others)`, stacked. A level is padded with its own first row."""

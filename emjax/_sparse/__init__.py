@@ -1,0 +1,1 @@
+"""Gaussian elimination of a sparse precision: planned once in NumPy, and carried out in JAX."""
