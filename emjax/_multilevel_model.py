@@ -223,7 +223,9 @@ class _Simulate(Settings):
             if isinstance(own, Independent):
                 by_level = _drawn(own, draw, key, params, counts[own.name])
             else:
-                factors = nesting.pattern.factored(alone([cast(Correlated, own)], params, nesting))
+                factors = nesting.pattern.factored(
+                    alone({own.name: cast(Correlated, own).weights(params)}, nesting)
+                )
                 by_level = nesting.split(factors.noise(nesting.pattern.schedule, key))[own.name]
             by_row[own.name] = by_level.reshape(-1, *own.shape)[nesting.codes[own.name]]
         rows = jax.vmap(self.fn, (0, None, 0, 0))(

@@ -9,14 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax._arrays.control import map_in_batches, take, zeros_for
-from emjax._arrays.derivatives import derivatives
+from emjax._arrays.control import take, zeros_for
 from emjax._passes.pointwise import Pointwise
 from emjax._passes.problem import Problem
 from emjax._passes.sums import Matrices, Sums
-
-#: The numbers that the directions which are differentiated at once may hold.
-_NUMBERS = 2**21
 
 
 class Whole(Pointwise):
@@ -36,8 +32,9 @@ class Whole(Pointwise):
             return self._slope(x, z), (z, found)
 
         _, change, (z, found) = jax.linearize(slope_given, x, has_aux=True)
-        missing = map_in_batches(change, jnp.eye(len(x)), 1)
-        score, hessian = derivatives(lambda x: self._slope(x, z), x, None, self.problem.tangents)
+        score, bend = jax.linearize(lambda x: self._slope(x, z), x)
+        # One direction at a time: an elimination gains nothing from a batch, which would only fill the memory.
+        missing, hessian = jax.lax.map(lambda axis: (change(axis), bend(axis)), jnp.eye(len(x)))
         return self._with(score, *found), Matrices(-hessian, missing, None)
 
     def score(self, x: Array) -> Array:

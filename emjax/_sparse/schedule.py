@@ -22,7 +22,7 @@ from emjax._sparse.ordering import check_fill, ordered
 _PRODUCTS_AN_UPDATE = 100
 #: A turn of the loop costs as much as so many updates. A longer block than the longest would leave the cache.
 _TURN, _LONGEST_BLOCK = 64, 4096
-#: The places of the entries (row, column). One above the diagonal goes to a spare place, which nothing reads.
+#: The places of the entries (row, column). One above the diagonal, or of the variable -1, gets the spare place.
 Locate = Callable[[Any, Any], np.ndarray]
 
 
@@ -81,7 +81,7 @@ def scheduled(graph: Any, sizes: np.ndarray, first: np.ndarray, small_core: int)
 
     def locate(row: Any, column: Any) -> np.ndarray:
         row, column = np.broadcast_arrays(row, column)
-        places, lower = np.full(row.shape, spare, np.int32), row >= column
+        places, lower = np.full(row.shape, spare, np.int32), (row >= column) & (column >= 0)
         ends = rank[row[lower]], rank[column[lower]]
         places[lower] = find(np.minimum(*ends), np.maximum(*ends))
         return places

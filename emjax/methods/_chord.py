@@ -1,57 +1,62 @@
 """Newton's method that keeps its information for as long as that serves, corrected after each step by BFGS.
 
-It is for a large multilevel model, whose information costs about a whole pass for each parameter.
+It is for a large multilevel model or a long series, whose information costs about a whole pass for each parameter.
 """
 
 from typing import NamedTuple
 
-from emjax._arrays.control import once_if, select
+from emjax._arrays.control import once_if
 from emjax._arrays.host import Array, xp
 from emjax._convergence.point import Point
 from emjax._objective.objective import LogPosterior
 from emjax.methods import _trust_region as trust
 from emjax.methods._base import Outcome
 
-#: The information is kept if Newton's step was damped by no more than this share; and then for as long as each step
-#: leaves no more than this share of the gain.
-_DAMPED, _LEFT = 0.2, 0.5
+#: A step is slow if it leaves more than this share of the gain that Newton's step foretells. The information is taken
+#: anew once the slow steps have cost as much: one for each parameter, and so many more.
+_LEFT, _SLOW_STEPS = 0.5, 2
 #: After a step that gains less than this, the fit has most likely arrived, and the information is wanted anyway.
-_LAST_GAIN = 1e-7
+_LAST_GAIN = 1e-8
 
 
 class Chord(NamedTuple):
     """A `rise` of zero means that there is no information to keep."""
 
-    inverse: Array
+    information: Array
     x: Array
     score: Array
-    rise: Array  # score · step
+    rise: Array  # score · Newton's whole step
+    slow: Array
 
     @classmethod
     def unset(cls, size: int) -> "Chord":
-        return cls(xp.zeros((size, size)), xp.zeros(size), xp.zeros(size), xp.zeros(()))
+        return cls(xp.eye(size), xp.zeros(size), xp.zeros(size), xp.zeros(()), xp.zeros((), int))
 
 
 def propose(
     objective: LogPosterior, point: Point, chord: Chord, region: trust.Region, outcome: Outcome
 ) -> tuple[Array, Chord, trust.Region, Array]:
     """With whether the next point needs the information."""
-
-    def by_newton() -> tuple[Array, Chord, trust.Region, Array]:
-        assert point.local is not None and point.local.spectrum is not None
-        (x, new), spectrum = trust.propose(objective, point, region, outcome), point.local.spectrum
-        root = spectrum.root()
-        rise, whole = point.score @ (x - point.x), xp.sum((point.score @ root) ** 2)
-        plain = spectrum.determined().all() & (spectrum.fraction > 0).all() & outcome.accepted
-        kept = plain & (xp.abs(rise - whole) <= _DAMPED * whole) & (rise > _LAST_GAIN)
-        return x, Chord(root @ root.T, point.x, point.score, xp.where(kept, rise, 0)), new, ~kept
-
+    assert point.local is not None and point.local.complete is not None
     moved, fall = point.x - chord.x, chord.score - point.score
-    turn = xp.eye(len(moved)) - moved[:, None] * fall / (moved @ fall)
-    inverse = turn @ chord.inverse @ turn.T + moved[:, None] * moved / (moved @ fall)
-    rise = point.score @ (step := inverse @ point.score)
-    serves = outcome.accepted & (moved @ fall > 0) & (rise < _LEFT * chord.rise)
-    following = Chord(inverse, point.x, point.score, rise)
-    x, following = select(serves, (point.x + step, following), (point.x, Chord.unset(len(step))))
-    unset = trust.Region.unset(len(step))
-    return once_if(point.second_order, by_newton, (x, following, unset, ~serves | (rise <= _LAST_GAIN)))
+    push = chord.information @ moved
+    secant = chord.information - push[:, None] * push / (moved @ push) + fall[:, None] * fall / (moved @ fall)
+    concave = outcome.accepted & (chord.rise > 0) & (moved @ fall > 0)
+    kept = xp.where(concave, secant, chord.information)
+    seen = once_if(
+        ~point.second_order,
+        lambda: objective.with_information(point, kept, point.local.complete, None),
+        point,
+    )
+    assert seen.local is not None and seen.local.spectrum is not None
+    (x, new), spectrum = trust.propose(objective, seen, region, outcome), seen.local.spectrum
+    rise = xp.sum(spectrum.slope**2 / spectrum.curvature())
+    slow = xp.where(point.second_order, 0, chord.slow + (rise > _LEFT * chord.rise))
+    serves = point.second_order | (concave & (slow < len(x) + _SLOW_STEPS))
+    plain = spectrum.determined().all() & outcome.accepted & (rise > _LAST_GAIN)
+    # The information, with each direction that curves upward turned down.
+    dual = seen.local.complete @ spectrum.basis
+    following = Chord(
+        (dual * spectrum.curvature()) @ dual.T, point.x, point.score, xp.where(plain, rise, 0), slow
+    )
+    return x, following, new, ~(serves & plain)

@@ -112,10 +112,10 @@ class GridChain(RealChain, PairLayer):
 
     def _adapted(self, terms: Terms, known: Known) -> tuple[Array, Array]:
         """The likeliest path, and each step's standard deviation by the curvature there; with the elements' axes."""
-        mode, _, (variance, _) = without_gradient(
+        mode, _, covariance = without_gradient(
             lambda: self.field(terms, known).normal(self.zeros(), quadratic=False)
         )
-        return mode.reshape(self.site.shape), jnp.sqrt(variance).reshape(self.site.shape)
+        return mode.reshape(self.site.shape), jnp.sqrt(self.blocks(covariance)).reshape(self.site.shape)
 
     def _at(self, values: Array) -> Known:
         return self.vectors.at(values.reshape(-1, 1))

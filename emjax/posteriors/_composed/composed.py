@@ -174,7 +174,7 @@ class Composed(Posterior):
         paths = self.plan(obs).searched
         points, plan, state = self._inferred(log_joint, params, obs, dict(zip(paths, start, strict=True)))
         modes = plan.root.averaged(
-            reduced(state, shift=None, roots=None),
+            reduced(state, shift=None, covariance=None),
             {},
             lambda site, known: {path: known[path] for path in site.entries if path in paths},
         )
@@ -201,7 +201,7 @@ class Composed(Posterior):
             return jnp.zeros(site.shape) if chain is None else chain.correction(terms, known)
 
         state = take(self.points(log_joint, params, obs, None).z.state, 0)
-        return grand_total(plan.root.averaged(reduced(state, shift=None, roots=None), {}, of_site))
+        return grand_total(plan.root.averaged(reduced(state, shift=None, covariance=None), {}, of_site))
 
     def joint(self, density: LogJoint, params: Any, z: Inferred, obs: Any) -> Array:
         plan, terms, _ = self.posed(density, params, obs, z.filled)
@@ -262,7 +262,11 @@ class Composed(Posterior):
 
             return index_matters(terms, (params, z), obs, report)
 
-        evidence: Any = self._audited_points(density, params, obs, key).log_evidence
+        evidence: Any
+        if plan.searched == list(plan.entries):  # the search starts at zero, and is too costly to repeat here
+            evidence = grand_total(self.posed(density, params, obs)[1]({}))
+        else:
+            evidence = self._audited_points(density, params, obs, key).log_evidence
         return jax.vmap(misread)(jnp.arange(most)).any(), ~jnp.isfinite(evidence), None
 
     def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:

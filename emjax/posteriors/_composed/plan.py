@@ -16,7 +16,7 @@ from emjax.posteriors._composed.fineness import Fineness
 from emjax.posteriors._composed.layers import ClassLayer, NormalLayer, RuleLayer
 from emjax.posteriors._composed.nodes import Group, Node
 from emjax.posteriors._composed.parts import Chain, Each, Path, Repeated, is_laplace, leaves_of, name_of
-from emjax.posteriors._composed.real_chains import LaplaceChain, NormalChain
+from emjax.posteriors._composed.real_chains import NormalChain
 from emjax.posteriors._composed.sites import Site
 from emjax.posteriors._exact.discrete import Discrete
 from emjax.posteriors._normal.gaussian import Gaussian
@@ -35,7 +35,7 @@ class Plan:
         #: The entries in which the terms must be quadratic.
         self.normal: list[Path] = []
         #: The chains that are taken by Laplace's approximation.
-        self.expanded: dict[Path, LaplaceChain] = {}
+        self.expanded: dict[Path, NormalChain] = {}
         #: The paths of each `Each` to which the mask applies only because its given length is the same.
         self.masked_by_length: list[Path] = []
         #: The evaluations of the log-joint in an E-step.
@@ -133,11 +133,11 @@ class Plan:
         else:
             vectors = Vectors({own: getattr(part, "shape", ()) for own, part, _ in leaves}, site.shape)
             if kinds == {Gaussian}:
-                node, count = NormalChain(site, rest, vectors), 8 * vectors.size
+                node, count = NormalChain(site, rest, vectors, quadratic=True), 8 * vectors.size**2
                 self.normal += site.entries
             elif all(is_laplace(part) for _, part, _ in leaves):
-                node = self.expanded[path] = LaplaceChain(site, rest, vectors)
-                count = 8 * vectors.size
+                node = self.expanded[path] = NormalChain(site, rest, vectors, quadratic=False)
+                count = 8 * vectors.size**2
             elif kinds == {Quadrature} and vectors.size == 1:
                 nodes = self.fineness.grid_nodes(leaves[0][1])
                 node, count = GridChain(site, rest, vectors, nodes), nodes**2

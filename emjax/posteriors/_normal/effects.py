@@ -3,6 +3,7 @@
 The effects `u` have a row a level. A `precision` is this factor's entries in the pattern of `Nesting`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,11 +12,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from emjax._arrays.derivatives import derivatives
 from emjax._data.nesting import Nesting
 from emjax._errors import InputError
 from emjax._settings import Settings
-from emjax._sparse.elimination import log_determinant
+from emjax._sparse.elimination import inner
+from emjax._sparse.sweep import at
 from emjax.posteriors._normal.gaussian import slope_and_precision
 
 
@@ -95,12 +99,11 @@ class Correlated(Effects):
         return [own[key] for key in self.keys]
 
     def precision(self, params: Any, u: Any, nesting: Nesting) -> Array:
-        values = nesting.couplings[self.name].values
-        return sum(weight * own for weight, own in zip(self.weights(params), values, strict=True))
+        return _weighted(self.weights(params), nesting, self.name)
 
     def kernel(self, params: Any, u: Array, nesting: Nesting) -> Array:
         row, column, _ = nesting.couplings[self.name]
-        products = at_levels(u[:, 0], row) * at_levels(u[:, 0], column) * self.precision(params, u, nesting)
+        products = at(u[:, 0], row) * at(u[:, 0], column) * self.precision(params, u, nesting)
         return -jnp.sum(jnp.where(jnp.arange(len(row)) < len(u), products / 2, products))
 
     def by_level(self, params: Any, u: Array, move: Array, nesting: Nesting) -> Array:
@@ -117,30 +120,60 @@ class Correlated(Effects):
 def normalisers(effects: tuple[Effects, ...], params: Any, nesting: Nesting) -> Array:
     """What makes the kernels of the correlated factors densities. It is free of the effects."""
     counts, total = {factor.name: len(factor.labels) for factor in nesting.factors}, jnp.zeros(())
-    unknown = []
+    weights = {}
     for own in (own for own in effects if isinstance(own, Correlated)):
-        closed = own.log_determinant(params, counts[own.name])
-        unknown += [own] * (closed is None)
+        if (closed := own.log_determinant(params, counts[own.name])) is None:
+            weights[own.name] = own.weights(params)
         total += (0 if closed is None else closed) - counts[own.name] * math.log(2 * math.pi)
-    return (total + (log_determinant(nesting.pattern, alone(unknown, params, nesting)) if unknown else 0)) / 2
+    return (total + (_log_determinant(weights, nesting) if weights else 0)) / 2
 
 
-def alone(effects: list[Correlated], params: Any, nesting: Nesting) -> Any:
-    """The precision of these factors before any row is seen, with the identity for the others.
+def alone(weights: dict[str, Array], nesting: Nesting) -> Any:
+    """The precision of the factors with these weights before any row is seen, and the identity for the others.
 
     The elimination of all the effects then serves for it too.
     """
     levels = {}
     for factor in nesting.factors:
-        if (coupling := nesting.couplings.get(factor.name)) is not None:
+        if factor.name in weights:
+            levels[factor.name] = _weighted(weights[factor.name], nesting, factor.name)
+        elif (coupling := nesting.couplings.get(factor.name)) is not None:
             levels[factor.name] = 1.0 * (coupling.row == coupling.column)
         else:
             levels[factor.name] = jnp.tile(jnp.eye(factor.size), (len(factor.labels), 1, 1))
-    return None, levels | {own.name: own.precision(params, None, nesting) for own in effects}
+    return None, levels
 
 
-def at_levels(array: Array, codes: Array) -> Array:
-    return array.at[codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _weighted(weights: Array, nesting: Nesting, name: str) -> Array:
+    matrices = jax.lax.stop_gradient(nesting.couplings[name].values)
+    return functools.reduce(jnp.add, map(jnp.multiply, weights, matrices))
+
+
+# Each derivative of this determinant takes an elimination. So they are taken in the weights, which are fewer than the
+# parameters.
+@jax.custom_jvp
+def _log_determinant(weights: dict[str, Array], nesting: Nesting) -> Array:
+    return nesting.pattern.factored(alone(weights, nesting)).log_determinant
+
+
+@_log_determinant.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _log_determinant(*primals), inner(_slopes(*primals), tangents[0])
+
+
+def _plain_slopes(weights: dict[str, Array], nesting: Nesting) -> dict[str, Array]:
+    entries = nesting.pattern.inverted(alone(weights, nesting))[1][1]
+    return {name: nesting.couplings[name].values @ entries[name] for name in weights}
+
+
+_slopes = jax.custom_jvp(_plain_slopes)
+
+
+@_slopes.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    flat, unravel = ravel_pytree(primals[0])
+    slopes, rows = derivatives(lambda flat: ravel_pytree(_plain_slopes(unravel(flat), primals[1]))[0], flat)
+    return unravel(slopes), unravel(ravel_pytree(tangents[0])[0] @ rows)
 
 
 def upright(precisions: Array, caution: Array) -> Array:

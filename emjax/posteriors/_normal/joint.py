@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from emjax._arrays.control import take
 from emjax._data.nesting import Nesting
+from emjax._sparse.sweep import at
 from emjax._symbolic.degree import is_quadratic
-from emjax.posteriors._normal.effects import Effects, Independent, at_levels, upright
+from emjax.posteriors._normal.effects import Effects, Independent, upright
 from emjax.posteriors._normal.field import Field
 from emjax.posteriors._normal.gaussian import slope_and_precision
 
@@ -87,7 +88,7 @@ class Joint:
 
     def _by_row(self, u: ByLevel) -> Array:
         names = [factor.name for factor in self.nesting.factors]
-        return jnp.concatenate([at_levels(u[name], self.nesting.codes[name]) for name in names], 1)
+        return jnp.concatenate([at(u[name], self.nesting.codes[name]) for name in names], 1)
 
     def _split(self, own: Array) -> ByLevel:
         parts = lax.split(own, [factor.size for factor in self.nesting.factors])

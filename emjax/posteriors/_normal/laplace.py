@@ -27,15 +27,13 @@ from emjax.posteriors._base import Posterior
 from emjax.posteriors._belief import Belief, Function, Means
 from emjax.posteriors._degree import exceeds
 from emjax.posteriors._normal.gaussian import covariance_root, slope_and_precision
-from emjax.posteriors._normal.grids import Grid, hermite, stretched
+from emjax.posteriors._normal.grids import Grid, hermite
 from emjax.posteriors._normal.mode import find_mode
 from emjax.posteriors._points import LogJoint, Points
 
 APPROXIMATE = "approximate, by Laplace's method"
 #: The nodes of the rule by which the approximation is checked, along each axis.
-_CHECK_NODES = 9
-#: The rule that takes its place where nothing else looks for other modes. It reaches 80 standard deviations.
-FAR_REACHING = stretched(49, 1)
+CHECK_NODES = 9
 #: In that check, a node whose log density is this far below the mode's is left out, since its derivatives may overflow.
 _WEIGHTLESS = 50
 
@@ -137,7 +135,7 @@ class Laplace(Expanded):
     def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         mode, root, _ = self._normal(density := self.density(log_joint, params, obs))
         return lacking(
-            lambda t: jax.vmap(density)(mode + t[:, None] * root), len(mode), hermite(_CHECK_NODES, 1)
+            lambda t: jax.vmap(density)(mode + t[:, None] * root), len(mode), hermite(CHECK_NODES, 1)
         ).sum()
 
     def description(self, log_joint: LogJoint, params: Any, obs: Any) -> str | None:

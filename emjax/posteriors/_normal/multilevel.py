@@ -25,11 +25,14 @@ from emjax._symbolic.indices import Report, index_matters
 from emjax.posteriors._belief import Means
 from emjax.posteriors._normal.effects import Correlated, Effects, alone, normalisers
 from emjax.posteriors._normal.gaussian import covariance_root, slope_and_precision
+from emjax.posteriors._normal.grids import stretched
 from emjax.posteriors._normal.joint import ByLevel, Joint
-from emjax.posteriors._normal.laplace import APPROXIMATE, FAR_REACHING, Expanded, Expansion, lacking
+from emjax.posteriors._normal.laplace import APPROXIMATE, Expanded, Expansion, lacking
 from emjax.posteriors._points import LogJoint, Points
 
 RESTRICTED = "restricted (REML)"
+#: Of the rule that checks the approximation along each axis. It reaches 80 standard deviations, to meet other modes.
+_CHECK_NODES = 49
 #: A precision is singular, to rounding, if elimination leaves less than this share of some diagonal entry.
 _SINGULAR = (1e-10, 1e-5)
 
@@ -219,7 +222,7 @@ class Multilevel(Expanded):
     def breaches(self, density: LogJoint, params: Any, obs: Any) -> dict[str, Array]:
         nesting, found = obs["nesting"], {}
         for own in (own for own in self.correlated() if not own.always_proper):
-            entries = alone([own], params, nesting)
+            entries = alone({own.name: own.weights(params)}, nesting)
             left = nesting.split(nesting.pattern.factored(entries).remainders(nesting.pattern.schedule))[
                 own.name
             ]
@@ -250,7 +253,7 @@ class Multilevel(Expanded):
             return lacking(
                 lambda t: jax.vmap(heights)(t.reshape(factor.size, -1, 1) * roots).ravel(),
                 factor.entries,
-                FAR_REACHING,
+                stretched(_CHECK_NODES, 1),
             ).sum()
 
         return sum(map(of_factor, joint.nesting.factors), jnp.zeros(()))
