@@ -221,8 +221,9 @@ def _propose(objective: LogPosterior, plan: Plan, needs: Needs, run: Run, outcom
     if plan.fixed:
         return run
     rise, still = xp.abs(point.score @ (x - point.x)), xp.all(x == point.x)
+    # The start's information was no check: it says nothing of how short the last steps will be.
     schedule = only_where(
-        outcome.accepted & point.second_order,
+        outcome.accepted & outcome.tried & point.second_order,
         lambda: stopping.postponed(run.schedule, point, rise, plan.goal, run.iterations),
         run.schedule,
     )

@@ -33,13 +33,15 @@ _RATES = {
 #: Compiling even nothing takes as long as so many operations.
 _LEAST_SIZE = 50
 #: What one entry of these counts as. They are slow at any tier, and in NumPy most of all.
-_SLOW = dict(lgamma=20, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {"scatter-add": 4}
+_SLOW = dict(lgamma=20, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {"scatter-add": 10}
 #: A loop of unknown length, such as a search for a mode, is taken to run so many times.
 _USUAL_ITERATIONS = 8
 #: These read no entry, or only stand for another layout.
 _FREE = frozenset({"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "stop_gradient", "iota"})
 #: So many multiplications of a matrix product take as long as one entry of any other operation.
 _PRODUCTS_AN_ENTRY = 8
+#: And so many of the entries that a scatter leaves as they are, which are at most copied.
+_UNTOUCHED_AN_ENTRY = 128
 
 
 class Cost(NamedTuple):
@@ -75,6 +77,8 @@ def _of_equation(eqn: JaxprEqn) -> Cost:
         return Cost(1 + sum(sizes), count * (2 + max(steps)), count * max(each))
     read = eqn.invars if name.startswith(("reduce", "arg", "scatter")) else []
     entries = 0 if name in _FREE else max((math.prod(shape_of(v)) for v in (*eqn.outvars, *read)), default=0)
+    if name.startswith("scatter"):
+        entries = max(entries // _UNTOUCHED_AN_ENTRY, math.prod(shape_of(eqn.invars[2])))
     if name == "dot_general":
         summed = math.prod(shape_of(eqn.invars[0])[axis] for axis in eqn.params["dimension_numbers"][0][0])
         entries += entries * summed // _PRODUCTS_AN_ENTRY

@@ -70,7 +70,7 @@ class Factors(NamedTuple):
         x = sweep(_forwards, False, at(vector, schedule.order), None, self.multipliers, schedule.links)
         own, rest = x[: schedule.pivots] / self.pivots, x[schedule.pivots :]
         x = self._substituted(schedule, own, self._solve_core(rest) if rest.size else rest)
-        return x + 0 * self.log_determinant
+        return x + 0 * self.log_determinant  # NaN if that is
 
     def _solve_core(self, vector: Array) -> Array:
         raise NotImplementedError
@@ -103,29 +103,37 @@ class Factored(Factors):
 
 def _eliminated(schedule: Schedule, flat: Array) -> tuple[Array, Array, Array]:
     """The pivots, the multipliers, and what is left of the core."""
-    flat = sweep(_update, False, flat, None, None, schedule.updates)
-    owners, side = schedule.links[:, 0], schedule.side
+    flat, side = sweep(_update, False, flat, None, None, schedule.updates), schedule.side
     pivots, links, core = jnp.split(flat[:-1], [schedule.pivots, schedule.core_start])
-    core = core.reshape(side, side)
+    links, scale = links.reshape(schedule.links[:, 0].shape), at(lax.rsqrt(pivots), schedule.links[:, 0])
+    whitened = _at_their_places(schedule, links * scale)
+    core = sweep(_late_update, False, core, whitened, None, schedule.late).reshape(side, side)
     core = jnp.where(jnp.tri(side, dtype=bool), core, core.T)
     if schedule.border.pivots.size:
-        border = _border(schedule, flat)
-        core -= border.T @ (border / at(pivots, schedule.border.pivots)[:, None])
-    return pivots, links.reshape(owners.shape) / at(pivots, owners), core
+        border = _border(schedule, whitened)
+        core -= border.T @ border
+    return pivots, links * scale**2, core
 
 
 def _slopes(schedule: Schedule, factors: Inverted) -> Array:
-    """Of the log determinant, in each number of the flat array."""
+    """Of the log determinant, in each number of the flat array. These are the steps of `_eliminated`, backwards."""
     pivots, multipliers, inverse, _ = factors
-    multipliers = jnp.concatenate([jnp.zeros(len(pivots)), multipliers.ravel()])
-    slopes = jnp.pad((inverse * (2 - jnp.eye(len(inverse)))).ravel(), (schedule.core_start, 1))
-    slopes = lax.dynamic_update_slice(slopes, 1 / pivots, (0,))
+    core, placed = (inverse * (2 - jnp.eye(len(inverse)))).ravel(), _at_their_places(schedule, multipliers)
+    slopes = sweep(_late_update_backwards, False, jnp.zeros_like(placed), (core, placed), None, schedule.late)
     if schedule.border.pivots.size:
-        border = _border(schedule, multipliers)
-        product = border @ inverse
-        slopes = add(slopes, schedule.border.pivots, jnp.sum(border * product, 1))
+        product = _border(schedule, placed) @ inverse
         slopes = add(slopes, schedule.border.links, -2 * at(product.ravel(), schedule.border.places))
-    return sweep(_update_backwards, True, slopes, multipliers, None, schedule.updates)
+    # So far the links have the slopes of the core's updates alone, from which their pivots' follow.
+    links = slopes[len(pivots) :]
+    own = add(1 / pivots, schedule.links[:, 0].ravel(), -links * multipliers.ravel() / 2)
+    slopes = jnp.pad(core, (schedule.core_start, 1))  # XLA is slow to join a long array to others
+    slopes = lax.dynamic_update_slice(slopes, jnp.concatenate([own, links]), (0,))
+    return sweep(_update_backwards, True, slopes, placed, None, schedule.updates)
+
+
+def _at_their_places(schedule: Schedule, links: Array) -> Array:
+    """As in the flat array, with zeros for the pivots. The padding of the lists reads those."""
+    return jnp.pad(links.ravel(), (schedule.pivots, 0))
 
 
 def _border(schedule: Schedule, flat: Array) -> Array:
@@ -141,6 +149,14 @@ def _update_backwards(slopes: Array, multipliers: Array, _: None, places: Array)
     """An update hands its target's slope on to the three numbers that it read."""
     target, links = at(slopes, places[0]), at(multipliers, places[1:3])
     return [-(target * links[::-1]).ravel(), target * links[0] * links[1]], [places[1:3].ravel(), places[3]]
+
+
+def _late_update(core: Array, whitened: Array, _: None, places: Array) -> Any:
+    return [-at(whitened, places[1]) * at(whitened, places[2])], [places[0]]
+
+
+def _late_update_backwards(slopes: Array, held: tuple[Array, Array], _: None, places: Array) -> Any:
+    return [-(at(held[0], places[0]) * at(held[1], places[1:])[::-1]).ravel()], [places[1:].ravel()]
 
 
 def _forwards(x: Array, _: None, multipliers: Array, links: Array) -> Any:

@@ -4,7 +4,8 @@ The array holds one triangle of the matrix and its fill: the *pivots*, which are
 before the core; their *links*, which are the entries beside that diagonal; the dense core; and a spare place.
 Each pair a, b of the links of a pivot p gives one update, `v[target] -= v[a] * v[b] / v[p]`.
 
-The lists are cut into blocks of one length, none of which spans two rounds. So one short loop runs them all.
+The lists are cut into blocks of one length, none of which spans two rounds. So one short loop runs them all. Updates
+of the core wait until the end, since nothing reads it before then.
 """
 
 import math
@@ -19,9 +20,11 @@ from emjax._limits import MAX_FILL
 from emjax._sparse.ordering import check_fill, ordered
 
 #: A matrix product takes about so many multiplications in the time of one update.
-_PRODUCTS_AN_UPDATE = 100
+_PRODUCTS_AN_UPDATE = 400
+#: So few links into the core cost less than a row of that product, however small the core is.
+_FEW_LINKS = 4
 #: A turn of the loop costs as much as so many updates. A longer block than the longest would leave the cache.
-_TURN, _LONGEST_BLOCK = 64, 4096
+_TURN, _LONGEST_BLOCK = 64, 2**15
 #: The places of the entries (row, column). One above the diagonal, or of the variable -1, gets the spare place.
 Locate = Callable[[Any, Any], np.ndarray]
 
@@ -43,6 +46,7 @@ class Schedule:
     rank: Any  # the inverse of that
     links: Any  # (blocks, 2, length): each link's pivot, and its other variable
     updates: Any  # (blocks, 4, length): the places target, a, b and p
+    late: Any  # (blocks, 3, length): those of the core, as its own place, a and b
     border: Border
     side: int = field(metadata={"static": True})  # of the core
 
@@ -66,11 +70,12 @@ def scheduled(graph: Any, sizes: np.ndarray, first: np.ndarray, small_core: int)
     (pivots, count), degree = upper.shape, np.diff(upper.indptr)
     side, rank = count - pivots, np.argsort(order)
     owner, other = np.repeat(np.arange(pivots), degree), upper.indices.astype(np.int64)
-    slots, shape = _in_blocks(np.bincount(rounds[owner]))
-    links = np.zeros((2, math.prod(shape)), np.int32)
-    links[:, slots] = owner, other
-    place, keys = pivots + slots, owner * count + other
-    core_start = pivots + math.prod(shape)
+    links, slots = _in_blocks([owner, other], np.bincount(rounds[owner]), 0)
+    place, keys, core_start = (
+        (pivots + slots).astype(np.int32),
+        owner * count + other,
+        pivots + links[:, 0].size,
+    )
     spare = core_start + side**2
 
     def find(early: np.ndarray, late: np.ndarray) -> np.ndarray:
@@ -93,17 +98,15 @@ def scheduled(graph: Any, sizes: np.ndarray, first: np.ndarray, small_core: int)
     border = Border(np.flatnonzero(wide), place[bordering], row * side + other[bordering] - pivots)
 
     # A link is paired with itself, and with the later links of its pivot.
-    partners = np.where(bordering, 0, upper.indptr[1:][owner] - np.arange(len(owner)))
-    check_fill(partners.sum())
-    a = np.repeat(np.arange(len(owner), dtype=np.int32), partners)
-    b = a + _counting(partners)
-    slots, blocks = _in_blocks(np.bincount(rounds[owner], partners).astype(int))
-    updates = np.zeros((4, math.prod(blocks)), np.int32)
-    updates[0] = spare  # for the padding
-    for own, places in zip(updates, (find(other[a], other[b]), place[a], place[b], owner[a]), strict=True):
-        own[slots] = places
-    lists = links.reshape(2, *shape).swapaxes(0, 1), updates.reshape(4, *blocks).swapaxes(0, 1)
-    schedule = Schedule(order, rank, *lists, border, side)
+    partners = upper.indptr[1:][owner] - np.arange(len(owner))
+    early, late = np.where(other < pivots, partners, 0), np.where((other < pivots) | bordering, 0, partners)
+    check_fill(early.sum() + late.sum())
+    a, b = _pairs(early)
+    lists = [find(other[a], other[b]), place[a], place[b], owner[a]]
+    updates = _in_blocks(lists, np.bincount(rounds[owner], early).astype(int), spare)[0]
+    (a, b), column = _pairs(late), (other - pivots).astype(np.int32)
+    late = _in_blocks([column[b] * side + column[a], place[a], place[b]], np.array([len(a)]), 0)[0]
+    schedule = Schedule(order, rank, links, updates, late, border, side)
     return jax.tree.map(lambda own: np.ascontiguousarray(own, np.int32), schedule), locate
 
 
@@ -128,9 +131,7 @@ def _by_product(into_core: np.ndarray, side: int) -> np.ndarray:
     """Which pivots make the border. If the updates would be too many, all do that have any to spare."""
     pairs = into_core * (into_core + 1.0) / 2
     wide = pairs * _PRODUCTS_AN_UPDATE > side**2 if pairs.sum() <= MAX_FILL else pairs > side
-    wide &= (
-        into_core > math.sqrt(_PRODUCTS_AN_UPDATE) / 2
-    )  # a few links cost less than a row that is mostly zero
+    wide &= into_core > _FEW_LINKS
     check_fill(wide.sum() * side)
     return wide
 
@@ -141,17 +142,27 @@ def _counting(lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum(), dtype=np.int32) - np.repeat(starts, lengths)
 
 
-def _in_blocks(counts: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-    """For rounds of so many items: each item's slot in the blocks, and their shape.
+def _pairs(partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index with itself and the next few, so many in all."""
+    first = np.repeat(np.arange(len(partners), dtype=np.int32), partners)
+    return first, first + _counting(partners)
 
-    The length balances the turns of the loop against the padding, which is half a block a round.
+
+def _in_blocks(lists: list[np.ndarray], counts: np.ndarray, padding: int) -> tuple[np.ndarray, np.ndarray]:
+    """For rounds of so many items: the lists on the axes (blocks, lists, length), and each item's slot.
+
+    The first list is filled up with the `padding`, and the others with zeros. The length balances the turns of the
+    loop against that waste, which is half a block a round.
     """
-    counts = counts[counts > 0]
-    if not len(counts):
-        return np.zeros(0, int), (0, 0)
+    if not len(counts := counts[counts > 0]):
+        return np.zeros((0, len(lists), 0), np.int32), counts
     length = int(min(math.sqrt(2 * _TURN * counts.mean()) + 1, _LONGEST_BLOCK, counts.max()))
+    if len(counts) == 1:  # equal blocks waste nothing, and a single one needs no loop
+        length = math.ceil(counts[0] / math.ceil(counts[0] / _LONGEST_BLOCK))
     blocks = -(-counts // length)
-    return np.repeat((np.cumsum(blocks) - blocks) * length, counts) + _counting(counts), (
-        blocks.sum(),
-        length,
-    )
+    slots = np.repeat((np.cumsum(blocks) - blocks) * length, counts) + _counting(counts)
+    filled = np.zeros((len(lists), blocks.sum() * length), np.int32)
+    filled[0] = padding
+    for own, items in zip(filled, lists, strict=True):
+        own[slots] = items
+    return filled.reshape(len(lists), -1, length).swapaxes(0, 1), slots

@@ -16,7 +16,8 @@ from emjax.methods._base import Outcome
 #: anew once the slow steps have cost as much: one for each parameter, and so many more.
 _LEFT, _SLOW_STEPS = 0.5, 2
 #: After a step that gains less than this, the fit has most likely arrived, and the information is wanted anyway.
-_LAST_GAIN = 1e-8
+#: With information that was taken at this very point, a step does far better.
+_LAST_GAIN, _LAST_GAIN_IF_FRESH = 1e-7, 1e-4
 
 
 class Chord(NamedTuple):
@@ -53,7 +54,11 @@ def propose(
     rise = xp.sum(spectrum.slope**2 / spectrum.curvature())
     slow = xp.where(point.second_order, 0, chord.slow + (rise > _LEFT * chord.rise))
     serves = point.second_order | (concave & (slow < len(x) + _SLOW_STEPS))
-    plain = spectrum.determined().all() & outcome.accepted & (rise > _LAST_GAIN)
+    plain = (
+        spectrum.determined().all()
+        & outcome.accepted
+        & (rise > xp.where(point.second_order, _LAST_GAIN_IF_FRESH, _LAST_GAIN))
+    )
     # The information, with each direction that curves upward turned down.
     dual = seen.local.complete @ spectrum.basis
     following = Chord(

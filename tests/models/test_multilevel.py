@@ -16,10 +16,11 @@ from scipy.stats import multivariate_normal
 import emjax as em
 from emjax._data import nesting
 from emjax._passes import problem
+from emjax._sparse import dense as core
+from emjax._sparse import schedule
 from emjax.constraints import Fixed, Positive
 from emjax.models import GLMM, LinearMixed
 from emjax.posteriors import Quadrature
-from emjax.posteriors._normal import elimination
 
 
 def normal_effects(*factors):
@@ -167,8 +168,9 @@ def with_slopes(density):
 
 @pytest.mark.parametrize("by_pairs", [False, True])
 def test_any_layout_has_the_likelihood_and_information_of_its_marginal_normal(by_pairs, monkeypatch):
-    monkeypatch.setattr(nesting, "_PRODUCTS_A_PAIR", 0 if by_pairs else 10**9)
-    monkeypatch.setattr(elimination, "_SMALL", 3 if by_pairs else 192)
+    monkeypatch.setattr(nesting, "_SMALL_CORE", 24)
+    monkeypatch.setattr(schedule, "_PRODUCTS_AN_UPDATE", 0 if by_pairs else 10**9)
+    monkeypatch.setattr(core, "_SMALL", 3 if by_pairs else 192)
     (data, dense), params = layout(by_pairs), {"mean": 0.3, "sd": np.array([0.5, 1, 1.5, 0.7, 2])}
     model, terms = with_slopes(norm.logpdf), np.stack([own @ own.T for own in dense.values()])
     cov = np.eye(90) + np.tensordot(params["sd"] ** 2, terms, 1)
@@ -305,7 +307,7 @@ def test_dates_are_labels(kind):
     labels = {"date": days.dt.date, "nanoseconds": days, "month": days.dt.to_period("M")}[kind]
     frame = frame.assign(plate=labels, unused=labels)
     for data in (frame, em.design(frame, diameter="diameter", effects={"plate": "1", "sample": "1"})):
-        assert PENICILLIN.model.prepare(data)["nesting"].chain[0].labels == tuple(sorted(set(labels)))
+        assert PENICILLIN.model.prepare(data)["nesting"].factors[0].labels == tuple(sorted(set(labels)))
     table = em.latents(PENICILLIN.model, frame, params)
     np.testing.assert_allclose(table["mean"], PENICILLIN.expected("blup"), atol=1e-4)
 
