@@ -46,6 +46,7 @@ nav:
       - sequences.md
       - composed.md
       - multilevel.md
+      - correlated.md
       - models.md
   - Fitting:
       - methods.md
@@ -67,6 +68,7 @@ nav:
       - api/derivatives.md
       - em.posteriors: api/posteriors.md
       - em.constraints: api/constraints.md
+      - em.effects: api/effects.md
       - em.methods: api/methods.md
       - em.models: api/models.md
       - em.plot: api/plot.md

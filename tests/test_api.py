@@ -11,10 +11,21 @@ from pathlib import Path
 import emjax as em
 from emjax._reports.result import Result
 from emjax.constraints._base import Constraint
+from emjax.effects._base import Structure
 from emjax.posteriors._base import Posterior
 
 PINNED = Path(__file__).with_name("api.txt")
-MODULES = ["", ".constraints", ".datasets", ".methods", ".models", ".plot", ".posteriors", ".validation"]
+MODULES = [
+    "",
+    ".constraints",
+    ".datasets",
+    ".effects",
+    ".methods",
+    ".models",
+    ".plot",
+    ".posteriors",
+    ".validation",
+]
 #: What public functions return, though the classes themselves have no public name.
 RESULTS = {
     "bootstrap()": em._analysis.bootstrap.Bootstrap,
@@ -33,6 +44,7 @@ DOCUMENTED = {
     em.methods.Method: {"init", "step"},
     Posterior: {"support"},
     Constraint: set(),
+    Structure: set(),
     RESULTS["coordinates()"]: {"size", "names", "to_free", "from_free"},
 }
 
@@ -73,7 +85,9 @@ def lines():
         module = getattr(em, suffix[1:]) if suffix else em
         for key in sorted(module.__all__):
             name, value = f"{suffix}.{key}"[1:], getattr(module, key)
-            made_by_users = name.startswith(("constraints", "methods", "posteriors")) or name == "Model"
+            made_by_users = (
+                name.startswith(("constraints", "effects", "methods", "posteriors")) or name == "Model"
+            )
             callable_ = inspect.isfunction(value) or (
                 made_by_users and callable(value) and key != "Objective"
             )

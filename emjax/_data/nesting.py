@@ -111,8 +111,8 @@ def _pattern(factors: tuple[Factor, ...], codes: dict[str, Any], couplings: dict
     ]
     ends = tuple(np.hstack([np.zeros((2, 0), int), *pairs]))
     graph = sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(sum(counts),) * 2)
-    # A factor's independent levels never meet. Those of the largest have the fewest rows, and so go first.
-    largest = max(factors, key=lambda factor: (factor.name not in couplings, factor.entries))
+    # A factor's independent levels never meet. If it is the largest, they have the fewest rows, and so go first.
+    largest = max(factors, key=lambda factor: (factor.entries, factor.name not in couplings))
     first = np.repeat([own is largest and own.name not in couplings for own in factors], counts)
     sizes = np.repeat([factor.size for factor in factors], counts)
     schedule, locate = scheduled(graph + graph.T, sizes, first, _SMALL_CORE)

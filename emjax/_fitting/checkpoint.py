@@ -88,8 +88,10 @@ class Checkpoint:
             if narrow:
                 own = identity_in_float32(known, problem, record.table, plan, len(starts.x), key)
             changed = [name for name, value in known.items() if own[name] != value]
-            # Data that was prepared in float32 has other last digits, so there the probe decides.
-            comparable = changed in ([], ["data or weights"] * narrow) and stored.shape == starts.x.shape
+            # Data that was prepared in float32 has other last digits; and that of a multilevel model holds the plan of
+            # its elimination, which another release may make otherwise. There the probe decides.
+            excused = narrow or not problem.model.posterior.independent
+            comparable = changed in ([], ["data or weights"] * excused) and stored.shape == starts.x.shape
         if comparable and not _agrees(given, at, key, before * record.factor):
             changed.append("model")
         elif comparable:

@@ -43,7 +43,7 @@ class Whole(Pointwise):
     def _with(self, score: Array, value: Array, mode: Any) -> Sums:
         return Sums(value, jnp.abs(value) + self.problem.n_obs, score, None, None, mode=mode)
 
-    def _e_step(self, x: Array) -> tuple[Any, tuple[Array, Any]]:
+    def _e_step(self, x: Array) -> tuple[Any, Any]:
         """The posterior's one point; with the log-likelihood, and the mode if it is kept."""
         self.problem.units.count_pass()
         model, params, obs = self.model, self.params(x), take(self.problem.units.data, 0)

@@ -29,8 +29,8 @@ class Pattern(NamedTuple):
     def assembled(self, entries: Any) -> Array:
         """The flat array."""
         flat = jnp.zeros(self.schedule.length)
-        leaves, structure = jax.tree.flatten(self.places)
-        for places, own in zip(leaves, structure.flatten_up_to(entries), strict=True):
+        leaves = jax.tree.leaves(entries, is_leaf=lambda own: own is None)
+        for places, own in zip(jax.tree.leaves(self.places), leaves, strict=True):
             flat = flat if own is None else add(flat, places.ravel(), own.ravel())
         return flat
 

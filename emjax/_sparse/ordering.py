@@ -18,6 +18,8 @@ _FEW_NEIGHBOURS = 3
 _FAIR_SHARE = 0.05
 #: With this share of all possible edges, or with so many neighbours a node, a graph soon fills up in any order.
 _DENSE_SHARE, _MANY_NEIGHBOURS = 0.25, 32
+#: Among n nodes, one with more than this many times √n neighbours is a *hub*. It goes last, and until then is ignored.
+_HUB = 10
 #: A dense core of side m takes as long as m³ over this many pairs of a node's neighbours, derivatives included.
 _CUBE_A_PAIR = 250
 
@@ -39,7 +41,7 @@ def ordered(graph: Any, sizes: np.ndarray, first: np.ndarray, small_core: int) -
     from scipy import sparse  # slow to import
 
     count, graph = len(sizes), _edges(graph)
-    left, gone, rounds, rows = np.arange(count), [np.zeros(0, int)], [np.zeros(0, int)], []
+    left, gone, rounds, rows = np.arange(count), [np.zeros(0, int)], [np.zeros(0, int)], list[Any]()
 
     def record(nodes: np.ndarray, numbers: np.ndarray, neighbours: Any) -> None:
         own = (neighbours.data, left[neighbours.indices], neighbours.indptr)
@@ -47,22 +49,22 @@ def ordered(graph: Any, sizes: np.ndarray, first: np.ndarray, small_core: int) -
         rows.append(sparse.csr_array(own, shape=(len(nodes), count)))
         gone.append(left[nodes])
 
-    chosen = first if first.any() else _sparse_round(graph)
+    hubs = np.diff(graph.indptr) > _HUB * np.sqrt(count)
+    chosen = first if first.any() else _round(graph, hubs, _FEW_NEIGHBOURS)
     while sizes[left].sum() > small_core:
-        if chosen.sum() < _FAIR_SHARE * len(left) and rows:
-            if graph.nnz < _DENSE_SHARE * len(left) ** 2:
-                nodes, numbers, neighbours = _by_minimum_degree(graph, sizes[left])
+        if chosen.sum() < _FAIR_SHARE * len(left) and chosen is not first:
+            dense = hubs.all() or graph.nnz >= _DENSE_SHARE * len(left) ** 2
+            if not dense and not _is_tangled(graph[~hubs][:, ~hubs]):
+                nodes, numbers, neighbours = _by_minimum_degree(graph, sizes[left], hubs)
                 record(nodes, numbers, neighbours)
                 left = np.delete(left, nodes)
             break
         record(np.flatnonzero(chosen), np.zeros(chosen.sum(), int), neighbours := graph[chosen])
-        left, degrees = left[~chosen], np.diff(neighbours.indptr).astype(float)
-        if degrees @ degrees > max(len(left) ** 2, _MANY_NEIGHBOURS * degrees.sum()):
+        left, hubs, degrees = left[~chosen], hubs[~chosen], np.diff(neighbours.indptr).astype(float)
+        if degrees @ degrees > max(len(left) ** 2, _MANY_NEIGHBOURS * degrees.sum()) and chosen is first:
             break
-        check_fill(degrees @ (degrees - 1) / 2)
-        neighbours = neighbours[:, ~chosen]
-        graph = _edges(graph[~chosen][:, ~chosen] + neighbours.T @ neighbours)
-        chosen = _sparse_round(graph)
+        graph = _without(graph, chosen)
+        chosen = _round(graph, hubs, _FEW_NEIGHBOURS)
     _check_core(sizes[left].sum())
     filled = sparse.vstack([sparse.csr_array((0, count), dtype=bool), *rows], "csr")
     return Ordering(np.concatenate([*gone, left]), np.concatenate(rounds), filled)
@@ -76,10 +78,10 @@ def check_fill(numbers: float) -> None:
         )
 
 
-def _check_core(side: int) -> None:
+def _check_core(side: int, how: str = "at least") -> None:
     if side > MAX_DENSE:
         raise InputError(
-            f"The effects meet each other so often that at least {side:,} effects need a dense matrix, above the "
+            f"The effects meet each other so often that {how} {side:,} effects need a dense matrix, above the "
             f"limit of {MAX_DENSE:,} for the fill. Use fewer levels, or drop a factor."
         )
 
@@ -92,26 +94,58 @@ def _edges(graph: Any) -> Any:
     return graph
 
 
-def _sparse_round(graph: Any) -> np.ndarray:
-    """Nodes with few neighbours, no two of them adjacent. Along a chain that is every other one."""
-    degree, count = np.diff(graph.indptr), graph.shape[0]
+def _round(graph: Any, hubs: np.ndarray, most: float) -> np.ndarray:
+    """Nodes with at most so many neighbours, no two of them adjacent. Along a chain that is every other one."""
+    count = graph.shape[0]
     priority = np.arange(count) % 2 + np.random.default_rng(0).random(count)
-    node, neighbour = np.repeat(np.arange(count), degree), graph.indices
-    free = degree <= _FEW_NEIGHBOURS
+    node, neighbour = np.repeat(np.arange(count), np.diff(graph.indptr)), graph.indices
+    free = ~hubs & (np.bincount(node[~hubs[neighbour]], minlength=count) <= most)
     chosen = free.copy()
     chosen[node[free[neighbour] & (priority[neighbour] < priority[node])]] = False
     return chosen
 
 
-def _by_minimum_degree(graph: Any, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+def _without(graph: Any, chosen: np.ndarray) -> Any:
+    """What a round leaves."""
+    neighbours = graph[chosen][:, ~chosen]
+    degrees = np.diff(neighbours.indptr).astype(float)
+    check_fill(min(degrees @ (degrees - 1), neighbours.shape[1] ** 2) / 2)
+    return _edges(graph[~chosen][:, ~chosen] + neighbours.T @ neighbours)
+
+
+def _is_tangled(graph: Any) -> bool:
+    """Whether nearly all of it would fill up, as a random graph does. Minimum degree takes minutes to find that out.
+
+    In such a graph most nodes are a few steps from any other, and after a few rounds all have many neighbours. One that
+    is too large for the core is refused.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    if not graph.nnz:
+        return False
+    steps = dijkstra(graph, unweighted=True, indices=np.diff(graph.indptr).argmax())
+    if np.bincount(steps[np.isfinite(steps)].astype(int)).max() < _DENSE_SHARE * graph.shape[0]:
+        return False
+    if graph.shape[0] <= MAX_DENSE:
+        return bool(np.median(np.diff(graph.indptr)) > _MANY_NEIGHBOURS)
+    while graph.shape[0] > MAX_DENSE:
+        if (few := np.quantile(np.diff(graph.indptr), _DENSE_SHARE)) > _MANY_NEIGHBOURS:
+            _check_core(graph.shape[0], "about")
+        graph = _without(graph, _round(graph, np.zeros(graph.shape[0], bool), few))
+    return False
+
+
+def _by_minimum_degree(graph: Any, sizes: np.ndarray, hubs: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
     """The nodes that are to go before the core, in order; their rounds; and their neighbours then."""
     from scipy import sparse
     from scipy.sparse.linalg import spilu
 
     # SciPy offers this order only with a factorisation, so it gets one that drops every entry.
-    dominant = sparse.diags_array(2.0 * np.diff(graph.indptr) + 1) - graph.astype(float)
+    plain = graph[~hubs][:, ~hubs]
+    dominant = sparse.diags_array(2.0 * np.diff(plain.indptr) + 1) - plain.astype(float)
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     order = np.argsort(spilu(sparse.csc_matrix(dominant), drop_tol=1, fill_factor=1, **options).perm_c)
+    order = np.append(np.flatnonzero(~hubs)[order], np.flatnonzero(hubs))
     later, rounds, widest = _symbolic(sparse.triu(graph[order][:, order], format="csr"))
 
     # The core takes the nodes with the most neighbours, and so all that must wait for them.

@@ -14,7 +14,7 @@ from jax import Array, lax
 from emjax._arrays.control import take
 
 #: `step(array, held, along, places)` gives two lists: of what to add, and of the places to add it to.
-Step = Callable[[Array, Any, Any, Array], tuple[list[Array], list[Array]]]
+Step = Callable[..., tuple[list[Array], list[Array]]]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

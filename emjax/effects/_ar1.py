@@ -86,7 +86,7 @@ def _steps(name: str, labels: tuple[Any, ...]) -> tuple[np.ndarray, tuple[Any, .
         raise InputError(
             f"{what} must be whole numbers or dates for an AR1, but one is {odd[0]!r}. Count them in whole steps."
         )
-    first, last = int(first), int(labels[-1])
+    first, last = int(labels[0]), int(labels[-1])
     if (count := last - first + 1) > (most := max(_MANY_STEPS, _STEPS_A_LABEL * len(labels))):
         raise InputError(
             f"{what} run from {first:,} to {last:,}, and an AR1 has an effect for each of those {count:,} steps, "

@@ -3,7 +3,7 @@
 It is for a large multilevel model or a long series, whose information costs about a whole pass for each parameter.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from emjax._arrays.control import once_if
 from emjax._arrays.host import Array, xp
@@ -38,7 +38,8 @@ def propose(
     objective: LogPosterior, point: Point, chord: Chord, region: trust.Region, outcome: Outcome
 ) -> tuple[Array, Chord, trust.Region, Array]:
     """With whether the next point needs the information."""
-    assert point.local is not None and point.local.complete is not None
+    assert point.local is not None
+    complete = cast(Array, point.local.complete)  # as it was where the information was last taken
     moved, fall = point.x - chord.x, chord.score - point.score
     push = chord.information @ moved
     secant = chord.information - push[:, None] * push / (moved @ push) + fall[:, None] * fall / (moved @ fall)
@@ -46,7 +47,7 @@ def propose(
     kept = xp.where(concave, secant, chord.information)
     seen = once_if(
         ~point.second_order,
-        lambda: objective.with_information(point, kept, point.local.complete, None),
+        lambda: objective.with_information(point, kept, complete, None),
         point,
     )
     assert seen.local is not None and seen.local.spectrum is not None
@@ -60,7 +61,7 @@ def propose(
         & (rise > xp.where(point.second_order, _LAST_GAIN_IF_FRESH, _LAST_GAIN))
     )
     # The information, with each direction that curves upward turned down.
-    dual = seen.local.complete @ spectrum.basis
+    dual = complete @ spectrum.basis
     following = Chord(
         (dual * spectrum.curvature()) @ dual.T, point.x, point.score, xp.where(plain, rise, 0), slow
     )

@@ -254,7 +254,7 @@ class Mixing(Posterior):
 
     def correction(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         """About what Laplace's approximation lacks."""
-        each = self.by_class(lambda own: self.inner.correction(self.density, own, obs), params)  # type: ignore[attr-defined]
+        each = self.by_class(lambda own: self.inner.correction(self.density, own, obs), params)
         return jax.nn.logsumexp(each, b=self.points(log_joint, params, obs, None).z.chance[0])
 
     def searched(self, search: Callable[..., Array], log_joint: LogJoint, params: Any, obs: Any) -> Array:

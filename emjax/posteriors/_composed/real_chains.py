@@ -79,12 +79,14 @@ class RealChain(Layer):
         odd = jnp.arange(self._steps) % 2 == 1
 
         def moved(move: Array) -> Any:
-            return fn(path + jnp.where(odd[:, None], *move.reshape(2, -1)[::-1]).ravel())
+            of_even, of_odd = move.reshape(2, -1)
+            return fn(path + jnp.where(odd[:, None], of_odd, of_even).ravel())
 
         def second(axes: Array) -> Any:
             zero = jnp.zeros(axes.shape[1])
             return jax.jvp(lambda move: jax.jvp(moved, (move,), (axes[0],))[1], (zero,), (axes[1],))[1]
 
+        # One pair of directions at a time. A batch of them takes three times as long on a long chain.
         width = 2 * self.vectors.size
         axes = jnp.eye(width)[np.stack(np.tril_indices(width), 1)]
         each = jax.lax.map(jax.checkpoint(second, prevent_cse=False), axes)
@@ -123,7 +125,7 @@ class Expansion(NamedTuple):
     covariance: Array | None
 
 
-def reduced(state: Any, **dropped: None) -> Any:
+def reduced(state: Any, **dropped: Any) -> Any:
     """The state of a plan's nodes, without these parts of each `Expansion`."""
     return jax.tree.map(
         lambda own: own._replace(**dropped) if isinstance(own, Expansion) else own,

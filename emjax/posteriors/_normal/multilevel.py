@@ -81,7 +81,7 @@ class Multilevel(Expanded):
         rough = params
         for own in self.correlated():
             rough = with_defaults(rough, own.start(jnp.ones(()), jnp.zeros(2)))
-        if jax.tree.structure(rough) == jax.tree.structure(params):
+        if len(jax.tree.leaves(rough)) == len(jax.tree.leaves(params)):
             return params
         return with_defaults(params, _starts(self, rough, data))
 
@@ -273,7 +273,7 @@ def _flat(z: Any) -> ByLevel:
 @compiled
 def _starts(posterior: Multilevel, params: Any, data: Any) -> Any:
     """Of every structure. Its effects begin as spread as one row alone would leave them, whatever the rows' scale."""
-    joint, found = posterior.posed(take(data, 0)), {}
+    joint, found = posterior.posed(take(data, 0)), dict[str, Any]()
     slopes, precisions = joint.expanded_rows(params, joint.zero())
     for own in posterior.correlated():
         column = joint.columns(own.name).start
