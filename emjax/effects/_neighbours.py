@@ -21,8 +21,9 @@ class Neighbours(Listed):
     W marks the pairs of neighbours, and D counts each area's. At a `rho` of zero the effects are independent.
 
     Args:
-        pairs: Two columns of labels, or a list of pairs. A pair may stand once, or in both orders. The map may fall
-            into pieces. An island, which has no neighbour, is paired with a blank: `("Skye", None)`.
+        pairs: Two columns of labels, a list of pairs, or a dict of each area's neighbours. A pair may stand once, or
+            in both orders. The map may fall into pieces. An island, which has no neighbour, is paired with a blank,
+            as `("Skye", None)`; or has an empty list.
     """
 
     remedy = "If it is an island, add a pair of it and None."
@@ -30,10 +31,12 @@ class Neighbours(Listed):
     def __init__(self, pairs: Any) -> None:
         from scipy import sparse  # slow to import
 
+        # The keys of a dict are areas if some of them are neighbours too, and otherwise the names of two columns.
+        if isinstance(pairs, Mapping) and any(other in pairs for own in pairs.values() for other in own):
+            pairs = [(area, other) for area, own in pairs.items() for other in list(own) or [None]]
         ends = read_columns(pairs, "Neighbours' pairs")
         if len(ends) != 2:
-            hint = " Write a dict of each area's neighbours out as pairs." * isinstance(pairs, Mapping)
-            raise InputError(f"Neighbours' pairs must be two columns of labels; got {len(ends)}.{hint}")
+            raise InputError(f"Neighbours' pairs must be two columns of labels; got {len(ends)}.")
         codes, self.labels = coded_together(list(ends.values()), "Neighbours' pairs")
         first, second = codes[:, (codes >= 0).all(0)]
         if (same := first == second).any():

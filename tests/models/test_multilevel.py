@@ -1,6 +1,7 @@
 """Crossed and nested effects, against lme4 and against the same likelihoods written densely in NumPy."""
 
 import dataclasses
+import shutil
 
 import cases
 import jax
@@ -314,13 +315,13 @@ def test_dates_are_labels(kind):
 
 def test_bad_input_is_refused_by_name():
     model, frame, params = PENICILLIN.model, PENICILLIN.data, PENICILLIN.expected("params")
-    count = np.arange(30_000)
+    count, tangle = np.arange(300_000), np.random.default_rng(0).integers(12_000, size=300_000)
     for data, message in [
         (frame.assign(plate="a"), "'plate' has only one level"),
         (frame.assign(plate=frame.plate.where(frame.index != 7)), "'plate' is missing in row 7"),
         (frame.drop(columns="sample"), "no column 'sample'"),
         (frame.assign(diameter=frame.diameter.where(frame.index != 9)), r"row 9.*diameter"),
-        ({"diameter": count * 1.0, "plate": count // 2, "sample": count % 12_000}, "12,000 effects"),
+        ({"diameter": count * 1.0, "plate": count // 20, "sample": tangle}, "12,000 effects"),
     ]:
         with pytest.raises(em.InputError, match=message):
             em.fit(model, data, params)
@@ -334,3 +335,10 @@ def test_bad_input_is_refused_by_name():
     ]:
         with pytest.raises(em.ModelError, match="needs independent units"):
             call()
+
+
+def test_a_checkpoint_goes_on_although_its_elimination_was_planned_otherwise(tmp_path):
+    path = shutil.copy(cases.DATA / "format-6" / "crossed.checkpoint", tmp_path / "record")
+    with pytest.raises(em.InputError, match="its data or weights"):
+        PENICILLIN._replace(data=PENICILLIN.data[1:]).fit(checkpoint=path)
+    PENICILLIN.assert_agrees(PENICILLIN.fit(checkpoint=path))
