@@ -170,14 +170,14 @@ def _side(solve: Callable[..., _Point], top: _Point, z: float, step: float) -> t
     def depth(point: _Point) -> float:
         return math.sqrt(2 * max(top.height - point.height, 0))
 
-    inner, outer, points, stiffness, failures = top, None, [], 5.0, 0
+    inner, outer, points, stiffness, tightness, failures = top, None, [], 5.0, 300, 0
     for _ in range(_MOST_FITS):
         if outer is not None:
             share = (z - depth(inner)) / (depth(outer) - depth(inner))
             step, stiffness = (outer.value - inner.value) * min(max(share, 1e-3), 0.999), 1.0
             if min(depth(outer) - z, z - depth(inner)) < by_precision(1e-3, 2e-2):
                 return inner.value + share * (outer.value - inner.value), points
-        width = abs(step) / stiffness if outer is None else abs(outer.value - top.value) / 300
+        width = abs(step) / stiffness if outer is None else abs(outer.value - top.value) / tightness
         new = solve(inner.params, inner.value + step, 1 / width)
         fall = depth(new) - depth(inner)
         if math.isnan(new.height) or (outer is None and fall > 1):
@@ -187,6 +187,10 @@ def _side(solve: Callable[..., _Point], top: _Point, z: float, step: float) -> t
             continue
         points.append(new)
         moved = (new.value - inner.value) / step
+        if (
+            outer is not None and moved < 0.5
+        ):  # where the profile is steep, it pulls the fit back from its target
+            tightness *= 4
         if depth(new) >= z:
             outer = new
         elif outer is not None or moved > 0.02:

@@ -63,7 +63,8 @@ def _check_steps(data: Any) -> None:
 def check_order(model: Model, data: Any, init: Any) -> None:
     """Refuse a start in the data's place, where the later errors would blame the wrong argument."""
     keys = set(model.constraints) if isinstance(model.constraints, dict) else set()
-    if keys and isinstance(data, dict) and keys <= set(data):
+    # In a multilevel model, a factor's column and its structure's parameters have one name.
+    if keys and isinstance(data, dict) and keys <= set(data) and model.posterior.independent:
         names = init if isinstance(init, dict) else getattr(init, "columns", ())
         if (isinstance(init, dict) or hasattr(init, "shape")) and not keys <= set(names):
             raise InputError(

@@ -67,7 +67,10 @@ def poor_laplace(problem: Problem, evidence: str) -> str:
     if posterior.independent:
         remedy = "Raise nodes, or leave them to emjax."
     else:
-        remedy = "Where the factors nest, make each level of the outermost one a unit, and use MCMC."
+        remedy = (
+            "Where the factors nest, make each level of the outermost one a unit, and use MCMC. For one series, use "
+            "Chain(Quadrature())."
+        )
     return (
         "Laplace's approximation is poor here, as it is where each effect has little data, such as a few binary "
         f"outcomes. The exact likelihood would {evidence}. {remedy}"

@@ -53,7 +53,7 @@ def run_plain(problem: Problem, plan: Plan, starts: Starts, supervision: Supervi
     for rows in batch.batches(problem, plan, count):
         late = results and time.monotonic() > supervision.deadline
         own = take(starts, rows)
-        with alone_on_a_core(problem.coordinates.size):
+        with alone_on_a_core(problem.coordinates.size, problem.model.posterior.core(problem.units.unit)):
             results.append(
                 _not_begun(results[0], own) if late else _run_batch(problem, plan, own, supervision)
             )

@@ -21,6 +21,8 @@ _WORTH_A_THREAD = 5e-4
 _MOST_THREADS = 8
 #: NumPy multiplies smaller matrices on one thread anyway.
 _THREADED_SIZE = 48
+#: A larger matrix takes so long to factor that it gains from threads all the same.
+_NEEDS_THREADS = 2048
 
 
 def thread_count() -> int:
@@ -47,12 +49,13 @@ def in_threads(fn: Callable[[Sequence[Any]], list[T]], items: Sequence[Any], sec
     return [*fn(first), *(result for future in others for result in future.result())]
 
 
-def alone_on_a_core(size: int) -> Any:
-    """A context for NumPy's work on matrices of this size between passes.
+def alone_on_a_core(size: int, core: int = 0) -> Any:
+    """A context for NumPy's work on matrices of this size between passes, and LAPACK's on a `core` within them.
 
-    Its own threads spin while they wait for more, and would take the cores from XLA's.
+    Their own threads spin while they wait for more, and would take the cores from XLA's.
     """
-    return one_blas_thread() if size >= _THREADED_SIZE else contextlib.nullcontext()
+    in_the_way = max(size, core) >= _THREADED_SIZE and core <= _NEEDS_THREADS
+    return one_blas_thread() if in_the_way else contextlib.nullcontext()
 
 
 @functools.cache

@@ -4,15 +4,17 @@
 """
 
 import numbers
+import re
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from emjax._data.levels import Levels
-from emjax._data.nesting import Coupling
+from emjax._data.nesting import Coupling, Nesting
 from emjax._errors import InputError
 from emjax._steps import calendar_of
 from emjax.constraints import Interval, Positive
@@ -22,7 +24,9 @@ from emjax.posteriors._normal.effects import Correlated
 #: Every step between the first label and the last gets an effect. Beyond so many steps, and so many for each label,
 #: the labels are more likely readings of a clock than numbers of steps.
 _MANY_STEPS, _STEPS_A_LABEL = 100_000, 100
-#: The size of the first correlation. At zero, effects with one row each could not be told from noise.
+#: A year, and then two or four more digits.
+_CALENDAR = r"(18|19|20)\d\d(\d\d){1,2}"
+#: The first correlation between two labels that have rows. At zero, the effects could not be told from noise.
 _FIRST_RHO = 0.5
 
 
@@ -66,13 +70,22 @@ class Autoregressive(Correlated):
         sd, rho = self.own(params)
         return jnp.stack([jnp.ones_like(rho), rho**2, -rho]) / (sd**2 * (1 - rho) * (1 + rho))
 
+    def kernel(self, params: Any, u: Array, nesting: Nesting) -> Array:
+        """By the innovations. The precision's own terms would cancel where `rho` is near one."""
+        sd, rho = self.own(params)
+        return -(u[0, 0] ** 2 + jnp.sum((u[1:] - rho * u[:-1]) ** 2) / ((1 - rho) * (1 + rho))) / (2 * sd**2)
+
     def log_determinant(self, params: Any, count: int) -> Array:
         sd, rho = self.own(params)
         return -2 * count * jnp.log(sd) - (count - 1) * (jnp.log1p(-rho) + jnp.log1p(rho))
 
     def start(self, sd: Any, scores: Any) -> dict[str, Any]:
-        """From the wrong sign of `rho`, a fit may end with no effects at all."""
-        return {self.name: {"sd": sd, "rho": jnp.where(scores[1:] @ scores[:-1] < 0, -1, 1) * _FIRST_RHO}}
+        """From the wrong sign of `rho`, or where it has died away between two labels, a fit could find no slope."""
+        step, seen = jnp.arange(len(scores)), scores != 0
+        before = jax.lax.cummax(jnp.where(seen, step, 0))
+        gap = jnp.nan_to_num(jnp.nanmedian(jnp.where(seen[1:], step[1:] - before[:-1], jnp.nan)), nan=1)
+        sign = jnp.where((scores[1:] @ scores[:-1] < 0) & (gap == 1), -1, 1)
+        return {self.name: {"sd": sd, "rho": sign * _FIRST_RHO ** (1 / gap)}}
 
 
 def _steps(name: str, labels: tuple[Any, ...]) -> tuple[np.ndarray, tuple[Any, ...]]:
@@ -87,6 +100,15 @@ def _steps(name: str, labels: tuple[Any, ...]) -> tuple[np.ndarray, tuple[Any, .
             f"{what} must be whole numbers or dates for an AR1, but one is {odd[0]!r}. Count them in whole steps."
         )
     first, last = int(labels[0]), int(labels[-1])
+    if (
+        re.fullmatch(_CALENDAR, str(first))
+        and last // 100 > first // 100
+        and all(0 < own % 100 <= 53 for own in labels)
+    ):
+        raise InputError(
+            f"{what} look like months, weeks or days written as digits, as {first} does. An AR1 would count every "
+            "number between two of them as a step. Make them dates, or number the steps."
+        )
     if (count := last - first + 1) > (most := max(_MANY_STEPS, _STEPS_A_LABEL * len(labels))):
         raise InputError(
             f"{what} run from {first:,} to {last:,}, and an AR1 has an effect for each of those {count:,} steps, "

@@ -31,9 +31,8 @@ class Neighbours(Listed):
     def __init__(self, pairs: Any) -> None:
         from scipy import sparse  # slow to import
 
-        # The keys of a dict are areas if some of them are neighbours too, and otherwise the names of two columns.
-        if isinstance(pairs, Mapping) and any(other in pairs for own in pairs.values() for other in own):
-            pairs = [(area, other) for area, own in pairs.items() for other in list(own) or [None]]
+        if isinstance(pairs, Mapping) and not _are_columns(pairs):
+            pairs = [(area, other) for area, own in pairs.items() for other in _listed(own) or [None]]
         ends = read_columns(pairs, "Neighbours' pairs")
         if len(ends) != 2:
             raise InputError(f"Neighbours' pairs must be two columns of labels; got {len(ends)}.")
@@ -56,6 +55,17 @@ class Neighbours(Listed):
 
     def constraints(self, name: str) -> dict[str, Any]:
         return {name: {"sd": Positive(), "rho": Interval(0, 1)}}
+
+
+def _listed(neighbours: Any) -> list[Any]:
+    return list(neighbours) if np.iterable(neighbours) and not isinstance(neighbours, str) else [neighbours]
+
+
+def _are_columns(pairs: Mapping[Any, Any]) -> bool:
+    """Whether the keys are the names of two columns, and not areas."""
+    cells = [cell for own in pairs.values() for cell in _listed(own)]
+    has_text = any(isinstance(own, str) for own in (*pairs, *cells))
+    return len(pairs) == 2 and has_text and not any(cell in pairs for cell in cells)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ u = P u + e, where P has a half for each known parent, and e has the variance sd
 parents. F is a parent's inbreeding. So the precision is (I − P)ᵀ diag(1 / var e) (I − P), which is sparse.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +19,11 @@ from emjax.effects._base import Listed, coded_together, read_columns
 from emjax.posteriors._normal.effects import Correlated
 
 _WHAT = "Pedigree's table"
-_PARENTS = frozenset({"sire", "dam", "father", "mother"})
+#: The usual names of the columns.
+_PARENTS = re.compile(r"(id.?)?(sire|dam|father|mother)(.?id)?", re.IGNORECASE)
+_ANIMAL = re.compile(r"(animal|individual)(.?id)?|id|label", re.IGNORECASE)
 #: Files often write an unknown parent so. Taken for a label, it would make all the founders relatives.
-_CODES_FOR_UNKNOWN = frozenset(
-    {0, -1, -9, -99, -999, "0", "-1", "-9", ".", "*", "-", "?", "na", "nan", "unknown"}
-)
+_UNKNOWN = re.compile(r"0+|-1|-9+|\W+|<?n/?a>?|nan|none|null|unk(nown)?|missing", re.IGNORECASE)
 #: The numbers in the columns of the relationship matrix that are held at once.
 _NUMBERS = 2**22
 
@@ -32,8 +33,8 @@ class Pedigree(Listed):
 
     Args:
         table: A row an animal, in any order. The first three columns are its label and its two parents', with a blank
-            for one that is unknown; columns named `sire` and `dam`, or `father` and `mother`, are the parents' wherever
-            they stand. A parent with no row of its own is a founder.
+            for one that is unknown. Columns named `animal` or `id`, and `sire` and `dam` or `father` and `mother`, may
+            stand anywhere. A parent with no row of its own is a founder.
 
     Attributes:
         labels: Of all the animals, sorted.
@@ -85,14 +86,10 @@ class Additive(Correlated):
 
 def _read(table: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The codes of every animal's parents, as two rows with -1 for unknown; and the labels."""
-    columns = read_columns(table, _WHAT)
-    if len(columns) < 3:
-        raise InputError(
-            f"{_WHAT} needs three columns: a label, and its two parents'. It has {len(columns)}."
-        )
-    names = list(columns)[:3]
-    if len(named := [name for name in columns if str(name).lower() in _PARENTS]) == 2:
-        names = [next(name for name in columns if name not in named), *named]
+    index = getattr(getattr(table, "index", None), "name", None)
+    if index is not None and index not in table.columns:  # pandas may hold the labels in a named index
+        table = table.reset_index()
+    names = _three_of(columns := read_columns(table, _WHAT))
     codes, labels = coded_together([columns[name] for name in names], _WHAT)
     if (nameless := (codes[0] < 0) & (codes >= 0).any(0)).any():
         raise InputError(
@@ -107,12 +104,28 @@ def _read(table: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
             f"The animal {labels[animal[differs][0]]!r} has two rows in {_WHAT}, with different parents."
         )
     for label in (labels[code] for code in np.setdiff1d(given[given >= 0], animal)):
-        if (label.strip().lower() if isinstance(label, str) else label) in _CODES_FOR_UNKNOWN:
+        if _UNKNOWN.fullmatch(str(label).strip()):
             raise InputError(
                 f"In {_WHAT}, the parent {label!r} has no row of its own. If it stands for an unknown parent, replace "
                 "it with a blank; if it is an animal, give it a row."
             )
     return parents, labels
+
+
+def _three_of(columns: dict[Any, np.ndarray]) -> list[Any]:
+    """The names of the animals' column and of their parents'."""
+    if len(columns) < 3:
+        raise InputError(
+            f"{_WHAT} needs three columns: a label, and its two parents'. It has {len(columns)}."
+        )
+    if len(parents := [name for name in columns if _PARENTS.fullmatch(str(name))]) != 2:
+        return list(columns)[:3]
+    others = [name for name in columns if name not in parents]
+    if len(found := [name for name in others if _ANIMAL.fullmatch(str(name))] or others) > 1:
+        raise InputError(
+            f"In {_WHAT}, any of the columns {found} could hold the animals. Pass only three columns."
+        )
+    return [*found, *parents]
 
 
 def _generations(parents: np.ndarray, labels: tuple[Any, ...]) -> list[np.ndarray]:

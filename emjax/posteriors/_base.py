@@ -209,6 +209,10 @@ class Posterior(Settings):
         """`points`, with that search begun at `start`; and where it ended."""
         raise NotImplementedError
 
+    def core(self, obs: Any) -> int:
+        """The side of the dense matrix that its sparse elimination ends with, if it has one."""
+        return 0
+
     def completed(self, params: Any, data: Any) -> Any:
         """A start, with any parameters that it brings itself and the user has left out."""
         return params

@@ -98,8 +98,7 @@ def test_values_and_their_derivatives(kind):
     assert_alike(found, expected)
 
 
-def test_it_works_under_vmap_and_reverse_derivatives_of_second_order(monkeypatch):
-    monkeypatch.setattr(schedule, "_PRODUCTS_AN_UPDATE", 50)
+def test_it_works_under_vmap_and_reverse_derivatives_of_second_order():
     pattern, entries, dense = posed(lattice, 2)
     plan = pattern.schedule
     assert len(plan.updates) > 1 and plan.late.size and plan.border.pivots.size  # every kind of update

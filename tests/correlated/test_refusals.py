@@ -47,6 +47,12 @@ def days(*numbers):
         (lambda: Pedigree([(1, 1, None)]), "1 is its own ancestor"),
         (lambda: Pedigree([(3, 1, 2), (3, 1, 4)]), "3 has two rows"),
         (lambda: Pedigree([(1, 0, 0), (2, 0, 0), (3, 1, 2)]), "the parent 0 has no row of its own"),
+        (lambda: Pedigree([("a", "NULL", "NULL")]), "the parent 'NULL' has no row"),
+        (
+            lambda: Pedigree({"herd": [7], "cow": [3], "sire": [1], "dam": [2]}),
+            r"\['herd', 'cow'\] could hold",
+        ),
+        (lambda: fitted(AR1(), [202011, 202012, 202101]), "look like months"),
         (lambda: Pedigree([(None, 1, 2)]), "no label"),
         (lambda: Pedigree([(3, 1)]), "three columns"),
         (lambda: Pedigree([("c", 1, 2)]), "mix text and numbers"),

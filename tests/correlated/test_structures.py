@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm, poisson
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.stats import multivariate_normal
 
 import emjax as em
@@ -104,10 +104,16 @@ def test_any_pedigree_has_the_inverse_of_its_relationship_matrix(seed):
     np.testing.assert_allclose(family.inbreeding, np.diagonal(expected) - 1, atol=1e-12)
 
 
+def test_a_pedigree_s_columns_are_found_by_name():
+    table = pd.DataFrame({"row": [1, 2, 3], "Dam_ID": [2, 3, 2], "animal": [3, 5, 4], "Sire_ID": 1})
+    for given in (table, table.set_index("animal")):
+        assert Pedigree(given).inbreeding.tolist() == [0, 0, 0, 0, 0.25]
+
+
 def test_a_map_may_be_written_in_several_ways():
     pairs = [("a", "b"), ("c", "b"), ("d", None)]
     frame = pd.DataFrame([*pairs, ("b", "a"), (None, None)])
-    neighbours = {"d": [], "a": ["b"], "b": {"a", "c"}, "c": ["b"]}
+    neighbours = {"d": None, "a": ["b"], "b": {"a", "c"}, "c": ["b"]}
     for given in (pairs, set(pairs), frame, frame.astype("category"), frame.to_dict("list"), neighbours):
         found = Neighbours(given)
         row, column, (laplacian, _) = found.coupling
@@ -239,6 +245,43 @@ def test_the_default_start_finds_either_sign_and_reml_is_the_dense_one(rho):
     assert fit.log_likelihood == pytest.approx(
         multivariate_normal.logpdf(data["y"] - fit.params["coef"], cov=cov) + spread
     )
+
+
+def test_labels_that_are_far_apart_give_the_same_fit_with_a_root_of_rho():
+    model = em.multilevel_model(lambda p, u, row: norm.logpdf(row["y"], p["mean"] + u["t"], 70), {"t": AR1()})
+    near, far = (
+        em.fit(model, {"t": gap * np.arange(60), "y": noisy_series(0.8, count=60)["y"]}, {"mean": 500})
+        for gap in (1, 30)
+    )
+    assert far.log_likelihood == pytest.approx(float(near.log_likelihood), abs=1e-6)
+    assert far.params["t"]["rho"] ** 30 == pytest.approx(float(near.params["t"]["rho"]), abs=1e-3)
+
+
+def test_a_correlation_of_minus_one_is_a_boundary():
+    """The effects are then one number with alternating signs. Rounding grows on the way there."""
+    for seed in (10, 14, 35, 42):
+        y = (-1.0) ** np.arange(30) + 0.5 * np.random.default_rng(seed).normal(size=30)
+        fit = em.fit(
+            LinearMixed(structure={"t": AR1()}),
+            em.design({"t": range(30), "y": y}, y="y", x="1", effects={"t": "1"}),
+        )
+        assert fit.converged and fit.inference.at_boundary["t"]["rho"]
+        assert fit.params["coef"][0] == pytest.approx(y.mean(), abs=1e-4)
+
+
+def test_a_profile_closes_in_on_an_end_where_it_is_steep():
+    """That of rho, near one. At its end the dense likelihood has fallen by half of χ²'s quantile."""
+    pairs, y = [(i, i + 1) for i in range(19)], np.sin(np.arange(20) / 2) + np.cos(np.arange(20) * 2.5) / 4
+    model = em.multilevel_model(
+        lambda p, u, row: norm.logpdf(row["y"], p["mean"] + u["a"], 0.2), {"a": Neighbours(pairs)}
+    )
+    fit = em.fit(model, data := {"a": np.arange(20), "y": y}, {"mean": 0.0})
+    rho, steps = em.profile(model, data, fit, "a.rho").high, np.diff(np.eye(20), axis=0)
+    cov = np.linalg.inv(rho * steps.T @ steps + (1 - rho) * np.eye(20))
+    best = optimize.minimize(
+        lambda x: -multivariate_normal.logpdf(y - x[0], cov=x[1] ** 2 * cov + 0.04 * np.eye(20)), [0, 1]
+    )
+    assert fit.log_likelihood + best.fun == pytest.approx(1.9207, abs=5e-3)
 
 
 def test_a_precision_brings_its_start_and_a_user_may_hold_a_structure_s_parameter():

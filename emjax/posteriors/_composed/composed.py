@@ -292,8 +292,8 @@ class Composed(Posterior):
     def why_no_mean(self) -> str:
         return (
             "With Each or Chain, each leaf of fn's result must have the shape of one entry's elements, and read only "
-            "what that entry's term may read. It must be smooth in a real entry, and at most cubic in a Gaussian one. "
-            "For any other function, summarise the results of emjax.draw."
+            "what that entry's term may read. It must be smooth in a real entry, and at most cubic in a Gaussian one "
+            "or one with nodes=1. For any other function, summarise the results of emjax.draw."
         )
 
     def sized(self, params: Any) -> "Composed":

@@ -85,6 +85,9 @@ class Multilevel(Expanded):
             return params
         return with_defaults(params, _starts(self, rough, data))
 
+    def core(self, obs: Any) -> int:
+        return obs["nesting"].pattern.schedule.side
+
     def first_guess(self, obs: Any) -> Any:
         return jax.ShapeDtypeStruct((1, obs["nesting"].entries), jnp.result_type(float))
 
