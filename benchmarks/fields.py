@@ -3,14 +3,9 @@
 The first part needs `Rscript` with TMB and a C++ compiler. Give R a fast BLAS, such as OpenBLAS.
 """
 
-import argparse
-import json
-import resource
 import shutil
 import subprocess
-import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
@@ -18,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
+from jobs import has_r, in_fresh_process, main
 from scipy import io, signal, sparse
 from scipy.sparse.linalg import splu
 from timing import line, once, seconds
@@ -128,21 +124,9 @@ def reference(name):
 JOBS = {"volatility": volatility, "lattice": lattice, "pedigree": pedigree}
 
 
-def timed(job):
-    """In this process: the first call and the second, each from the data to standard errors."""
-    fit = JOBS[job]()[0] if job in JOBS else volatility(int(job))[0] if job.isdigit() else reference(job)
-    (first, _), (warm, found) = once(fit), once(fit)
-    assert found.converged
-    return (
-        first,
-        warm,
-        float(found.log_likelihood),
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
-    )
-
-
-def in_fresh_process(job):
-    return json.loads(subprocess.check_output([sys.executable, __file__, "--job", str(job)]))
+def fit_for(job):
+    """From the data to standard errors."""
+    return JOBS[job]()[0] if job in JOBS else volatility(int(job))[0] if job.isdigit() else reference(job)
 
 
 def by_tmb(job, folder):
@@ -155,10 +139,7 @@ def by_tmb(job, folder):
 
 
 def peers():
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(TMB)"], capture_output=True).returncode
-    ):
+    if not has_r("TMB"):
         return print("R with TMB is not installed.")
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(HERE / "fields.cpp", folder)
@@ -224,15 +205,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--job", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"unknown parts: {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    if arguments.job:
-        print(json.dumps(timed(arguments.job)))
-    for part in () if arguments.job else arguments.parts or PARTS:
-        PARTS[part]()
+    main(__doc__, PARTS, fit_for)

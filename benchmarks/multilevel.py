@@ -3,14 +3,8 @@
 The two data sets are lme4's own, so the first part needs `Rscript` with lme4. Give R a fast BLAS, such as OpenBLAS.
 """
 
-import argparse
-import json
-import resource
-import shutil
 import subprocess
-import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 import jax
@@ -18,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
-from timing import once, seconds
+from jobs import has_r, in_fresh_process, main
+from timing import seconds
 
 import emjax as em
 from emjax.constraints import Ordered, Positive
@@ -46,26 +41,17 @@ def nested(rows):
     return em.models.LinearMixed(), frame, {"y": "y", "x": "x", "effects": {"room": "1", "school": "1"}}
 
 
-def timed(job):
-    """In this process: the first call and the second, each from the DataFrame to standard errors."""
+def fit_for(job):
+    """From the DataFrame to standard errors."""
     if job.isdigit():
         model, frame, formulas = nested(int(job))
     else:
         (_, model, formulas), frame = JOBS[Path(job).stem], pd.read_csv(job)
-    (first, _), (warm, fit) = (once(lambda: em.fit(model, em.design(frame, **formulas))) for _ in range(2))
-    assert fit.converged
-    return first, warm, float(fit.log_likelihood), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-
-
-def in_fresh_process(job):
-    return json.loads(subprocess.check_output([sys.executable, __file__, "--job", str(job)]))
+    return lambda: em.fit(model, em.design(frame, **formulas))
 
 
 def peers():
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(lme4)"], capture_output=True).returncode
-    ):
+    if not has_r("lme4"):
         return print("R with lme4 is not installed.")
     print(
         "| data | lme4 | emjax, warm | ratio | first call | MB | gain in log-likelihood |\n"
@@ -125,15 +111,4 @@ def coverage(count=500, raters=50, items=40):
 PARTS = {"peers": peers, "growth": growth, "coverage": coverage}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--job", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"unknown parts: {', '.join(unknown)}")
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    if arguments.job:
-        print(json.dumps(timed(arguments.job)))
-    for part in () if arguments.job else arguments.parts or PARTS:
-        PARTS[part]()
+    main(__doc__, PARTS, fit_for)

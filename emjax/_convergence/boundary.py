@@ -90,7 +90,7 @@ def find_boundary(
         share = outward / xp.where(worthwhile, xp.maximum(curvature, _LEAST_CURVATURE * outward), 1)
         length = xp.where(worthwhile, -xp.log1p(-share), xp.where(retreating, -_RETREAT, 0))
         length = xp.where(fading | (blur < _SHARP * fraction), length, xp.minimum(length, 1))
-        # A step far past where it is enough could end where rounding hides the slope's sign, as at a correlation of one.
+        # A step far past what is enough could end where rounding hides the slope's sign, as at a correlation of one.
         room = xp.log(xp.maximum(fraction / epsilon() ** 0.5, 1)) + _PAST_ENOUGH
         length = xp.where(fraction > 0, xp.minimum(length, room), length)
         gain, move = xp.sum(xp.where(worthwhile, outward, 0)), xp.where(far, -length, length) @ direction
