@@ -35,8 +35,6 @@ _FAR_ENOUGH = (1e-4, 1e-2)
 _LEAST_CURVATURE = 1.05
 #: The step away from an edge that the likelihood falls towards, in its logarithm.
 _RETREAT = 2.0
-#: How far, in that logarithm, a step towards an edge may go beyond what is enough.
-_PAST_ENOUGH = 0.3
 #: Unless the blur is below this share of μ, a step where the complete information grows is at most one.
 _SHARP = 1e-11
 
@@ -90,9 +88,6 @@ def find_boundary(
         share = outward / xp.where(worthwhile, xp.maximum(curvature, _LEAST_CURVATURE * outward), 1)
         length = xp.where(worthwhile, -xp.log1p(-share), xp.where(retreating, -_RETREAT, 0))
         length = xp.where(fading | (blur < _SHARP * fraction), length, xp.minimum(length, 1))
-        # A step far past what is enough could end where rounding hides the slope's sign, as at a correlation of one.
-        room = xp.log(xp.maximum(fraction / epsilon() ** 0.5, 1)) + _PAST_ENOUGH
-        length = xp.where(fraction > 0, xp.minimum(length, room), length)
         gain, move = xp.sum(xp.where(worthwhile, outward, 0)), xp.where(far, -length, length) @ direction
         return Boundary(held, retreating, held & far, fading, fraction, gain, move)
 

@@ -28,6 +28,8 @@ _MANY_STEPS, _STEPS_A_LABEL = 100_000, 100
 _CALENDAR = r"(18|19|20)\d\d(\d\d){1,2}"
 #: The first correlation between two labels that have rows. At zero, the effects could not be told from noise.
 _FIRST_RHO = 0.5
+#: Nearer to one, the precision is so ill conditioned that rounding hides the slope, and a boundary would go unseen.
+_MOST_RHO = 1 - 1e-7
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class AR1(Structure):
         return Autoregressive(name, shape)
 
     def constraints(self, name: str) -> dict[str, Any]:
-        return {name: {"sd": Positive(), "rho": Interval(-1, 1)}}
+        return {name: {"sd": Positive(), "rho": Interval(-_MOST_RHO, _MOST_RHO)}}
 
     def laid_out(self, name: str, seen: Levels) -> tuple[Levels, Coupling]:
         steps, labels = _steps(name, seen.labels)

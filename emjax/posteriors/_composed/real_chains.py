@@ -28,7 +28,7 @@ from emjax.posteriors._normal.grids import hermite
 from emjax.posteriors._normal.laplace import CHECK_NODES, lacking
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=2)
 def _pattern(steps: int, size: int) -> Pattern:
     """Its entries are each term's matrix, on the axes (2 × size, 2 × size, steps), with the even step's first."""
     from scipy import sparse  # slow to import
