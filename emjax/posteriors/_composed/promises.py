@@ -58,7 +58,11 @@ def overreads(plan: Plan, named: Named) -> dict[str, Array]:
                 }
             )
 
-        after, entries = jax.vmap(changed)(sets), " or ".join(map(name_of, site.entries))
+        # On a long chain, XLA would spend seconds on working out constants that are used once.
+        after, entries = (
+            jax.vmap(changed)(jax.lax.optimization_barrier(sets)),
+            " or ".join(map(name_of, site.entries)),
+        )
         free = sets | (np.roll(sets, 1, -1) & (np.arange(site.shape[-1]) > 0)) if site.chained else sets
         for path, terms in before.items():
             inside = path[: len(site.path)] == site.path
