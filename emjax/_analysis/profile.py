@@ -187,9 +187,8 @@ def _side(solve: Callable[..., _Point], top: _Point, z: float, step: float) -> t
             continue
         points.append(new)
         moved = (new.value - inner.value) / step
-        if (
-            outer is not None and moved < 0.5
-        ):  # where the profile is steep, it pulls the fit back from its target
+        # Where the profile is steep, it pulls the fit back from its target.
+        if outer is not None and moved < 0.5:
             tightness *= 4
         if depth(new) >= z:
             outer = new

@@ -271,9 +271,9 @@ def _candidates(model: Model, table: Table, init: Any, key: Array, restarts: int
     if (whole := model.posterior.completed(first := _first(drawn), table.data)) is not first:
         count = len(jax.tree.leaves(drawn)[0])
         drawn = with_defaults(drawn, jax.tree.map(lambda leaf: leaf[None].repeat(count, 0), whole))
-    return _first(drawn) if init is None else model.posterior.completed(
-        read_params(init, "init"), table.data
-    ), drawn
+    if init is None:
+        return _first(drawn), drawn
+    return model.posterior.completed(read_params(init, "init"), table.data), drawn
 
 
 def _for_users_start(table: Table) -> Units:

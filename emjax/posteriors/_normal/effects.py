@@ -27,7 +27,6 @@ from emjax.posteriors._normal.gaussian import slope_and_precision
 class Effects(Settings):
     name: str
     shape: tuple[int, ...]
-    correlated: ClassVar[bool] = False
 
     def kernel(self, params: Any, u: Array, nesting: Nesting) -> Array:
         """Their log density, less any part that `normalisers` gives."""
@@ -71,7 +70,6 @@ class Independent(Effects):
 class Correlated(Effects):
     """Scalars, whose precision is a weighted sum of the matrices of their `Coupling`."""
 
-    correlated = True
     #: The keys of `params[name]`.
     keys: ClassVar[tuple[str, ...]] = ()
     #: Whether its constraints alone keep the precision positive definite.

@@ -46,7 +46,7 @@ class OneFactor(Multilevel):
         own, *others = posterior.effects
         if (
             others
-            or own.correlated
+            or not isinstance(own, Independent)
             or posterior.restricted is not None
             or math.prod(own.shape) > _MOST_ENTRIES
         ):
