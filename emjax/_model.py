@@ -45,6 +45,8 @@ class Model(Settings):
             axis by class.
         init: `init(key, data)`, a random start. With weights, it sees units resampled by weight.
         simulate: `simulate(key, params, obs)`, a new unit like `obs`.
+        outcome: `outcome(params, z, obs)`, the distribution of the unit's outcomes, for `emjax.predict` and
+            `emjax.residuals`. It has `mean`, `variance`, `cdf` and `sample`, as NumPyro's distributions do.
         prepare: `prepare(data)` checks and reshapes what the user passed.
         relabel: `relabel(params)` puts exchangeable components in a fixed order. It is applied only to
             starts that the library drew, and never if it would move a fixed value.
@@ -85,6 +87,7 @@ class Model(Settings):
     m_step: Callable[[Any, Any], Any] | None = None
     init: Callable[[Array, Any], Any] | None = None
     simulate: Callable[[Array, Any, Any], Any] | None = None
+    outcome: Callable[[Any, Any, Any], Any] | None = None
     prepare: Callable[[Any], Any] | None = None
     relabel: Callable[[Any], Any] | None = None
     count: Callable[[Any], Any] | None = None

@@ -133,6 +133,7 @@ def pose(
         (
             "init",
             "simulate",
+            "outcome",
             "prepare",
             "check_data",
             "default_prior",

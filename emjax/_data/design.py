@@ -42,6 +42,7 @@ class Design(Annotated):
     Attributes:
         names: For each leaf, the names of its columns. Those of a factor's effects are under `("effects", factor)`.
         levels: For each column of `y`: the text that its codes stand for, or None if it is numeric.
+        unordered: The columns of `y` that are text, and whose order was not declared.
         ranges: For each column of `y`: its least and its greatest value in the first frame.
         coding: For each leaf, the levels, centres and knots that its terms learnt, as JSON.
         source: Which rows of the frame it holds.
@@ -55,6 +56,7 @@ class Design(Annotated):
     levels: tuple[Any, ...]
     ranges: tuple[tuple[float, float], ...]
     coding: dict[Any, tuple[str, ...]]
+    unordered: tuple[str, ...] = ()
     source: Origin | None = None
     index: Any = None
     dropped: int = 0
@@ -85,15 +87,15 @@ class Design(Annotated):
         ranges = self.ranges if self.has_items() else ()
         names, coding = tuple(self.names.items()), tuple(self.coding.items())
         about = tuple(sorted(self)), names, coding, self.levels, ranges, self.is_drawn, self.skips_steps
-        return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], about
+        return [(jax.tree_util.DictKey(key), self[key]) for key in sorted(self)], (*about, self.unordered)
 
     @classmethod
     def tree_unflatten(cls, about: Any, leaves: Any) -> "Design":
         """For JAX."""
-        keys, names, coding, levels, ranges, is_drawn, skips_steps = about
+        keys, names, coding, levels, ranges, is_drawn, skips_steps, unordered = about
         self = cls(zip(keys, leaves, strict=True))
         self.names, self.levels, self.ranges, self.is_drawn = dict(names), levels, ranges, is_drawn
-        self.coding, self.skips_steps = dict(coding), skips_steps
+        self.coding, self.skips_steps, self.unordered = dict(coding), skips_steps, unordered
         return self
 
     def has_items(self) -> bool:
@@ -195,6 +197,7 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     result.names = {leaf: coding.names for leaf, coding in codings.items()}
     result.coding = {leaf: coding.learnt for leaf, coding in codings.items()}
     result.levels = () if response is None else response.levels
+    result.unordered = () if response is None else response.unordered
     low, high = np.nan_to_num([np.fmin.reduce(y), np.fmax.reduce(y)]).tolist()
     result.ranges = tuple(zip(low, high, strict=True))
     result.source, result.index = origin, origin.index

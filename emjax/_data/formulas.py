@@ -172,6 +172,8 @@ class Response(Coding):
         self.lists_several = len(self.reads) > 1 and "+" in outline(self._text)
         #: For each column, what its codes stand for, or None.
         self.levels: tuple[Any, ...] = ()
+        #: The columns of text that came with no order, so that their codes follow the alphabet.
+        self.unordered: tuple[str, ...] = ()
         self._suffixes: dict[str, list[str]] = {}  # of each factor's columns
 
     def _coded(self, table: Any) -> np.ndarray:
@@ -205,7 +207,10 @@ class Response(Coding):
             return np.full((len(seen), len(self._suffixes.setdefault(factor.expr, [""]))), np.nan), seen
         value = self._value(factor, self._rows(table[seen], [factor]))
         if isinstance(value, Labels):
-            labels = pd.Categorical(value.values)
+            labels, name = pd.Categorical(value.values), self._shown(factor)
+            ranked = labels.ordered or value.levels is not None or labels.categories.dtype.kind in "biuf"
+            if not ranked and factor.expr not in self._suffixes:
+                self.unordered += (name,)
             value = {"": pd.Index(self._levels[factor.expr]).get_indexer(labels.categories)[labels.codes]}
         self._suffixes[factor.expr] = list(value)
         matrix = np.full((len(seen), len(value)), np.nan)

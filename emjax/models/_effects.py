@@ -1,6 +1,6 @@
 """`LinearMixed` and `GLMM` as multilevel models: for a design with `effects`, and for REML.
 
-The family is `"normal"` or one of `_families.py`. Grouped data has one factor, with no name, and its `cov` is no dict.
+Grouped data has one factor, with no name, and its `cov` is no dict.
 """
 
 import dataclasses
@@ -15,11 +15,14 @@ from jax.scipy.stats import multivariate_normal
 
 from emjax import InputError, Model, ModelError, multilevel_model
 from emjax.effects import AR1, Neighbours, Pedigree, Precision
-from emjax.models import _families as families
 from emjax.models import _grouped as grouped
 from emjax.models._centring import standardize
 from emjax.models._checks import check_shapes, finite, matrix, read_rows
-from emjax.models._parts import bind, less_offset, unchanged
+from emjax.models._families import NORMAL
+from emjax.models._families.base import Family
+from emjax.models._families.distribution import Distribution
+from emjax.models._families.normal import Normal
+from emjax.models._parts import bind, less_offset, unchanged, users_changes
 from emjax.models._starts import least_squares
 
 #: Pairs of a factor and its structure, which unlike a dict have a hash.
@@ -41,7 +44,7 @@ def read_structure(structure: Any) -> Structures:
         raise InputError(
             f'structure must be a dict by factor, such as {{"year": effects.AR1()}}; got {structure!r}.'
         )
-    if taken := [name for name in given if name in ("coef", "cov", "noise")]:
+    if taken := [name for name in given if name in ("coef", "cov", "noise", "dispersion", "cuts", "zero")]:
         raise InputError(
             f"A factor with a structure cannot be named {taken[0]!r}, as a parameter is. Rename it."
         )
@@ -49,7 +52,7 @@ def read_structure(structure: Any) -> Structures:
 
 
 def adapt(
-    family: str,
+    family: Family,
     reml: bool,
     nodes: int | None,
     structures: Structures,
@@ -76,12 +79,12 @@ def adapt(
         sizes = {"": grouped.read_groups(data, "offset")["z"].shape[2]}
     else:
         return model
-    changes = {name: own for name, own in vars(model).items() if own != vars(plain)[name] and name != "adapt"}
+    changes = users_changes(model, plain)
     if unsuited := [name for name in changes if name not in ("constraints", "log_prior", "names")]:
         raise ModelError(
             f"With effects or REML, this model's {unsuited[0]} cannot be replaced. Use multilevel_model."
         )
-    constraints = dict(changes.pop("constraints", plain.constraints))
+    constraints = plain.constraints | changes.pop("constraints", {})
     if set(sizes) == set(correlated):
         constraints.pop("cov", None)
     new = multilevel_model(
@@ -93,9 +96,10 @@ def adapt(
         constraints=constraints,
         init=bind(_start, family, structures),
         simulate=bind(_simulate, family),
+        outcome=bind(_outcome, family),
         prepare=bind(_prepare, family),
         relabel=unchanged,
-        names=bind(_names, tuple(correlated)),
+        names=bind(_names, family, tuple(correlated)),
         standardize=standardize,
     )
     return dataclasses.replace(new, **changes)
@@ -111,9 +115,14 @@ def _link(params: Any, effects: Any, row: Any, less: Any = 0) -> Array:
     )
 
 
-def _log_row(family: str, params: Any, effects: Any, row: Any) -> Array:
-    if family != "normal":
-        return families.log_density(family, _link(params, effects, row, -row["offset"]), row)
+def _outcome(family: Family, params: Any, effects: Any, row: Any) -> Distribution:
+    link = _link(params, effects, row, -row.get("offset", 0))
+    return Normal(link, jnp.sqrt(params["noise"])) if family == NORMAL else family.outcome(link, params, row)
+
+
+def _log_row(family: Family, params: Any, effects: Any, row: Any) -> Array:
+    if family != NORMAL:
+        return _outcome(family, params, effects, row).log_prob(row["y"])
     check_shapes(params, noise=())
     return (
         -(
@@ -137,26 +146,28 @@ def _log_effect(name: str, params: Any, effect: Array) -> Array:
     return jnp.asarray(multivariate_normal.logpdf(effect, jnp.zeros(len(cov)), cov))
 
 
-def _names(correlated: tuple[str, ...], design: Any) -> Any:
+def _names(family: Family, correlated: tuple[str, ...], design: Any) -> Any:
     factors = [key[1] for key in design.names if isinstance(key, tuple)]
     covs = {f"cov.{name}": (design.names["effects", name],) * 2 for name in factors if name not in correlated}
-    return {"coef": design.names["x"], **covs} if factors else grouped.names(design)
+    return (
+        {"coef": design.names["x"], **covs, **family.names(design)}
+        if factors
+        else grouped.names(family, design)
+    )
 
 
-def _start(family: str, structures: Structures, key: Array, rows: Any) -> Any:
+def _start(family: Family, structures: Structures, key: Array, rows: Any) -> Any:
     """With an intercept for each level: weighted least squares on the working response, one factor at a time."""
-    x, count, normal = rows["x"], len(rows["y"]), family == "normal"
-    y, usable = (less_offset(rows), 1.0) if normal else families.rough_link(family, rows)
-    coef = least_squares(x, y, jnp.ones(count) * usable)
-    total = jnp.average((y - x @ coef) ** 2, weights=jnp.ones(count) * usable)
+    x, count, normal, offset = rows["x"], len(rows["y"]), family == NORMAL, rows.get("offset", 0)
+    y, usable = family.rough_link(rows) - offset, family.usable(rows)
+    coef = least_squares(x, y, usable)
+    total = jnp.average((y - x @ coef) ** 2, weights=usable)
     total = jnp.where(total > 0, total, 1)
 
     def improve(_: Array, state: Any) -> Any:
         link, coef, noise, own = state
-        residual, weight = (
-            (y - link, jnp.ones(count) / noise) if normal else families.working(family, link, rows)
-        )
-        target, spread, own = link + residual, 0, dict(own)
+        residual, weight = family.working(link + offset, rows, noise)
+        target, spread, own, weight = link + residual, 0, dict(own), weight * usable
         if not normal:
             coef += (change := least_squares(x, residual, weight))
             residual -= x @ change
@@ -170,12 +181,12 @@ def _start(family: str, structures: Structures, key: Array, rows: Any) -> Any:
                 partial - (left * sums)[codes],
                 spread + left @ sizes,
             )
-        noise = jnp.maximum((residual @ residual + noise * spread) / count, _LEAST_SHARE * total)
+        noise = jnp.maximum((usable @ residual**2 + noise * spread) / usable.sum(), _LEAST_SHARE * total)
         return target - residual, coef, noise, own
 
     first = {name: (jnp.zeros(count), total / 2 / len(rows["codes"])) for name in rows["codes"]}
     _, coef, noise, found = jax.lax.fori_loop(0, _ROUNDS, improve, (x @ coef, coef, total / 2, first))
-    cov, params = {}, {"coef": coef} | ({"noise": noise} if family == "normal" else {})
+    cov, params = {}, {"coef": coef, "noise": noise} if normal else family.start(coef, noise, rows)
     for i, (name, z) in enumerate(rows["effects"].items()):
         variance = found[name][1] if normal else jnp.maximum(found[name][1], _LEAST_ON_LINK)
         scatter = jnp.exp(jax.random.normal(jax.random.fold_in(key, i)) * _SCATTER)
@@ -187,20 +198,17 @@ def _start(family: str, structures: Structures, key: Array, rows: Any) -> Any:
     return params | ({"cov": cov.get("", cov)} if cov else {})
 
 
-def _simulate(family: str, key: Array, params: Any, effects: Any, row: Any) -> Any:
-    link = _link(params, effects, row) + row.get("offset", 0)
-    if family == "normal":
-        return {**row, "y": link + jnp.sqrt(params["noise"]) * jax.random.normal(key)}
-    return {**row, "y": families.draw(family, key, link, row)}
+def _simulate(family: Family, key: Array, params: Any, effects: Any, row: Any) -> Any:
+    return {**row, "y": _outcome(family, params, effects, row).sample(key)}
 
 
-def _prepare(family: str, data: Any) -> Any:
+def _prepare(family: Family, data: Any) -> Any:
     data = data if "effects" in data else _ungrouped(data)
     if "levels" not in data:
         raise InputError('Data with "effects" needs its "levels" too. Make it with emjax.design.')
     columns = {name: leaf for name, leaf in data.items() if name not in ("effects", "levels")}
-    rows = read_rows(columns, ("x", "y"), ("offset",) if family == "normal" else ("trials", "offset"))
-    rows = rows if family == "normal" else families.checked(family, rows, np.ones(len(rows["y"])))
+    rows = read_rows(columns, ("x", "y"), ("offset",) if family == NORMAL else ("trials", "offset", "zero"))
+    rows = rows if family == NORMAL else family.checked(rows)
     effects = {name: finite(matrix(z), f"data['effects'][{name!r}]") for name, z in data["effects"].items()}
     codes = {
         name: own.codes if hasattr(own, "codes") else np.unique(own, return_inverse=True)[1]

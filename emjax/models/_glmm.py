@@ -7,66 +7,84 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax import InputError, Model
+from emjax import Model
 from emjax.constraints import PositiveDefinite
 from emjax.models import _effects as effects
-from emjax.models import _families as families
 from emjax.models import _grouped as grouped
 from emjax.models._centring import standardize
-from emjax.models._parts import bind, unchanged
+from emjax.models._families import GENERALISED, read_family
+from emjax.models._families.base import Family
+from emjax.models._families.distribution import Distribution
+from emjax.models._parts import bind, unchanged, with_users_changes
 from emjax.posteriors import Quadrature
 
 
 def GLMM(family: str, *, nodes: int | None = None, structure: Mapping[str, Any] | None = None) -> Model:
     """The data is grouped, as by `emjax.group`: `x` `(groups, rows, p)`, `z` `(groups, rows, q)`, `y` and `mask`.
 
-    An optional `offset` is added to the predictor. The parameters are `coef` and `cov` `(q, q)`. For
+    An optional `offset` is added to the predictor. The parameters are `coef`, `cov` `(q, q)` and the family's own.
+    Covariates `zero` add zero inflation, whose log odds have the coefficients `zero`. For
     several factors, crossed or nested, the data is `emjax.design(frame, y=..., x=..., effects={...})`. Then `cov` is
     a dict by factor, and with more than one, or a `structure`, the likelihood is Laplace's.
 
     Args:
-        family: `"binomial"`, with the logit link and `trials`, which is 1 if left out; or `"poisson"`, with the log.
+        family: With the log link: `"poisson"`; or `"negative_binomial"` or `"gamma"`, which have a `dispersion`.
+            With the logit link: `"binomial"`, of `trials` that are 1 if left out; `"beta"`, which has a `dispersion`;
+            or `"ordinal"`, which has `cuts`.
         nodes: As for `Quadrature`: 1 is Laplace's approximation.
         structure: By factor, a structure of `emjax.effects` for levels that are correlated. Its parameters are
             `params[factor]`, and that factor has no `cov`.
     """
-    if not isinstance(family, str) or family not in ("binomial", "poisson"):
-        raise InputError(f"family must be 'binomial' or 'poisson'; got {family!r}.")
-    model = Model(
+    own = read_family(family, GENERALISED)
+    return _by_group(own, nodes).replace(adapt=bind(_adapt, own, nodes, effects.read_structure(structure)))
+
+
+def _by_group(family: Family, nodes: int | None) -> Model:
+    return Model(
         bind(_log_joint, family),
         Quadrature(grouped.effects_shape, nodes=nodes),
-        constraints={"cov": PositiveDefinite()},
+        constraints={"cov": PositiveDefinite(), **family.constraints()},
         init=bind(_start, family),
         simulate=bind(_simulate, family),
+        outcome=bind(_outcome, family),
         prepare=bind(_prepare, family),
         relabel=unchanged,
         count=grouped.count_rows,
-        names=grouped.names,
+        names=bind(grouped.names, family),
         standardize=standardize,
     )
-    return model.replace(
-        adapt=bind(effects.adapt, family, False, nodes, effects.read_structure(structure), model)
-    )
 
 
-def _log_joint(family: str, params: Any, b: Array, obs: Any) -> Array:
+def _adapt(
+    family: Family, nodes: int | None, structures: effects.Structures, model: Model, data: Any, params: Any
+) -> Model:
+    plain = _by_group(suited := family.suited(data, params), nodes)
+    model = with_users_changes(plain, model, _by_group(family, nodes))
+    return effects.adapt(suited, False, nodes, structures, plain, model, data, params)
+
+
+def _outcome(family: Family, params: Any, b: Array, obs: Any) -> Distribution:
+    return family.outcome(grouped.predictor(params, b, obs) + obs["offset"], params, obs)
+
+
+def _log_joint(family: Family, params: Any, b: Array, obs: Any) -> Array:
     prior = grouped.log_effects(params, b, obs)
-    rows = families.log_density(family, grouped.predictor(params, b, obs) + obs["offset"], obs)
+    rows = _outcome(family, params, b, obs).log_prob(jnp.where(obs["mask"], obs["y"], family.filler))
     return prior + jnp.where(obs["mask"], rows, 0).sum()
 
 
-def _start(family: str, key: Array, data: Any) -> Any:
+def _start(family: Family, key: Array, data: Any) -> Any:
     """A linear model of the link of y, nudged from the ends of its range."""
-    coef, cov, half = grouped.linear_start(key, data, *families.rough_link(family, data))
-    return {"coef": coef, "cov": cov * jnp.maximum(1, 0.2 / half)}
+    link = family.rough_link(data) - data["offset"]
+    coef, cov, half = grouped.linear_start(key, data, link, family.usable(data))
+    return family.start(coef, half, data) | {"cov": cov * jnp.maximum(1, 0.2 / half)}
 
 
-def _simulate(family: str, key: Array, params: Any, obs: Any) -> Any:
+def _simulate(family: Family, key: Array, params: Any, obs: Any) -> Any:
     first, second = jax.random.split(key)
-    link = grouped.draw_predictor(first, params, obs) + obs["offset"]
-    return {**obs, "y": jnp.where(obs["mask"], families.draw(family, second, link, obs), 0.0)}
+    y = _outcome(family, params, grouped.draw_effects(first, params), obs).sample(second)
+    return {**obs, "y": jnp.where(obs["mask"], y, 0.0)}
 
 
-def _prepare(family: str, data: Any) -> Any:
-    data = grouped.read_groups(data, "trials", "offset")
-    return families.checked(family, data, data["mask"] * 1.0)
+def _prepare(family: Family, data: Any) -> Any:
+    return family.checked(grouped.read_groups(data, "trials", "offset", "zero"))

@@ -10,7 +10,10 @@ from jax.scipy.stats import multivariate_normal
 
 from emjax import InputError
 from emjax.models._checks import as_columns, check_shapes, codes, finite
+from emjax.models._families.base import Family
 from emjax.models._starts import least_squares, random_weights, whitening
+
+_MATRICES = ("x", "z", "zero")
 
 
 def read_groups(data: Any, *optional: str) -> dict[str, Any]:
@@ -21,23 +24,23 @@ def read_groups(data: Any, *optional: str) -> dict[str, Any]:
         raise InputError(f"data['y'] must be (groups, rows); got {shape}. Gather the rows with emjax.group.")
     mask = data.pop("mask", np.ones(shape))
     data = {
-        name: leaf[..., 0] if name in optional and leaf.shape[2:] == (1,) else leaf
+        name: leaf[..., 0] if name not in _MATRICES and name != "y" and leaf.shape[2:] == (1,) else leaf
         for name, leaf in data.items()
     }
     for name, leaf in (*data.items(), ("mask", mask)):
-        if leaf.shape[:2] != shape or leaf.ndim > (3 if name in ("x", "z") else 2):
+        if leaf.shape[:2] != shape or leaf.ndim > (3 if name in _MATRICES else 2):
             raise InputError(f"data[{name!r}] has the shape {leaf.shape}, which does not suit y's, {shape}.")
     mask = codes(mask, 2, "data['mask']", kind="truth value")
     groups = {"mask": mask != 0}
     for name, leaf in data.items():
-        leaf = leaf.reshape(*shape, -1) if name in ("x", "z") else leaf
+        leaf = leaf.reshape(*shape, -1) if name in _MATRICES else leaf
         xp = np if isinstance(leaf, np.ndarray) and isinstance(mask, np.ndarray) else jnp
         groups[name] = finite(xp.where(mask.T != 0, leaf.T * mask.T, 0).T, f"data[{name!r}]")
     return groups
 
 
-def names(design: Any) -> Any:
-    return {"coef": design.names["x"], "cov": (design.names["z"],) * 2}
+def names(family: Family, design: Any) -> Any:
+    return {"coef": design.names["x"], "cov": (design.names["z"],) * 2, **family.names(design)}
 
 
 def effects_shape(params: Any) -> tuple[int, ...]:
@@ -55,11 +58,11 @@ def log_effects(params: Any, b: Array, obs: Any) -> Array:
     return jnp.asarray(multivariate_normal.logpdf(b, jnp.zeros(q), params["cov"]))
 
 
-def draw_predictor(key: Array, params: Any, obs: Any) -> Array:
+def draw_effects(key: Array, params: Any) -> Array:
     # A covariance on its boundary has no Cholesky factor, so it is nudged inside.
     cov = params["cov"]
     cov += jnp.diag(100 * jnp.finfo(float).eps * jnp.diagonal(cov) + jnp.finfo(float).tiny)
-    return predictor(params, jax.random.multivariate_normal(key, jnp.zeros(len(cov)), cov), obs)
+    return jax.random.multivariate_normal(key, jnp.zeros(len(cov)), cov)
 
 
 def count_rows(obs: Any) -> Array:

@@ -13,6 +13,8 @@ from emjax.models import _effects as effects
 from emjax.models import _grouped as grouped
 from emjax.models._centring import standardize
 from emjax.models._checks import check_shapes
+from emjax.models._families import NORMAL
+from emjax.models._families.normal import Normal
 from emjax.models._parts import bind, less_offset, unchanged
 from emjax.posteriors import Gaussian
 
@@ -37,14 +39,15 @@ def LinearMixed(*, reml: bool = False, structure: Mapping[str, Any] | None = Non
         constraints={"cov": PositiveDefinite(), "noise": Positive()},
         init=_start,
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=unchanged,
         count=grouped.count_rows,
-        names=grouped.names,
+        names=bind(grouped.names, NORMAL),
         standardize=standardize,
     )
     return model.replace(
-        adapt=bind(effects.adapt, "normal", reml, None, effects.read_structure(structure), model)
+        adapt=bind(effects.adapt, NORMAL, reml, None, effects.read_structure(structure), model)
     )
 
 
@@ -79,11 +82,14 @@ def _start(key: Array, data: Any) -> Any:
     return {"coef": coef, "cov": (cov + cov.T) / 2, "noise": noise}
 
 
+def _outcome(params: Any, b: Array, obs: Any) -> Normal:
+    return Normal(grouped.predictor(params, b, obs) + obs.get("offset", 0), jnp.sqrt(params["noise"]))
+
+
 def _simulate(key: Array, params: Any, obs: Any) -> Any:
     first, second = jax.random.split(key)
-    errors = jnp.sqrt(params["noise"]) * jax.random.normal(second, obs["y"].shape)
-    mean = grouped.draw_predictor(first, params, obs) + obs.get("offset", 0)
-    return {**obs, "y": jnp.where(obs["mask"], mean + errors, 0)}
+    y = _outcome(params, grouped.draw_effects(first, params), obs).sample(second)
+    return {**obs, "y": jnp.where(obs["mask"], y, 0)}
 
 
 def _prepare(data: Any) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 
 from emjax import InputError, Model, ModelError
 from emjax._composed_models import OfMixture, mixed, unit_scores
+from emjax.models._parts import with_users_changes
 from emjax.models._search import k_means, shares
 from emjax.models._starts import standardised
 from emjax.validation import whole_number
@@ -52,11 +53,8 @@ def _adapt(model: Any, mixing: Any, mixture: Model, data: Any, params: Any) -> M
     """What the user has replaced in the mixture stays."""
     own = params.get("component") if isinstance(params, dict) else None
     found = model.adapt(model, data, {**own, **params.get("shared", {})} if isinstance(own, dict) else None)
-    if found is model:
-        return mixture
     plain, new = (Mixture(each, mixing.k, shared=mixing.shared) for each in (model, found))
-    changes = {name: part for name, part in vars(mixture).items() if part != vars(plain)[name]}
-    return dataclasses.replace(new, **changes)
+    return with_users_changes(new, mixture, plain)
 
 
 def _start(model: Any, mixing: Any, key: Array, data: Any) -> Any:

@@ -1,11 +1,14 @@
 """Small parts that many models share."""
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from emjax import Model
 
 
 class bind(functools.partial):
@@ -16,6 +19,24 @@ class bind(functools.partial):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, bind) and (self.func, self.args) == (other.func, other.args)
+
+
+def users_changes(model: Model, plain: Model) -> dict[str, Any]:
+    """For an `adapt`: what its user has replaced in a model that was made as `plain`. Constraints go by key."""
+    changes = {name: own for name, own in vars(model).items() if own != vars(plain)[name] and name != "adapt"}
+    if isinstance(given := changes.get("constraints"), dict):
+        changes["constraints"] = {key: own for key, own in given.items() if own != plain.constraints.get(key)}
+    return changes
+
+
+def with_users_changes(new: Model, model: Model, plain: Model) -> Model:
+    """`new`, which is another form of `plain`, with the same changes as `model` has."""
+    if new == plain:
+        return model
+    changes = users_changes(model, plain)
+    if isinstance(changes.get("constraints"), dict):
+        changes["constraints"] = new.constraints | changes["constraints"]
+    return dataclasses.replace(new, **changes)
 
 
 def reordered(params: dict[str, Array], by: Array, shared: tuple[str, ...] = ()) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtri
 
-from emjax.models import _families as families
+from emjax.models._families import base
 from emjax.models._search import Family, indicators, log_sizes, searched, shaken, shares, some_rows
 from emjax.models._starts import whitening
 
@@ -22,14 +22,13 @@ _SEARCHES = 5
 _BORROWED = 0.01
 
 
-def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Array, Array, Array]:
-    """The weights, the coefficients, and the standard deviations of the residuals."""
+def regression_clusters(key: Array, family: base.Family, data: Any, k: int) -> tuple[Array, Array, Array]:
+    """The weights, the coefficients, and the variances of the residuals."""
     keys, (count, p) = jax.random.split(key, 3), data["x"].shape
     chosen = some_rows(keys[0], count, k, 1 + p // _COLUMNS_A_SHARE)
     rows = {name: lax.stop_gradient(leaf)[chosen] for name, leaf in data.items()}
-    n, normal = len(rows["y"]), family == "normal"
-    link = rows["y"] - rows["offset"] if normal else families.rough_link(family, rows)[0]
-    precision = jnp.ones(n) if normal else families.rough_precision(family, rows)
+    n, link, usable = len(rows["y"]), family.rough_link(rows) - rows["offset"], family.usable(rows)
+    precision = family.rough_precision(rows) * usable
     precision /= precision.mean()
     basis, spanned = whitening(rows["x"], precision / n)
     x = rows["x"] @ (basis := basis * spanned)
@@ -44,18 +43,13 @@ def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Arr
         gram = (x.T * weight[:, None]) @ x + _BORROWED * np.eye(p)
         coef = jnp.linalg.solve(gram, ((weight * y) @ x)[..., None])[..., 0]
         residual = y - coef @ x.T
-        squares = jnp.sum(member * residual**2, 1)
+        squares = jnp.sum(member * usable * residual**2, 1)
         variance = (squares + (p + 1) * squares.sum() / member.sum()) / (member.sum(1) + 1)
         return coef, residual, variance + jnp.finfo(y.dtype).eps * spread**2
 
     def log_joint(member: Array) -> Array:
         _, residual, variance = regressions(member)
-        if normal:
-            density = -(residual**2 / variance[:, None] + jnp.log(variance)[:, None]) / 2
-        else:
-            # The bound keeps a class's mean finite on rows that are far from its own.
-            density = families.log_kernel(family, link + rows["offset"] - jnp.maximum(residual, -20), rows)
-        return log_sizes(member) + density
+        return log_sizes(member) + usable * family.rough_log_density(residual, variance[:, None], rows)
 
     def sides(key: Array, member: Array) -> Array:
         """Two regressions that are fitted as one leave residuals of about ± x · δ. This looks for δ."""
@@ -80,4 +74,4 @@ def regression_clusters(key: Array, family: str, data: Any, k: int) -> tuple[Arr
     members, heights = lax.map(search, jax.random.split(keys[1], _SEARCHES if k > 2 else 1))
     member = shaken(keys[2], members[jnp.argmax(heights)])
     coef, _, variance = regressions(member)
-    return shares(member), (pooled + coef) @ basis.T, jnp.sqrt(variance)
+    return shares(member), (pooled + coef) @ basis.T, variance

@@ -1,0 +1,41 @@
+"""Zero inflation: with some chance an outcome is zero, whatever its family would have given."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from emjax.models._families.distribution import Distribution
+
+
+class ZeroInflated(Distribution):
+    """`log_odds` is that of such a zero. A `plain` that has no zeros of its own is asked about `filler` instead."""
+
+    def __init__(self, plain: Distribution, log_odds: Array, filler: float | None) -> None:
+        self.link, self.support = plain.link, plain.support
+        self._plain, self._log_odds, self._filler = plain, log_odds, filler
+
+    @property
+    def mean(self) -> Array:
+        return jax.nn.sigmoid(-self._log_odds) * self._plain.mean
+
+    @property
+    def variance(self) -> Array:
+        chance = jax.nn.sigmoid(self._log_odds)
+        return (1 - chance) * (self._plain.variance + chance * self._plain.mean**2)
+
+    def log_prob(self, y: Array) -> Array:
+        if self._filler is None:
+            own = self._plain.log_prob(y)
+            at_zero = jnp.logaddexp(own, self._log_odds)
+        else:
+            own, at_zero = self._plain.log_prob(jnp.where(y == 0, self._filler, y)), self._log_odds
+        return jnp.where(y == 0, at_zero, own) - jax.nn.softplus(self._log_odds)
+
+    def cdf(self, y: Array) -> Array:
+        chance = jax.nn.sigmoid(self._log_odds)
+        return chance * (y >= 0) + (1 - chance) * self._plain.cdf(y)
+
+    def sample(self, key: Array) -> Array:
+        first, second = jax.random.split(key)
+        own = self._plain.sample(first)
+        return jnp.where(jax.random.logistic(second, own.shape) < self._log_odds, 0, own)
