@@ -9,6 +9,7 @@ from emjax._analysis.convergence import Convergence, convergence, scores
 from emjax._analysis.forecast import forecast
 from emjax._analysis.latents import latents
 from emjax._analysis.predict import decode, draw, expect, log_likelihood
+from emjax._analysis.predictions import predict, residuals
 from emjax._analysis.profile import profile
 from emjax._analysis.select import select
 from emjax._analysis.simulate import simulate
@@ -71,7 +72,9 @@ __all__ = [
     "multilevel_model",
     "plot",
     "posteriors",
+    "predict",
     "profile",
+    "residuals",
     "save",
     "scores",
     "select",

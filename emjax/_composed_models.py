@@ -55,6 +55,7 @@ def mixed(model: Model, k: int, shared: tuple[Any, ...]) -> Model:
         log_prior=own(_log_prior, model.log_prior),
         default_prior=own(_default_prior, model.default_prior),
         simulate=own(_simulate, model.simulate),
+        outcome=own(_outcome, None if model.posterior.sequential else model.outcome),
         relabel=own(_relabel, True),
         names=own(_names, model.names),
         prepare=model.prepare,
@@ -111,6 +112,11 @@ def _simulate(model: Model, mixing: Mixing, key: Array, params: Any, obs: Any) -
     first, second = jax.random.split(key)
     chosen = jax.random.categorical(first, jnp.log(params["weight"]))
     return model.simulate(second, mixing.of_class(params, chosen), obs)
+
+
+def _outcome(model: Model, mixing: Mixing, params: Any, z: Any, obs: Any) -> Any:
+    assert model.outcome is not None
+    return model.outcome(mixing.of_class(params, z["class"]), z["z"], obs)
 
 
 def _relabel(model: Model, mixing: Mixing, params: Any) -> Any:

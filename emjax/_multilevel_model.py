@@ -59,7 +59,8 @@ def multilevel_model(
         nodes: 1 asks for Laplace's approximation, however poor it is.
         draw_effects: For `simulate`, by factor: `fn(key, params)` draws one level's effect. A normal needs none.
         **model_options: Those of `Model` that do not concern units. `init(key, rows)` and `check_data(rows)` see
-            the columns. `simulate(key, params, effects, row)` returns a new row.
+            the columns. `simulate(key, params, effects, row)` returns a new row, and `outcome(params, effects, row)`
+            the distribution of its outcome.
 
     Examples:
         >>> import emjax as em
@@ -99,7 +100,7 @@ def multilevel_model(
         Multilevel(Density(log_row, "log_row"), tuple(effects), restricted, nodes),
         dict(model_options),
     )
-    options["prepare"] = _Prepare(
+    options["prepare"] = RowReader(
         tuple((own.name, math.prod(own.shape)) for own in effects),
         tuple(structures.items()),
         options.get("prepare"),
@@ -136,7 +137,7 @@ def _effects(name: str, given: Any, shape: Any) -> Effects:
 
 
 @dataclass(frozen=True, eq=False)
-class _Prepare(Settings):
+class RowReader(Settings):
     """To `{"rows": columns, "nesting": Nesting}`, with a first axis of one unit."""
 
     sizes: tuple[tuple[str, int], ...]
@@ -146,6 +147,11 @@ class _Prepare(Settings):
     def __call__(self, data: Any) -> Any:
         if isinstance(data, Mapping) and isinstance(data.get("nesting"), Nesting):
             return data
+        rows, levels = self.read(data)
+        return take({"rows": rows, "nesting": self.nested(levels)}, None)
+
+    def read(self, data: Any) -> tuple[Any, dict[str, Levels]]:
+        """The columns that `log_row` gets, and each factor's labels."""
         table = _table(data if self.own is None else self.own(data))
         labels = {**table, **table.pop("levels")} if isinstance(table.get("levels"), dict) else table
         levels = {name: Levels.of(labels, name) for name, _ in self.sizes}
@@ -157,10 +163,13 @@ class _Prepare(Settings):
         }
         rows = as_arrays(rows, "data")
         count_units({**rows, **{f"the labels of {name}": own.codes for name, own in levels.items()}})
-        couplings = {}
+        return rows, levels
+
+    def nested(self, levels: dict[str, Levels]) -> Nesting:
+        levels, couplings = dict(levels), {}
         for name, structure in self.structures:
             levels[name], couplings[name] = structure.laid_out(name, levels[name])
-        return take({"rows": rows, "nesting": Nesting.of(levels, dict(self.sizes), couplings)}, None)
+        return Nesting.of(levels, dict(self.sizes), couplings)
 
 
 def _table(data: Any) -> dict[Any, Any]:
@@ -239,15 +248,17 @@ def _drawn(effects: Independent, draw: Any, key: Array, params: Any, count: int)
         return jax.vmap(lambda key: jnp.reshape(draw(key, params), effects.shape))(
             jax.random.split(key, count)
         )
-
-    def density(params: Any, effect: Array, _: None = None) -> Array:
-        return jnp.sum(effects.log_density(params, effect))
-
-    if not is_quadratic(density, params, jnp.zeros(effects.shape)):
+    if not is_normal(effects, params):
         raise ModelError(
             f"The effects of {effects.name!r} are not seen to be normal. To simulate, give draw_effects."
         )
-    return Gaussian(effects.shape).drawn(density, params, None, key, count)
+    return Gaussian(effects.shape).drawn(
+        lambda params, u, _: effects.of_level(params, u), params, None, key, count
+    )
+
+
+def is_normal(effects: Independent, params: Any) -> bool:
+    return is_quadratic(effects.of_level, params, jnp.zeros(effects.shape))
 
 
 def _count_rows(obs: Any) -> Any:

@@ -96,19 +96,9 @@ def _chosen(posterior: Any, means: Any, spreads: Any, of: Any) -> tuple[list[_En
 def _by_element(real: np.ndarray, units: Any, axes: tuple[str, ...], data: Any) -> tuple[Any, Any]:
     """The places of the real elements, and their labels: the frame's own, where they are its rows."""
     origin = origin_of(data)
-    if (
-        origin is not None
-        and origin.groups is not None
-        and origin.order is None
-        and np.shape(data["mask"]) == real.shape
-    ):
-        groups = origin.groups[origin.kept]
-        if np.array_equal(np.bincount(groups, minlength=len(real)), real.sum(1)):
-            within = np.empty_like(groups)
-            within[np.argsort(groups, kind="stable")] = np.nonzero(real)[1]
-            return (groups, within), pandas().Index(
-                np.flatnonzero(origin.kept)
-            ) if origin.rows is None else origin.rows[origin.kept]
+    by_row = origin is not None and origin.groups is not None and np.shape(data["mask"]) == real.shape
+    if origin is not None and by_row and (found := origin.rows_by_unit(real.sum(1))) is not None:
+        return tuple(own[found[0]] for own in np.nonzero(real)), found[1]
     unit, *places = np.nonzero(real)
     names = [units.name or ("sequence" if axes[0] == "step" else "unit"), *axes]
     return (unit, *places), pandas().MultiIndex.from_arrays([units[unit], *places], names=names)

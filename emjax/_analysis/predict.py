@@ -151,7 +151,7 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
         "The draws",
         "Ask for fewer at a time, each with its own key.",
     )
-    return _draw(mixed(call), count=draws)
+    return drawn_z(mixed(call), count=draws)
 
 
 def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> Call:
@@ -221,7 +221,8 @@ def _decode(call: Call) -> Any:
 
 
 @compiled
-def _draw(call: Call, *, count: int) -> Any:
+def drawn_z(call: Call, *, count: int) -> Any:
+    """On the axes (draws, units, ...)."""
     problem, model = call.problem, call.problem.model
 
     def part(chunk: Chunk) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,7 @@ class _Recipe(NamedTuple):
     by: str | None
     missing: str
     gaps_in_y: bool  # whether they stay, as NaN
+    filler: tuple[float, ...] = ()  # for each column of y, if it is not read: what stands in its place
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -69,14 +70,31 @@ class Design(Annotated):
 
         If the frame has none of the columns of `y`, that is NaN.
         """
-        if self._recipe is None:
-            raise InputError("This design has been through a JAX transform. Call like on the original.")
-        frame, response = read_frame(frame), self._recipe.codings.get("y")
+        frame, recipe = read_frame(frame), self._original()
+        response = recipe.codings.get("y")
         absent = response.reads if response and frame.columns.intersection(response.reads).empty else []
-        recipe = self._recipe._replace(gaps_in_y=self._recipe.gaps_in_y or bool(absent))
+        recipe = recipe._replace(gaps_in_y=recipe.gaps_in_y or bool(absent))
         result = _coded(frame.assign(**dict.fromkeys(absent, np.nan)), recipe)
         result.ranges = self.ranges
         return result
+
+    def for_prediction(self, frame: Any, ignored: Collection[Any]) -> "Design":
+        """The same for rows whose outcome is not read: it is the first frame's least. Labels that are `ignored` may be absent."""
+        frame, recipe = read_frame(frame), self._original()
+        codings = {name: own for name, own in recipe.codings.items() if name != "y"}
+        read = {name for own in (*codings.values(), *recipe.effects.values()) for name in own.reads}
+        absent = [name for name in ignored if name not in frame.columns and name not in read]
+        frame = frame.assign(**dict.fromkeys(absent, np.where(blank_rows(frame), np.nan, 0)))
+        filler = tuple(low for low, _ in self.ranges)
+        result = _coded(frame, recipe._replace(codings=codings, gaps_in_y=False, filler=filler))
+        if filler:
+            result.names["y"], result.levels, result.ranges = self.names["y"], self.levels, self.ranges
+        return result
+
+    def _original(self) -> _Recipe:
+        if self._recipe is None:
+            raise InputError("This design has been through a JAX transform. Code new rows with the original.")
+        return self._recipe
 
     def copy(self) -> "Design":
         """With its names, which a dict's own copy would leave behind."""
@@ -184,6 +202,11 @@ def _coded(frame: Any, recipe: _Recipe) -> Design:
     for name, coding in recipe.codings.items():
         if isinstance(coding, Response) and leaves[name].shape[1] == 1:
             leaves[name] = leaves[name][:, 0]
+    if recipe.filler:
+        least = np.tile(recipe.filler, (len(table), 1))
+        leaves["y"] = np.minimum(
+            least[:, 0] if len(recipe.filler) == 1 else least, leaves.get("trials", np.inf)
+        )
     origin = Origin(frame.index, kept)
     if recipe.by is not None:
         origin = _grouped(labels[recipe.by], kept)

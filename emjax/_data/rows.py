@@ -50,6 +50,20 @@ class Origin:
         assert self.groups is not None
         return dataclasses.replace(self, rows=None, kept=self.kept[self.kept], groups=self.groups[self.kept])
 
+    def rows_by_unit(self, sizes: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        """Where each kept row stands once the groups' rows are laid end to end, and the labels of the kept rows.
+
+        None unless the units are still these groups, with so many rows each.
+        """
+        import pandas as pd
+
+        if self.groups is None or self.order is not None:
+            return None
+        if not np.array_equal(np.bincount(groups := self.groups[self.kept], minlength=len(sizes)), sizes):
+            return None
+        index = pd.Index(np.flatnonzero(self.kept)) if self.rows is None else self.rows[self.kept]
+        return np.argsort(np.argsort(groups, kind="stable")), index
+
     def series(self) -> list[tuple[Any, np.ndarray]]:
         """For each group, or for the whole frame: the index of its rows, and which of them are kept."""
         if self.groups is None:

@@ -165,6 +165,17 @@ class Inference:
         return f"Inference(stderr={self.stderr!r}, rate={self.rate!r})"
 
 
+def error_directions(inference: Inference) -> tuple[np.ndarray, np.ndarray]:
+    """Rows over the flattened parameters: those whose outer products add up to the covariance; and the flat directions.
+
+    An entry on a boundary is held. A function that moves along a flat direction is not identified.
+    """
+    own = jax.device_get(inference)
+    moving = ~flat(own.at_boundary) | own._sliding
+    root, loose = (np.where(moving, columns.T, 0) for columns in (own._root, own._basis[:, own._flat]))
+    return root[root.any(1)], loose
+
+
 def usual_kind(model: Model) -> str:
     """A lower bound is no log-likelihood, so its curvature alone does not give the spread of its maximum."""
     return "sandwich" if model.posterior.bound else "observed"

@@ -142,6 +142,16 @@ class Graph:
         return self._known.setdefault(_key(step), nodes)
 
 
+def leaves_read(fn: Callable[[Any], Any], tree: Any) -> Any:
+    """Like the tree: whether any result of `fn(tree)` depends on each leaf."""
+    graph = Graph(lambda _, tree: sum(leaf.sum() for leaf in jax.tree.leaves(fn(tree))), (), tree)
+    needed = {graph.output}
+    for step, outputs in reversed(graph.steps()):
+        if needed.intersection(outputs):
+            needed.update(step.inputs)
+    return jax.tree.unflatten(jax.tree.structure(tree), [node in needed for node in graph.data])
+
+
 def _key(step: Step) -> Hashable:
     return step.name, tuple((k, Static(v)) for k, v in step.params.items()), tuple(step.inputs)
 

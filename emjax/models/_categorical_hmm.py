@@ -11,6 +11,7 @@ from emjax.constraints import Simplex
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, codes, warn_if_unseen
 from emjax.models._clusters import item_clusters
+from emjax.models._families.categorical import Categorical
 from emjax.models._parts import bind, draw_class, nan_if_marked, ratio
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import whole_number
@@ -34,6 +35,7 @@ def CategoricalHMM(k: int, symbols: int) -> Model:
         m_step=_m_step,
         init=bind(_start, k, symbols),
         simulate=_simulate,
+        outcome=_outcome,
         moments=_moments,
         prepare=bind(_prepare, symbols),
         relabel=_relabel,
@@ -75,6 +77,10 @@ def _moments(params: Any, row: Any) -> Any:
     """Of the symbol's indicator, whose mean is each symbol's probability."""
     prob = params["prob"]
     return prob, prob[:, :, None] * (jnp.eye(prob.shape[1]) - prob[:, None])
+
+
+def _outcome(params: Any, state: Array, row: Any) -> Categorical:
+    return Categorical(params["prob"][state])
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

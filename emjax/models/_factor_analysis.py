@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 from emjax import InputError, Model
 from emjax.constraints import Bijection, Positive
 from emjax.models._checks import check_shapes, check_varying, finite, matrix
+from emjax.models._families.normal import Normal
 from emjax.models._parts import bind, by_columns
 from emjax.models._starts import standardised
 from emjax.posteriors import Gaussian
@@ -35,6 +36,7 @@ def FactorAnalysis(k: int) -> Model:
         constraints={"loading": Bijection(bind(_from_triangle, k), _triangle), "noise": Positive()},
         init=bind(_start, k),
         simulate=_simulate,
+        outcome=_outcome,
         prepare=bind(_prepare, k),
         relabel=_relabel,
         check_data=check_varying,
@@ -95,6 +97,10 @@ def _start(k: int, key: Array, y: Array) -> Any:
     return _relabel(
         {"mean": mean, "loading": loading, "noise": noise[best] * (0.95 + 0.1 * draws[0]) * scale**2}
     )
+
+
+def _outcome(params: Any, z: Array, y: Array) -> Normal:
+    return Normal(params["mean"] + params["loading"] @ z, jnp.sqrt(params["noise"]))
 
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:

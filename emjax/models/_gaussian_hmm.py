@@ -13,6 +13,7 @@ from emjax.models import _gaussian_mixture as mixture
 from emjax.models import _normal as normal
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, finite
+from emjax.models._families.normal import Normal
 from emjax.models._parts import bind, by_columns
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import holds_nowhere, whole_number
@@ -36,6 +37,7 @@ def GaussianHMM(k: int, *, floor: float = 0) -> Model:
         m_step=bind(_m_step, floor),
         init=bind(_start, k, floor),
         simulate=_simulate,
+        outcome=_outcome,
         moments=_moments,
         prepare=_prepare,
         relabel=_relabel,
@@ -71,6 +73,10 @@ def _start(k: int, floor: float, key: Array, data: Any) -> Any:
 
 def _moments(params: Any, row: Any) -> Any:
     return params["mean"], params["cov"]
+
+
+def _outcome(params: Any, state: Array, row: Any) -> Normal:
+    return Normal(params["mean"][state], jnp.sqrt(jnp.diagonal(params["cov"][state])))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -13,6 +13,7 @@ from emjax.constraints import Positive, PositiveDefinite, Simplex
 from emjax.models import _normal as normal
 from emjax.models._checks import check_observed, check_shapes, check_varying
 from emjax.models._clusters import normal_clusters
+from emjax.models._families.normal import Normal
 from emjax.models._parts import bind, draw_class, ratio, reordered
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
@@ -45,6 +46,7 @@ def GaussianMixture(k: int, *, covariance: str = "full", floor: float = 0) -> Mo
         m_step=bind(m_step, covariance, floor),
         init=bind(start, k, covariance, floor),
         simulate=bind(_simulate, covariance),
+        outcome=bind(_outcome, covariance),
         prepare=normal.read_cells,
         relabel=bind(_relabel, covariance),
         check_data=bind(check_data, covariance, floor),
@@ -107,6 +109,11 @@ def start(k: int, covariance: str, floor: float, key: Array, data: Any) -> Any:
     diag = jnp.diagonal(cov, axis1=1, axis2=2)
     forms = {"full": cov, "diag": diag, "tied": jnp.tensordot(weight, cov, 1), "spherical": diag.mean(1)}
     return {"weight": weight, "mean": mean, "cov": forms[covariance]}
+
+
+def _outcome(covariance: str, params: Any, z: Array, obs: Any) -> Normal:
+    cov = _cov(covariance, params, z)
+    return Normal(params["mean"][z], jnp.sqrt(jnp.diagonal(cov) if covariance in _MATRICES else cov))
 
 
 def _simulate(covariance: str, key: Array, params: Any, obs: Any) -> Any:

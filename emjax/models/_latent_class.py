@@ -21,6 +21,7 @@ from emjax.models._checks import (
     warn_if_unseen,
 )
 from emjax.models._clusters import item_clusters
+from emjax.models._families.categorical import Categorical
 from emjax.models._gate import gated, log_shares, reordered_classes, start_shares
 from emjax.models._parts import bind, draw_class, nan_if_marked, ratio
 from emjax.posteriors import Discrete
@@ -55,6 +56,7 @@ def LatentClass(k: int, *, categories: int | Sequence[int] = 2) -> Model:
         m_step=_m_step,
         init=bind(_start, k, levels),
         simulate=bind(_simulate, k),
+        outcome=_outcome,
         prepare=bind(_prepare, levels, None),
         relabel=_relabel,
         check_data=bind(_check_data, levels, None),
@@ -169,6 +171,10 @@ def _start(k: int, levels: Levels, key: Array, data: Any) -> Any:
     weight, prob = item_clusters(key, y, k, categories)
     prob = jnp.where(jnp.arange(categories) < np.asarray(levels)[..., None], prob, 0)
     return {**start_shares(weight, x), "prob": prob / prob.sum(-1, keepdims=True)}
+
+
+def _outcome(params: Any, z: Array, obs: Any) -> Categorical:
+    return Categorical(params["prob"][z])
 
 
 def _simulate(k: int, key: Array, params: Any, obs: Any) -> Any:

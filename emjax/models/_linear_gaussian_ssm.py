@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from emjax import Model, state_space_model
 from emjax.constraints import Fixed, PositiveDefinite
 from emjax.models._checks import check_shapes, check_varying, finite
+from emjax.models._families.normal import Normal
 from emjax.models._parts import bind, by_columns, unchanged
 from emjax.models._series import observed, read_series, with_gaps
 from emjax.validation import whole_number
@@ -45,6 +46,7 @@ def LinearGaussianSSM(state_dim: int) -> Model:
         constraints=dict.fromkeys(_COVARIANCES, PositiveDefinite()),
         init=bind(_start, n),
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=unchanged,
         check_data=_check_data,
@@ -121,6 +123,10 @@ def _alternates(y: Array) -> Array:
     changes = jnp.diff(y, axis=1)
     two, three = (jnp.nanmean(changes[:, lag:] * changes[:, :-lag], (0, 1)) for lag in (2, 3))
     return two - three > _SWING * jnp.nanmean(changes**2, (0, 1))
+
+
+def _outcome(params: Any, state: Array, row: Any) -> Normal:
+    return Normal(params["emission"] @ state, jnp.sqrt(jnp.diagonal(params["emission_cov"])))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

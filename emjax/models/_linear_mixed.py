@@ -54,9 +54,7 @@ def LinearMixed(*, reml: bool = False, structure: Mapping[str, Any] | None = Non
 def _log_joint(params: Any, b: Array, obs: Any) -> Array:
     check_shapes(params, noise=())
     prior = grouped.log_effects(params, b, obs)
-    squares = jnp.sum(
-        grouped.predictor(params, b, obs, less=less_offset(obs)) ** 2
-    )  # the padding is all zeros
+    squares = jnp.sum(obs["mask"] * grouped.predictor(params, b, obs, less=less_offset(obs)) ** 2)
     return prior - (squares / params["noise"] + obs["mask"].sum() * jnp.log(2 * jnp.pi * params["noise"])) / 2
 
 

@@ -14,6 +14,7 @@ from emjax import InputError, Model
 from emjax.constraints import PositiveDefinite
 from emjax.models import _normal as normal
 from emjax.models._checks import as_columns, check_observed, check_shapes, finite, matrix
+from emjax.models._families.normal import Normal
 from emjax.models._parts import less_offset, unchanged
 from emjax.models._starts import least_squares, random_weights, start_cov
 from emjax.posteriors import Weighted
@@ -32,6 +33,7 @@ def MultivariateRegression() -> Model:
         log_marginal=_log_marginal,
         init=_start,
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=unchanged,
         count=_count,
@@ -69,6 +71,10 @@ def _start(key: Array, data: Any) -> Any:
 
     flat = {"coef": jnp.zeros(x.shape[2]), "cov": start_cov(y - jnp.nanmean(y, 0), weights)}
     return jax.lax.fori_loop(0, 2, refit, flat)
+
+
+def _outcome(params: Any, z: Any, obs: Any) -> Normal:
+    return Normal(_mean(params, obs), jnp.sqrt(jnp.diagonal(params["cov"])))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

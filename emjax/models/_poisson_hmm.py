@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import poisson
 
@@ -13,6 +14,7 @@ from emjax.models import _counts
 from emjax.models import _poisson_mixture as mixture
 from emjax.models._chain import chain_m_step, chain_start, draw_path, hidden_markov, reordered_states
 from emjax.models._checks import check_shapes, counts
+from emjax.models._families.poisson import Poisson
 from emjax.models._parts import bind, ratio
 from emjax.models._series import observed, read_series, some_steps, with_gaps
 from emjax.validation import whole_number
@@ -32,6 +34,7 @@ def PoissonHMM(k: int) -> Model:
         m_step=_m_step,
         init=bind(_start, k),
         simulate=_simulate,
+        outcome=_outcome,
         moments=_moments,
         prepare=_prepare,
         relabel=_relabel,
@@ -61,6 +64,10 @@ def _start(k: int, key: Array, data: Any) -> Any:
 
 def _moments(params: Any, row: Any) -> Any:
     return params["rate"], params["rate"]
+
+
+def _outcome(params: Any, state: Array, row: Any) -> Poisson:
+    return Poisson(jnp.log(params["rate"][state]))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -14,6 +14,7 @@ from emjax._composed_models import centre_of, log_normal_counts
 from emjax.constraints import PositiveDefinite
 from emjax.models import _counts
 from emjax.models._checks import as_columns, check_shapes, counts, finite, matrix
+from emjax.models._families.poisson import Poisson
 from emjax.models._parts import nan_if_marked, unchanged
 from emjax.models._starts import least_squares, random_weights, start_cov
 
@@ -31,6 +32,7 @@ def PoissonLogNormal() -> Model:
         constraints={"cov": PositiveDefinite()},
         init=_start,
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=unchanged,
         count=_count,
@@ -55,6 +57,10 @@ def _start(key: Array, data: Any) -> Any:
     return {"cov": start_cov(logs - x @ coef, weights)} | (
         {"coef": coef} if "x" in data else {"mean": coef[0]}
     )
+
+
+def _outcome(params: Any, z: Array, obs: Any) -> Poisson:
+    return Poisson(z + obs.get("offset", 0))
 
 
 def _simulate(key: Array, params: Any, obs: Any) -> Any:

@@ -12,6 +12,7 @@ from emjax.constraints import Positive, Simplex
 from emjax.models import _counts
 from emjax.models._checks import check_shapes, counts, vector
 from emjax.models._clusters import poisson_clusters
+from emjax.models._families.poisson import Poisson
 from emjax.models._parts import bind, draw_class, ratio, reordered
 from emjax.posteriors import Discrete
 from emjax.validation import whole_number
@@ -28,6 +29,7 @@ def PoissonMixture(k: int) -> Model:
         m_step=_m_step,
         init=bind(start, k),
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=_relabel,
     )
@@ -50,6 +52,10 @@ def _m_step(params: Any, totals: Any) -> Any:
 def start(k: int, key: Array, y: Array) -> Any:
     weight, rate = poisson_clusters(key, y, k)
     return {"weight": weight, "rate": rate}
+
+
+def _outcome(params: Any, z: Array, y: Array) -> Poisson:
+    return Poisson(jnp.log(params["rate"][z]))
 
 
 def _simulate(key: Array, params: Any, y: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.scipy.special import digamma, gammaln
 from emjax import InputError, Model
 from emjax.constraints import Fixed, Interval, Positive
 from emjax.models._checks import check_shapes, read_rows
+from emjax.models._families.student_t import StudentT
 from emjax.models._parts import bind, less_offset, unchanged
 from emjax.models._starts import least_squares, random_weights
 from emjax.posteriors import Expectation
@@ -38,6 +39,7 @@ def StudentTRegression(*, df: float | None = None) -> Model:
         log_marginal=_log_marginal,
         init=bind(_start, 4.0 if df is None else float(df)),
         simulate=_simulate,
+        outcome=_outcome,
         prepare=_prepare,
         relabel=unchanged,
     )
@@ -82,9 +84,13 @@ def _start(df: float, key: Array, data: Any) -> Any:
     return {"coef": coef, "scale": 1.5 * scale, "df": df}
 
 
+def _outcome(params: Any, z: Any, obs: Any) -> StudentT:
+    """With the row's precision integrated out."""
+    return StudentT(obs["x"] @ params["coef"] + obs.get("offset", 0), params["scale"], params["df"])
+
+
 def _simulate(key: Array, params: Any, obs: Any) -> Any:
-    centre = obs["x"] @ params["coef"] + obs.get("offset", 0)
-    return {**obs, "y": centre + params["scale"] * jax.random.t(key, params["df"])}
+    return {**obs, "y": _outcome(params, None, obs).sample(key)}
 
 
 def _prepare(data: Any) -> Any:

@@ -6,6 +6,7 @@ They need matplotlib, which is imported at the first call.
 from emjax.plot._course import convergence, modes
 from emjax.plot._latent import mixture, states
 from emjax.plot._lower_bound import lower_bound
+from emjax.plot._outcomes import predictions, residuals
 from emjax.plot._uncertainty import estimates, missing_information, profile
 
 __all__ = [
@@ -15,6 +16,8 @@ __all__ = [
     "missing_information",
     "mixture",
     "modes",
+    "predictions",
     "profile",
+    "residuals",
     "states",
 ]

@@ -50,6 +50,9 @@ class Posterior(Settings):
     has_forms: ClassVar[bool] = True
     #: The kind of sufficient statistics that the fast path has for it, if any.
     fast_form: ClassVar[str | None] = None
+    #: How a prediction learns of z: from its `"points"`, over which any smooth function can be averaged; from its
+    #: `"normal"`; or from `"draws"`.
+    known_as: ClassVar[str] = "draws"
     #: For a message: what else may be why a unit has no likelihood.
     hint: ClassVar[str] = ""
 
@@ -291,6 +294,10 @@ class Posterior(Settings):
             f"decode needs the most probable z, which {type(self).__name__} does not give. "
             "Use emjax.expect for the posterior mean."
         )
+
+    def normal(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
+        """If it is known as that: the mean and the covariance of z as one vector."""
+        raise NotImplementedError
 
     def drawn(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Any:
         """So many z from one unit's posterior, stacked."""

@@ -4,11 +4,10 @@ import json
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import emjax as em
 from emjax.models import GLMM, GLMMixture
@@ -18,7 +17,9 @@ BY_R = json.loads((DATA / "families.json").read_text())
 
 
 def read(name):
-    return pd.DataFrame(em.datasets.sleepstudy()) if name == "sleepstudy" else pd.read_csv(DATA / f"{name}.csv")
+    return (
+        pd.DataFrame(em.datasets.sleepstudy()) if name == "sleepstudy" else pd.read_csv(DATA / f"{name}.csv")
+    )
 
 
 def by_group(name):
@@ -30,18 +31,32 @@ RATINGS = {"y": "rating", "x": "temp + contact"}
 CASES = {
     "negative_binomial": (GLMM("negative_binomial", nodes=1), "salamanders", COUNTS | by_group("site")),
     "crossed": (GLMM("negative_binomial"), "salamanders", MINED | {"effects": {"site": "1", "spp": "1"}}),
-    "inflated_poisson": (GLMM("poisson", nodes=1), "salamanders", MINED | {"zero": "mined"} | by_group("site")),
+    "inflated_poisson": (
+        GLMM("poisson", nodes=1),
+        "salamanders",
+        MINED | {"zero": "mined"} | by_group("site"),
+    ),
     "no_effects": (GLMMixture(1, "negative_binomial"), "salamanders", COUNTS | {"zero": "mined"}),
     "gamma": (GLMM("gamma", nodes=1), "sleepstudy", {"y": "reaction", "x": "days"} | by_group("subject")),
-    "hurdle_gamma": (GLMM("gamma", nodes=1), "salamanders", MINED | {"zero": "mined", "effects": {"spp": "1"}}),
-    "beta": (GLMM("beta", nodes=1), "gasoline", {"y": "yield", "x": "I(endpoint / 100)"} | by_group("sample")),
+    "hurdle_gamma": (
+        GLMM("gamma", nodes=1),
+        "salamanders",
+        MINED | {"zero": "mined", "effects": {"spp": "1"}},
+    ),
+    "beta": (
+        GLMM("beta", nodes=1),
+        "gasoline",
+        {"y": "yield", "x": "I(endpoint / 100)"} | by_group("sample"),
+    ),
     "ordinal": (GLMM("ordinal"), "wine", RATINGS | by_group("judge")),
     "plain_ordinal": (GLMMixture(1, "ordinal"), "wine", RATINGS),
 }
 
 
 def as_in_r(params):
-    found = {name: np.ravel(params[name]) for name in ("coef", "zero", "dispersion", "cuts") if name in params}
+    found = {
+        name: np.ravel(params[name]) for name in ("coef", "zero", "dispersion", "cuts") if name in params
+    }
     if "cuts" in found:  # R has no intercept
         found["coef"] = found["coef"][1:]
     return found | ({"variances": np.ravel(jax.tree.leaves(params["cov"]))} if "cov" in params else {})
@@ -93,3 +108,53 @@ def test_owls(nodes):
     formulas = {"y": "calls", "x": "satiated * male", "offset": "np.log(brood)", "zero": "1"}
     data = em.design(read("owls"), **formulas, **by_group("nest"))
     check(em.fit(GLMM("negative_binomial", nodes=nodes), data), expected)
+
+
+def test_ordinal_categories_may_be_coded_in_any_way():
+    frame, expected = read("wine"), BY_R["plain_ordinal"]
+    words = pd.Categorical.from_codes(
+        frame.rating - 1, ["vile", "poor", "fair", "good", "best"], ordered=True
+    )
+    for rating in (frame.rating * 10 - 30, words):
+        data = em.design(frame.assign(rating=rating), **RATINGS)
+        check(fit := em.fit(GLMMixture(1, "ordinal"), data), expected)
+    assert "cuts[0,vile|poor]" in fit.summary().to_frame().index
+    # Later rows that lack the lowest and the highest rating keep their meaning.
+    each = em.log_likelihood(GLMMixture(1, "ordinal"), data, fit, per_unit=True)
+    middle = frame.rating.between(2, 4).to_numpy()
+    later = data.like(frame.assign(rating=words)[middle])
+    np.testing.assert_allclose(
+        em.log_likelihood(GLMMixture(1, "ordinal"), later, fit, per_unit=True), each[middle]
+    )
+
+
+def test_indicators_that_add_up_to_an_intercept_give_way_to_the_cuts():
+    data = em.design(read("wine"), y="rating", x="0 + temp + contact")
+    check(em.fit(GLMMixture(1, "ordinal"), data), BY_R["plain_ordinal"])
+
+
+@pytest.mark.parametrize(
+    ("family", "y", "more", "message"),
+    [
+        ("gamma", [1.0, 0, 2], {}, "row 1, is 0: a gamma outcome must be positive"),
+        ("gamma", [1.0, 0, -2], {"zero": "1"}, "row 2, is -2"),
+        ("beta", [0.2, 0.5, 1], {}, "row 2, is 1: a beta outcome must lie strictly"),
+        ("negative_binomial", [1, 2.5, 3], {}, "whole number"),
+        ("negative_binomial", [1, 2, 3], {"trials": "y"}, "takes no trials"),
+        ("ordinal", [1, 2.5, 3], {}, "whole number"),
+        ("ordinal", ["low", "high", "mid"], {}, "'y' is text with no declared order"),
+        ("ordinal", pd.Categorical(["low", "high", "mid"]), {}, "no declared order"),
+        ("ordinal", [1, 1, 1], {}, "two categories"),
+        ("ordinal", [1, 2, 3], {"zero": "1"}, "takes no zero"),
+        ("weibull", [1, 2, 3], {}, "family must be one of"),
+    ],
+)
+def test_an_outcome_that_the_family_cannot_have_is_refused(family, y, more, message):
+    frame = pd.DataFrame({"y": y, "g": [1, 2, 3]})
+    for model, groups in (
+        (GLMM, by_group("g")),
+        (GLMM, {"effects": {"g": "1"}}),
+        (lambda own: GLMMixture(1, own), {}),
+    ):
+        with pytest.raises(em.InputError, match=message):
+            em.fit(model(family), em.design(frame, y="y", x="1", **more, **groups))

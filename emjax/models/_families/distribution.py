@@ -14,7 +14,7 @@ class Support(NamedTuple):
 class Distribution:
     """Of each entry of an array of outcomes, by itself."""
 
-    #: The linear predictor. Whatever else is known of z, the distribution depends on this alone.
+    #: The linear predictor, if there is one. The distribution then depends on z through this alone.
     link: Array
     mean: Any
     variance: Any

@@ -15,7 +15,8 @@ from emjax import InputError
 from emjax.constraints import Fixed, Ordered
 from emjax.models._checks import check_shapes
 from emjax.models._families.base import Family
-from emjax.models._families.distribution import Distribution, Support
+from emjax.models._families.categorical import Categorical
+from emjax.models._families.distribution import Support
 from emjax.models._parts import nan_if_marked
 from emjax.validation import as_array, require
 
@@ -25,28 +26,16 @@ MOST_CATEGORIES = 50
 _ROUNDING = 1e-8
 
 
-class Ordinal(Distribution):
+class Ordinal(Categorical):
     """`categories` are the values of y, in rising order."""
 
     def __init__(self, link: Array, cuts: Array, categories: np.ndarray) -> None:
         self.link, self.categories, self._cuts = link, categories, cuts
         self.support = Support(categories[0], categories[-1])
 
-    def _above(self) -> Array:
-        """On a last axis, for each cut: the chance of a category above it."""
-        return jax.nn.sigmoid(self.link[..., None] - self._cuts)
-
     @property
     def probs(self) -> Array:
-        return -jnp.diff(self._above(), prepend=1.0, append=0.0)
-
-    @property
-    def mean(self) -> Array:
-        return self.categories[0] + self._above() @ np.diff(self.categories)
-
-    @property
-    def variance(self) -> Array:
-        return jnp.sum(self.probs * (self.categories - self.mean[..., None]) ** 2, -1)
+        return jnp.diff(jax.nn.sigmoid(self._cuts - self.link[..., None]), prepend=0.0, append=1.0)
 
     def log_prob(self, y: Array) -> Array:
         """A difference of two sigmoids, as a product in which nothing cancels."""
@@ -60,13 +49,6 @@ class Ordinal(Distribution):
         not_lower = (code > 0) * jax.nn.softplus(picked(self._cuts, 1, 0) - self.link)
         width = picked(jnp.log(-jnp.expm1(-jnp.diff(self._cuts))), 1, 1) if last > 1 else 0
         return width - not_higher - not_lower + nan_if_marked(y)
-
-    def cdf(self, y: Array) -> Array:
-        return jnp.sum(self.probs * (self.categories <= y[..., None]), -1)
-
-    def sample(self, key: Array) -> Array:
-        latent = self.link + jax.random.logistic(key, self.link.shape)
-        return jnp.asarray(self.categories)[jnp.sum(latent[..., None] > self._cuts, -1)]
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class Discrete(Posterior):
     _arrays = ("_values",)
     derives_likelihood = enumerated = True
     _belief = Classes
-    fast_form = "classes"
+    fast_form, known_as = "classes", "points"
 
     def __init__(self, support: Any) -> None:
         if np.isscalar(support) or getattr(support, "shape", None) == ():

@@ -32,7 +32,7 @@ class Gaussian(Posterior):
     derives_likelihood = real_z = True
     fast_form, hint = "normal", ON_THE_WHOLE_LINE
     identities = ("oakes",)
-    degree = 3
+    degree, known_as = 3, "normal"
 
     def __post_init__(self) -> None:
         self._set(shape=read_shape(self.shape))
@@ -64,13 +64,21 @@ class Gaussian(Posterior):
     def mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         return jnp.mean(self.points(log_joint, params, obs, None).z, axis=0)
 
-    def drawn(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
-        size = math.prod(self.shape)
+    def _slope_and_root(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
         slope, precision = slope_and_precision(
-            lambda z: log_joint(params, z.reshape(self.shape), obs), jnp.zeros(size)
+            lambda z: log_joint(params, z.reshape(self.shape), obs), jnp.zeros(self.normal_size())
         )
-        root = covariance_root(precision)[0]
-        return ((root @ slope + jax.random.normal(key, (count, size))) @ root).reshape(count, *self.shape)
+        return slope, covariance_root(precision)[0]
+
+    def normal(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
+        slope, root = self._slope_and_root(log_joint, params, obs)
+        return root.T @ (root @ slope), root.T @ root
+
+    def drawn(self, log_joint: LogJoint, params: Any, obs: Any, key: Array, count: int) -> Array:
+        slope, root = self._slope_and_root(log_joint, params, obs)
+        return ((root @ slope + jax.random.normal(key, (count, len(root)))) @ root).reshape(
+            count, *self.shape
+        )
 
 
 def slope_and_precision(density: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:

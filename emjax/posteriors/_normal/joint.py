@@ -31,7 +31,7 @@ class Joint:
         return {factor.name: jnp.zeros((len(factor.labels), factor.size)) for factor in self.nesting.factors}
 
     def rows(self, params: Any, u: ByLevel) -> Array:
-        return jax.vmap(self._row, (None, 0, 0))(params, self._by_row(u), self._rows)
+        return jax.vmap(self._row, (None, 0, 0))(params, self.by_row(u), self._rows)
 
     def kernel(self, params: Any, u: ByLevel) -> Array:
         """The log-joint, without the `normalisers`."""
@@ -49,7 +49,7 @@ class Joint:
         def of_row(own: Array, row: Any) -> tuple[Array, Array]:
             return slope_and_precision(lambda own: self._row(params, own, row), own)
 
-        return jax.vmap(of_row)(self._by_row(u), self._rows)
+        return jax.vmap(of_row)(self.by_row(u), self._rows)
 
     def columns(self, name: str) -> slice:
         """Where a factor stands among a row's own effects."""
@@ -86,7 +86,8 @@ class Joint:
         size = sum(factor.size for factor in self.nesting.factors)
         return is_quadratic(terms, (params, row), jax.ShapeDtypeStruct((size,), jnp.result_type(float)))
 
-    def _by_row(self, u: ByLevel) -> Array:
+    def by_row(self, u: ByLevel) -> Array:
+        """Each row's own effects, as one vector."""
         names = [factor.name for factor in self.nesting.factors]
         return jnp.concatenate([at(u[name], self.nesting.codes[name]) for name in names], 1)
 

@@ -55,7 +55,7 @@ class Expanded(Posterior):
     """Its one point is an `Expansion`."""
 
     derives_likelihood = real_z = True
-    _belief, has_forms = Approximation, False
+    _belief, has_forms, known_as = Approximation, False, "normal"
     identities = ("oakes",)
 
     def by_default(self) -> bool:
@@ -111,6 +111,10 @@ class Laplace(Expanded):
 
     def mode(self, log_joint: LogJoint, params: Any, obs: Any) -> Array:
         return self._normal(self.density(log_joint, params, obs))[0].reshape(self.shape)
+
+    def normal(self, log_joint: LogJoint, params: Any, obs: Any) -> tuple[Array, Array]:
+        mode, root, _ = self._normal(self.density(log_joint, params, obs))
+        return mode, root.T @ root
 
     def means(self, fn: Any, log_joint: LogJoint, params: Any, obs: Any) -> Means:
         mode, root, _ = self._normal(self.density(log_joint, params, obs))

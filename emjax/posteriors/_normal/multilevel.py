@@ -194,6 +194,13 @@ class Multilevel(Expanded):
         z = self._expansion(log_joint, params, obs)[0]
         return Means(z.mode, jnp.array(False), self._variances(z))
 
+    def row_normals(self, params: Any, obs: Any) -> tuple[Array, Array]:
+        """The mode of each row's own effects, and their covariance."""
+        joint = self.posed(obs)
+        normal = joint.field(params).normal(self._origin(obs), quadratic=joint.is_quadratic(params))
+        lower = normal.covariance[0][0]
+        return joint.by_row(joint.nesting.split(normal.mode[0])), (lower + lower.mT) / 2
+
     def _variances(self, z: Expansion) -> Any:
         levels = z.cov.entries[1]
         blocks = {own.name: own.blocks(levels[own.name], len(z.mode[own.name])) for own in self.effects}

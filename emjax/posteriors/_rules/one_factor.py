@@ -36,7 +36,7 @@ class OneFactor(Multilevel):
     levels: int
     longest: int  # the rows of the largest level, to which the others are padded
     exact = False
-    may_miss_modes = True
+    may_miss_modes, known_as = True, "points"
 
     @classmethod
     def of(cls, posterior: Posterior, data: Any) -> "OneFactor | None":
@@ -110,6 +110,11 @@ class OneFactor(Multilevel):
 
         mean, points, values = self._by_level(integrated, obs)
         return Expansion({self.effects[0].name: mean}, None, points), values.sum()
+
+    def level_points(self, params: Any, obs: Any) -> tuple[Any, Array]:
+        """Each level's nodes, and their weights."""
+        z, weight = self._expansion(self.log_row, params, obs)[0].cov
+        return {self.effects[0].name: z}, weight
 
     def joint(self, log_joint: LogJoint, params: Any, z: Expansion, obs: Any) -> Array:
         return self._by_level(lambda level, z, w: w @ self._heights(params, z, level), obs, *z.cov).sum()

@@ -55,7 +55,7 @@ class Quadrature(Posterior):
     derives_likelihood = real_z = True
     hint = ON_THE_WHOLE_LINE
     exact = False
-    may_miss_modes = True
+    may_miss_modes, known_as = True, "points"
     #: Whether emjax has put nodes where the user's density need not be finite.
     far_out: ClassVar[bool] = False
 

@@ -1,0 +1,182 @@
+"""Predictions where the data has independent units. A row of a unit that the data has gets that unit's posterior."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from emjax._api.anywhere import opened
+from emjax._api.inputs import read_table
+from emjax._arrays.control import take, zeros_for
+from emjax._data.columns import ColumnOrder
+from emjax._data.ragged import Ragged
+from emjax._data.rows import row_labels
+from emjax._errors import ModelError
+from emjax._limits import check_numbers
+from emjax._passes.e_step import belief_about
+from emjax._passes.parts import Chunk
+from emjax._passes.problem import Problem
+from emjax._predictions import new as new_rows
+from emjax._predictions.known import Source, UnitDraws, UnitNormals, UnitPoints
+from emjax._predictions.outcome import Asked
+from emjax._predictions.prior import TRIED, agree, ordinary, without_outcomes
+from emjax._predictions.rows import Rows, flat_rows, is_grouped, single_rows, whole_groups
+from emjax._predictions.setting import Setting, Share
+from emjax._runtime.compiled import compiled
+from emjax.posteriors._normal.gaussian import Gaussian, slope_and_precision
+from emjax.posteriors._sequences.sequential import Steps
+
+#: Where z is known only by draws, each unit gets up to so many and at least so many, within a budget of numbers.
+_MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4096, 256, 2**23
+
+
+class ByUnit(Setting):
+    def example(self) -> tuple[Any, Any]:
+        return self._z, self.problem.units.unit
+
+    @functools.cached_property
+    def _z(self) -> Any:
+        return jax.device_get(_zero_z(self.problem, self.params))
+
+    def density(self) -> Any:
+        return self.problem.model.density
+
+    def precision(self, params: Any) -> Any:
+        z, obs = self.example()
+        if self.problem.model.posterior.known_as != "normal" or self.problem.by_laplace:
+            return None
+        return slope_and_precision(
+            lambda own: self.density()(params, own.reshape(z.shape), zeros_for(obs)), jnp.ravel(z)
+        )[1]
+
+    def rows(self, new: Any, effects: str) -> Rows:
+        if new is None:
+            return self._laid_out(self.data, self.problem.units.data)
+        self._need_one_z("New rows have")
+        grouped = is_grouped(self.problem.units.unit)
+        name = new_rows.group_name(self.data)
+        given = new_rows.like(self.data, new, **self.needed([name] * grouped, effects))
+        order = ColumnOrder()
+        order.applied(self.data, self.model.prepare)
+        with opened(self.model, given, None, None, order) as found:
+            rows = self._laid_out(given, read_table(self.model, found, None, shrinking=True).data)
+        if not grouped or effects != "own":
+            return rows._replace(unit=-1 - rows.unit)
+        known = row_labels(self.data)
+        seen = new_rows.places_among(
+            row_labels(given), range(self.problem.units.length) if known is None else known, name
+        )
+        return rows._replace(unit=np.where(seen[rows.unit] < 0, -1 - rows.unit, seen[rows.unit]))
+
+    def _need_one_z(self, subject: str) -> None:
+        posterior = self.problem.model.posterior
+        paths = (
+            tuple(getattr(key, "key", ()) for key in path) for path, _ in jax.tree.leaves_with_path(self._z)
+        )
+        if any(posterior.layout(path)[1] for path in paths):
+            raise ModelError(
+                f"{subject} no z here, since a sequence, an Each or a Chain has one for each of the data's own rows. "
+                'Predict those, with effects="own"; or use emjax.forecast for the steps after a sequence.'
+            )
+
+    def _laid_out(self, given: Any, prepared: Any) -> Rows:
+        if not isinstance(prepared, Ragged):
+            prepared = jax.device_get(prepared)
+        if self.problem.sequential:
+            whole = prepared.rows(np.arange(prepared.length)) if isinstance(prepared, Ragged) else prepared
+            return whole_groups(given, jax.device_get(whole), np.asarray(_emitting(whole)))
+        if not is_grouped(self.problem.units.unit):
+            return flat_rows(given, prepared)
+        return (single_rows if self._rows_stand_alone else whole_groups)(given, prepared)
+
+    @functools.cached_property
+    def _rows_stand_alone(self) -> bool:
+        """Whether a row's prediction is the same without the other rows of its group, as it is not after a dose."""
+        try:
+            return bool(_alike_alone(self.problem, self.asked, self.params, self._z))
+        except (TypeError, ValueError, IndexError, ModelError):  # it needs groups of the data's own length
+            return False
+
+    def shares(self, rows: Rows, effects: str, key: Array) -> list[Share]:
+        unit = rows.unit if effects == "own" else -1 - np.abs(rows.unit)
+        seen, unseen, found = np.flatnonzero(unit >= 0), np.flatnonzero(unit < 0), []
+        if len(seen):
+            found.append(self.share(rows, seen, self._source(self.problem, key), unit[seen]))
+        if len(unseen):
+            _, first, entry = np.unique(unit[unseen], return_index=True, return_inverse=True)
+            found.append(self.share(rows, unseen, self._prior(take(rows.obs, unseen[first]), key), entry))
+        return found
+
+    def drawn_for(self, rows: Rows, z: Any) -> Any:
+        return take(z, rows.unit)
+
+    def _source(self, problem: Problem, key: Array) -> Source:
+        if (form := problem.model.posterior.known_as) != "draws":
+            return UnitNormals(problem) if form == "normal" else UnitPoints(problem)
+        numbers = problem.units.length * sum(leaf.size for leaf in jax.tree.leaves(self._z))
+        count = int(np.clip(_BUDGET // numbers, _LEAST_DRAWS, _MOST_DRAWS))
+        check_numbers(count * numbers, "The draws of z", "Predict for a part of the data at a time.")
+        return UnitDraws(problem, _draws(problem, self.params, key, count=count))
+
+    def _prior(self, units: Any, key: Array) -> Source:
+        self._need_one_z("A fresh unit has")
+        problem, is_normal = without_outcomes(self.problem, self.asked, self.params, self._z, units)
+        if is_normal:
+            return UnitNormals(problem.with_posterior(Gaussian(self._z.shape)))
+        # A prior is wider than the posteriors for which the rule was chosen.
+        return self._source(
+            problem.with_posterior(problem.model.posterior.finer() or problem.model.posterior), key
+        )
+
+
+@compiled
+def _zero_z(problem: Problem, params: Any) -> Any:
+    model = problem.model
+    if model.posterior.known_as != "draws" or model.posterior.by_user:
+        return zeros_for(model.posterior.latent(problem.shapes[1]))
+    return zeros_for(_shapes_of_a_draw(problem, params))
+
+
+def _shapes_of_a_draw(problem: Problem, params: Any) -> Any:
+    def one(obs: Any) -> Any:
+        model = problem.model
+        belief = model.posterior.infer(model.density, params, take(obs, None))
+        return take(belief.draw(jax.random.key(0)[None], 1), (0, 0))
+
+    return jax.eval_shape(one, problem.units.unit)
+
+
+@compiled
+def _emitting(sequences: Any) -> Array:
+    return jax.vmap(Steps.of)(sequences).seen
+
+
+@compiled
+def _draws(problem: Problem, params: Any, key: Array, *, count: int) -> Any:
+    def part(chunk: Chunk) -> Any:
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, chunk.row)
+        return belief_about(problem.model, params, chunk).draw(keys, count)
+
+    return problem.units.map(part, problem.chunk(problem.numbers_a_unit * count))
+
+
+@compiled
+def _alike_alone(problem: Problem, asked: Asked, params: Any, z: Any) -> Array:
+    def unit(obs: Any) -> Array:
+        def alone(row: Array) -> Any:
+            cut = jax.tree.map(
+                lambda leaf: leaf[row][None] if leaf.shape[:1] == obs["mask"].shape else leaf, obs
+            )
+            problem.model.density(params, z, cut)
+            return take(asked(params, z, cut)[:3], 0)
+
+        whole, each = asked(params, z, obs)[:3], jax.vmap(alone)(jnp.arange(len(obs["mask"])))
+        if whole[0].shape != each[0].shape:
+            return jnp.array(False)
+        return jnp.array([agree(a.T, b.T, obs["mask"] != 0) for a, b in zip(whole, each, strict=True)]).all()
+
+    z = ordinary(z)
+    return jax.vmap(unit)(problem.units.resample(TRIED)).all()
