@@ -41,6 +41,7 @@ _CALL: contextvars.ContextVar["_Call | None"] = contextvars.ContextVar("call", d
 _FEW_ENTRIES = 256
 #: The attribute under which settings that hold code which cannot be traced alone carry `readable_from` of it.
 _READS = "_reads"
+_NUMBERS = jax.Array | np.ndarray | np.generic | numbers.Number
 
 
 @dataclass
@@ -85,7 +86,7 @@ def comparing_programs(wanted: bool = True) -> Iterator[None]:
 
 class _Recording(NamedTuple):
     traced: Traced
-    result: Any  # the structure of the result
+    result: Any  # the structure of the result; None if that is an object which JAX cannot rebuild
     untraced: list[Any]  # for each of its leaves: the leaf itself, or None if it is an output of the trace
     fingerprint: tuple[Any, ...]
 
@@ -130,11 +131,14 @@ class UserFunction:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, options))
-        if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number) for leaf in leaves):
+        found = None
+        if all(isinstance(leaf, _NUMBERS) for leaf in leaves):
+            kinds = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
+            found = self._recording(signature := (structure, kinds, float_type()))
+        if found is None or found.result is None:
             self._note_reads()
             return self.__wrapped__(*args, **options)
-        kinds = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
-        traced, result, untraced, _ = self._recording(signature := (structure, kinds, float_type()))
+        traced, result, untraced, _ = found
         self._used[signature] = None
         outputs = iter(traced.run(traced.consts, *leaves))
         return result.unflatten([next(outputs) if leaf is None else leaf for leaf in untraced])
@@ -203,6 +207,8 @@ class UserFunction:
         def flat(*leaves: Any) -> list[Any]:
             args, options = revealed(structure.unflatten(leaves))
             outputs, result = jax.tree.flatten(self.__wrapped__(*args, **options))
+            if not all(isinstance(leaf, _NUMBERS | str) for leaf in outputs):  # as a user's own distribution
+                outputs, result = [], None  # type: ignore[assignment]
             # Numbers stay numbers, and a mistake such as a string reaches the check that names it.
             seen[:] = result, [None if isinstance(leaf, jax.Array) else copy.copy(leaf) for leaf in outputs]
             return [leaf for leaf in outputs if isinstance(leaf, jax.Array)]

@@ -225,6 +225,14 @@ def test_a_model_of_ones_own_whose_effects_are_centred_on_the_mean(sleep, masked
     check(table, *by_henderson(fit.params, NEW))
 
 
+def test_an_outcome_whose_global_has_changed_is_traced_again():
+    shift = [0.0]
+    model = em.Model(lambda params, z, y: norm.logpdf(y, params), Discrete(1))
+    model = model.replace(outcome=lambda params, z, y: Normal(params + shift[0], 1.0))
+    for shift[0] in (0.0, 2.0):
+        np.testing.assert_allclose(em.predict(model, np.zeros(2), 1.0)["estimate"], 1 + shift[0])
+
+
 def test_rows_that_depend_on_earlier_ones_are_predicted_together():
     def level(params, b, obs):
         return b + params["gain"] * jnp.cumsum(obs["dose"])

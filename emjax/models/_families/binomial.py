@@ -11,7 +11,7 @@ from jax.scipy.special import betainc, gammaln
 from emjax.models._checks import counts
 from emjax.models._counts import binomial
 from emjax.models._families.base import Family
-from emjax.models._families.distribution import Distribution, Support
+from emjax.models._families.distribution import Distribution, Support, softplus
 from emjax.models._families.poisson import FARTHEST
 from emjax.validation import require
 
@@ -30,7 +30,7 @@ class Binomial(Distribution):
 
     def log_prob(self, y: Array) -> Array:
         trials = self._trials
-        rest = gammaln(trials + 1) - gammaln(trials - y + 1) - trials * jax.nn.softplus(self.link)
+        rest = gammaln(trials + 1) - gammaln(trials - y + 1) - trials * softplus(self.link)
         return y * self.link - gammaln(y + 1) + rest
 
     def cdf(self, y: Array) -> Array:
@@ -72,4 +72,4 @@ class BinomialFamily(Family):
 
     def rough_log_density(self, residual: Array, variance: Array, rows: Any) -> Array:
         link = self.rough_link(rows) - jnp.maximum(residual, -FARTHEST)
-        return rows["y"] * link - rows["trials"] * jax.nn.softplus(link)
+        return rows["y"] * link - rows["trials"] * softplus(link)

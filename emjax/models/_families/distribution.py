@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -28,3 +30,12 @@ class Distribution:
 
     def sample(self, key: Array) -> Array:
         raise NotImplementedError
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + eˣ). Laplace's approximation takes four derivatives, and those of JAX's own make far longer programs."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvp(lambda primals, tangents: (softplus(*primals), jax.lax.logistic(*primals) * tangents[0]))

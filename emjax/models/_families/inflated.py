@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from emjax.models._families.distribution import Distribution
+from emjax.models._families.distribution import Distribution, softplus
 
 
 class ZeroInflated(Distribution):
@@ -26,10 +26,10 @@ class ZeroInflated(Distribution):
     def log_prob(self, y: Array) -> Array:
         if self._filler is None:
             own = self._plain.log_prob(y)
-            at_zero = jnp.logaddexp(own, self._log_odds)
+            at_zero = self._log_odds + softplus(own - self._log_odds)
         else:
             own, at_zero = self._plain.log_prob(jnp.where(y == 0, self._filler, y)), self._log_odds
-        return jnp.where(y == 0, at_zero, own) - jax.nn.softplus(self._log_odds)
+        return jnp.where(y == 0, at_zero, own) - softplus(self._log_odds)
 
     def cdf(self, y: Array) -> Array:
         chance = jax.nn.sigmoid(self._log_odds)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import betainc, gammaln
 
 from emjax.models._counts import poisson
-from emjax.models._families.distribution import Distribution, Support
+from emjax.models._families.distribution import Distribution, Support, softplus
 from emjax.models._families.poisson import CountFamily
 
 #: From here on, three terms of Stirling's series give log Γ to 1e-13.
@@ -32,7 +32,7 @@ class NegativeBinomial(Distribution):
     def log_prob(self, y: Array) -> Array:
         size = self._size
         rest = _log_rising(size, y) - gammaln(y + 1)
-        return y * self.link - (y + size) * jax.nn.softplus(self.link - jnp.log(size)) + rest
+        return y * self.link - (y + size) * softplus(self.link - jnp.log(size)) + rest
 
     def cdf(self, y: Array) -> Array:
         chance = jax.nn.sigmoid(jnp.log(self._size) - self.link)

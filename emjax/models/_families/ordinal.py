@@ -16,7 +16,7 @@ from emjax.constraints import Fixed, Ordered
 from emjax.models._checks import check_shapes
 from emjax.models._families.base import Family
 from emjax.models._families.categorical import Categorical
-from emjax.models._families.distribution import Support
+from emjax.models._families.distribution import Support, softplus
 from emjax.models._parts import nan_if_marked
 from emjax.validation import as_array, require
 
@@ -45,8 +45,8 @@ class Ordinal(Categorical):
             padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
             return jnp.sum(jnp.where(code[..., None] == np.arange(last + 1), padded, 0), -1)
 
-        not_higher = (code < last) * jax.nn.softplus(self.link - picked(self._cuts, 0, 1))
-        not_lower = (code > 0) * jax.nn.softplus(picked(self._cuts, 1, 0) - self.link)
+        not_higher = (code < last) * softplus(self.link - picked(self._cuts, 0, 1))
+        not_lower = (code > 0) * softplus(picked(self._cuts, 1, 0) - self.link)
         width = picked(jnp.log(-jnp.expm1(-jnp.diff(self._cuts))), 1, 1) if last > 1 else 0
         return width - not_higher - not_lower + nan_if_marked(y)
 
