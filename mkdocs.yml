@@ -47,11 +47,13 @@ nav:
       - composed.md
       - multilevel.md
       - correlated.md
+      - ode.md
       - models.md
   - Fitting:
       - methods.md
       - status.md
       - inference.md
+      - predictions.md
       - plots.md
       - transforms.md
       - scale.md

@@ -18,7 +18,8 @@ try:
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
-        'emjax.sklearn needs scikit-learn 1.6 or newer. Install it with: pip install "scikit-learn>=1.6"'
+        "emjax.sklearn needs scikit-learn 1.6 or newer. "
+        'It is in emjax\'s extra `sklearn`. In a clone of emjax: pip install ".[sklearn]"'
     ) from error
 
 __all__ = ["GaussianMixture"]

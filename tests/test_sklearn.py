@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import cases
 import jax
@@ -87,18 +88,11 @@ def test_a_constant_feature_sits_on_the_floor():
 
 
 def test_the_extras_are_optional_and_say_what_to_install():
-    script = """
-import sys
-sys.modules.update({"matplotlib": None, "sklearn": None})
-import emjax
-for call in lambda: emjax.plot.states([[1.0]]), lambda: __import__("emjax.sklearn"):
-    try:
-        call()
-    except ImportError as error:
-        print(error)
-"""
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install matplotlib" in result.stdout and "scikit-learn>=1.6" in result.stdout, result.stderr
+    hidden = dict.fromkeys(["matplotlib", "sklearn", "pandas", "formulaic", "numpyro"])
+    script = f"import runpy, sys; sys.modules.update({hidden}); runpy.run_path(sys.argv[1])"
+    path = Path(__file__).with_name("without_extras.py")
+    result = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    assert "Every extra is named" in result.stdout, result.stderr
 
 
 @pytest.mark.parametrize("scale", [1e3, 1e4])

@@ -14,6 +14,7 @@ from emjax._data.factors import Labels, depends_on_other_rows, evaluated, functi
 from emjax._data.levels import as_whole, check_not_rounded, exact_integers
 from emjax._data.syntax import ALIAS, aliased, aliases_in, idle_operators, outline
 from emjax._errors import InputError
+from emjax._extras import from_extra
 
 #: A column that its predecessors explain to within this share of its length is taken to repeat them.
 _COLLINEAR = 1e-9
@@ -66,12 +67,7 @@ class Coding(abc.ABC):
 
     @contextlib.contextmanager
     def _evaluating(self) -> Iterator[None]:
-        try:
-            import formulaic
-        except ImportError:
-            raise ImportError(
-                "design needs formulaic. It is in the extra `frames`; or: pip install formulaic"
-            ) from None
+        formulaic = from_extra("formulaic", "frames", "design")
         failures = SyntaxError, ValueError, TypeError, NameError, AttributeError, LookupError
         try:
             with np.errstate(all="ignore"):
@@ -207,7 +203,7 @@ class Response(Coding):
             return np.full((len(seen), len(self._suffixes.setdefault(factor.expr, [""]))), np.nan), seen
         value = self._value(factor, self._rows(table[seen], [factor]))
         if isinstance(value, Labels):
-            labels, name = pd.Categorical(value.values), self._shown(factor)
+            labels, name = pd.Categorical(value.values), self._aliases[next(iter(aliases_in(factor)))]
             ranked = labels.ordered or value.levels is not None or labels.categories.dtype.kind in "biuf"
             if not ranked and factor.expr not in self._suffixes:
                 self.unordered += (name,)

@@ -11,6 +11,7 @@ from emjax._data.levels import exact_integers
 from emjax._data.rows import aligned
 from emjax._data.trees import columns, is_frame
 from emjax._errors import InputError
+from emjax._extras import from_extra
 
 #: From here on, a float cannot hold every whole number.
 _EXACT = 2**53
@@ -18,8 +19,7 @@ _EXACT = 2**53
 
 def read_frame(frame: Any) -> Any:
     """As pandas's own, with text for the names of its columns."""
-    import pandas as pd
-
+    pd = from_extra("pandas", "frames", "Reading a frame")
     if not (is_frame(frame) or isinstance(frame, Mapping)):
         raise InputError(f"Expected a DataFrame, or a dict of columns; got a {type(frame).__name__}.")
     table = columns(frame) if is_frame(frame) else aligned(dict(frame), None, "")[0]

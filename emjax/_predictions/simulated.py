@@ -44,10 +44,13 @@ def simulated_interval(
         count * max(each, len(directions)), "The draws for one unit's intervals", "Lower the level."
     )
     rank, size = round((count + 1) * tail) - 1, int(np.clip(_AT_ONCE // (count * each), 1, shape[0]))
+    directions = np.vstack([directions, np.zeros(directions.shape[1])])  # so that there is one, at least
     shared, ends = _shared(part, params, coordinates, directions, key, count=count), []
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     for first in range(0, shape[0], size):
         rows = np.minimum(first + np.arange(size), shape[0] - 1)
-        drawn = np.asarray(_outcomes(part, *shared, rows, key))
+        drawn = jax.device_get(_outcomes(part, *shared, rows, key))
+        drawn = 1.0 * drawn(random) if callable(drawn) else drawn
         ranks = [rank, count - 1 - rank]
         ends.append(
             np.where(np.isnan(drawn).any(1, keepdims=True), np.nan, np.partition(drawn, ranks, 1)[:, ranks])
@@ -86,7 +89,9 @@ def _shared(
 @compiled
 def _outcomes(
     part: Part, params: Any, normals: Array, table: Any, moves: Any, rows: Array, key: Array
-) -> Array:
+) -> Any:
+    """On the axes (units, draws, ...); or a function that draws them on the host, if the distribution offers one."""
+
     def unit(row: Array) -> Array:
         (obs, entry), keys = take((part.obs, part.entry), row), jax.random.split(jax.random.fold_in(key, row))
         own, shifts = (
@@ -102,7 +107,9 @@ def _outcomes(
             z = jax.vmap(ravel_pytree(part.z)[1])(own.mean + shifts + noise)
 
         def outcome(params: Any, z: Any, key: Array) -> Array:
-            return part.asked.of_outcome(lambda own, _: own.sample(key), params, z, obs)
+            return part.asked.of_outcome(
+                lambda own, _: getattr(own, "on_host", None) or own.sample(key), params, z, obs
+            )
 
         return jax.vmap(outcome)(params, z, jax.random.split(keys[1], len(normals)))
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emjax._errors import InputError
+from emjax._extras import from_extra
 from emjax._inference.names import Axes, is_padding, places
 from emjax._reports.latex import tabular
 
@@ -118,11 +119,7 @@ class Summary(str):
 
 
 def pandas() -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError("A table needs pandas. Install it with: pip install pandas") from None
-    return pandas
+    return from_extra("pandas", "frames", "A table")
 
 
 def _index(parts: Parts, labels: list[tuple[Any, ...]]) -> Any:

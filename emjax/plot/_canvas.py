@@ -10,6 +10,7 @@ from emjax._api.inputs import adapted, check_model
 from emjax._data.columns import ColumnOrder
 from emjax._data.read import read_params
 from emjax._errors import InputError
+from emjax._extras import from_extra
 from emjax._model import Model
 from emjax._reports.result import Fit
 
@@ -26,10 +27,7 @@ def axes(ax: Any, *, rows: int | None = None) -> Any:
         if not hasattr(ax, "plot"):
             raise InputError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
         return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError("emjax.plot needs matplotlib. Install it with: pip install matplotlib") from None
+    plt = from_extra("matplotlib.pyplot", "plot", "emjax.plot")
     height = 3.6 if rows is None else min(1.1 + 0.28 * rows, 40)
     ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)

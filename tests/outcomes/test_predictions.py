@@ -168,6 +168,14 @@ def test_an_interval_for_a_count_has_the_quantiles_of_its_mixture(counts):
     assert table["std. error"].item() == pytest.approx(np.sqrt(rates.mean() + rates.var()), rel=0.005)
 
 
+def test_zero_inflation_that_runs_to_nothing_leaves_the_interval_alone():
+    data = em.design({"y": np.random.default_rng(0).poisson(30, 200)}, y="y", x="1", zero="1")
+    with pytest.warns(em.FitWarning, match="No finite estimate"):
+        fit = em.fit(GLMMixture(1, "poisson"), data)
+    table = em.predict(GLMMixture(1, "poisson"), data, fit, {"row": [0]}, kind="outcome")
+    np.testing.assert_allclose(table.iloc[0, 2:], stats.poisson.interval(0.95, data["y"].mean()), atol=1)
+
+
 def test_classes_are_weighed_by_the_gate_and_an_interval_spans_them():
     params = {"coef": [[0.0, 1], [8, -1]], "sd": [1.0, 0.5], "gate": [[-1.0, 0.5]]}
     data = em.design({"x": [0.0, 1, 2, 3], "y": [0.0, 7, 2, 5]}, y="y", x="x", w="x")

@@ -88,6 +88,11 @@ def test_each_family_is_scipys_distribution(family, zeros):
     )
     assert np.all((below - 1e-9 < chance) & (chance < up_to + 1e-9))
     assert stats.kstest(chance, "uniform").pvalue > 0.001
+    interval = em.predict(*call, {name: own[:1] for name, own in data.items()}, kind="outcome", level=0.2)
+    up_to = zeros + (1 - zeros) * truth.cdf(ends := interval.iloc[0, 2:].to_numpy())
+    assert np.all(up_to > [0.38, 0.58]) and np.all(
+        zeros + (1 - zeros) * truth.cdf(ends - 1e-9) < [0.42, 0.62]
+    )
     assert stats.ks_2samp(np.asarray(em.simulate(*call)["y"]), y).pvalue > 0.001
 
 

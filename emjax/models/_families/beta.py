@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, gammaln
+from jax.tree_util import Partial
 
 from emjax.models._families.base import Family
 from emjax.models._families.distribution import Distribution, Support
@@ -39,9 +41,17 @@ class Beta(Distribution):
     def cdf(self, y: Array) -> Array:
         return betainc(*self._shapes(), jnp.clip(y, 0, 1))
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, *self._shapes())
+
     def sample(self, key: Array) -> Array:
         drawn = jax.random.beta(key, *self._shapes())
         return jnp.clip(drawn, jnp.finfo(drawn.dtype).tiny, 1 - jnp.finfo(drawn.dtype).eps)
+
+
+def _by_numpy(a: Any, b: Any, random: np.random.Generator) -> Any:
+    return random.beta(*np.fmax([a, b], np.finfo(a.dtype).tiny))
 
 
 class BetaFamily(Family):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, gammaln
+from jax.tree_util import Partial
 
 from emjax.models._checks import counts
 from emjax.models._counts import binomial
@@ -38,8 +39,16 @@ class Binomial(Distribution):
         inside = betainc(jnp.maximum(self._trials - whole, 1), whole + 1, jax.nn.sigmoid(-self.link))
         return jnp.where(y < 0, 0, jnp.where(y >= self._trials, 1, inside))
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, self._trials, jax.nn.sigmoid(self.link))
+
     def sample(self, key: Array) -> Array:
         return binomial(key, self._trials, self.link)
+
+
+def _by_numpy(trials: Any, chance: Any, random: np.random.Generator) -> Any:
+    return random.binomial(trials.astype(int), np.nan_to_num(chance))
 
 
 class BinomialFamily(Family):

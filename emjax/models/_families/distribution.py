@@ -21,6 +21,8 @@ class Distribution:
     mean: Any
     variance: Any
     support = Support()
+    #: Where JAX's sampler is slow: a `Partial` that takes NumPy's generator, and draws the same on the host.
+    on_host: Any = None
 
     def log_prob(self, y: Array) -> Array:
         raise NotImplementedError

@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammainc, gammaln
+from jax.tree_util import Partial
 
 from emjax.models._families.base import Family
 from emjax.models._families.distribution import Distribution, Support
@@ -33,9 +35,17 @@ class Gamma(Distribution):
     def cdf(self, y: Array) -> Array:
         return gammainc(self._shape, self._shape * jnp.maximum(y, 0) / self.mean)
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, self.mean, self._shape)
+
     def sample(self, key: Array) -> Array:
         drawn = self.mean * jax.random.gamma(key, self._shape, self.link.shape) / self._shape
         return jnp.maximum(drawn, jnp.finfo(drawn.dtype).tiny)
+
+
+def _by_numpy(mean: Any, shape: Any, random: np.random.Generator) -> Any:
+    return random.gamma(shape, mean / shape)
 
 
 class GammaFamily(Family):

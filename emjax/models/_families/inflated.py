@@ -1,8 +1,12 @@
 """Zero inflation: with some chance an outcome is zero, whatever its family would have given."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from emjax.models._families.distribution import Distribution, softplus
 
@@ -35,7 +39,15 @@ class ZeroInflated(Distribution):
         chance = jax.nn.sigmoid(self._log_odds)
         return chance * (y >= 0) + (1 - chance) * self._plain.cdf(y)
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, self._plain.on_host, jax.nn.sigmoid(self._log_odds))
+
     def sample(self, key: Array) -> Array:
         first, second = jax.random.split(key)
         own = self._plain.sample(first)
         return jnp.where(jax.random.logistic(second, own.shape) < self._log_odds, 0, own)
+
+
+def _by_numpy(plain: Any, chance: Any, random: np.random.Generator) -> Any:
+    return plain(random) * (random.random(chance.shape) >= chance)

@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, gammaln
+from jax.tree_util import Partial
 
 from emjax.models._counts import poisson
 from emjax.models._families.distribution import Distribution, Support, softplus
-from emjax.models._families.poisson import CountFamily
+from emjax.models._families.poisson import MOST_RATE, CountFamily
 
 #: From here on, three terms of Stirling's series give log Γ to 1e-13.
 _STIRLING = 30.0
@@ -38,9 +40,17 @@ class NegativeBinomial(Distribution):
         chance = jax.nn.sigmoid(jnp.log(self._size) - self.link)
         return jnp.where(y < 0, 0, betainc(self._size, jnp.floor(jnp.maximum(y, 0)) + 1, chance))
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, self.mean, self._size)
+
     def sample(self, key: Array) -> Array:
         first, second = jax.random.split(key)
         return poisson(second, self.mean * jax.random.gamma(first, self._size, self.link.shape) / self._size)
+
+
+def _by_numpy(mean: Any, size: Any, random: np.random.Generator) -> Any:
+    return random.poisson(np.fmin(random.gamma(size, mean / size), MOST_RATE))
 
 
 def _log_rising(size: Array, y: Array) -> Array:

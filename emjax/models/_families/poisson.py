@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc, gammaln
+from jax.tree_util import Partial
 
 from emjax.models._checks import counts
 from emjax.models._counts import poisson
@@ -13,6 +15,8 @@ from emjax.models._families.distribution import Distribution, Support
 
 #: In a start, a link is at most so far above a row's rough one. A class's mean then stays finite on far rows.
 FARTHEST = 20
+#: NumPy draws no count from a rate much above this.
+MOST_RATE = 1e18
 
 
 class Poisson(Distribution):
@@ -33,8 +37,16 @@ class Poisson(Distribution):
     def cdf(self, y: Array) -> Array:
         return jnp.where(y < 0, 0, gammaincc(jnp.floor(jnp.maximum(y, 0)) + 1, self.mean))
 
+    @property
+    def on_host(self) -> Partial:
+        return Partial(_by_numpy, self.mean)
+
     def sample(self, key: Array) -> Array:
         return poisson(key, self.mean)
+
+
+def _by_numpy(rate: Any, random: np.random.Generator) -> Any:
+    return random.poisson(np.fmin(rate, MOST_RATE))
 
 
 class CountFamily(Family):
