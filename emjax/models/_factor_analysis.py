@@ -32,7 +32,7 @@ def FactorAnalysis(k: int) -> Model:
     return Model(
         _log_joint,
         Gaussian((k,)),
-        constraints={"loading": Bijection(bind(_from_triangle, k), _triangle), "noise": Positive()},
+        constraints={"loading": lower_triangular(k), "noise": Positive()},
         init=bind(_start, k),
         simulate=_simulate,
         prepare=bind(_prepare, k),
@@ -40,6 +40,11 @@ def FactorAnalysis(k: int) -> Model:
         check_data=check_varying,
         names=by_columns(loading="y-", mean="y", noise="y"),
     )
+
+
+def lower_triangular(k: int) -> Bijection:
+    """The constraint on the loadings of `k` factors that fixes their rotation and their signs."""
+    return Bijection(bind(_from_triangle, k), _triangle)
 
 
 def _triangle(loading: Array) -> Array:
