@@ -10,7 +10,7 @@ from emjax._analysis.compare import Comparison, compare
 from emjax._analysis.predict import expect
 from emjax._api.fit import fit
 from emjax._data.rows import aligned
-from emjax._errors import InputError
+from emjax._errors import InputError, ModelError
 from emjax._files.archive import read_path
 from emjax._model import Model
 from emjax._objective.objective import check_kind
@@ -54,26 +54,19 @@ class Selection(Comparison):
 
 @with_usual_settings
 def select(
-    models: Mapping[Any, Model], data: Any, *, criterion: str = "bic", **fit_options: Any
+    models: Mapping[Any, Model | tuple[Model, Any]], data: Any, *, criterion: str = "bic", **fit_options: Any
 ) -> Selection:
     """Fit each model, and compare them. `best` names the one with the least criterion.
 
     Args:
-        models: A dict of models by name, such as their number of classes.
+        models: A dict of models by name, such as their number of classes. A pair `(model, start)` gives that model
+            its own `init`.
         criterion: `"bic"`, `"aic"`, or for models with classes `"icl"`.
         **fit_options: Those of `fit`, such as `restarts`. A `checkpoint` is the first model's path, and the others
             add `.1`, `.2` and so on to it.
     """
     check_kind(criterion, ("bic", "aic", "icl"), "criterion")
-    named = dict(enumerate(models)) if isinstance(models, list | tuple) else models
-    if (
-        not isinstance(named, Mapping)
-        or not named
-        or not all(isinstance(own, Model) for own in named.values())
-    ):
-        raise InputError(
-            "select needs a dict of models by name, such as {k: LatentClass(k) for k in (1, 2, 3)}."
-        )
+    named, starts = _models_and_starts(models, fit_options.pop("init", None))
     if not is_plain():
         raise InputError("select reads values. Call it outside any transform.")
     if criterion == "icl" and (others := [name for name, model in named.items() if not _has_classes(model)]):
@@ -81,7 +74,8 @@ def select(
             f'criterion="icl" needs classes, as Discrete(k) gives, and the model {others[0]!r} has none.'
         )
     fits = {
-        name: _fitted(name, named[name], data, _for_model(i, fit_options)) for i, name in enumerate(named)
+        name: _fitted(name, named[name], data, starts[name], _for_model(i, fit_options))
+        for i, name in enumerate(named)
     }
     table = compare(fits)
     measures = [_of_classes(named[name], data, own, fit_options.get("weights")) for name, own in fits.items()]
@@ -98,6 +92,28 @@ def select(
     )
 
 
+def _models_and_starts(models: Any, init: Any) -> tuple[dict[Any, Model], dict[Any, Any]]:
+    """By name, and all checked before any is fitted. `init` is the start of those that have none beside them."""
+    entries = dict(enumerate(models)) if isinstance(models, list | tuple) else models
+    if not isinstance(entries, Mapping) or not entries:
+        raise InputError(
+            "select needs a dict of models by name, such as {k: LatentClass(k) for k in (1, 2, 3)}."
+        )
+    named, starts = {}, {}
+    for name, entry in entries.items():
+        parts = entry if isinstance(entry, list | tuple) else (entry, None)
+        if len(parts) != 2 or not isinstance(parts[0], Model) or isinstance(parts[1], Model):
+            kinds = ", ".join(type(part).__name__ for part in parts)
+            raise InputError(
+                f"select needs a dict of models by name, each a Model or a pair (model, start); but {name!r} is "
+                f"{f'({kinds})' if parts is entry else f'a {type(entry).__name__}'}."
+            )
+        named[name], starts[name] = parts[0], init if parts[1] is None else parts[1]
+        if starts[name] is None and named[name].init is None:
+            raise InputError(f"The model {name!r} has no start. Give it as {{{name!r}: (model, start)}}.")
+    return named, starts
+
+
 def _for_model(position: int, options: dict[str, Any]) -> dict[str, Any]:
     """Each model has its own checkpoint."""
     if options.get("checkpoint") is None or not position:
@@ -106,10 +122,14 @@ def _for_model(position: int, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"checkpoint": path.with_name(f"{path.name}.{position}")}
 
 
-def _fitted(name: Any, model: Model, data: Any, options: dict[str, Any]) -> Fit:
-    """A fit's warnings say which model they are about."""
-    with collected() as caught:
-        result = fit(model, data, **options)
+def _fitted(name: Any, model: Model, data: Any, start: Any, options: dict[str, Any]) -> Fit:
+    """A fit's warnings and errors say which model they are about."""
+    try:
+        with collected() as caught:
+            result = fit(model, data, start, **options)
+    except (InputError, ModelError) as error:
+        error.args = (f"Model {name!r}: {error}",)
+        raise
     for message in caught:
         warn(f"Model {name!r}: {message}")
     return result

@@ -145,6 +145,48 @@ def test_select_chooses_the_number_of_classes():
     assert list(found.to_frame().index) == [1, 2] and "log-likelihood" in found.to_latex()
 
 
+def poisson_classes(k):
+    def log_joint(params, z, y):
+        return jax.scipy.stats.poisson.logpmf(y, params["rate"][z]) - np.log(k)
+
+    return em.Model(log_joint, em.posteriors.Discrete(k), constraints={"rate": em.constraints.Positive()})
+
+
+def test_select_gives_each_model_its_own_start():
+    from scipy.stats import poisson
+
+    y = np.random.default_rng(0).poisson(np.repeat([2, 60], 50))  # so far apart that the classes are known
+    two, rates = poisson_classes(2), np.array([y[:50].mean(), y[50:].mean()])
+    models = {
+        "bare": em.models.PoissonMixture(1),
+        "up": (two, {"rate": [1.0, 50.0]}),
+        "down": (two, lambda key, data: {"rate": np.array([50.0, 1.0])}),
+    }
+    found = em.select(models, y)
+    np.testing.assert_allclose(found.fits["up"].params["rate"], rates, rtol=1e-4)
+    np.testing.assert_allclose(found.fits["down"].params["rate"], rates[::-1], rtol=1e-4)
+    np.testing.assert_allclose(found.log_likelihood[0], poisson.logpmf(y, y.mean()).sum())
+    shared = em.select({"own": models["up"], "shared": two}, y, init={"rate": [50.0, 1.0]})
+    np.testing.assert_allclose(
+        [own.params["rate"] for own in shared.fits.values()], [rates, rates[::-1]], 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (poisson_classes(2), r"'odd' has no start. .*\(model, start\)"),
+        (({"rate": [1.0, 2.0]}, poisson_classes(2)), r"'odd' is \(dict, Model\)"),
+        ((poisson_classes(2),), r"'odd' is \(Model\)"),
+        ("two", "'odd' is a str"),
+        ((poisson_classes(2), {"rate": [-1.0, 2.0]}), "Model 'odd': .*rate"),
+    ],
+)
+def test_select_names_the_entry_that_it_cannot_use(entry, message):
+    with pytest.raises(em.InputError, match=message):
+        em.select({"odd": entry, "plain": em.models.PoissonMixture(1)}, [1, 2, 3])
+
+
 def test_a_default_start_finds_parallel_regressions_among_idle_covariates():
     random, model = np.random.default_rng(0), em.models.GLMMixture(2)
     x = np.c_[np.ones(400), random.normal(size=(400, 6))]
