@@ -4,7 +4,17 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["deaths", "discoveries", "ducklings", "election", "faithful", "polio", "sleepstudy", "tobacco"]
+__all__ = [
+    "deaths",
+    "discoveries",
+    "ducklings",
+    "election",
+    "faithful",
+    "polio",
+    "sleepstudy",
+    "theoph",
+    "tobacco",
+]
 
 
 def deaths() -> dict[str, np.ndarray]:
@@ -73,6 +83,16 @@ def sleepstudy() -> dict[str, np.ndarray]:
     """
     table = _read("sleepstudy", float)
     return table | {name: table[name].astype(int) for name in ("subject", "days")}
+
+
+def theoph() -> dict[str, np.ndarray]:
+    """The serum `"conc"` of theophylline, in mg/L, in each of 12 people (`"subject"`) at 11 times: 132 rows.
+
+    The `"time"` is in hours since one oral `"dose"`, in mg/kg. R's data set `Theoph`, from Boeckmann, Sheiner and
+    Beal (1994), NONMEM Users Guide: Part V.
+    """
+    table = _read("theoph", float)
+    return table | {"subject": table["subject"].astype(int)}
 
 
 def tobacco() -> dict[str, np.ndarray]:
