@@ -39,7 +39,7 @@ class Abilities(NamedTuple):
             table = np.zeros(0)
         if table.ndim != 2 or not table.size or not np.isin(table, (0, 1)).all():
             raise InputError(
-                f"pattern must be a matrix of True and False, with a row an item and a column a factor; got {pattern!r}."
+                f"pattern must be a matrix of True and False, a row an item and a column a factor; got {pattern!r}."
             )
         if k not in (1, table.shape[1]):
             raise InputError(
@@ -125,7 +125,7 @@ class Abilities(NamedTuple):
         return jnp.linalg.cholesky(params["corr"]) @ z if self.correlated else z
 
     def signed(self, params: Any) -> Any:
-        """A factor and its negative fit alike. Its slopes' sum is made positive; or, if exploratory, its first slope."""
+        """A factor and its negative fit alike. Its slopes' sum is made positive; if exploratory, its first slope."""
         slope = params["slope"]
         exploratory = self.pattern is None and self.k > 1
         sign = jnp.where((jnp.diagonal(slope) if exploratory else slope.sum(0)) < 0, -1, 1)

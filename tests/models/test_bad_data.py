@@ -46,7 +46,7 @@ FAULTS = [
     ("cbpp", "y", 0.5, "whole number"),
     ("cbpp", "y", 99, "more successes"),
     ("cbpp", "trials", -1, "negative"),
-    ("lsat", None, 2, "unknown answer"),
+    ("lsat", None, 0.5, "unknown answer"),
     ("cav", "elapsed", -1, "negative"),
     ("cav", "end", 4, "unknown state"),
     ("cav", "start", 0.5, "unknown state"),

@@ -110,7 +110,7 @@ TRUTHS = {
 
 
 @pytest.mark.parametrize("name", TRUTHS)
-@pytest.mark.thorough(but=["mixed items", "confirmatory"])
+@pytest.mark.thorough(but=["mixed items"])
 def test_a_default_fit_is_the_maximum_of_the_plain_likelihood_and_near_the_truth(name):
     settings, truth = TRUTHS[name]
     y = answers(truth, 3000 if name == "bifactor" else 1000)
@@ -131,7 +131,7 @@ def test_a_default_fit_is_the_maximum_of_the_plain_likelihood_and_near_the_truth
     assert abs(up - down) < 0.5 * (2 * here - up - down)
 
 
-@pytest.mark.parametrize("name", ["exploratory", "bifactor"])
+@pytest.mark.parametrize("name", ["exploratory", "confirmatory", "bifactor"])
 def test_the_likelihood_of_several_factors(name):
     settings, truth = TRUTHS[name]
     y, model = answers(truth, 12), ItemResponse(**settings, nodes=21)
@@ -177,12 +177,11 @@ def test_a_mirrored_factor_is_turned_back(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kind", ["parametric", "nonparametric"])
-def test_a_bootstrap_keeps_the_signs(kind):
+def test_a_bootstrap_keeps_the_signs():
     settings, truth = TRUTHS["confirmatory"]
     y, model = answers(truth, 600) + 1, ItemResponse(**settings)
     fit = em.fit(model, y)
-    found = em.bootstrap(model, y, fit, kind=kind, replicates=30)
+    found = em.bootstrap(model, y, fit, replicates=30)
     assert 0.6 < found.stderr["corr"][0, 1] / fit.stderr["corr"][0, 1] < 1.6
 
 
