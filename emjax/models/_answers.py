@@ -73,8 +73,10 @@ def read_answers(codes: Codes, data: Any) -> Any:
             raise InputError(
                 f"params[{name!r}] is for {len(own)} items, but the data has {y.shape[1]} columns."
             )
-    low, count = (0, _MOST_CODES) if codes.lowest is None else (codes.lowest, codes.counts)
-    low, high = (np.broadcast_to(end, y.shape[1]) for end in (low, np.add(low, count) - 1))
+    first, count = (0, _MOST_CODES) if codes.lowest is None else (codes.lowest, codes.counts)
+    low, high = (np.broadcast_to(end, y.shape[1]) for end in (first, np.add(first, count) - 1))
+    if codes.lowest is not None and hasattr(data, "iloc"):
+        _check_labels_are_enough(data, high)
     bad = (y == y) & ((y != y.round()) | (y < low) | (y > high))
     if isinstance(y, np.ndarray) and not holds_nowhere(bad):
         row, item = np.argwhere(bad)[0]
@@ -92,9 +94,8 @@ def check_answers(codes: Codes, names: tuple[str, ...], y: np.ndarray) -> None:
     check_varying(y, "its intercept would be infinite. Drop it, or add a prior")
     if codes.lowest is None or np.max(codes.counts) == 2:
         return
-    for item, (low, count) in enumerate(
-        zip(*(np.broadcast_to(own, y.shape[1]) for own in codes[::-1]), strict=True)
-    ):
+    lowest, counts = np.broadcast_to(codes.lowest, y.shape[1]), np.broadcast_to(codes.counts, y.shape[1])
+    for item, (low, count) in enumerate(zip(lowest, counts, strict=True)):
         if (unseen := np.setdiff1d(low + np.arange(count), y[:, item])).size:
             raise InputError(
                 f"The item {names[item] if names else item!r} has codes from {low} to {low + count - 1}, but nobody "
@@ -108,6 +109,24 @@ def check_order_is_declared(design: Any) -> None:
     for name, levels in zip(item_names(design), design.levels, strict=True):
         if levels and len(levels) > 2 and {name, f"C({name})"} & set(design.unordered):
             raise _no_order(name)
+
+
+def _check_labels_are_enough(frame: Any, highest: np.ndarray) -> None:
+    """A later Categorical that lists only its own answers would number them otherwise."""
+    for (name, column), top in zip(frame.items(), highest, strict=True):
+        if _is_ordered_text(column) and len(labels := list(column.cat.categories)) <= top:
+            raise InputError(
+                f"The item {name!r} lists only the categories {labels}, but needs {top + 1}. List all that the "
+                "fitted data had, in the same order."
+            )
+
+
+def _is_ordered_text(column: Any) -> bool:
+    return (
+        str(column.dtype) == "category"
+        and column.cat.ordered
+        and column.cat.categories.dtype.kind not in "iuf"
+    )
 
 
 def _no_order(name: Any) -> InputError:
@@ -125,10 +144,9 @@ def _as_matrix(data: Any) -> Any:
 
 def _as_codes(name: Any, column: Any) -> np.ndarray:
     """A column of a pandas or Polars frame. Text in a declared order is numbered from 0, and numbers are themselves."""
-    kind = str(column.dtype)
-    if kind.startswith("Enum"):
+    if str(column.dtype).startswith("Enum"):
         column = column.to_physical()
-    elif kind == "category" and column.cat.ordered and column.cat.categories.dtype.kind not in "iuf":
+    elif _is_ordered_text(column):
         column = column.cat.codes.where(column.notna())
     elif (cells := np.asarray(column)).dtype.kind in "OU" and any(isinstance(cell, str) for cell in cells):
         raise _no_order(name)
@@ -136,11 +154,11 @@ def _as_codes(name: Any, column: Any) -> np.ndarray:
 
 
 def _ranges(data: Any) -> list[tuple[float, float]]:
-    """Each column's least and greatest code. Traced data has none, and nor has a source of chunks."""
+    """Each column's least and greatest code. None can be seen in a trace, in chunks or in other processes."""
     try:
         y = np.asarray(data if getattr(data, "ndim", 0) == 2 and hasattr(data, "dtype") else _as_matrix(data))
         y = y if y.dtype.kind in "biuf" and y.size else matrix(y)
-    except (InputError, jax.errors.TracerArrayConversionError):
+    except (InputError, jax.errors.TracerArrayConversionError, RuntimeError):
         return []  # `read_answers` says what is wrong, if anything is
     low, high = np.fmin.reduce(y), np.fmax.reduce(y)
     if np.any(low < 0) or np.any(high >= _MOST_CODES):  # which may be in a row of weight zero

@@ -226,6 +226,9 @@ def test_answers_outside_the_parameters_codes_are_refused():
         em.log_likelihood(ItemResponse(), SCIENCE + 1, params)
     with pytest.raises(em.InputError, match=r"is 0: .* from 1 to 4"):
         em.log_likelihood(ItemResponse(), SCIENCE, params | {"lowest": 1})
+    few = in_words(SCIENCE[:3]).apply(lambda column: column.cat.remove_unused_categories())
+    with pytest.raises(em.InputError, match="'Comfort' lists only the categories"):
+        em.log_likelihood(ItemResponse(), few, params)
 
 
 @pytest.mark.parametrize(
