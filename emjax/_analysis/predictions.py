@@ -147,7 +147,9 @@ def _outcomes(data: Any) -> Any:
 
 
 def _categories(setting: Setting) -> Any:
-    """Their names, if the outcomes all have the same; and otherwise their values."""
-    values, names = setting.of_distribution("categories"), set(getattr(setting.data, "levels", ()))
-    shared = names.pop() if len(names) == 1 else None
-    return shared if shared and len(shared) == len(values) else values.astype(int)
+    """Their names, or else their values, if the outcomes all have the same; and otherwise their numbers from 0."""
+    values = np.unique(np.atleast_2d(setting.of_distribution("categories")), axis=0)
+    names = set(getattr(setting.data, "levels", ()))
+    if len(names) == 1 and len(shared := names.pop() or ()) == values.shape[1]:
+        return shared
+    return values[0].astype(int) if len(values) == 1 else range(values.shape[1])

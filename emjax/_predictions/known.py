@@ -16,6 +16,7 @@ from emjax._arrays.derivatives import change_in
 from emjax._passes.e_step import belief_about
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
+from emjax._runtime.compiled import compiled_within
 from emjax._settings import Settings
 
 
@@ -36,6 +37,12 @@ class Clouds(NamedTuple):
 class Source(Settings):
     def __call__(self, params: Any) -> Normals | Clouds:
         raise NotImplementedError
+
+
+@compiled_within
+def table_of(source: Source, params: Any) -> Normals | Clouds:
+    """Traced once, for all the programs that need it."""
+    return source(params)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from emjax._arrays.control import along_rows, map_in_batches, take
 from emjax._passes.problem import chunk_numbers
-from emjax._predictions.known import UnitDraws
+from emjax._predictions.known import UnitDraws, table_of
 from emjax._predictions.outcome import from_scale, to_scale
 from emjax._predictions.part import Part
 from emjax._runtime.compiled import compiled
@@ -85,7 +85,7 @@ def interval(found: Moments, multiple: float) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _table_size(part: Part, params: Any) -> Array:
-    return jnp.asarray(sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(part.source, params))))
+    return jnp.asarray(sum(leaf.size for leaf in jax.tree.leaves(table_of(part.source, params))))
 
 
 def _of_unit(part: Part, params: Any, table: Any, obs: Any, entry: Array, averaged: bool) -> Moments:
@@ -118,7 +118,7 @@ def _with_errors(part: Part, params: Any, directions: Array, counted: Array, *, 
     moves = jax.vmap(ravel_pytree(params)[1])(directions)
 
     def source(move: Any) -> Any:
-        return jax.jvp(part.source, (params,), (move,))
+        return jax.jvp(lambda params: table_of(part.source, params), (params,), (move,))
 
     table, changes = jax.vmap(source, out_axes=(None, 0))(moves)
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from emjax._arrays.control import along_rows, map_in_batches, take
 from emjax._inference.intervals import Limits
 from emjax._limits import check_numbers
-from emjax._predictions.known import Clouds
+from emjax._predictions.known import Clouds, table_of
 from emjax._predictions.part import Part, root_of
 from emjax._runtime.compiled import compiled
 from emjax.constraints._coordinates import Coordinates
@@ -81,9 +81,11 @@ def _shared(
     )
 
     def moved(direction: Array) -> Any:
-        return jax.jvp(lambda params: _centres(part.source(params)), (params,), (unravel(direction),))[1]
+        return jax.jvp(
+            lambda params: _centres(table_of(part.source, params)), (params,), (unravel(direction),)
+        )[1]
 
-    return drawn, normals, part.source(params), map_in_batches(moved, directions, 1)
+    return drawn, normals, table_of(part.source, params), map_in_batches(moved, directions, 1)
 
 
 @compiled

@@ -153,3 +153,13 @@ def test_the_plots_draw_what_the_tables_hold():
     ax = em.plot.residuals(model, data, params)
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), np.sort(em.residuals(model, data, params)))
     matplotlib.pyplot.close("all")
+
+
+def test_graded_answers_keep_their_codes():
+    answers = pd.DataFrame({"a": [1, 3, 2], "b": [2, np.nan, 1]}, list("xyz"))
+    params = {"slope": [0.0, 0.0], "cut": [[-1.0, 1], [0, 2]], "lowest": [1, 1]}
+    chances = np.diff(special.expit([[-99, -1, 1, 99], [-99, 0, 2, 99]]))
+    table = em.predict(em.models.ItemResponse(), answers, params, kind="probability")
+    np.testing.assert_allclose(table.loc["y", "estimate"].unstack()[[1, 2, 3]], chances)
+    found = em.residuals(em.models.ItemResponse(), answers, params, kind="response")
+    np.testing.assert_allclose(found.unstack(), answers - chances @ [1, 2, 3])

@@ -1,4 +1,6 @@
-"""Categories that are numbered from 0, with any chances."""
+"""Categories that are numbered in a row, with any chances."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +11,14 @@ from emjax.models._families.distribution import Distribution, Support
 
 
 class Categorical(Distribution):
-    """`probs` has the categories on its last axis."""
+    """`probs` has the categories on its last axis, and `categories` their values, which may differ between outcomes."""
 
-    def __init__(self, probs: Array) -> None:
-        self._probs, self.categories = probs, np.arange(probs.shape[-1]) * 1.0
-        self.support = Support(0, probs.shape[-1] - 1)
+    def __init__(self, probs: Array, lowest: Any = 0) -> None:
+        self._probs, self.categories = probs, np.add.outer(lowest, np.arange(probs.shape[-1], dtype=float))
+
+    @property
+    def support(self) -> Support:  # type: ignore[override]
+        return Support(self.categories[..., 0], self.categories[..., -1])
 
     @property
     def probs(self) -> Array:
@@ -21,7 +26,7 @@ class Categorical(Distribution):
 
     @property
     def mean(self) -> Array:
-        return self.probs @ self.categories
+        return jnp.sum(self.probs * self.categories, -1)
 
     @property
     def variance(self) -> Array:
@@ -34,6 +39,6 @@ class Categorical(Distribution):
         return jnp.sum(self.probs * (self.categories <= y[..., None]), -1)
 
     def sample(self, key: Array) -> Array:
-        below = jnp.cumsum(self.probs, -1)[..., :-1]
-        code = jnp.sum(jax.random.uniform(key, (*below.shape[:-1], 1)) >= below, -1)
-        return jnp.asarray(self.categories)[code]
+        up_to = jnp.cumsum(self.probs, -1)
+        passed = jax.random.uniform(key, (*up_to.shape[:-1], 1)) * up_to[..., -1:] >= up_to[..., :-1]
+        return self.categories[..., 0] + jnp.sum(passed * np.diff(self.categories), -1)

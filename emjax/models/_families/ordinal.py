@@ -16,7 +16,7 @@ from emjax.constraints import Fixed, Ordered
 from emjax.models._checks import check_shapes
 from emjax.models._families.base import Family
 from emjax.models._families.categorical import Categorical
-from emjax.models._families.distribution import Support, softplus
+from emjax.models._families.distribution import softplus
 from emjax.models._parts import nan_if_marked
 from emjax.validation import as_array, require
 
@@ -31,7 +31,6 @@ class Ordinal(Categorical):
 
     def __init__(self, link: Array, cuts: Array, categories: np.ndarray) -> None:
         self.link, self.categories, self._cuts = link, categories, cuts
-        self.support = Support(categories[0], categories[-1])
 
     @property
     def probs(self) -> Array:
