@@ -79,7 +79,7 @@ class Design(Annotated):
         return result
 
     def for_prediction(self, frame: Any, ignored: Collection[Any]) -> "Design":
-        """The same for rows whose outcome is not read: it is the first frame's least. Labels that are `ignored` may be absent."""
+        """The same, with the first frame's least outcome in every row. Labels that are `ignored` may be absent."""
         frame, recipe = read_frame(frame), self._original()
         codings = {name: own for name, own in recipe.codings.items() if name != "y"}
         read = {name for own in (*codings.values(), *recipe.effects.values()) for name in own.reads}

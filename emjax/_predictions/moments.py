@@ -31,7 +31,7 @@ _HALVINGS = 40
 
 
 class Moments(NamedTuple):
-    """For each outcome. `centre`, `width` and `share` have an axis by class after the first, of length one if z has none."""
+    """For each outcome. The last three have a second axis by class, of length one if z has none."""
 
     estimate: Any
     variance: Any
@@ -110,10 +110,10 @@ def _of_unit(part: Part, params: Any, table: Any, obs: Any, entry: Array, averag
 
 
 @compiled
-def _with_errors(part: Part, params: Any, directions: Array, counted: Array, *, averaged: bool) -> Any:
+def _with_errors(part: Part, params: Any, directions: Any, counted: Any, *, averaged: bool) -> Any:
     """The moments at known parameters; and sums of squared slopes.
 
-    Those are of the estimate and of the centre, along the directions that are `counted`; and of the estimate along the rest.
+    Those are of the estimate and the centre along the `counted` directions, and of the estimate along the rest.
     """
     moves = jax.vmap(ravel_pytree(params)[1])(directions)
 
@@ -124,7 +124,7 @@ def _with_errors(part: Part, params: Any, directions: Array, counted: Array, *, 
 
     def unit(own: Any) -> Any:
         def wanted(params: Any, table: Any) -> Any:
-            found = _of_unit(part, params, table, *own, averaged)
+            found = _of_unit(part, params, table, own[0], own[1], averaged)
             return (found.estimate, found.centre), found
 
         _, slopes, found = jax.vmap(

@@ -31,7 +31,7 @@ class Part(Settings):
     obs: Any  # units, on a first axis
     entry: Any  # each one's, in the source's table
     z: Any  # an example, for its form
-    #: How a normal z is integrated: exactly, if the prediction is `"linear"` in it; along the `"link"`; or on a `"grid"`.
+    #: How a normal z is integrated: exactly, if the quantity is `"linear"` in it; along the `"link"`; on a `"grid"`.
     rule: str = "grid"
     #: Whether the points are classes, each with its own interval.
     classes: bool = False

@@ -63,9 +63,9 @@ def without_outcomes(problem: Problem, asked: Asked, params: Any, z: Any, units:
         if sound:
             return way, bool(normal)
     raise ModelError(
-        "This needs the prior of z, but emjax could not take the outcomes out of the log-joint. That takes groups whose "
-        "mask it applies; or an outcome that is their distribution in log_joint, each by itself given z. The data's own "
-        'rows need no prior, with effects="own".'
+        "This needs the prior of z, but emjax could not take the outcomes out of the log-joint. That takes groups "
+        "whose mask it applies; or an outcome that is their distribution in log_joint, each by itself given z. The "
+        'data\'s own rows need no prior, with effects="own".'
     )
 
 

@@ -1,7 +1,7 @@
 """Quantile residuals: each outcome's place in its own distribution, as a standard normal (Dunn and Smyth, 1996).
 
-They take one draw of z from its posterior. Under the true model, that draw and the data have the same distribution as the
-true z and the data. So the residuals are independent and uniform, where a posterior mean would have shrunk them.
+They take one draw of z from its posterior. Under the true model, that draw and the data have the same distribution as
+the true z and the data. So the residuals are independent and normal, where a posterior mean would have shrunk them.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from emjax._runtime.compiled import compiled
 
 
 def quantile_residuals(setting: Setting, rows: Rows, key: Array, draw: Callable[[Array], Any]) -> np.ndarray:
-    """`draw(key)` is one z for the data, on axes (1, units, ...). Where a unit is one outcome of a class, none is needed."""
+    """`draw(key)` is one z for the data, on axes (1, units, ...). A unit that is one outcome of a class needs none."""
     from scipy.special import ndtri  # slow to import
 
     keys, params, y = jax.random.split(key, 3), setting.params, np.asarray(setting.asked.observed(rows.obs))

@@ -1,4 +1,4 @@
-"""A model, its data and its estimates, arranged for prediction: which rows there are, and where each learns of its z."""
+"""A model, its data and its estimates, arranged for prediction: the rows, and where each learns of its z."""
 
 import dataclasses
 import functools

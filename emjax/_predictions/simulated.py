@@ -68,9 +68,9 @@ def _centres(table: Any) -> Any:
 
 @compiled
 def _shared(
-    part: Part, params: Any, coordinates: Coordinates, directions: Array, key: Array, *, count: int
+    part: Part, params: Any, coordinates: Coordinates, directions: Any, key: Array, *, count: int
 ) -> Any:
-    """The draws of the parameters, inside their bounds, and the normals that gave them; the table; and how its means move."""
+    """Draws of the parameters, inside their bounds; the normals that gave them; the table; how its means move."""
     unravel, normals = ravel_pytree(params)[1], jax.random.normal(key, (count, len(directions)))
     changes = jax.tree.leaves(jax.vmap(unravel)(normals @ directions))
     drawn = coordinates.tree(

@@ -107,7 +107,7 @@ def check_answers(codes: Codes, names: tuple[str, ...], y: np.ndarray) -> None:
 def check_order_is_declared(design: Any) -> None:
     """A design numbers plain text alphabetically. That serves for two answers, whose order only sets a sign."""
     for name, levels in zip(item_names(design), design.levels, strict=True):
-        if levels and len(levels) > 2 and {name, f"C({name})"} & set(design.unordered):
+        if levels and len(levels) > 2 and name in design.unordered:
             raise _no_order(name)
 
 

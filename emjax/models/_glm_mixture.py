@@ -89,6 +89,6 @@ def _names(family: Family, design: Any) -> Any:
 
 def _relabel(params: Any) -> Any:
     """An ordinal class's level is set by its cuts, which fall as it rises."""
-    by_class = {name: leaf for name, leaf in params.items() if name != "zero"}
+    by_class = {name: leaf for name, leaf in params.items() if name not in ("zero", "categories")}
     level = -params["cuts"].mean(1) if "cuts" in params else params["coef"][:, 0]
     return {**params, **reordered_classes(by_class, level)}

@@ -128,6 +128,15 @@ def test_ordinal_categories_may_be_coded_in_any_way():
     )
 
 
+def test_later_ratings_on_a_scale_about_zero_are_not_taken_to_count_from_it():
+    frame = read("wine").assign(rating=lambda own: own.rating - 3)
+    fit = em.fit(model := GLMMixture(1, "ordinal"), data := em.design(frame, **RATINGS))
+    later = em.log_likelihood(model, em.design(frame[frame.rating >= 0], **RATINGS), fit, per_unit=True)
+    np.testing.assert_allclose(
+        later, em.log_likelihood(model, data, fit, per_unit=True)[frame.rating.to_numpy() >= 0]
+    )
+
+
 def test_indicators_that_add_up_to_an_intercept_give_way_to_the_cuts():
     data = em.design(read("wine"), y="rating", x="0 + temp + contact")
     check(em.fit(GLMMixture(1, "ordinal"), data), BY_R["plain_ordinal"])

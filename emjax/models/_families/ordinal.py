@@ -1,6 +1,5 @@
 """Ordered categories, with proportional odds: the chance of category c or a lower one is sigmoid(cuts[c] − link)."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logit
 
 from emjax import InputError
 from emjax.constraints import Fixed, Ordered
@@ -56,6 +56,8 @@ class OrdinalFamily(Family):
 
     #: The values of y. Until the data is seen they count from 0.
     categories: tuple[float, ...] | None = None
+    #: Whether the parameters hold them too, as the fixed `categories`. Later rows that lack some are then read alike.
+    recorded: bool = False
     #: If the columns of `x` make up a constant, as an intercept does: the coefficients that give it.
     level: tuple[float, ...] | None = None
 
@@ -70,23 +72,28 @@ class OrdinalFamily(Family):
                 f"The ordinal outcome {unordered[0]!r} is text with no declared order. Make it a "
                 "pandas.Categorical(..., categories=[lowest, ..., highest], ordered=True)."
             )
-        cuts = params.get("cuts") if isinstance(params, Mapping) else None
-        count = np.shape(cuts)[-1] + 1 if np.ndim(cuts) else None
-        x, y = _real_rows(data, "x"), _real_rows(data, "y")
-        if x is None and count is None and data is not None:
+        given: Any = params if isinstance(params, Mapping) else {}
+        count = np.shape(given["cuts"])[-1] + 1 if np.ndim(given.get("cuts", 0)) else None
+        x, y, kept = _real_rows(data, "x"), _real_rows(data, "y"), given.get("categories")
+        if y is None and count is None and data is not None:
             raise InputError(
-                "An ordinal model counts its categories in the data, which must then be in memory and not traced. "
+                "An ordinal model counts its categories in data['y'], which must then be in memory and not traced. "
                 "Otherwise code them from 0, and pass a start."
             )
-        ends = next(iter(getattr(data, "ranges", ())), None)
-        categories = None if y is None else _categories(np.unique(y[np.isfinite(y)]), ends, count)
-        return dataclasses.replace(self, categories=categories, level=_level(x, getattr(data, "names", {})))
+        if kept is not None and not isinstance(kept, jax.core.Tracer):
+            categories = tuple(np.reshape(kept, (-1, np.shape(kept)[-1]))[0].tolist())
+        else:
+            ends = next(iter(getattr(data, "ranges", ())), None)
+            categories = None if y is None else _categories(np.unique(y[np.isfinite(y)]), ends, count)
+        recorded = kept is not None if given else bool(categories and not _is_usual(categories))
+        return OrdinalFamily(categories, recorded, _level(x, getattr(data, "names", {})))
 
     def constraints(self) -> dict[str, Any]:
         """The cuts take the intercept's place, so that is held at zero."""
-        if self.level is None:
-            return {"cuts": Ordered()}
-        return {"cuts": Ordered(), "coef": Fixed(0.0, where=np.arange(len(self.level)) == self._held())}
+        found: dict[str, Any] = {"cuts": Ordered()}
+        if self.level is not None:
+            found["coef"] = Fixed(0.0, where=np.arange(len(self.level)) == self._held())
+        return found | ({"categories": Fixed(np.array(self.categories))} if self.recorded else {})
 
     def _held(self) -> int:
         return int(np.flatnonzero(self.level or ())[0])
@@ -117,18 +124,27 @@ class OrdinalFamily(Family):
     def rough_link(self, rows: Any) -> Array:
         """The logistic's quantile at the middle of the row's category."""
         middles = (shares := self._shares(rows)) - jnp.diff(shares, prepend=0.0) / 2
-        return (rows["y"][..., None] == np.array(self.categories)) @ jax.scipy.special.logit(middles)
+        return (rows["y"][..., None] == np.array(self.categories)) @ logit(middles)
 
     def own_start(self, coef: Array, noise: Array, rows: Any) -> dict[str, Array]:
-        cuts = jax.scipy.special.logit(self._shares(rows)[:-1])
-        if self.level is None:  # the linear model had no constant either
-            real = jnp.ones(rows["y"].shape) * rows.get("mask", 1)
+        cuts, kept = (
+            logit(self._shares(rows)[:-1]),
+            {"categories": jnp.array(self.categories)} if self.recorded else {},
+        )
+        if self.level is None:  # the linear model had no constant, so its slopes are no guide
+            offset = jnp.average(rows["offset"], weights=jnp.ones(rows["y"].shape) * rows.get("mask", 1))
             return {
                 "coef": 0 * coef,
-                "cuts": cuts + jnp.sum(real * rows["offset"]) / real.sum() + 0 * coef[..., :1],
+                "cuts": jnp.broadcast_to(cuts + offset, (*coef.shape[:-1], len(cuts))),
+                **kept,
             }
         shift = coef[..., self._held(), None] / self.level[self._held()]
-        return {"coef": coef - shift * np.array(self.level), "cuts": cuts - shift}
+        return {"coef": coef - shift * np.array(self.level), "cuts": cuts - shift, **kept}
+
+
+def _is_usual(categories: tuple[float, ...]) -> bool:
+    """Whether they count from 0 or from 1."""
+    return categories[0] in (0, 1) and bool(np.all(np.diff(categories) == 1))
 
 
 def _real_rows(data: Any, name: str) -> np.ndarray | None:
@@ -136,7 +152,7 @@ def _real_rows(data: Any, name: str) -> np.ndarray | None:
     table = data.get("rows", data) if isinstance(data, Mapping) else data
     if name not in (table if isinstance(table, Mapping) else getattr(table, "columns", ())):
         return None
-    mask = table.get("mask") if isinstance(table, Mapping) else None
+    mask: Any = table.get("mask") if isinstance(table, Mapping) else None
     if any(isinstance(leaf, jax.core.Tracer) for leaf in (table[name], mask)):
         return None
     values = as_array(table[name], f"data[{name!r}]")
@@ -148,7 +164,7 @@ def _real_rows(data: Any, name: str) -> np.ndarray | None:
 
 
 def _categories(seen: np.ndarray, ends: Any, count: int | None) -> tuple[float, ...]:
-    """Those that occur. Given a `count` of them, later data may lack some; `ends` are then the first data's."""
+    """Those that occur. Later data may lack some of a `count` that began at 0 or 1; `ends` are the first data's."""
     if len(seen) > MOST_CATEGORIES:
         raise InputError(
             f"data['y'] has {len(seen):,} different values, above the limit of {MOST_CATEGORIES} for ordinal "
@@ -159,12 +175,11 @@ def _categories(seen: np.ndarray, ends: Any, count: int | None) -> tuple[float, 
     if count in (None, len(seen)):
         return tuple(seen.tolist())
     low, high = ends or (seen.min(initial=np.inf), seen.max(initial=-np.inf))
-    if high - low + 1 == count or low == 0 or high == count:
-        first = low if high - low + 1 == count else min(low, 1)
-        return tuple((first + np.arange(count)).tolist())
+    if low == 0 or high == count:
+        return tuple((min(low, 1) + np.arange(count)).tolist())
     raise InputError(
         f"The cuts part {count} categories, and data['y'] has the values {seen.tolist()}, so it is not clear which "
-        "is which. Make the column an ordered Categorical, and code new rows with the first design's like(frame)."
+        "is which. Code new rows with the first design's like(frame)."
     )
 
 
