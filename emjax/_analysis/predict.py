@@ -154,7 +154,9 @@ def draw(model: Model, data: Any, params: Any, *, draws: int, key: Any = None, w
     return drawn_z(mixed(call), count=draws)
 
 
-def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool) -> Call:
+def checked_call(
+    model: Model, data: Any, params: Any, weights: Any, key: Any, *, possible: bool, judged: bool = False
+) -> Call:
     table, params, key = read_table(model, data, weights), read_params(params), read_key(key)
     problem = pose(model, Coordinates(model.constraints, params), table, fast=False, near=params)
     found = audited(problem, params, key)
@@ -166,7 +168,12 @@ def checked_call(model: Model, data: Any, params: Any, weights: Any, key: Any, *
         raise_if_impossible(problem, found, params, "at these parameters")
     raise_if_digits_lack(problem, found)
     return Call(
-        accurate(problem, params), params, key, np.True_, table.replaced, rounding_error(problem, found)
+        accurate(problem, params, judged=judged),
+        params,
+        key,
+        np.True_,
+        table.replaced,
+        rounding_error(problem, found),
     )
 
 

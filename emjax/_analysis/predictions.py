@@ -107,7 +107,7 @@ def residuals(model: Model, data: Any, fit: Any, *, kind: str = "quantile", key:
     else:
         mean, noise = fitted(setting, rows, call.key)
         with np.errstate(invalid="ignore"):  # a binomial with no trials has no residual
-            values = (y - mean) / (np.sqrt(noise) if kind == "pearson" else 1)
+            values = (np.asarray(y) - mean) / (np.sqrt(noise) if kind == "pearson" else 1)
     return rows.table({kind: values}, _outcomes(setting.data))[kind]
 
 
@@ -133,7 +133,7 @@ def _setting(
         table = read_table(own, found, None)
         if isinstance(table.data, Stored | Spread):
             raise InputError(f"{name} needs the data in memory, on one device. Pass a part of it at a time.")
-        call = mixed(checked_call(own, table, fit, None, key, possible=True))
+        call = mixed(checked_call(own, table, fit, None, key, possible=True, judged=isinstance(fit, Fit)))
     asked = wrapped_anew(Asked(own.outcome, kind, fn, own.posterior.sequential))
     arranged = ByUnit if own.posterior.independent else ByLevel
     return arranged(own, data, call.problem, call.params, asked), call

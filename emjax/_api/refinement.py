@@ -148,14 +148,17 @@ def settle(
     return Settled(problem, found, error)
 
 
-def accurate(problem: Problem, params: Any) -> Problem:
-    """Outside a fit: with a posterior whose likelihood is right here, unless the user chose its nodes."""
+def accurate(problem: Problem, params: Any, *, judged: bool = False) -> Problem:
+    """Outside a fit: with a posterior whose likelihood is right here, unless the user chose its nodes.
+
+    If a fit has already `judged` Laplace's approximation, and reported on it, that is not done again.
+    """
     covered = with_every_mode(problem, params)
     if covered is None:
         raise ModelError(too_many_modes(problem))
     posterior = covered.model.posterior
     if (
-        not posterior.accepts_laplace()
+        not (judged or posterior.accepts_laplace())
         and covered.by_laplace
         and is_gross(covered, error := _lacking(covered, params))
     ):

@@ -27,7 +27,6 @@ from emjax._predictions.rows import Rows, flat_rows, is_grouped, single_rows, wh
 from emjax._predictions.setting import Setting, Share
 from emjax._runtime.compiled import compiled
 from emjax.posteriors._normal.gaussian import Gaussian, slope_and_precision
-from emjax.posteriors._sequences.sequential import Steps
 
 #: Where z is known only by draws, each unit gets up to so many and at least so many, within a budget of numbers.
 _MOST_DRAWS, _LEAST_DRAWS, _BUDGET = 4096, 256, 2**23
@@ -86,8 +85,7 @@ class ByUnit(Setting):
         if not isinstance(prepared, Ragged):
             prepared = jax.device_get(prepared)
         if self.problem.sequential:
-            whole = prepared.rows(np.arange(prepared.length)) if isinstance(prepared, Ragged) else prepared
-            return whole_groups(given, jax.device_get(whole), np.asarray(_emitting(whole)))
+            return whole_groups(given, prepared)
         if not is_grouped(self.problem.units.unit):
             return flat_rows(given, prepared)
         return (single_rows if self._rows_stand_alone else whole_groups)(given, prepared)
@@ -147,11 +145,6 @@ def _shapes_of_a_draw(problem: Problem, params: Any) -> Any:
         return take(belief.draw(jax.random.key(0)[None], 1), (0, 0))
 
     return jax.eval_shape(one, problem.units.unit)
-
-
-@compiled
-def _emitting(sequences: Any) -> Array:
-    return jax.vmap(Steps.of)(sequences).seen
 
 
 @compiled

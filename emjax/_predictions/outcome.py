@@ -87,7 +87,7 @@ class Asked(Settings):
         scaled = to_scale(mean, *bounds)
         if self.kind == "link":
             return _unbounded(getattr(distribution, "link", scaled))
-        noise = distribution.variance if self.kind == "outcome" else 0.0
+        noise: Any = distribution.variance if self.kind == "outcome" else 0.0
         return jax.tree.map(lambda own: _filled(own, mean.shape), Values(mean, scaled, noise, bounds))
 
     def _by_row(self, one: Callable[[Any, Any], Any], z: Any, obs: Any) -> Any:

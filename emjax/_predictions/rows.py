@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from emjax._arrays.control import take
@@ -23,7 +24,7 @@ class Rows(NamedTuple):
     def table(self, columns: dict[str, np.ndarray], outcomes: Any, categories: Any = None) -> Any:
         """A row with several outcomes gets an inner level of the index, and so do categories, which come last."""
         columns, index = {name: own[self.places] for name, own in columns.items()}, self.index
-        inner = {} if categories is None else {"category": list(categories)}
+        inner: dict[str, Any] = {} if categories is None else {"category": list(categories)}
         count = next(iter(columns.values())).size // len(index) // len(inner.get("category", [0]))
         if count > 1:
             inner = {
@@ -52,11 +53,14 @@ def is_grouped(unit: Any) -> bool:
     return isinstance(unit, Mapping) and len(getattr(unit.get("mask"), "shape", ())) == 1
 
 
-def whole_groups(given: Any, prepared: Any, real: np.ndarray | None = None) -> Rows:
-    """Each group or sequence as it is. `real` marks its rows, if its mask does not."""
+def whole_groups(given: Any, prepared: Any) -> Rows:
+    """Each group or sequence as it is."""
     if isinstance(prepared, Ragged):
-        prepared = jax.device_get(prepared.rows(np.arange(prepared.length)))
-    unit, within = np.nonzero(prepared["mask"] if real is None else real)
+        prepared = jax.device_get(prepared.rows(jnp.arange(prepared.length)))
+    if isinstance(prepared, Mapping) and "mask" in prepared:
+        unit, within = np.nonzero(prepared["mask"])
+    else:
+        unit, within = np.nonzero(np.ones(jax.tree.leaves(prepared)[0].shape[:2]))
     count = len(jax.tree.leaves(prepared)[0])
     order, index = _in_the_frame(given, unit, within, count)
     return Rows(prepared, np.arange(count), (unit[order], within[order]), index)

@@ -49,7 +49,7 @@ def simulated_interval(
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     for first in range(0, shape[0], size):
         rows = np.minimum(first + np.arange(size), shape[0] - 1)
-        drawn = jax.device_get(_outcomes(part, *shared, rows, key))
+        drawn = jax.device_get(_outcomes(part, shared, rows, key))
         drawn = 1.0 * drawn(random) if callable(drawn) else drawn
         ranks = [rank, count - 1 - rank]
         ends.append(
@@ -89,10 +89,9 @@ def _shared(
 
 
 @compiled
-def _outcomes(
-    part: Part, params: Any, normals: Array, table: Any, moves: Any, rows: Array, key: Array
-) -> Any:
+def _outcomes(part: Part, shared: Any, rows: Any, key: Array) -> Any:
     """On the axes (units, draws, ...); or a function that draws them on the host, if the distribution offers one."""
+    params, normals, table, moves = shared
 
     def unit(row: Array) -> Array:
         (obs, entry), keys = take((part.obs, part.entry), row), jax.random.split(jax.random.fold_in(key, row))

@@ -208,7 +208,7 @@ class UserFunction:
             args, options = revealed(structure.unflatten(leaves))
             outputs, result = jax.tree.flatten(self.__wrapped__(*args, **options))
             if not all(isinstance(leaf, _NUMBERS | str) for leaf in outputs):  # as a user's own distribution
-                outputs, result = [], None  # type: ignore[assignment]
+                outputs, result = [], None
             # Numbers stay numbers, and a mistake such as a string reaches the check that names it.
             seen[:] = result, [None if isinstance(leaf, jax.Array) else copy.copy(leaf) for leaf in outputs]
             return [leaf for leaf in outputs if isinstance(leaf, jax.Array)]

@@ -58,7 +58,7 @@ def finite(values: Any, name: str = "data", *, missing: bool = False) -> Any:
 
 
 def read_rows(data: Any, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
-    """A regression's leaves, all finite. The covariates `x`, `w` and `zero` are matrices, and the others are vectors."""
+    """A regression's leaves, all finite. The covariates `x`, `w` and `zero` are matrices, and the rest vectors."""
     return {
         name: finite(
             (matrix if name in ("x", "w", "zero") else vector)(leaf, f"data[{name!r}]"), f"data[{name!r}]"

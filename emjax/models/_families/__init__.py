@@ -1,4 +1,4 @@
-"""The distributions of outcomes, one a file. Each has a `Family`, which gives it from a regression's linear predictor."""
+"""The distributions of outcomes, one a file. A `Family` gives one from a regression's linear predictor."""
 
 from typing import Any
 

@@ -80,6 +80,7 @@ class OrdinalFamily(Family):
                 "An ordinal model counts its categories in data['y'], which must then be in memory and not traced. "
                 "Otherwise code them from 0, and pass a start."
             )
+        categories: Any
         if kept is not None and not isinstance(kept, jax.core.Tracer):
             categories = tuple(np.reshape(kept, (-1, np.shape(kept)[-1]))[0].tolist())
         else:
