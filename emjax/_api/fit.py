@@ -48,7 +48,7 @@ from emjax._files.archive import read_path
 from emjax._fitting.checkpoint import Record
 from emjax._fitting.devices import in_many_processes
 from emjax._fitting.loop import Plan
-from emjax._fitting.starts import Initialiser, all_starts, drawn_by
+from emjax._fitting.starts import FixedStart, Initialiser, all_starts, drawn_by
 from emjax._inference.covariance import KINDS, usual_kind
 from emjax._limits import (
     DENSE_LIMIT,
@@ -148,6 +148,8 @@ def fit(
     """
     deadline = _deadline(max_seconds)
     model = adapted(model, data, init)
+    if isinstance(model.init, FixedStart):
+        init, model = model.init.params if init is None else init, dataclasses.replace(model, init=None)
     check_order(model, data, init)
     key, restarts, method = read_key(key), whole_number("restarts", restarts, 1), as_method(method)
     check_restarts(restarts)

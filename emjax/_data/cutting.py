@@ -18,11 +18,21 @@ from emjax._limits import LITTLE_PADDING
 from emjax._steps import may_set_steps
 
 
+class Grouping:
+    """A `prepare` that gathers rows into groups, as `group` does. Its result, not its input, is cut into buckets."""
+
+    def __call__(self, data: Any) -> Any:
+        raise NotImplementedError
+
+
 def read_ragged(data: Any, weights: Any, prepare: Prepare, *, sequential: bool) -> Table | None:
     """The data in buckets, if padding would add much. `prepare` must treat each unit by itself.
 
     None leaves it to `read_data`, which also says what is wrong with bad input.
     """
+    if isinstance(prepare, Grouping):
+        data, weights = aligned(data, weights, "weights")
+        data, prepare = prepare(data), None
     found = _series(data) if sequential and prepare else None
     found = found or _groups(data, in_time=sequential and prepare is not None)
     found = found or (None if prepare or sequential else _sparse(data))

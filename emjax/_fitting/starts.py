@@ -38,6 +38,16 @@ class Initialiser(Settings):
     fn: Callable[[Array, Any], Any]
 
 
+@dataclass(frozen=True, eq=False)
+class FixedStart:
+    """As a model's `init`: one start, which a fit treats as if it had been passed. Restarts are drawn around it."""
+
+    params: Any
+
+    def __call__(self, key: Array, data: Any) -> Any:
+        return self.params
+
+
 def drawn_by(initialiser: Initialiser, units: Units, key: Array, count: int, length: int | None) -> Any:
     """`count` sets of parameters from the function, stacked. With a `length`, it sees so many units, evenly spaced."""
     draw = functools.partial(_draw, initialiser, units, key, length=length)

@@ -68,14 +68,15 @@ class Node:
 
 
 class Graph:
-    """The graph of the scalar function `fn(params, data)`."""
+    """The graph of the function `fn(params, data)`. Most return one scalar, which is `output`."""
 
     def __init__(self, fn: Callable[[Any, Any], Any], params: Any, data: Any) -> None:
         traced = trace(fn, params, data)
         self.params = [Node(x.shape, x.dtype, on_params=True) for x in jax.tree.leaves(params)]
         self.data = [Node(x.shape, x.dtype, on_data=True) for x in jax.tree.leaves(data)]
         self._known: dict[Hashable, list[Node]] = {}
-        (self.output,) = self._inline(traced.jaxpr, traced.consts, self.params + self.data)
+        self.outputs = self._inline(traced.jaxpr, traced.consts, self.params + self.data)
+        self.output = self.outputs[0]
 
     def steps(self) -> list[tuple[Step, list[Node]]]:
         """Each operation with its outputs, in an order in which they can be computed."""
