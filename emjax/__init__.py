@@ -23,6 +23,7 @@ from emjax._errors import FitWarning, InputError, ModelError
 from emjax._inference.covariance import Inference
 from emjax._model import Model
 from emjax._multilevel_model import multilevel_model
+from emjax._numpyro.model import from_numpyro
 from emjax._reports.result import Fit
 from emjax._sequence_models import markov_model, state_space_model
 
@@ -59,6 +60,7 @@ __all__ = [
     "expect",
     "fit",
     "forecast",
+    "from_numpyro",
     "group",
     "infer",
     "information",

@@ -1,0 +1,295 @@
+"""Divide a program's terms among independent units.
+
+Each term is cut into rows along its axes. The positions at which a row reads the latents say which unit it belongs to.
+A row that reads two units' latents, or all of them, shows that the units are not independent.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from emjax._errors import ModelError
+from emjax._numpyro.cuts import Cut, Cutter, Mixes
+from emjax._numpyro.program import Latent, Program, Term
+from emjax._numpyro.rules import operation
+from emjax._symbolic.graph import Node
+
+_ESTIMATE = "If it is a parameter, name it in estimate."
+_MULTILEVEL = "For effects of several factors, use emjax.multilevel_model"
+
+
+class Piece(NamedTuple):
+    """Some of a term, cut into rows."""
+
+    name: str
+    cut: Cut
+    rows: int
+    units: np.ndarray | None  # each row's unit, if the latents that it reads say
+    parts: bool  # whether it reads latents that belong to single rows
+
+
+@dataclass
+class Block:
+    """The pieces that have the same rows."""
+
+    units: np.ndarray
+    pieces: list[Piece] = field(default_factory=list)
+
+
+@dataclass
+class Layout:
+    """Attributes:
+    count: The number of units.
+    axes: For each latent, its axes that run over units or rows.
+    of_rows: The latents that have an entry for each row of the block `parts`, and not for each unit.
+    own: The block with one row a unit.
+    blocks: The other blocks, with `parts` first.
+    priors: The terms that belong to no unit.
+    """
+
+    count: int
+    axes: dict[str, tuple[int, ...]]
+    of_rows: list[str]
+    own: Block
+    blocks: list[Block]
+    priors: list[Cut]
+
+
+class Coupled(ModelError):
+    """This choice of units leaves them dependent."""
+
+
+def laid_out(program: Program, cutter: Cutter, by: str | None) -> Layout:
+    """By the plate `by`; or by the only plate that makes the units independent."""
+    _check_latents(program)
+    plates = {name: site["args"][0] for name, site in program.sites.items() if site["type"] == "plate"}
+    if by is not None:
+        if by not in plates:
+            raise ModelError(f"by is {by!r}, but the program's plates are {list(plates)}.")
+        return _Divider(program, cutter, by, plates[by]).layout()
+    found, failures = {}, []
+    for name, size in sorted(_candidates(program, plates).items(), key=lambda item: item[1]):
+        try:
+            found[name] = _Divider(program, cutter, name, size).layout()
+        except Coupled as failure:
+            failures.append(failure)
+    if not found:
+        raise failures[-1]
+    first, *others = found.values()
+    if any(other.axes != first.axes or not first.axes for other in others):
+        raise ModelError(
+            f"Each of the plates {list(found)} could hold the independent units. Choose one, with by=."
+        )
+    return first
+
+
+def _check_latents(program: Program) -> None:
+    if shared := [name for name, own in program.latents.items() if not own.shape]:
+        names = [*program.estimate, *(name for name, own in program.latents.items() if not own.plates)]
+        raise ModelError(
+            f"Site {shared[0]!r} is unobserved and lies in no plate, so all the units share it. To fit such sites as "
+            f"parameters, with their priors, pass estimate={names}."
+        )
+    for name, latent in program.latents.items():
+        if latent.values is not None and not latent.values:
+            raise ModelError(
+                f"Site {name!r} is unobserved, with the support {program.sites[name]['fn'].support}, which cannot be "
+                "listed. Write it as a Categorical over the values that matter."
+            )
+        if (scale := program.sites[name]["scale"]) is not None and np.any(np.asarray(scale) != 1):
+            raise ModelError(
+                f"Site {name!r} is unobserved and has a scale, so it has no density to integrate. To weight the "
+                "units, remove the scale and pass weights= to the fit."
+            )
+
+
+def _candidates(program: Program, plates: dict[str, int]) -> dict[str, int]:
+    """The sizes of the plates that may hold the units. A site that is in none offers its first axis."""
+    if latents := program.latents.values():
+        inside = {name: plates[name] for latent in latents for name in latent.plates if name in plates}
+        return inside or {latent.name: latent.shape[0] for latent in latents}
+    terms = [term for term in program.terms if term.kind != "prior"]
+    largest = max(terms, key=lambda term: (term.kind == "observed", _unsummed(term.node).size))
+    inside = {name: plates[name] for name in largest.plates if name in plates}
+    return inside or {largest.name: (*_unsummed(largest.node).shape, 1)[0]}
+
+
+def _summands(node: Node) -> list[Node]:
+    """Nodes with the same grand sum, as for a site that `to_event` or a `factor` has summed over the rows."""
+    name = operation(node)
+    if name == "reduce_sum" or (
+        name in ("broadcast_in_dim", "reshape", "squeeze") and node.inputs[0].size == node.size
+    ):
+        return node.inputs
+    return node.inputs if name == "add" and all(part.size == node.size for part in node.inputs) else []
+
+
+def _unsummed(node: Node) -> Node:
+    """The largest node of which a single number is the sum."""
+    inner = _summands(node) if node.size == 1 else []
+    return max(map(_unsummed, inner), key=lambda own: own.size, default=node)
+
+
+class _Divider:
+    """For one choice of the units: `count` of them, in the plate `by`."""
+
+    def __init__(self, program: Program, cutter: Cutter, by: str, count: int) -> None:
+        self.program, self.cutter, self.by, self.count = program, cutter, by, count
+        self.names = {node: name for name, node in program.nodes.items()}
+        self.axes: dict[str, tuple[int, ...]] = {}
+        self.of_rows: list[str] = []
+
+    def layout(self) -> Layout:
+        """A latent in a further plate has an entry for each row, if it can; or else one array for each unit."""
+        try:
+            return self._layout(nested=True)
+        except Coupled:
+            if not any(
+                self.by in own.plates and len(own.plates) > 1 for own in self.program.latents.values()
+            ):
+                raise
+            return self._layout(nested=False)
+
+    def _layout(self, *, nested: bool) -> Layout:
+        self.axes, self.of_rows = {}, []
+        for name, latent in self.program.latents.items():
+            axis = self._unit_axis(latent)
+            if axis is None or (nested and len(latent.plates) > 1):
+                self.of_rows.append(name)
+                self.axes[name] = tuple(sorted(latent.plates.values())) or (0,)
+            else:
+                self.axes[name] = (axis,)
+        priors, pieces = [], []
+        for term in self.program.terms:
+            if self._is_prior(term):
+                priors.append(self.cutter.cut(term.node, {}, {}))
+            else:
+                pieces += self._pieces(term, term.node)
+        own, blocks = self._blocks(pieces)
+        return Layout(self.count, self.axes, self.of_rows, own, blocks, priors)
+
+    def _unit_axis(self, latent: Latent) -> int | None:
+        """Another plate of the same size will do, if every row reads both at the same position."""
+        if self.by in latent.plates:
+            return latent.plates[self.by]
+        return next(
+            (axis for axis in latent.plates.values() or [0] if latent.shape[axis] == self.count), None
+        )
+
+    def _is_prior(self, term: Term) -> bool:
+        """A factor is one if it reads nothing but the parameters: a penalty."""
+        if term.kind == "prior" and term.node.on_data:
+            latent = min(self.program.latents_in(term.node))
+            raise ModelError(
+                f"Site {term.name!r} is in estimate, but its prior depends on {latent!r}, which is not."
+            )
+        penalty = term.kind == "factor" and not (term.node.on_data or self.cutter.reads_arrays(term.node))
+        return term.kind == "prior" or penalty
+
+    def _pieces(self, term: Term, node: Node) -> list[Piece]:
+        failures: list[Coupled] = []
+        if not node.on_data:  # any cut would do, and one row for a whole sum would put it all in one unit
+            node = node if len(inner := _summands(node)) != 1 else inner[0] if node.size == 1 else node
+            if node.size == 1 and _unsummed(node).size > 1:
+                return [piece for part in _summands(node) for piece in self._pieces(term, part)]
+        for axes in self._row_axes(term, node):
+            try:
+                return [self._piece(term, node, axes)]
+            except Coupled as failure:
+                failures.append(failure)
+        if not (inner := _summands(node)):
+            raise failures[0]
+        return [piece for part in inner for piece in self._pieces(term, part)]
+
+    def _row_axes(self, term: Term, node: Node) -> Iterator[tuple[int, ...]]:
+        """The axes that may run over rows, the likeliest first."""
+        axes = [axis for axis, size in enumerate(node.shape) if size > 1]
+        plates = term.plates if node is term.node else {}
+        if self.count == 1 and not self.of_rows and len(axes) != 1:
+            yield ()
+        for axis in sorted(
+            axes, key=lambda axis: (axis != plates.get(self.by), node.shape[axis] != self.count)
+        ):
+            yield (axis,)
+        if len(axes) != 1:
+            yield tuple(axes)
+
+    def _piece(self, term: Term, node: Node, axes: tuple[int, ...]) -> Piece:
+        sizes = [node.shape[axis] for axis in axes]
+        rows = math.prod(sizes)
+        place = dict(zip(axes, np.indices(sizes).reshape(len(axes), rows), strict=True))
+        try:
+            cut = self.cutter.cut(
+                node, place, {self.program.nodes[name]: own for name, own in self.axes.items()}
+            )
+        except Mixes as mixes:
+            raise Coupled(
+                f"Site {term.name!r} reads {self._listed(self.program.latents_in(mixes.node))} through the operation "
+                f"`{operation(mixes.node)}`, which emjax cannot divide among the units of {self.by!r}. Read a "
+                f"latent entry by entry, or as effect[group]. {_ESTIMATE} For a chain, use emjax.markov_model."
+            ) from None
+        units: dict[str, np.ndarray] = {}
+        reads = [(self.names[part.node], part) for part in cut.inputs if part.node in self.names]
+        for name, part in reads:
+            latent, own = self.program.latents[name], self.axes[name]
+            at = {axis: np.zeros(rows, int) for axis in own if latent.shape[axis] == 1} | part.place
+            if len(at) < len(own):
+                raise Coupled(
+                    f"One entry of site {term.name!r} may read any entry of {name!r}, so the units of {self.by!r} are "
+                    f"not independent. {_ESTIMATE} If it is an effect, read it as {name}[group], and not by a product "
+                    "with indicators."
+                )
+            shape = [latent.shape[axis] for axis in own]
+            flat = np.ravel_multi_index([at[axis] for axis in own], shape)
+            if name in self.of_rows and not np.array_equal(flat, np.arange(math.prod(shape))):
+                raise Coupled(
+                    f"Site {name!r} is unobserved, and belongs neither to the units of {self.by!r} nor to single rows "
+                    f"of {term.name!r}. {_ESTIMATE} {_MULTILEVEL}."
+                )
+            if (axis := self._unit_axis(latent)) is not None:
+                if units and not np.array_equal(at[axis], next(iter(units.values()))):
+                    raise Coupled(
+                        f"One entry of site {term.name!r} reads {self._listed({name, *units})} of different units "
+                        f"of {self.by!r}, so the units are not independent. {_MULTILEVEL}; and for neighbours or a "
+                        "series, a structure of emjax.effects."
+                    )
+                units[name] = at[axis]
+        parts = any(name in self.of_rows for name, _ in reads)
+        if not reads and node is term.node and term.plates.get(self.by) in place:
+            units[term.name] = place[term.plates[self.by]]
+        return Piece(term.name, cut, rows, next(iter(units.values()), None), parts)
+
+    def _blocks(self, pieces: list[Piece]) -> tuple[Block, list[Block]]:
+        own, blocks = Block(np.arange(self.count)), []
+        if parts := [piece for piece in pieces if piece.parts]:
+            known = [piece.units for piece in parts if piece.units is not None]
+            if not known or not all(np.array_equal(units, known[0]) for units in known) or (
+                any(piece.rows != len(known[0]) for piece in parts)
+            ):  # fmt: skip
+                raise Coupled(
+                    f"The entries of {self._listed(set(self.of_rows))} do not each belong to one unit of {self.by!r}, "
+                    f"in one plate of rows. {_ESTIMATE}"
+                )
+            blocks.append(Block(known[0], parts))
+        # A row that reads no latent may go with any unit, so it joins a block of its length if there is one.
+        for piece in sorted(
+            (piece for piece in pieces if not piece.parts), key=lambda piece: piece.units is None
+        ):
+            same = (
+                block
+                for block in (own, *blocks)
+                if len(block.units) == piece.rows
+                and (piece.units is None or np.array_equal(block.units, piece.units))
+            )
+            if (block := next(same, None)) is None:
+                blocks.append(
+                    block := Block(np.arange(piece.rows) % self.count if piece.units is None else piece.units)
+                )
+            block.pieces.append(piece)
+        return own, blocks
+
+    def _listed(self, names: set[str]) -> str:
+        return " and ".join(map(repr, sorted(names)))
