@@ -1,6 +1,7 @@
 """The model that a program gives for one data set."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +14,16 @@ from emjax._errors import InputError, ModelError
 from emjax._fitting.starts import FixedStart
 from emjax._model import Model
 from emjax._numpyro.arguments import keywords
+from emjax._numpyro.check import check_density
+from emjax._numpyro.crossed import Crossed, NotMultilevel
+from emjax._numpyro.cuts import Cutter
+from emjax._numpyro.independent import Independent
+from emjax._numpyro.inputs import RowDensity, UsersCode
+from emjax._numpyro.layout import Coupled
 from emjax._numpyro.program import Program
-from emjax._numpyro.reading import Reading, UsersCode
 from emjax._numpyro.supports import constraint_for
+
+Reading = Independent | Crossed
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,31 +34,51 @@ class Source:
     by: str | None
     estimate: tuple[str, ...]
 
-    def read(self, arguments: dict[str, Any]) -> Reading:
-        return Reading(Program(self.program, arguments, self.estimate), self.by)
+    def read(self, arguments: dict[str, Any], density: Any = None) -> tuple[Reading, RowDensity | None]:
+        """The program's form on this data, and its log prior. Raises unless they give NumPyro's density.
+
+        A `density` from another reading is checked in place of its own.
+        """
+        with jax.core.eval_context():  # the data is concrete, even where the call is under a transform
+            program = Program(self.program, arguments, self.estimate)
+            cutter = Cutter(program.graph)
+            reading = self._form(program, cutter)
+            cuts = [cutter.cut(term.node, {}, {}) for term in program.terms if term.kind == "prior"]
+            prior = RowDensity(program, cuts, {}) if cuts else None
+            check_density(program, functools.partial(reading.terms, density or reading.density), prior)
+        return reading, prior
+
+    def _form(self, program: Program, cutter: Cutter) -> Reading:
+        try:
+            return Independent(program, cutter, self.by)
+        except Coupled as coupled:
+            reason = str(coupled)
+        try:
+            if self.by is None and len(program.latents) > 1:
+                return Crossed(program, cutter)
+        except NotMultilevel:
+            pass
+        raise ModelError(reason)
 
 
 def adapted(source: Source, model: Model, posterior: Any, data: Any, params: Any) -> Model:
     """What the user has set by `model.replace` stays: constraints are merged, and a prior is added to the program's."""
     arguments = keywords(source.program, data)
-    with jax.core.eval_context():  # the data is concrete, even where the call is under a transform
-        reading = source.read(arguments)
-        reading.check(reading)
-    program, units, latents = reading.program, reading.units, reading.latents
+    reading, prior = source.read(arguments)
+    program, priors = reading.program, [own for own in (prior, model.log_prior) if own is not None]
     _check_params(program.start, params)
-    priors = [prior for prior in (units.log_prior, model.log_prior) if prior is not None]
+    own = reading.model(posterior, _Prepare(source, arguments, reading))
     found = dataclasses.replace(
         model,
-        log_joint=UsersCode(latents.log_joint(units.log_joint)),
-        posterior=latents.posterior(units, program.start)
-        if posterior is None
-        else latents.completed(posterior),
+        log_joint=own.log_joint,
+        posterior=own.posterior,
+        prepare=own.prepare,
+        count=model.count or own.count,
         constraints={
             name: constraint_for(name, program.support(program.sites[name])) for name in program.start
         },
-        log_prior=UsersCode(lambda params: sum(prior(params) for prior in priors)) if priors else None,
+        log_prior=UsersCode(lambda params: sum(own(params) for own in priors)) if priors else None,
         init=model.init or FixedStart(program.start),
-        prepare=_Prepare(source, arguments, reading),
     )
     return found if model.constraints is None else found.replace(constraints=model.constraints)
 
@@ -66,14 +94,14 @@ def _check_params(start: dict[str, Any], params: Any) -> None:
         given = list(params) if isinstance(params, dict) else type(params).__name__
         raise InputError(f"The program's parameters are a dict with the keys {list(start)}; got {given}.")
     for name, own in start.items():
-        if isinstance(own, np.ndarray) and np.shape(params[name]) != own.shape:
+        if isinstance(own, np.ndarray) and (shape := np.shape(params[name])) != own.shape:
             raise InputError(
-                f"On this data, site {name!r} has the shape {own.shape}, but the parameter has {np.shape(params[name])}."
+                f"On this data, site {name!r} has the shape {own.shape}, but the parameter has {shape}."
             )
 
 
 class _Prepare(Grouping):
-    """From the program's arguments to the units."""
+    """From the program's arguments to the columns that its density reads."""
 
     def __init__(self, source: Source, arguments: dict[str, Any], reading: Reading) -> None:
         self._source, self._arguments, self._reading = source, arguments, reading
@@ -83,16 +111,9 @@ class _Prepare(Grouping):
         if arguments.keys() == self._arguments.keys() and all(
             _is_same(value, self._arguments[name]) for name, value in arguments.items()
         ):
-            return dict(self._reading.units.data)
-        # Other data, as when a plot makes a grid. The model's functions may hold constants of the first.
-        with jax.core.eval_context():
-            other = self._source.read(arguments)
-            if other.units.data.keys() != self._reading.units.data.keys():
-                raise InputError(
-                    "The program reads this data differently from the data that the call was given."
-                )
-            other.check(self._reading)
-        return other.units.data
+            return dict(self._reading.data)
+        # Other data, as when a plot makes a grid. The density may hold constants of the first, so it is checked anew.
+        return self._source.read(arguments, self._reading.density)[0].data
 
 
 def _is_same(one: Any, other: Any) -> bool:

@@ -22,11 +22,11 @@ _AWAY = 0.05
 #: Two sums of the same terms differ by rounding, which is below this power of epsilon, relative to the terms.
 _ROUNDING = 0.6
 
-#: Of the parameters and all the latents' free coordinates: each unit's log-joint, and the log prior, in one vector.
+#: Of the parameters and all the latents' free coordinates: a vector of terms, whose sum is the log-joint.
 Terms = Callable[[Any, dict[str, np.ndarray]], np.ndarray]
 
 
-def check_density(program: Program, ours: Terms) -> None:
+def check_density(program: Program, ours: Terms, log_prior: Callable[[Any], Any] | None) -> None:
     random = np.random.default_rng(0)
     params, free = _near_start(program, random), _random_latents(program, random)
     theirs, trace = _reference(program, params, free)
@@ -39,7 +39,8 @@ def check_density(program: Program, ours: Terms) -> None:
             ours(params, {mixture: np.full_like(free[mixture], k)})
             for k in program.latents[mixture].values or ()
         ]
-        terms = np.append(np.logaddexp.reduce(each)[:-1], each[0][-1])
+        terms = np.logaddexp.reduce(each)
+    terms = np.append(terms, 0 if log_prior is None else log_prior(params))
     total = float(np.sum(terms))
     expected = theirs + _adjustment(program, trace, free)
     # If neither is finite, the fit's own audit names the row.

@@ -77,12 +77,8 @@ class Cutter:
 
     def __init__(self, graph: Graph) -> None:
         self._values = Values()
-        self._on_arrays = _on_arrays(graph)
+        self._on_arrays = on_arrays(graph)
         self._positions: dict[int, Node] = {}
-
-    def reads_arrays(self, node: Node) -> bool:
-        """Whether it depends on a constant array, such as the data."""
-        return node in self._on_arrays
 
     def value_of(self, node: Node) -> np.ndarray:
         """For a node that depends on neither the parameters nor the latents."""
@@ -122,7 +118,7 @@ class Cutter:
         """The function that gives the part, and its arguments; or None for an input."""
         node, place = part.node, part.place
         fixed = not (node.on_params or node.on_data)
-        if fixed and not place and (node.step is None or self.reads_arrays(node)):
+        if fixed and not place and (node.step is None or node in self._on_arrays):
             value = node.constant if node.step is None else self.value_of(node)
             return lambda: value, []
         if node.step is None:
@@ -138,7 +134,7 @@ class Cutter:
     def _rule(self, node: Node, place: Place) -> Rule | None:
         if place and operation(node) == "gather":
             table = node.inputs[0]
-            return look_up(node, place, self.value_of, follow=table.on_data or self.reads_arrays(table))
+            return look_up(node, place, self.value_of, follow=table.on_data or table in self._on_arrays)
         rule = rule_for(node, place)
         return _with_own_derivative(node, place) if rule is None and operation(node) in _CALLS else rule
 
@@ -159,7 +155,8 @@ class Cutter:
 _CALLS = (CUSTOM_DERIVATIVE, "xlogy", "xlog1py")
 
 
-def _on_arrays(graph: Graph) -> set[Node]:
+def on_arrays(graph: Graph) -> set[Node]:
+    """The nodes that depend on a constant array, such as the data."""
     found: set[Node] = set()
     for step, outputs in graph.steps():
         found.update(node for node in step.inputs if node.constant is not None and node.shape)

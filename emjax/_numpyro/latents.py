@@ -13,10 +13,12 @@ import numpy as np
 from emjax._errors import ModelError
 from emjax._numpyro.layout import Layout
 from emjax._numpyro.program import Latent
-from emjax._numpyro.units import ROWS, Units
+from emjax._numpyro.units import Units
 from emjax._symbolic.degree import is_quadratic
 from emjax.posteriors import Discrete, Each, Gaussian, Quadrature
 
+#: The key in z of the latents that belong to single rows, if there are several.
+ROWS = "rows"
 #: The most combinations of one site's entries in a unit. Every pass evaluates the unit at each.
 _MOST_COMBINATIONS = 2**12
 
@@ -27,10 +29,7 @@ class Latents:
     def __init__(self, latents: dict[str, Latent], layout: Layout) -> None:
         self._latents, self._of_rows = latents, layout.of_rows
         #: Of one unit's or one row's entry of each.
-        self.shapes = {
-            name: tuple(n for axis, n in enumerate(own.shape) if axis not in layout.axes[name] and n > 1)
-            for name, own in latents.items()
-        }
+        self.shapes = {name: own.shape_without(layout.axes[name]) for name, own in latents.items()}
 
     def posterior(self, units: Units, params: Any) -> Any:
         """Exact wherever it can be: by enumeration, or as a normal."""
@@ -112,7 +111,7 @@ class Latents:
         }
 
         def density(held: Any, moving: Any) -> Any:
-            return sum(map(jnp.sum, jax.tree.leaves(units.log_joint(held[0], held[1] | moving, held[2]))))
+            return units.log_joint(held[0], held[1] | moving, held[2])
 
         found: list[str] = []
         for name in (name for name, own in self._latents.items() if own.values is None):

@@ -18,7 +18,7 @@ from emjax._numpyro.rules import operation
 from emjax._symbolic.graph import Node
 
 _ESTIMATE = "If it is a parameter, name it in estimate."
-_MULTILEVEL = "For effects of several factors, use emjax.multilevel_model"
+_MULTILEVEL = "Effects that cross or nest must all be real, with no by=; else see emjax.multilevel_model"
 
 
 class Piece(NamedTuple):
@@ -38,16 +38,21 @@ class Block:
     units: np.ndarray
     pieces: list[Piece] = field(default_factory=list)
 
+    @property
+    def cuts(self) -> list[tuple[str, Cut]]:
+        return [(piece.name, piece.cut) for piece in self.pieces]
+
 
 @dataclass
 class Layout:
-    """Attributes:
-    count: The number of units.
-    axes: For each latent, its axes that run over units or rows.
-    of_rows: The latents that have an entry for each row of the block `parts`, and not for each unit.
-    own: The block with one row a unit.
-    blocks: The other blocks, with `parts` first.
-    priors: The terms that belong to no unit.
+    """Every term but the priors, in blocks of rows.
+
+    Attributes:
+        count: The number of units.
+        axes: For each latent, its axes that run over units or rows.
+        of_rows: The latents that have an entry for each row of the first of `blocks`, and not for each unit.
+        own: The block with one row a unit.
+        blocks: The other blocks.
     """
 
     count: int
@@ -55,10 +60,9 @@ class Layout:
     of_rows: list[str]
     own: Block
     blocks: list[Block]
-    priors: list[Cut]
 
 
-class Coupled(ModelError):
+class Coupled(Exception):
     """This choice of units leaves them dependent."""
 
 
@@ -112,9 +116,9 @@ def _candidates(program: Program, plates: dict[str, int]) -> dict[str, int]:
         inside = {name: plates[name] for latent in latents for name in latent.plates if name in plates}
         return inside or {latent.name: latent.shape[0] for latent in latents}
     terms = [term for term in program.terms if term.kind != "prior"]
-    largest = max(terms, key=lambda term: (term.kind == "observed", _unsummed(term.node).size))
+    largest = max(terms, key=lambda term: (term.kind == "observed", _largest_summand(term.node).size))
     inside = {name: plates[name] for name in largest.plates if name in plates}
-    return inside or {largest.name: (*_unsummed(largest.node).shape, 1)[0]}
+    return inside or {largest.name: (*_largest_summand(largest.node).shape, 1)[0]}
 
 
 def _summands(node: Node) -> list[Node]:
@@ -127,10 +131,16 @@ def _summands(node: Node) -> list[Node]:
     return node.inputs if name == "add" and all(part.size == node.size for part in node.inputs) else []
 
 
-def _unsummed(node: Node) -> Node:
+def _largest_summand(node: Node) -> Node:
     """The largest node of which a single number is the sum."""
     inner = _summands(node) if node.size == 1 else []
-    return max(map(_unsummed, inner), key=lambda own: own.size, default=node)
+    return max(map(_largest_summand, inner), key=lambda own: own.size, default=node)
+
+
+def unsummed(node: Node) -> Node:
+    """The one node of which a single number is the sum."""
+    inner = _summands(node) if node.size == 1 else []
+    return unsummed(inner[0]) if len(inner) == 1 else node
 
 
 class _Divider:
@@ -162,14 +172,9 @@ class _Divider:
                 self.axes[name] = tuple(sorted(latent.plates.values())) or (0,)
             else:
                 self.axes[name] = (axis,)
-        priors, pieces = [], []
-        for term in self.program.terms:
-            if self._is_prior(term):
-                priors.append(self.cutter.cut(term.node, {}, {}))
-            else:
-                pieces += self._pieces(term, term.node)
-        own, blocks = self._blocks(pieces)
-        return Layout(self.count, self.axes, self.of_rows, own, blocks, priors)
+        terms = (term for term in self.program.terms if term.kind != "prior")
+        pieces = [piece for term in terms for piece in self._pieces(term, term.node)]
+        return Layout(self.count, self.axes, self.of_rows, *self._blocks(pieces))
 
     def _unit_axis(self, latent: Latent) -> int | None:
         """Another plate of the same size will do, if every row reads both at the same position."""
@@ -179,22 +184,11 @@ class _Divider:
             (axis for axis in latent.plates.values() or [0] if latent.shape[axis] == self.count), None
         )
 
-    def _is_prior(self, term: Term) -> bool:
-        """A factor is one if it reads nothing but the parameters: a penalty."""
-        if term.kind == "prior" and term.node.on_data:
-            latent = min(self.program.latents_in(term.node))
-            raise ModelError(
-                f"Site {term.name!r} is in estimate, but its prior depends on {latent!r}, which is not."
-            )
-        penalty = term.kind == "factor" and not (term.node.on_data or self.cutter.reads_arrays(term.node))
-        return term.kind == "prior" or penalty
-
     def _pieces(self, term: Term, node: Node) -> list[Piece]:
         failures: list[Coupled] = []
-        if not node.on_data:  # any cut would do, and one row for a whole sum would put it all in one unit
-            node = node if len(inner := _summands(node)) != 1 else inner[0] if node.size == 1 else node
-            if node.size == 1 and _unsummed(node).size > 1:
-                return [piece for part in _summands(node) for piece in self._pieces(term, part)]
+        # As one row, a sum over the rows would lie in one unit. If it reads several units' latents, that fails below.
+        if node.size == 1 and not node.on_data and _largest_summand(node).size > 1:
+            return [piece for part in _summands(node) for piece in self._pieces(term, part)]
         for axes in self._row_axes(term, node):
             try:
                 return [self._piece(term, node, axes)]
@@ -253,8 +247,8 @@ class _Divider:
                 if units and not np.array_equal(at[axis], next(iter(units.values()))):
                     raise Coupled(
                         f"One entry of site {term.name!r} reads {self._listed({name, *units})} of different units "
-                        f"of {self.by!r}, so the units are not independent. {_MULTILEVEL}; and for neighbours or a "
-                        "series, a structure of emjax.effects."
+                        f"of {self.by!r}, so the units are not independent. For neighbours or a series, use "
+                        "emjax.multilevel_model with a structure of emjax.effects."
                     )
                 units[name] = at[axis]
         parts = any(name in self.of_rows for name, _ in reads)

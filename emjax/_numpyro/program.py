@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,23 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
 from emjax._arrays.precision import float_type
 from emjax._errors import InputError, ModelError
 from emjax._numpyro import supports
 from emjax._numpyro.arguments import forms_of
+from emjax._numpyro.cuts import on_arrays
 from emjax._symbolic.graph import Graph, Node
 
 Site = dict[str, Any]
+
+_IN_A_LOOP = {
+    "param": "Site {!r} is a param inside scan or cond, where NumPyro makes it anew for each step. Declare it "
+    "outside, and use its value inside.",
+    "sample": "Site {!r} is unobserved inside scan or cond. If it is the same at every step, draw it outside. For a "
+    "chain of latents, use emjax.markov_model, emjax.state_space_model or emjax.posteriors.Chain.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +46,10 @@ class Latent:
         dtype = float_type() if self.values is None else jax.dtypes.canonicalize_dtype(int)
         return jax.ShapeDtypeStruct(self.shape, dtype)
 
+    def shape_without(self, axes: Sequence[int]) -> tuple[int, ...]:
+        """Of one entry along these axes. Axes of length one, which plates add, are left out too."""
+        return tuple(size for axis, size in enumerate(self.shape) if axis not in axes and size > 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -45,7 +58,19 @@ class Term:
     name: str
     node: Node
     plates: dict[str, int]
-    kind: str  # "observed", "factor", "latent" or "prior"
+    kind: str  # "observed", "factor", "latent"; or "prior", which is also a factor of the parameters alone
+
+
+class _Loops(Messenger):
+    """Knows whether a site lies inside NumPyro's control flow."""
+
+    depth = 0
+
+    def process_message(self, msg: Site) -> None:
+        self.depth += msg["type"] == "control_flow"
+
+    def postprocess_message(self, msg: Site) -> None:
+        self.depth -= msg["type"] == "control_flow"
 
 
 class Program:
@@ -93,26 +118,29 @@ class Program:
         """A site's own value, from the parameters and the latents' free coordinates."""
         name = site["name"]
         if name in params:
-            return params[name]
+            return jax.tree.map(jnp.asarray, params[name])
         support = site["fn"].support
         if name not in free:
             return _placeholder(site)
-        return free[name] if support.is_discrete else supports.bijection(name, support)(free[name])
+        value = jnp.asarray(free[name])
+        return value if support.is_discrete else supports.bijection(name, support)(value)
 
     def _survey(self) -> None:
-        random, met = np.random.default_rng(0), set()
+        random, loops = np.random.default_rng(0), _Loops()
 
         def first_value(site: Site) -> Any:
-            met.add(name := site["name"])
+            name = site["name"]
+            if loops.depth:
+                raise ModelError(_IN_A_LOOP[site["type"]].format(name))
             if site["type"] == "param":
                 return None
             if name in self.estimate:
                 return supports.start_for(name, site["fn"], _shape(site), random)
             return _placeholder(site)
 
-        with quietly():
+        with quietly(), loops:
             self.sites = handlers.trace(self.with_values(first_value)).get_trace(**self.arguments)
-        _check_sites(self.sites, met, self.estimate)
+        _check_sites(self.sites, self.estimate)
         named = (n for n, site in self.sites.items() if site["type"] == "param" or n in self.estimate)
         self.start = {
             name: jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), self.sites[name]["value"])
@@ -137,16 +165,24 @@ class Program:
         with quietly():
             self.graph = Graph(densities, self.start, {name: own.like for name, own in latents.items()})
         self.nodes = dict(zip(sorted(latents), self.graph.data, strict=True))
-        terms = [
-            Term(name, node, _plates(site, len(node.shape)), _kind(site, self.estimate))
-            for (name, site), node in zip(samples.items(), self.graph.outputs, strict=True)
-        ]
+        self._on_arrays = on_arrays(self.graph)
+        terms = list(map(self._term, samples.values(), self.graph.outputs))
         self.terms, needed = [], set()
         for term in reversed(terms):
             if term.kind != "latent" or term.name in needed:
                 self.terms.insert(0, term)
                 needed |= self.latents_in(term.node)
         self.latents = {name: own for name, own in latents.items() if name in needed}
+
+    def _term(self, site: Site, node: Node) -> Term:
+        name, kind = site["name"], _kind(site, self.estimate)
+        if kind == "prior" and node.on_data:
+            latent = min(self.latents_in(node))
+            raise ModelError(
+                f"Site {name!r} is in estimate, but its prior depends on {latent!r}, which is not."
+            )
+        penalty = kind == "factor" and not (node.on_data or node in self._on_arrays)
+        return Term(name, node, _plates(site, len(node.shape)), "prior" if penalty else kind)
 
     def latents_in(self, node: Node) -> set[str]:
         """The names of those that it depends on."""
@@ -247,17 +283,12 @@ def _component(site: Site) -> Latent | None:
     return Latent(site["name"], site["name"], batch, range(fn.mixture_size), _plates(site, 1))
 
 
-def _check_sites(sites: dict[str, Site], met: set[str], estimate: tuple[str, ...]) -> None:
-    """`met` holds the parameters and unobserved sites that the program ran, in its trace or not."""
-    if hidden := sorted(met - set(sites)):
-        raise ModelError(
-            f"Site {hidden[0]!r} is missing from the program's trace, as a param inside scan or cond is, so it would "
-            "never move from its start. Declare it outside, and use its value inside."
-        )
+def _check_sites(sites: dict[str, Site], estimate: tuple[str, ...]) -> None:
     unobserved = [
         name for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]
     ]
-    if unknown := [name for name in estimate if name not in met]:
+    params = [name for name, site in sites.items() if site["type"] == "param"]
+    if unknown := [name for name in estimate if name not in (*unobserved, *params)]:
         raise ModelError(
             f"estimate names {unknown[0]!r}, but the program's unobserved sites are {unobserved}."
         )

@@ -1,5 +1,6 @@
 """What NumPyro's supports mean to emjax: a parameter's constraint and start, and the values of a discrete latent."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -66,11 +67,9 @@ def start_for(name: str, prior: Any, shape: tuple[int, ...], random: np.random.G
     transform = bijection(name, prior.support)
     free = np.zeros(transform.inverse_shape(shape))
     if is_real(prior.support):
-        try:
+        with contextlib.suppress(NotImplementedError):  # an improper prior has no mean
             free = free + np.nan_to_num(prior.mean, posinf=0, neginf=0)
-        except NotImplementedError:  # as for an improper prior
-            pass  # fmt: skip
-    return transform(free + (free.size > 1) * random.uniform(-_SPREAD, _SPREAD, free.shape))
+    return transform(jnp.asarray(free + (free.size > 1) * random.uniform(-_SPREAD, _SPREAD, free.shape)))
 
 
 def values_of(support: Any) -> range | None:
