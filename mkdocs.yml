@@ -48,6 +48,7 @@ nav:
       - multilevel.md
       - correlated.md
       - models.md
+      - numpyro.md
   - Fitting:
       - methods.md
       - status.md

@@ -19,6 +19,8 @@ from emjax._numpyro.program import Program, log_density_of, quietly, unmasked
 
 #: The parameters are moved so far from the start, in free coordinates, that a slope of zero hides nothing.
 _AWAY = 0.05
+#: The values that are tried for a count with no upper bound.
+_SOME_COUNTS = range(1000)
 #: Two sums of the same terms differ by rounding, which is below this power of epsilon, relative to the terms.
 _ROUNDING = 0.6
 
@@ -28,8 +30,12 @@ Terms = Callable[[Any, dict[str, np.ndarray]], np.ndarray]
 
 def check_density(program: Program, ours: Terms, log_prior: Callable[[Any], Any] | None) -> None:
     random = np.random.default_rng(0)
-    params, free = _near_start(program, random), _random_latents(program, random)
-    theirs, trace = _reference(program, params, free)
+    params = _near_start(program, random)
+    for extreme in (None, -1, 0):  # the data may rule out a random value of a discrete latent
+        free = _random_latents(program, random, extreme)
+        theirs, trace = _reference(program, params, free)
+        if np.isfinite(theirs):
+            break
     _check_supports(program, trace, theirs)
     _check_masks(program, params, free, trace, theirs, random)
     if (mixture := program.mixture) is None:
@@ -74,20 +80,24 @@ def _near_start(program: Program, random: np.random.Generator) -> dict[str, Any]
     }
 
 
-def _random_latents(program: Program, random: np.random.Generator) -> dict[str, np.ndarray]:
+def _random_latents(
+    program: Program, random: np.random.Generator, extreme: int | None = None
+) -> dict[str, np.ndarray]:
+    """With an `extreme` of 0 or -1, the discrete ones have their first or their last value instead."""
     found = {}
     for name, latent in program.latents.items():
         if latent.values is None:
-            found[name] = random.uniform(-1, 1, latent.shape).astype(float_type())
+            values = random.uniform(-1, 1, latent.shape)
         else:
+            each = latent.values or _SOME_COUNTS
+            values = random.choice(each if extreme is None else [each[extreme]], latent.shape)
             support = (
-                supports.of_entries(program.sites[name]["fn"].support) if name != program.mixture else None
+                None if name == program.mixture else supports.of_entries(program.sites[name]["fn"].support)
             )
-            values = random.integers(latent.values.start, latent.values.stop, latent.shape)
-            found[name] = values.clip(
-                getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+            values = np.clip(
+                values, getattr(support, "lower_bound", 0), getattr(support, "upper_bound", None)
             )
-            found[name] = np.asarray(found[name], latent.like.dtype)
+        found[name] = np.asarray(values, latent.like.dtype)
     return found
 
 
@@ -126,6 +136,13 @@ def _check_supports(program: Program, trace: dict[str, Any], total: float) -> No
                 f"The bounds of site {name!r} depend on other sites, and a parameter needs fixed ones. Estimate its "
                 "position between them instead."
             )
+    for name, latent in program.latents.items():
+        if (
+            latent.values
+            and name != program.mixture
+            and supports.values_of(trace[name]["fn"].support) != latent.values
+        ):
+            raise ModelError(f"The values of site {name!r} depend on other sites. Write it as a Categorical.")
     for term in () if np.isfinite(total) else program.terms:
         site = trace[term.name]
         if term.kind == "observed" and supports.same_bounds(

@@ -6,7 +6,6 @@ says which entries of its inputs one row needs. The walk ends at the parameters,
 data, whose entries become the row's *columns*.
 """
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,12 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax._errors import ModelError
+from emjax._numpyro.bodies import Function, rule_for_body
 from emjax._numpyro.lookups import by_row, look_up
 from emjax._numpyro.rules import Place, Rule, operation, rule_for, shape_at
 from emjax._symbolic.graph import Graph, Node, Values
-from emjax._symbolic.jaxprs import Traced, inner_jaxprs, opened
-from emjax._symbolic.primitives import CUSTOM_DERIVATIVE
 
 
 class Part(NamedTuple):
@@ -58,15 +55,43 @@ class Cut(NamedTuple):
     """The steps that give one row's part of a node, in order, and the parts of the inputs from which they begin."""
 
     result: Part
-    steps: list[tuple[Part, Callable[..., Any], list[Part]]]
+    steps: list[tuple[Part, "_Plan"]]
     inputs: list[Part]
 
     def __call__(self, read: Callable[[Part], Any]) -> Any:
-        """`read` gives the value of each of the `inputs`."""
-        values = {part: read(part) for part in self.inputs}
-        for part, apply, needs in self.steps:
-            values[part] = apply(*(values[need] for need in needs))
-        return values[self.result]
+        """`read` gives the entries of each of the `inputs`.
+
+        Values are held without their axes of length one. Under `vmap`, those make XLA's loops four times slower.
+        """
+        values = {part: _squeezed(read(part)) for part in self.inputs}
+        for part, (apply, needs, entrywise) in self.steps:
+            shapes = (_lined_up(need.shape, part.shape) if entrywise else need.shape for need in needs)
+            values[part] = _squeezed(apply(*map(_shaped, (values[need] for need in needs), shapes)))
+        return _shaped(values[self.result], self.result.shape)
+
+
+class _Plan(NamedTuple):
+    """How a part follows from others."""
+
+    apply: Callable[..., Any]
+    needs: list[Part]
+    entrywise: bool = False
+
+
+def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+    return value if np.shape(value) == shape else value.reshape(shape)
+
+
+def _squeezed(value: Any) -> Any:
+    return _shaped(value, tuple(size for size in np.shape(value) if size != 1))
+
+
+def _lined_up(shape: tuple[int, ...], result: tuple[int, ...]) -> tuple[int, ...]:
+    """For an input of an entrywise operation: its sizes on the axes that the result keeps."""
+    sizes = (1,) * (len(result) - len(shape)) + shape
+    return (
+        tuple(own for own, size in zip(sizes, result, strict=True) if size != 1) if set(sizes) != {1} else ()
+    )
 
 
 class Cutter:
@@ -101,44 +126,50 @@ class Cutter:
     def cut(self, node: Node, place: Place, own_axes: Mapping[Node, Sequence[int]]) -> Cut:
         """`own_axes` are the axes along which the caller reads each input. On any other, a row indexes it."""
         result = Part.of(node, place)
-        cut, plans, done, pending = Cut(result, [], []), dict[Part, Any](), set[Part](), [result]
+        cut, plans, done, pending = Cut(result, [], []), dict[Part, _Plan | None](), set[Part](), [result]
         while pending:  # no recursion: an unrolled loop makes a deep graph
             if (part := pending[-1]) not in plans:
-                plans[part] = self._plan(part, own_axes)
-                pending.extend(plans[part][1] if plans[part] else ())
+                plan = plans[part] = self._plan(part, own_axes)
+                pending.extend(plan.needs if plan else ())
             elif pending.pop() not in done:
                 done.add(part)
-                if plans[part]:
-                    cut.steps.append((part, *plans[part]))
+                if plan := plans[part]:
+                    cut.steps.append((part, plan))
                 else:
                     cut.inputs.append(part)
         return cut
 
-    def _plan(self, part: Part, own_axes: Mapping[Node, Sequence[int]]) -> tuple[Any, list[Part]] | None:
-        """The function that gives the part, and its arguments; or None for an input."""
+    def _plan(self, part: Part, own_axes: Mapping[Node, Sequence[int]]) -> _Plan | None:
+        """None for an input."""
         node, place = part.node, part.place
         fixed = not (node.on_params or node.on_data)
         if fixed and not place and (node.step is None or node in self._on_arrays):
             value = node.constant if node.step is None else self.value_of(node)
-            return lambda: value, []
+            return _Plan(lambda: value, [])
+        if (flag := _same_everywhere(node)) is not None:
+            return _Plan(lambda: np.full(part.shape, flag), [])
         if node.step is None:
             own = {axis: at for axis, at in place.items() if fixed or axis in own_axes.get(node, ())}
             return None if len(own) == len(place) else self._indexed(part, own)
         if (rule := self._rule(node, place)) is not None:
             places = zip(node.inputs, rule.places, strict=True)
-            return rule.apply, [Part.of(source, at) for source, at in places if at is not None]
+            needs = [Part.of(source, at) for source, at in places if at is not None]
+            return _Plan(rule.apply, needs, rule.entrywise)
         if node.on_data:
             raise Mixes(node)
         return None if fixed else self._indexed(part, {})
 
     def _rule(self, node: Node, place: Place) -> Rule | None:
+        if operation(node) == "select_n" and (flag := _same_everywhere(node.inputs[0])) is not None:
+            return Rule([None, None, place] if flag else [None, place, None], lambda case: case, True)
         if place and operation(node) == "gather":
             table = node.inputs[0]
             return look_up(node, place, self.value_of, follow=table.on_data or table in self._on_arrays)
-        rule = rule_for(node, place)
-        return _with_own_derivative(node, place) if rule is None and operation(node) in _CALLS else rule
+        if operation(node) == "scan" and (place or node.on_data):  # one result may read few of its inputs
+            return rule_for_body(node, place, _cut_function)
+        return rule_for(node, place) or rule_for_body(node, place, _cut_function)
 
-    def _indexed(self, part: Part, own: Place) -> tuple[Any, list[Part]]:
+    def _indexed(self, part: Part, own: Place) -> _Plan:
         """The part, taken by the row's own indices from the larger part at `own`."""
         rest = {axis: at for axis, at in part.place.items() if axis not in own}
         axes = tuple(rest)
@@ -149,10 +180,15 @@ class Cutter:
             return value
 
         columns = [self.positions(at, part.node.shape[axis]) for axis, at in rest.items()]
-        return apply, [Part.of(part.node, own), *columns]
+        return _Plan(apply, [Part.of(part.node, own), *columns])
 
 
-_CALLS = (CUSTOM_DERIVATIVE, "xlogy", "xlog1py")
+def _same_everywhere(node: Node) -> bool | None:
+    """The one value of a constant array of flags, as when all the data passes NumPyro's test of its support."""
+    flags = node.before_broadcast.constant
+    if flags is None or node.dtype != bool or np.any(flags) != np.all(flags):
+        return None
+    return bool(np.all(flags))
 
 
 def on_arrays(graph: Graph) -> set[Node]:
@@ -165,55 +201,15 @@ def on_arrays(graph: Graph) -> set[Node]:
     return found
 
 
-def _with_own_derivative(node: Node, place: Place) -> Rule | None:
-    """A function such as `softplus`, whose body has the wrong slope at some points. Its own derivative is cut too."""
-    step = node.step
-    assert step is not None
-    jaxpr, consts = opened(inner_jaxprs(step.params)[0])
-    body = Traced(jaxpr, consts, jax.tree.structure([0] * len(jaxpr.outvars)))
-    value = _cut_function(lambda *args: body.run(consts, *args)[node.position], node.inputs, place)
-    if value is None:
-        return None
-    places, primal = value
-    moving = [i for i, part in enumerate(node.inputs) if part.real and (part.on_params or part.on_data)]
-
-    def tangent(*args: Any) -> Any:
-        def of_moving(*moved: Any) -> Any:
-            given = dict(zip(moving, moved, strict=True))
-            return step.apply(*(given.get(i, args[i]) for i in range(len(places))))[node.position]
-
-        return jax.jvp(of_moving, tuple(args[i] for i in moving), args[len(places) :])[1]
-
-    @functools.cache
-    def slope() -> Callable[..., Any]:
-        """It is cut only when it is needed, since it may call the function again."""
-        inputs = [*node.inputs, *(node.inputs[i] for i in moving)]
-        if (found := _cut_function(tangent, inputs, place)) is None:
-            raise ModelError(
-                f"emjax cannot follow the derivative of {jaxpr.debug_info.func_src_info} for one row."
-            )
-        return found[1]
-
-    fn = jax.custom_jvp(primal)
-    fn.defjvp(lambda args, dots: (fn(*args), slope()(*args, *(dots[i] for i in moving))))
-    return Rule(places, fn if moving and node.real else primal)
-
-
-def _cut_function(
-    fn: Callable[..., Any], like: Sequence[Node], place: Place
-) -> tuple[list[Place], Callable[..., Any]] | None:
-    """Where a row reads each argument, and the function of those parts. None unless each is read at one place."""
+def _cut_function(fn: Callable[..., Any], like: Sequence[Any], place: Place) -> Function | None:
+    """For a function of arrays like these. None unless it reads each at one place, and holds no array of its own."""
     graph = Graph(lambda _, args: fn(*args), (), [jax.ShapeDtypeStruct(n.shape, n.dtype) for n in like])
     try:
         cut = Cutter(graph).cut(graph.output, place, {node: range(len(node.shape)) for node in graph.data})
     except Mixes:
         return None
-    places = {part.node: part.place for part in cut.inputs}
-    if len(places) < len(cut.inputs) or not set(places) <= set(graph.data):
+    numbers = {node: i for i, node in enumerate(graph.data)}
+    places = {numbers[part.node]: part.place for part in cut.inputs if part.node in numbers}
+    if len(places) < len(cut.inputs):
         return None
-    # An argument that the body does not read may still be read by the derivative.
-    usual = {node: place if node.shape == graph.output.shape else {} for node in graph.data}
-    return (
-        list((usual | places).values()),
-        lambda *args: cut(lambda part: args[graph.data.index(part.node)]),
-    )
+    return Function(places, lambda parts: cut(lambda part: parts[numbers[part.node]]))

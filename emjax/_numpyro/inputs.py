@@ -1,5 +1,6 @@
 """What the cuts of a program read: the parameters, the latents, and columns of the data."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -32,9 +33,10 @@ class RowDensity:
                 value = row[self.keys[part]]
             else:
                 value = leaves[node] if node.on_params else z[self._latents[node]]
-            return jnp.asarray(value, node.dtype).reshape(part.shape)
+            return jnp.asarray(value, node.dtype).reshape([size for size in part.shape if size != 1])
 
-        return sum((jnp.sum(cut(read)) for cut in self._cuts), jnp.zeros(()))
+        terms = [jnp.asarray(cut(read)) for cut in self._cuts] or [jnp.zeros(())]
+        return functools.reduce(jnp.add, (own.sum() if own.size != 1 else own.reshape(()) for own in terms))
 
 
 class Table:

@@ -50,6 +50,10 @@ class Latents:
 
     def completed(self, posterior: Any) -> Any:
         """A posterior that the user gave, with its shape if it is one rule for all the latents."""
+        for name, latent in self._latents.items():
+            if isinstance(posterior, Discrete if latent.values is None else Gaussian | Quadrature):
+                kind = "real" if latent.values is None else "discrete"
+                raise ModelError(f"Site {name!r} is {kind}, so its posterior cannot be {posterior!r}.")
         if isinstance(posterior, Gaussian | Quadrature) and posterior.shape == () and self.shapes:
             shapes = list(self.shapes.values())
             return dataclasses.replace(
@@ -91,6 +95,11 @@ class Latents:
         shape, values = self.shapes[latent.name], latent.values
         if values is None:
             return Gaussian(shape) if normal else Quadrature(shape)
+        if not values:
+            raise ModelError(
+                f"Site {latent.name!r} is unobserved, and its values have no end. To sum over those from 0 to 99, "
+                "pass posterior=emjax.posteriors.Discrete(100)."
+            )
         if not shape and not values.start:
             return Discrete(len(values))
         if len(values) ** math.prod(shape) > _MOST_COMBINATIONS:

@@ -61,6 +61,12 @@ class Layout:
     own: Block
     blocks: list[Block]
 
+    def has_the_units_of(self, other: "Layout") -> bool:
+        """As when intercepts and slopes stand in two plates over the same groups."""
+        if not self.axes or (self.axes, self.count, self.of_rows) != (other.axes, other.count, other.of_rows):
+            return False
+        return not self.of_rows or np.array_equal(self.blocks[0].units, other.blocks[0].units)
+
 
 class Coupled(Exception):
     """This choice of units leaves them dependent."""
@@ -83,7 +89,7 @@ def laid_out(program: Program, cutter: Cutter, by: str | None) -> Layout:
     if not found:
         raise failures[-1]
     first, *others = found.values()
-    if any(other.axes != first.axes or not first.axes for other in others):
+    if not all(first.has_the_units_of(other) for other in others):
         raise ModelError(
             f"Each of the plates {list(found)} could hold the independent units. Choose one, with by=."
         )
@@ -97,12 +103,7 @@ def _check_latents(program: Program) -> None:
             f"Site {shared[0]!r} is unobserved and lies in no plate, so all the units share it. To fit such sites as "
             f"parameters, with their priors, pass estimate={names}."
         )
-    for name, latent in program.latents.items():
-        if latent.values is not None and not latent.values:
-            raise ModelError(
-                f"Site {name!r} is unobserved, with the support {program.sites[name]['fn'].support}, which cannot be "
-                "listed. Write it as a Categorical over the values that matter."
-            )
+    for name in program.latents:
         if (scale := program.sites[name]["scale"]) is not None and np.any(np.asarray(scale) != 1):
             raise ModelError(
                 f"Site {name!r} is unobserved and has a scale, so it has no density to integrate. To weight the "

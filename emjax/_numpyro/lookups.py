@@ -4,6 +4,7 @@ Row i of `effect[group]` is entry `group[i]` of `effect`. So the table is read a
 and they are carried on to the latent itself, where they say which group each row belongs to.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,9 +41,12 @@ def look_up(node: Node, place: Place, value_of: Callable[[Node], np.ndarray], fo
             if at is not None and (at := _in_range(at, table.shape[axis], params)) is not None:
                 of_table[axis], followed[i] = at, True
     sizes, shape = shape_at(sizes, of_table), shape_at(indices.shape, of_indices)
+    result = shape_at(node.shape, place)
     options = {"mode": params["mode"], "fill_value": params["fill_value"]}
 
     def apply(part: Any, starts: Any = None) -> Any:
+        if followed.all() and part.shape == sizes and part.size == math.prod(result):
+            return part.reshape(result)  # the row's part of the table is what it looks up
         if followed.any():
             starts = np.zeros(shape, int) if starts is None else jnp.where(followed, 0, starts)
         return lax.gather(part, starts, numbers, sizes, **options)

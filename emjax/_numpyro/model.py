@@ -60,7 +60,7 @@ def from_numpyro(
 
 
 def _adapt(adapted: Callable[..., Model], model: Model, data: Any, params: Any) -> Model:
-    return adapted(model, None if model.posterior is _UNCHOSEN else model.posterior, data, params)
+    return adapted(model, None if model.posterior == _UNCHOSEN else model.posterior, data, params)
 
 
 def _unread(params: Any, z: Any, obs: Any) -> Any:

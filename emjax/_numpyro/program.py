@@ -23,13 +23,6 @@ from emjax._symbolic.graph import Graph, Node
 
 Site = dict[str, Any]
 
-_IN_A_LOOP = {
-    "param": "Site {!r} is a param inside scan or cond, where NumPyro makes it anew for each step. Declare it "
-    "outside, and use its value inside.",
-    "sample": "Site {!r} is unobserved inside scan or cond. If it is the same at every step, draw it outside. For a "
-    "chain of latents, use emjax.markov_model, emjax.state_space_model or emjax.posteriors.Chain.",
-}
-
 
 @dataclass(frozen=True, eq=False)
 class Latent:
@@ -38,7 +31,7 @@ class Latent:
     name: str
     key: str  # in z
     shape: tuple[int, ...]
-    values: range | None  # if it is discrete
+    values: range | None  # if it is discrete; empty if they have no end
     plates: dict[str, int]  # the axis of each
 
     @property
@@ -62,7 +55,7 @@ class Term:
 
 
 class _Loops(Messenger):
-    """Knows whether a site lies inside NumPyro's control flow."""
+    """Counts the calls of NumPyro's `scan` and `cond` that are running."""
 
     depth = 0
 
@@ -126,12 +119,16 @@ class Program:
         return value if support.is_discrete else supports.bijection(name, support)(value)
 
     def _survey(self) -> None:
-        random, loops = np.random.default_rng(0), _Loops()
+        random, loops, met = np.random.default_rng(0), _Loops(), set[str]()
 
         def first_value(site: Site) -> Any:
             name = site["name"]
+            met.add(name)
             if loops.depth:
-                raise ModelError(_IN_A_LOOP[site["type"]].format(name))
+                raise ModelError(
+                    f"Site {name!r} is unobserved inside scan or cond. If it is the same at every step, draw it "
+                    "outside. For a chain of latents, use emjax.markov_model or emjax.posteriors.Chain."
+                )
             if site["type"] == "param":
                 return None
             if name in self.estimate:
@@ -140,7 +137,7 @@ class Program:
 
         with quietly(), loops:
             self.sites = handlers.trace(self.with_values(first_value)).get_trace(**self.arguments)
-        _check_sites(self.sites, self.estimate)
+        _check_sites(self.sites, met, self.estimate)
         named = (n for n, site in self.sites.items() if site["type"] == "param" or n in self.estimate)
         self.start = {
             name: jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), self.sites[name]["value"])
@@ -283,20 +280,38 @@ def _component(site: Site) -> Latent | None:
     return Latent(site["name"], site["name"], batch, range(fn.mixture_size), _plates(site, 1))
 
 
-def _check_sites(sites: dict[str, Site], estimate: tuple[str, ...]) -> None:
+def _check_sites(sites: dict[str, Site], met: set[str], estimate: tuple[str, ...]) -> None:
+    """`met` holds the sites whose values can be set from outside the program."""
+    if hidden := [name for name, site in sites.items() if site["type"] == "param" and name not in met]:
+        raise ModelError(
+            f"Site {hidden[0]!r} is a param inside scan or cond, where it would never move from its start. Declare it "
+            "outside, and use its value inside."
+        )
     unobserved = [
         name for name, site in sites.items() if site["type"] == "sample" and not site["is_observed"]
     ]
-    params = [name for name, site in sites.items() if site["type"] == "param"]
-    if unknown := [name for name in estimate if name not in (*unobserved, *params)]:
+    if unknown := [name for name in estimate if name not in met]:
         raise ModelError(
             f"estimate names {unknown[0]!r}, but the program's unobserved sites are {unobserved}."
         )
     if not any(site["type"] == "sample" and site["is_observed"] for site in sites.values()):
         raise InputError(f"No site is observed, of {unobserved}. Pass the outcome in the data.")
     for name, site in sites.items():
+        if site["type"] == "sample" and _kind(site, estimate) == "observed":
+            _check_fills_plates(site)
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ModelError(
                 f"Plate {name!r} has a subsample_size, and emjax needs every unit. Remove it. For minibatches, fit "
                 "with method=emjax.methods.Online(batch_size)."
+            )
+
+
+def _check_fills_plates(site: Site) -> None:
+    """NumPyro would count one observation again for each entry of the plate."""
+    shape = np.shape(site["value"])[: np.ndim(site["value"]) - site["fn"].event_dim]
+    for frame in site["cond_indep_stack"]:
+        if len(shape) >= -frame.dim and shape[frame.dim] == 1 < frame.size:
+            raise InputError(
+                f"Site {site['name']!r} is observed with the shape {shape}, but its plate {frame.name!r} has "
+                f"{frame.size} entries on axis {frame.dim}. Take the plate's size from the data."
             )

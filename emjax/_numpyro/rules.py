@@ -1,8 +1,8 @@
 """For each operation: which entries of its inputs give some entries of its result, and how.
 
 A row reads a value at one position on some of its axes, and whole on the others. A *place* maps each of the former to
-the positions of all the rows. The part that one row reads keeps those axes, at length one. So most operations apply to
-it as they stand, and only those that hold a shape are written anew.
+the positions of all the rows. A rule sees the part that one row reads with those axes kept, at length one. So most
+operations apply to it as they stand, and only those that hold a shape are written anew.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from emjax._symbolic.graph import Node, Step
+from emjax._symbolic.jaxprs import inner_jaxprs
 from emjax._symbolic.primitives import is_entrywise
 
 Place = dict[int, np.ndarray]
@@ -50,6 +51,7 @@ class Rule(NamedTuple):
 
     places: Sequence[Place | None]
     apply: Callable[..., Any]
+    entrywise: bool = False  # if so, it also applies with the axes of length one left out
 
 
 def operation(node: Node) -> str:
@@ -80,16 +82,18 @@ def rule_for(node: Node, place: Place) -> Rule | None:
     def without(axes: Sequence[int]) -> list[int]:
         return [axis for axis in range(len(inputs[0].shape)) if axis not in axes]
 
+    if name in ("xlogy", "xlog1py") and is_entrywise(name, params):  # the fast path knows these by name
+        return Rule([_aligned(part, node, place) for part in inputs], getattr(jax.scipy.special, name), True)
+    if name in _ENTRYWISE or (
+        not inner_jaxprs(params) and name != "broadcast_in_dim" and is_entrywise(name, params)
+    ):
+        return as_it_stands(*(_aligned(part, node, place) for part in inputs))._replace(entrywise=True)
     if not place:
         return as_it_stands(*[{}] * len(inputs))
-    if name in ("xlogy", "xlog1py") and is_entrywise(name, params):
-        return Rule([_aligned(part, node, place) for part in inputs], getattr(jax.scipy.special, name))
     if name == "broadcast_in_dim":
         axes, shape = params["broadcast_dimensions"], shape_at(node.shape, place)
         own = {i: place[axis] for i, axis in enumerate(axes) if axis in place}
         return Rule([own], lambda part: lax.broadcast_in_dim(part, shape, axes))
-    if name in _ENTRYWISE or is_entrywise(name, params) and not name.startswith("custom"):  # noqa: RUF021
-        return as_it_stands(*(_aligned(part, node, place) for part in inputs))
     if name in _REDUCTIONS:
         return as_it_stands(moved(without(params["axes"])))
     if name in _ALONG_AN_AXIS and params.get("dimension", params.get("axis")) not in place:
