@@ -29,7 +29,7 @@ jax.config.update("jax_enable_x64", True)
 ACCURACY = 0.1
 RATES = (0.03, 0.1, 0.3)
 #: The search doubles the steps from the first number, until SVI arrives or one run takes so many seconds.
-FIRST_STEPS, LONGEST_RUN = 50, 4.0
+FIRST_STEPS, LONGEST_RUN = 100, 3.0
 TARGET = 10
 
 
@@ -91,15 +91,17 @@ def best_of_svi(run, fit):
     def tried(rate, steps):
         time, found = once(functools.partial(run, rate, steps))
         gap = max(np.max(np.abs(found[name] - own) / fit.stderr[name]) for name, own in fit.params.items())
-        return np.nan_to_num(gap, nan=np.inf), time
+        return np.nan_to_num(gap, nan=np.inf), time, rate, steps
 
     tried(RATES[0], 1)
-    steps = FIRST_STEPS
-    while True:
-        gap, time = min(tried(rate, steps) for rate in RATES)
-        if gap <= ACCURACY or time > LONGEST_RUN:
-            return time, steps, gap
-        steps *= 2
+    best = min(tried(rate, FIRST_STEPS) for rate in RATES)
+    while best[0] > ACCURACY and best[1] < LONGEST_RUN:
+        best = min(tried(rate, 2 * best[3]) for rate in RATES)
+    gap, time, rate, steps = best
+    if gap <= ACCURACY:  # half as many steps were too few, but some number between may do
+        fewer = (tried(rate, eighths * steps // 8) for eighths in (5, 6, 7))
+        gap, time, rate, steps = next((own for own in fewer if own[0] <= ACCURACY), best)
+    return time, steps, gap
 
 
 def main():

@@ -1,8 +1,8 @@
 """A program whose real latents cross or nest, as a `multilevel_model`.
 
 Each latent site is a factor, and the position at which a row reads it is the row's level. A site's own density is
-that of the factor's effects, if it reads nothing else. If it reads data or another site, as when a class's mean is drawn
-about its school's, each of the level's rows carries an equal share of it.
+that of the factor's effects, if it reads nothing else. If it reads data or another site, as when a class's mean is
+drawn about its school's, each of the level's rows carries an equal share of it.
 """
 
 from collections.abc import Callable

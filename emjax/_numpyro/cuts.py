@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._density.patterns import known_value
 from emjax._numpyro.bodies import Function, rule_for_body
 from emjax._numpyro.lookups import by_row, look_up
 from emjax._numpyro.rules import Place, Rule, operation, rule_for, shape_at
@@ -104,6 +105,7 @@ class Cutter:
         self._values = Values()
         self._on_arrays = on_arrays(graph)
         self._positions: dict[int, Node] = {}
+        self._under_abs = {step.inputs[0] for step, _ in graph.steps() if step.name == "abs"}
 
     def value_of(self, node: Node) -> np.ndarray:
         """For a node that depends on neither the parameters nor the latents."""
@@ -162,12 +164,25 @@ class Cutter:
     def _rule(self, node: Node, place: Place) -> Rule | None:
         if operation(node) == "select_n" and (flag := _same_everywhere(node.inputs[0])) is not None:
             return Rule([None, None, place] if flag else [None, place, None], lambda case: case, True)
+        if operation(node) == "max" and (rule := self._hinge(node, place)) is not None:
+            return rule
         if place and operation(node) == "gather":
             table = node.inputs[0]
             return look_up(node, place, self.value_of, follow=table.on_data or table in self._on_arrays)
         if operation(node) == "scan" and (place or node.on_data):  # one result may read few of its inputs
             return rule_for_body(node, place, _cut_function)
         return rule_for(node, place) or rule_for_body(node, place, _cut_function)
+
+    def _hinge(self, node: Node, place: Place) -> Rule | None:
+        """For `max(x, 0)` beside `abs(x)`, as NumPyro writes the density of a logit.
+
+        Their sum is smooth. But at zero, where fits start, JAX gives `abs` its slope from the right and `max` the mean
+        of both sides. Here `max` takes the right side too.
+        """
+        for i, (x, other) in enumerate((node.inputs, node.inputs[::-1])):
+            if x in self._under_abs and x.shape == node.shape and known_value(other) == 0:
+                return Rule([None, place] if i else [place, None], lambda x: jnp.where(x < 0, 0, x), True)
+        return None
 
     def _indexed(self, part: Part, own: Place) -> _Plan:
         """The part, taken by the row's own indices from the larger part at `own`."""

@@ -21,7 +21,8 @@ class RowDensity:
 
     def __init__(self, program: Program, cuts: Iterable[Cut], keys: dict[Part, str]) -> None:
         self.keys, self._cuts = keys, list(cuts)
-        self._structure, self._params = jax.tree.structure(program.start), program.graph.params
+        self._structure: Any = jax.tree.structure(program.start)
+        self._params = program.graph.params
         self._latents = {node: name for name, node in program.nodes.items()}
 
     def __call__(self, params: Any, z: Any = None, row: Any = None) -> Any:

@@ -79,7 +79,8 @@ class Program:
 
     def __init__(self, fn: Callable[..., Any], arguments: dict[str, Any], estimate: tuple[str, ...]) -> None:
         self.fn, self.estimate, failures = fn, estimate, []
-        for self.arguments in forms_of(arguments):  # noqa: B020
+        for form in forms_of(arguments):
+            self.arguments = form
             try:
                 self._survey()
                 self._trace()
@@ -164,7 +165,7 @@ class Program:
         self.nodes = dict(zip(sorted(latents), self.graph.data, strict=True))
         self._on_arrays = on_arrays(self.graph)
         terms = list(map(self._term, samples.values(), self.graph.outputs))
-        self.terms, needed = [], set()
+        self.terms, needed = list[Term](), set[str]()
         for term in reversed(terms):
             if term.kind != "latent" or term.name in needed:
                 self.terms.insert(0, term)

@@ -163,7 +163,7 @@ def _product_axes(step: Step) -> list[list[int | None]]:
 
 def _reshape(node: Node, place: Place) -> Rule | None:
     """The axes fall into runs that hold the same entries before and after. A row reads one entry of a run, or all."""
-    before, after, own = node.inputs[0].shape, node.shape, {}
+    before, after, own = node.inputs[0].shape, node.shape, Place()
     if not node.size:
         return None
     old, new = ([axis for axis, size in enumerate(shape) if size > 1] for shape in (before, after))

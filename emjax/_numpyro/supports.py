@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to, constraints
 from emjax._errors import ModelError
 from emjax.constraints import Bijection, Interval, Ordered, Positive, PositiveDefinite, Real, Simplex
 
-#: How far apart the entries of an estimated site start, in free coordinates. A mixture's equal components would stay equal.
+#: How far apart the entries of an estimated site start, in free coordinates: equal components would stay equal.
 _SPREAD = 0.5
 
 

@@ -209,3 +209,18 @@ def test_a_custom_derivative_is_kept_where_the_body_has_another():
 
     score = em.d10Q(em.from_numpyro(program), {"y": Y}, {"slope": 0.0})
     assert score[0] == pytest.approx(np.sum((Y - np.log(2)) * special.expit(0) * X))
+
+
+@pytest.mark.parametrize("trials", [1, 3])
+def test_a_logit_of_zero_has_its_true_slope_and_curvature(trials):
+    """A program's usual start. NumPyro's own derivative is wrong exactly there."""
+
+    def program(y):
+        logits = param("slope", 0.0) * X
+        sample(
+            "y", dist.Binomial(trials, logits=logits) if trials > 1 else dist.Bernoulli(logits=logits), obs=y
+        )
+
+    call = em.from_numpyro(program), {"y": 1.0 * (Y > 0)}, {"slope": 0.0}
+    assert em.d10Q(*call)[0] == pytest.approx(np.sum(((Y > 0) - trials / 2) * X))
+    assert em.d20Q(*call)[0, 0] == pytest.approx(-trials * np.sum(X**2) / 4)
