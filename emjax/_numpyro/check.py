@@ -34,22 +34,17 @@ def check_density(program: Program, ours: Terms, log_prior: Callable[[Any], Any]
     for extreme in (None, -1, 0):  # the data may rule out a random value of a discrete latent
         free = _random_latents(program, random, extreme)
         theirs, trace = _reference(program, params, free)
-        if np.isfinite(theirs):
+        terms = np.append(
+            _summed_out(program, ours, params, free), 0 if log_prior is None else log_prior(params)
+        )
+        if np.isfinite(total := float(np.sum(terms))):
             break
     _check_supports(program, trace, theirs)
     _check_masks(program, params, free, trace, theirs, random)
-    if (mixture := program.mixture) is None:
-        terms = ours(params, free)
-    else:
-        each = [
-            ours(params, {mixture: np.full_like(free[mixture], k)})
-            for k in program.latents[mixture].values or ()
-        ]
-        terms = np.logaddexp.reduce(each)
-    terms = np.append(terms, 0 if log_prior is None else log_prior(params))
-    total = float(np.sum(terms))
     expected = theirs + _adjustment(program, trace, free)
-    # If neither is finite, the fit's own audit names the row.
+    # If neither is finite, the fit's own audit names the row. NumPyro takes a chance of zero as the least float.
+    if total == -np.inf and theirs <= np.log(np.finfo(float_type()).tiny):
+        return
     if (np.isfinite(total) or np.isfinite(expected)) and not _agree(
         program, total, expected, np.abs(terms).sum()
     ):
@@ -58,6 +53,14 @@ def check_density(program: Program, ours: Terms, log_prior: Callable[[Any], Any]
             f"emjax reads the log density of the sites {sites} as {total:.12g}, where NumPyro gives {expected:.12g}. "
             "The program must compute the same each time that it runs. If it does, write it as an emjax.Model."
         )
+
+
+def _summed_out(program: Program, ours: Terms, params: Any, free: dict[str, np.ndarray]) -> np.ndarray:
+    """Our terms. NumPyro sums over the components of an observed mixture, so that is done here too."""
+    if (name := program.mixture) is None:
+        return ours(params, free)
+    components = program.latents[name].values or ()
+    return np.logaddexp.reduce([ours(params, {name: np.full_like(free[name], k)}) for k in components])
 
 
 def _agree(program: Program, one: float, other: float, size: float) -> bool:

@@ -105,6 +105,7 @@ class Cutter:
         self._values = Values()
         self._on_arrays = on_arrays(graph)
         self._positions: dict[int, Node] = {}
+        self._discrete = bool(graph.data) and not any(node.real for node in graph.data)
         self._under_abs = {step.inputs[0] for step, _ in graph.steps() if step.name == "abs"}
 
     def value_of(self, node: Node) -> np.ndarray:
@@ -164,7 +165,7 @@ class Cutter:
     def _rule(self, node: Node, place: Place) -> Rule | None:
         if operation(node) == "select_n" and (flag := _same_everywhere(node.inputs[0])) is not None:
             return Rule([None, None, place] if flag else [None, place, None], lambda case: case, True)
-        if operation(node) == "max" and (rule := self._hinge(node, place)) is not None:
+        if operation(node) == "max" and (rule := self._maximum(node, place)) is not None:
             return rule
         if place and operation(node) == "gather":
             table = node.inputs[0]
@@ -173,15 +174,20 @@ class Cutter:
             return rule_for_body(node, place, _cut_function)
         return rule_for(node, place) or rule_for_body(node, place, _cut_function)
 
-    def _hinge(self, node: Node, place: Place) -> Rule | None:
-        """For `max(x, 0)` beside `abs(x)`, as NumPyro writes the density of a logit.
-
-        Their sum is smooth. But at zero, where fits start, JAX gives `abs` its slope from the right and `max` the mean
-        of both sides. Here `max` takes the right side too.
-        """
+    def _maximum(self, node: Node, place: Place) -> Rule | None:
+        """For two ways in which NumPyro writes a density, whose derivatives are wrong where a fit needs them."""
         for i, (x, other) in enumerate((node.inputs, node.inputs[::-1])):
-            if x in self._under_abs and x.shape == node.shape and known_value(other) == 0:
-                return Rule([None, place] if i else [place, None], lambda x: jnp.where(x < 0, 0, x), True)
+            bound, places = known_value(other), [None, place] if i else [place, None]
+            if bound is None or x.shape != node.shape or not node.real:
+                continue
+            # A logit's density has `max(x, 0)` beside `abs(x)`, and their sum is smooth. But at zero, where fits start,
+            # JAX gives `abs` its slope from the right, and `max` the mean of both sides.
+            if bound == 0 and x in self._under_abs:
+                return Rule(places, lambda x: jnp.where(x < 0, 0, x), True)
+            # A chance is kept above the least float, where the curvature of its logarithm overflows. Without that,
+            # a class that the data rules out has weight zero, and is never differentiated.
+            if self._discrete and x.on_data and 0 < bound <= jnp.finfo(node.dtype).tiny:
+                return Rule(places, lambda x: x, True)
         return None
 
     def _indexed(self, part: Part, own: Place) -> _Plan:

@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from emjax._arrays.precision import float_type
+from emjax._data.trees import as_arrays
 from emjax._errors import InputError, ModelError
 from emjax._numpyro import supports
 from emjax._numpyro.arguments import forms_of
@@ -141,8 +142,7 @@ class Program:
         _check_sites(self.sites, met, self.estimate)
         named = (n for n, site in self.sites.items() if site["type"] == "param" or n in self.estimate)
         self.start = {
-            name: jax.tree.map(lambda leaf: np.asarray(leaf, float_type()), self.sites[name]["value"])
-            for name in named
+            name: jax.device_get(as_arrays(self.sites[name]["value"], name, floats=True)) for name in named
         }
 
     def _trace(self) -> None:

@@ -33,7 +33,7 @@ class Units:
         for i, (block, (_, real)) in enumerate(zip(layout.blocks, self._slots, strict=True)):
             density = table.density(block.cuts, functools.partial(self.padded, block=i))
             flag = "mask" if real.all() else table.store(f"has {block.pieces[0].name}", self._padded(real))
-            blocks.append((density, flag))
+            blocks.append((density, flag, not counts[i].all()))
         self.data = table.data | ({"mask": Padded(None, self.sizes)} if blocks else {})
         self.data = self.data or {"unit": np.arange(layout.count)}  # every unit is alike
         self.log_joint = UnitDensity(own, blocks, layout.of_rows)
@@ -60,7 +60,8 @@ class UnitDensity:
     """One unit's log-joint, for a z that is a dict by site."""
 
     own: RowDensity
-    blocks: list[tuple[RowDensity, str]]  # each with the key of the column that marks its real rows
+    #: Each with the key of the column that marks its real rows, and whether some unit has none.
+    blocks: list[tuple[RowDensity, str, bool]]
     of_rows: list[str]  # the latents that have an entry for each row of the first block
 
     def __call__(self, params: Any, z: dict[str, Any], obs: Any) -> Any:
@@ -69,10 +70,12 @@ class UnitDensity:
     def terms(self, params: Any, z: dict[str, Any], obs: Any) -> tuple[Any, Any]:
         """The sum of those that read no latent of single rows; and those that do, by row, or None."""
 
-        def of_block(density: RowDensity, flag: str, own: dict[str, Any]) -> Any:
+        def of_block(density: RowDensity, flag: str, has_gaps: bool, own: dict[str, Any]) -> Any:
+            real = obs["mask"] if flag == "mask" else obs["mask"] & obs[flag]
+            # A unit with no rows is padded with another's. Far from zero that may have a NaN slope, which no mask hides.
+            held = {name: _zero_unless(real.any(), value) for name, value in z.items()} if has_gaps else z
             rows = {key: obs[key] for key in (*density.keys.values(), "mask")}
-            each = jax.vmap(lambda row, own: density(params, z | own, row))(rows, own)
-            return jnp.where(obs["mask"] if flag == "mask" else obs["mask"] & obs[flag], each, 0)
+            return jnp.where(real, jax.vmap(lambda row, own: density(params, held | own, row))(rows, own), 0)
 
         of_rows = {name: z[name] for name in self.of_rows}
         rows = [of_block(*block, {} if i else of_rows) for i, block in enumerate(self.blocks)]
@@ -81,4 +84,9 @@ class UnitDensity:
 
     def rows(self, obs: Any) -> Any:
         """The unit's number of rows, in all the blocks."""
-        return 1 + sum(jnp.sum(obs["mask"] & obs[flag]) for _, flag in self.blocks)
+        return 1 + sum(jnp.sum(obs["mask"] & obs[flag]) for _, flag, _ in self.blocks)
+
+
+def _zero_unless(kept: Any, value: Any) -> Any:
+    """For a real latent. A discrete one stays as it is."""
+    return jnp.where(kept, value, 0) if jnp.issubdtype(jnp.result_type(value), jnp.floating) else value

@@ -93,7 +93,7 @@ FORMS = {
 }
 
 
-@pytest.mark.thorough(but=["no_plates", "masked", "two_outcomes", "nested"])
+@pytest.mark.thorough(but=["masked", "nested"])
 @pytest.mark.parametrize("program", FORMS, ids=lambda program: program.__name__)
 def test_a_normal_model_has_its_marginal_likelihood(program):
     found = em.log_likelihood(em.from_numpyro(program), {"group": GROUP, "y": Y}, {"sd": 0.7})
@@ -224,3 +224,33 @@ def test_a_logit_of_zero_has_its_true_slope_and_curvature(trials):
     call = em.from_numpyro(program), {"y": 1.0 * (Y > 0)}, {"slope": 0.0}
     assert em.d10Q(*call)[0] == pytest.approx(np.sum(((Y > 0) - trials / 2) * X))
     assert em.d20Q(*call)[0, 0] == pytest.approx(-trials * np.sum(X**2) / 4)
+
+
+@pytest.mark.thorough
+def test_a_class_that_the_data_rules_out():
+    """An occupancy model, with two visits. Its three patterns of counts give the estimates in closed form."""
+
+    def program(seen):
+        with plate("sites", len(seen), dim=-2):
+            present = sample("present", dist.Bernoulli(param("share", 0.5, constraint=unit_interval)))
+            with plate("visits", 2, dim=-1):
+                sample(
+                    "seen", dist.Bernoulli(present * param("chance", 0.5, constraint=unit_interval)), obs=seen
+                )
+
+    fit = em.fit(em.from_numpyro(program), {"seen": np.repeat([[0, 0], [0, 1], [1, 1]], [55, 30, 15], 0)})
+    assert fit.converged and np.allclose([fit.params["share"], fit.params["chance"]], [0.6, 0.5], atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_group_with_no_rows_changes_no_score():
+    """Its padding is another group's row, whose density here is -inf at the outer nodes."""
+
+    def program(group, groups):
+        with plate("groups", groups):
+            u = sample("u", dist.Normal(0, sd()))
+        factor("survived", jnp.log1p(-dist.Weibull(jnp.exp(u[group]), 1.0).cdf(np.exp(Y))))
+
+    model, (labels, dense) = em.from_numpyro(program), np.unique(GROUP, return_inverse=True)
+    expected = em.d10Q(model, {"group": dense, "groups": len(labels)}, {"sd": 1.0})
+    assert np.allclose(em.d10Q(model, {"group": GROUP, "groups": 7}, {"sd": 1.0}), expected, atol=1e-3)

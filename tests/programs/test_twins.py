@@ -173,7 +173,7 @@ def assert_same(fit, params, stderr, log_likelihood):
         np.testing.assert_allclose(fit.stderr[name], stderr[name], rtol=0.01)
 
 
-@pytest.mark.thorough(but=["marginalised", "intercepts", "items"])
+@pytest.mark.thorough(but=["intercepts", "items"])
 @pytest.mark.parametrize("name", [name for name in CASES if name != "frailties"])
 def test_a_program_gives_r_s_answer(name):
     case = CASES[name]()
@@ -182,7 +182,7 @@ def test_a_program_gives_r_s_answer(name):
     assert fit.fast_path == (case.reference == "faithful_waiting")
 
 
-@pytest.mark.thorough(but=["mixture", "frailties"])
+@pytest.mark.thorough(but=["marginalised", "frailties"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_program_matches_its_twin(name):
     case = CASES[name]()
@@ -193,7 +193,7 @@ def test_a_program_matches_its_twin(name):
         {name: leaf if name == "weights" else 1.1 * leaf for name, leaf in fit.params.items()},
     )
     assert_same(fit, twin.params, twin.stderr, twin.log_likelihood)
-    assert fit.n_obs == twin.n_obs
+    assert fit.n_obs == twin.n_obs and (fit.fast_path or case.reference != "faithful_waiting")
 
 
 def test_the_tools_take_a_program_and_new_data():
