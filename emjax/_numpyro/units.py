@@ -72,7 +72,7 @@ class UnitDensity:
 
         def of_block(density: RowDensity, flag: str, has_gaps: bool, own: dict[str, Any]) -> Any:
             real = obs["mask"] if flag == "mask" else obs["mask"] & obs[flag]
-            # A unit with no rows is padded with another's. Far from zero that may have a NaN slope, which no mask hides.
+            # A unit with no rows is padded with another's. Far from zero its slope may be NaN, which no mask hides.
             held = {name: _zero_unless(real.any(), value) for name, value in z.items()} if has_gaps else z
             rows = {key: obs[key] for key in (*density.keys.values(), "mask")}
             return jnp.where(real, jax.vmap(lambda row, own: density(params, held | own, row))(rows, own), 0)
