@@ -49,6 +49,7 @@ nav:
       - correlated.md
       - ode.md
       - models.md
+      - numpyro.md
   - Fitting:
       - methods.md
       - status.md
