@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from emjax._errors import ModelError
+from emjax._extras import from_extra
 from emjax._model import Model
 from emjax.posteriors import Discrete
 
@@ -38,12 +39,7 @@ def from_numpyro(
         >>> print(f"{fit.params['mean']:.2f} {fit.stderr['mean']:.2f}")
         2.50 1.00
     """
-    try:
-        import numpyro  # noqa: F401
-    except ImportError:
-        raise ImportError(
-            "from_numpyro needs numpyro. It is in the extra `numpyro`; or: pip install numpyro"
-        ) from None
+    from_extra("numpyro", "numpyro", "from_numpyro")
     from emjax._numpyro.adapting import Source, adapted
 
     if not callable(program):
