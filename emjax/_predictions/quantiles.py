@@ -45,11 +45,12 @@ def _points(part: Part, params: Any) -> Any:
 
 @compiled
 def _chances(asked: Asked, params: Any, z: Any, weight: Array, obs: Any, key: Array) -> tuple[Array, Array]:
-    """Of an outcome below the one seen, and of one up to it. Counts are told by their draws, which are whole too."""
+    """Of an outcome below the one seen, and of one up to it."""
 
-    def is_whole(distribution: Any, y: Array) -> Array:
-        drawn = distribution.sample(key)
-        return ~((drawn % 1 > 0) | (y % 1 > 0))
+    def is_whole(distribution: Any, y: Array) -> Any:
+        if hasattr(distribution, "is_discrete"):
+            return distribution.is_discrete
+        return ~((distribution.sample(key) % 1 > 0) | (y % 1 > 0))
 
     def chances(distribution: Any, y: Array) -> tuple[Array, Array]:
         y = jnp.nan_to_num(y * 1.0)

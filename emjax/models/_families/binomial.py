@@ -18,6 +18,8 @@ from emjax.validation import require
 
 
 class Binomial(Distribution):
+    is_discrete = True
+
     def __init__(self, link: Array, trials: Any) -> None:
         self.link, self.support, self._trials = link, Support(0, trials), trials
 

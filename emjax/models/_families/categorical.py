@@ -13,6 +13,8 @@ from emjax.models._families.distribution import Distribution, Support
 class Categorical(Distribution):
     """`probs` has the categories on its last axis, and `categories` their values, which may differ between outcomes."""
 
+    is_discrete = True
+
     def __init__(self, probs: Array, lowest: Any = 0) -> None:
         self._probs, self.categories = probs, np.add.outer(lowest, np.arange(probs.shape[-1], dtype=float))
 

@@ -20,7 +20,9 @@ class Distribution:
     link: Array
     mean: Any
     variance: Any
-    support = Support()
+    support, is_discrete = Support(), False
+    #: Whether it is normal about its link. An interval for a new outcome then needs no draws.
+    is_normal = False
     #: Where JAX's sampler is slow: a `Partial` that takes NumPy's generator, and draws the same on the host.
     on_host: Any = None
 

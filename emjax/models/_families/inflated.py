@@ -15,7 +15,7 @@ class ZeroInflated(Distribution):
     """`log_odds` is that of such a zero. A `plain` that has no zeros of its own is asked about `filler` instead."""
 
     def __init__(self, plain: Distribution, log_odds: Array, filler: float | None) -> None:
-        self.link, self.support = plain.link, plain.support
+        self.link, self.support, self.is_discrete = plain.link, plain.support, plain.is_discrete
         self._plain, self._log_odds, self._filler = plain, log_odds, filler
 
     @property

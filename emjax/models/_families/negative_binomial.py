@@ -18,7 +18,7 @@ _STIRLING = 30.0
 
 
 class NegativeBinomial(Distribution):
-    support = Support(0)
+    support, is_discrete = Support(0), True
 
     def __init__(self, link: Array, dispersion: Array) -> None:
         self.link, self._size = link, dispersion

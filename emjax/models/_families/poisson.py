@@ -20,7 +20,7 @@ MOST_RATE = 1e18
 
 
 class Poisson(Distribution):
-    support = Support(0)
+    support, is_discrete = Support(0), True
 
     def __init__(self, link: Array) -> None:
         self.link = link
