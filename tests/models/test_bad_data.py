@@ -117,7 +117,7 @@ def test_data_of_the_wrong_form_is_refused(model, data, message):
         lambda: models.StudentTRegression(df=0),
         lambda: models.LogLinear((2, 2), [0, 1]),
         lambda: models.LogLinear((2, 2), [[0, 2]]),
-        lambda: models.GLMM("gamma"),
+        lambda: models.GLMM("weibull"),
         lambda: models.PanelMarkov(np.eye(3)),
     ],
 )
