@@ -248,17 +248,15 @@ def _drawn(effects: Independent, draw: Any, key: Array, params: Any, count: int)
         return jax.vmap(lambda key: jnp.reshape(draw(key, params), effects.shape))(
             jax.random.split(key, count)
         )
-    if not is_normal(effects, params):
+
+    def density(params: Any, effect: Array, _: None = None) -> Array:
+        return jnp.sum(effects.log_density(params, effect))
+
+    if not is_quadratic(density, params, jnp.zeros(effects.shape)):
         raise ModelError(
             f"The effects of {effects.name!r} are not seen to be normal. To simulate, give draw_effects."
         )
-    return Gaussian(effects.shape).drawn(
-        lambda params, u, _: effects.of_level(params, u), params, None, key, count
-    )
-
-
-def is_normal(effects: Independent, params: Any) -> bool:
-    return is_quadratic(effects.of_level, params, jnp.zeros(effects.shape))
+    return Gaussian(effects.shape).drawn(density, params, None, key, count)
 
 
 def _count_rows(obs: Any) -> Any:

@@ -5,6 +5,7 @@ So each new combination of levels joins the data as a row that holds no informat
 and a later step of an AR1, or an area with no rows, has what its neighbours say of it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -17,14 +18,17 @@ from emjax._arrays.control import take
 from emjax._data.columns import ColumnOrder
 from emjax._data.levels import Levels
 from emjax._data.nesting import Nesting
-from emjax._errors import ModelError
-from emjax._multilevel_model import RowReader, is_normal
+from emjax._errors import InputError, ModelError
+from emjax._multilevel_model import RowReader
 from emjax._predictions import new as new_rows
 from emjax._predictions.known import LevelPoints, RowNormals
+from emjax._predictions.prior import is_normal, standardised
 from emjax._predictions.rows import Rows, flat_rows
 from emjax._predictions.setting import Setting, Share
+from emjax._runtime.compiled import compiled
 from emjax._settings import Settings
 from emjax.posteriors._normal.effects import Independent
+from emjax.posteriors._normal.gaussian import Gaussian
 from emjax.posteriors._normal.multilevel import Multilevel
 
 
@@ -133,15 +137,46 @@ class ByLevel(Setting):
                 np.append(own.codes, np.where(unseen, size + np.cumsum(unseen) - 1, column)), labels
             )
         nesting = cast(RowReader, self.model.prepare).nested(levels) if len(added) else self._nesting
+        self._check_steps(nesting)
         row = np.append(np.arange(count), np.zeros(len(added), int))
         rows = {"row": take(self._obs["rows"], row), "seen": (np.arange(len(row)) < count) & conditioned}
         posterior = Multilevel(_IfSeen(self._posterior.log_row), self._posterior.effects, None)
         return RowNormals(posterior, {"rows": rows, "nesting": nesting}), first[which[count:]]
 
+    def _check_steps(self, nesting: Nesting) -> None:
+        """New labels between the data's own steps would shorten a step, and so change what its correlation means."""
+        for before, now in zip(self._nesting.factors, nesting.factors, strict=True):
+            if before.name in nesting.couplings:
+                places = new_rows.places_among(before.labels, now.labels, before.name)
+                if (gaps := np.flatnonzero(np.diff(places) != 1)).size:
+                    raise InputError(
+                        f"Some new labels of {before.name!r} are not on the data's steps, of which one goes from "
+                        f"{before.labels[gaps[0]]} to {before.labels[gaps[0] + 1]}. Leave them out."
+                    )
+
     def _check_fresh(self, factors: list[str]) -> None:
-        for own in self._posterior.effects:
-            if own.name in factors and isinstance(own, Independent) and not is_normal(own, self.params):
+        for own in self._independent():
+            if own.name in factors and not _is_normal(own, self.params):
                 raise ModelError(
-                    f"This needs a fresh effect of {own.name!r}, and its effects are not seen to be normal. Pass "
+                    f"This needs a fresh effect of {own.name!r}, and its effects are not normal. Pass "
                     'effects="zero"; or make each level a unit, as by= does in a design.'
                 )
+
+    def prior_means(self) -> Callable[[Any], Array]:
+        def means(params: Any) -> Array:
+            each = (Gaussian(own.shape).normal(_density_of(own), params, None) for own in self._independent())
+            return jnp.concatenate([jnp.zeros(1), *(standardised(*normal) for normal in each)])
+
+        return means
+
+    def _independent(self) -> list[Independent]:
+        return [own for own in self._posterior.effects if isinstance(own, Independent)]
+
+
+def _density_of(effects: Independent) -> Any:
+    return lambda params, effect, _: effects.of_level(params, effect)
+
+
+@compiled
+def _is_normal(effects: Independent, params: Any) -> Array:
+    return is_normal(_density_of(effects), params, None, effects.shape)

@@ -1,6 +1,7 @@
 """Predictions where the data has independent units. A row of a unit that the data has gets that unit's posterior."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,10 +20,11 @@ from emjax._limits import check_numbers
 from emjax._passes.e_step import belief_about
 from emjax._passes.parts import Chunk
 from emjax._passes.problem import Problem
+from emjax._passes.units import Units
 from emjax._predictions import new as new_rows
 from emjax._predictions.known import Source, UnitDraws, UnitNormals, UnitPoints
 from emjax._predictions.outcome import Asked
-from emjax._predictions.prior import TRIED, agree, ordinary, without_outcomes
+from emjax._predictions.prior import TRIED, agree, probes, standardised, without_outcomes
 from emjax._predictions.rows import Rows, flat_rows, is_grouped, single_rows, whole_groups
 from emjax._predictions.setting import Setting, Share
 from emjax._runtime.compiled import compiled
@@ -63,12 +65,12 @@ class ByUnit(Setting):
         with opened(self.model, given, None, None, order) as found:
             rows = self._laid_out(given, read_table(self.model, found, None, shrinking=True).data)
         if not grouped or effects != "own":
-            return rows._replace(unit=-1 - rows.unit)
+            return rows._replace(unit=np.full_like(rows.unit, -1))
         known = row_labels(self.data)
         seen = new_rows.places_among(
             row_labels(given), range(self.problem.units.length) if known is None else known, name
         )
-        return rows._replace(unit=np.where(seen[rows.unit] < 0, -1 - rows.unit, seen[rows.unit]))
+        return rows._replace(unit=seen[rows.unit])
 
     def _need_one_z(self, subject: str) -> None:
         posterior = self.problem.model.posterior
@@ -88,46 +90,60 @@ class ByUnit(Setting):
             return whole_groups(given, prepared)
         if not is_grouped(self.problem.units.unit):
             return flat_rows(given, prepared)
-        return (single_rows if self._rows_stand_alone else whole_groups)(given, prepared)
+        alone = self._stand_alone(self.problem.units.data, with_prior=True)
+        if alone and given is not self.data:
+            alone = self._stand_alone(prepared, with_prior=False)
+        return (single_rows if alone else whole_groups)(given, prepared)
 
-    @functools.cached_property
-    def _rows_stand_alone(self) -> bool:
-        """Whether a row's prediction is the same without the other rows of its group, as it is not after a dose."""
+    def _stand_alone(self, groups: Any, *, with_prior: bool) -> bool:
+        """Whether every row's prediction is the same without the rest of its group, as it is not after a dose."""
+        with_prior = with_prior and bool(self.reads(self.density())[2]["mask"])
         try:
-            return bool(_alike_alone(self.problem, self.asked, self.params, self._z))
+            return all(
+                _alike_alone(
+                    self.problem.like(bucket), self.asked, self.params, self._z, with_prior=with_prior
+                )
+                for bucket in (groups.buckets if isinstance(groups, Ragged) else [groups])
+            )
         except (TypeError, ValueError, IndexError, ModelError):  # it needs groups of the data's own length
             return False
 
     def shares(self, rows: Rows, effects: str, key: Array) -> list[Share]:
-        unit = rows.unit if effects == "own" else -1 - np.abs(rows.unit)
-        seen, unseen, found = np.flatnonzero(unit >= 0), np.flatnonzero(unit < 0), []
+        known = (rows.unit >= 0) & (effects == "own")
+        seen, unseen, found = np.flatnonzero(known), np.flatnonzero(~known), []
         if len(seen):
-            found.append(self.share(rows, seen, self._source(self.problem, key), unit[seen]))
-        if len(unseen):
-            _, first, entry = np.unique(unit[unseen], return_index=True, return_inverse=True)
-            found.append(self.share(rows, unseen, self._prior(take(rows.obs, unseen[first]), key), entry))
+            found.append(self.share(rows, seen, self._source(self.problem, key), rows.unit[seen]))
+        if len(unseen):  # each has its own prior, which may read its covariates
+            found.append(
+                self.share(rows, unseen, self._prior(take(rows.obs, unseen), key), np.arange(len(unseen)))
+            )
         return found
+
+    def prior_means(self) -> Callable[[Any], Array]:
+        some = jax.device_get(compiled(Units.resample)(self.problem.units, count=TRIED))
+        problem = without_outcomes(self.problem, self.asked, self.params, self._z, some)[0]
+        source = UnitNormals(problem.with_posterior(Gaussian(self._z.shape)))
+        return lambda params: jax.vmap(standardised)(*source(params))
 
     def drawn_for(self, rows: Rows, z: Any) -> Any:
         return take(z, rows.unit)
 
-    def _source(self, problem: Problem, key: Array) -> Source:
+    def _source(self, problem: Problem, key: Array, *, alike: bool = False) -> Source:
         if (form := problem.model.posterior.known_as) != "draws":
             return UnitNormals(problem) if form == "normal" else UnitPoints(problem)
         numbers = problem.units.length * sum(leaf.size for leaf in jax.tree.leaves(self._z))
         count = int(np.clip(_BUDGET // numbers, _LEAST_DRAWS, _MOST_DRAWS))
         check_numbers(count * numbers, "The draws of z", "Predict for a part of the data at a time.")
-        return UnitDraws(problem, _draws(problem, self.params, key, count=count))
+        return UnitDraws(problem, _draws(problem, self.params, key, count=count, alike=alike))
 
     def _prior(self, units: Any, key: Array) -> Source:
         self._need_one_z("A fresh unit has")
-        problem, is_normal = without_outcomes(self.problem, self.asked, self.params, self._z, units)
-        if is_normal:
+        problem, normal = without_outcomes(self.problem, self.asked, self.params, self._z, units)
+        if normal:
             return UnitNormals(problem.with_posterior(Gaussian(self._z.shape)))
         # A prior is wider than the posteriors for which the rule was chosen.
-        return self._source(
-            problem.with_posterior(problem.model.posterior.finer() or problem.model.posterior), key
-        )
+        finer = problem.with_posterior(problem.model.posterior.finer() or problem.model.posterior)
+        return self._source(finer, key, alike=True)
 
 
 @compiled
@@ -148,28 +164,37 @@ def _shapes_of_a_draw(problem: Problem, params: Any) -> Any:
 
 
 @compiled
-def _draws(problem: Problem, params: Any, key: Array, *, count: int) -> Any:
+def _draws(problem: Problem, params: Any, key: Array, *, count: int, alike: bool) -> Any:
+    """With `alike`, all the units have one key. A curve of predictions is then smooth."""
+
     def part(chunk: Chunk) -> Any:
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, chunk.row)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, chunk.row * (not alike))
         return belief_about(problem.model, params, chunk).draw(keys, count)
 
     return problem.units.map(part, problem.chunk(problem.numbers_a_unit * count))
 
 
 @compiled
-def _alike_alone(problem: Problem, asked: Asked, params: Any, z: Any) -> Array:
+def _alike_alone(problem: Problem, asked: Asked, params: Any, z: Any, *, with_prior: bool) -> Array:
+    """The prior is that of masked rows, and would differ if it read a group's mean covariate."""
+    places = probes(problem.model.posterior, z)
+
+    def of_rows(obs: Any) -> list[Array]:
+        masked = {**obs, "mask": jnp.zeros_like(obs["mask"])}
+        prior = jax.nn.softmax(jax.vmap(problem.model.density, (None, 0, None))(params, places, masked))
+        values = jax.vmap(asked, (None, 0, None), 1)(params, places, obs)[:3]
+        return [*values, *[jnp.tile(jnp.nan_to_num(prior), (len(obs["mask"]), 1))] * with_prior]
+
     def unit(obs: Any) -> Array:
         def alone(row: Array) -> Any:
             cut = jax.tree.map(
                 lambda leaf: leaf[row][None] if leaf.shape[:1] == obs["mask"].shape else leaf, obs
             )
-            problem.model.density(params, z, cut)
-            return take(asked(params, z, cut)[:3], 0)
+            return take(of_rows(cut), 0)
 
-        whole, each = asked(params, z, obs)[:3], jax.vmap(alone)(jnp.arange(len(obs["mask"])))
+        whole, each = of_rows(obs), jax.vmap(alone)(jnp.arange(len(obs["mask"])))
         if whole[0].shape != each[0].shape:
             return jnp.array(False)
         return jnp.array([agree(a.T, b.T, obs["mask"] != 0) for a, b in zip(whole, each, strict=True)]).all()
 
-    z = ordinary(z)
-    return jax.vmap(unit)(problem.units.resample(TRIED)).all()
+    return problem.units.map(lambda chunk: jax.vmap(unit)(chunk.obs), problem.generic_chunk()).all()

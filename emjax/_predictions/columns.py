@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from emjax._data.trees import flat
+from emjax._errors import ModelError
 from emjax._inference.covariance import error_directions
 from emjax._inference.intervals import quantile
 from emjax._predictions.known import Certain
@@ -100,7 +101,13 @@ def _by_parts(
     chosen, parts = zip(*setting.parts(rows, effects, key), strict=True)
     found = [fn(part, jax.random.fold_in(key, 1 + i)) for i, part in enumerate(parts)]
     order = np.argsort(np.concatenate(chosen))
-    return [np.concatenate(column)[order] for column in zip(*found, strict=True)]
+    columns = [np.concatenate(column)[order] for column in zip(*found, strict=True)]
+    if np.isnan(columns[0]).all():
+        raise ModelError(
+            "Every prediction is NaN. Some distributions have no mean, as NumPyro's Cauchy and OrderedLogistic do not: "
+            "give predict an fn, and take quantile residuals."
+        )
+    return columns
 
 
 def _by_entry(flags: Any, params: Any) -> np.ndarray:

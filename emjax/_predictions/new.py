@@ -1,5 +1,7 @@
 """New rows, which have no outcome, in the form of the data that was fitted."""
 
+import datetime
+import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -33,7 +35,9 @@ def like(data: Any, new: Any, *, outcome: Any, reads: Collection[Any], ignores: 
     if is_frame(new):
         new = (new := read_frame(new))[~blank_rows(new)]
     old, given = (columns(own) if is_frame(own) else dict(own) for own in (data, new))
-    count, grouped, table = len(next(iter(given.values()), ())), "mask" in old, {}
+    count, grouped = max((len(own) for own in given.values() if np.ndim(own)), default=1), "mask" in old
+    given = {name: own if np.ndim(own) else np.full(count, own) for name, own in given.items()}
+    table = {name: given[name] for name in given if name in reads and name not in old}  # such as an offset
     for name, column in old.items():
         if name in given and name != outcome:
             table[name] = given[name]
@@ -45,7 +49,8 @@ def like(data: Any, new: Any, *, outcome: Any, reads: Collection[Any], ignores: 
                 lambda leaf: np.repeat(np.asarray(leaf[0] if grouped else leaf)[:1], count, 0), column
             )
         elif name != "mask":
-            raise no_column(name, given)
+            hint = ' If that is the outcome, name it "y" in the data.' * (outcome is None)
+            raise InputError(f"{no_column(name, given)}{hint}")
     if "trials" in table and outcome in table:
         table[outcome] = np.minimum(table[outcome], np.asarray(table["trials"]))
     if not grouped:
@@ -53,6 +58,8 @@ def like(data: Any, new: Any, *, outcome: Any, reads: Collection[Any], ignores: 
     table.pop("mask", None)
     if (name := group_name(data)) not in given and name not in ignores:
         raise no_column(name, given)
+    if name not in old:
+        table.pop(name, None)
     return group(table, given.get(name, np.zeros(count, int)))
 
 
@@ -64,9 +71,24 @@ def group_name(data: Any) -> Any:
 def places_among(labels: Any, known: Any, name: Any) -> np.ndarray:
     """Where each label stands among those that are `known`, or -1."""
     labels, known = (pandas().Index(list(own), tupleize_cols=False) for own in (labels, known))
-    kinds = ["text" if isinstance(own[0], str) else "numbers or dates" for own in (labels, known)]
+    kinds = [_kind(own[0]) for own in (labels, known)]
     if kinds[0] != kinds[1]:
         raise InputError(
             f"The labels in {name!r} are {kinds[0]} in the new rows, but {kinds[1]} in the data."
         )
+    if kinds[0] == "dates":  # a day equals its own midnight
+        labels, known = pandas().to_datetime(labels), pandas().to_datetime(known)
     return known.get_indexer(labels)
+
+
+def _kind(label: Any) -> str:
+    """Labels of two kinds are never equal, so every one would count as unseen."""
+    if isinstance(label, datetime.date):
+        return "dates with a time zone" if getattr(label, "tzinfo", None) else "dates"
+    return (
+        "text"
+        if isinstance(label, str)
+        else "numbers"
+        if isinstance(label, numbers.Number | np.bool_)
+        else f"{type(label).__name__}s"
+    )

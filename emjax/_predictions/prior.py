@@ -36,7 +36,9 @@ class _LessOutcomes(Settings):
     def __call__(self, params: Any, z: Any, obs: Any) -> Array:
         def of_outcomes(distribution: Any, y: Array) -> Array:
             real = (y == y) & (along_rows(obs["mask"] != 0, y) if is_grouped(obs) else True)
-            return jnp.where(real, log_density(distribution, jnp.nan_to_num(y)), 0)
+            spare = jax.lax.stop_gradient(distribution.mean)  # in its support, to stand for a missing outcome
+            spare = jnp.round(spare) if getattr(distribution, "is_discrete", False) else spare
+            return jnp.where(real, log_density(distribution, jnp.where(y == y, y, spare).astype(y.dtype)), 0)
 
         return self.log_joint(params, z, obs) - self.asked.of_outcome(of_outcomes, params, z, obs).sum()
 
@@ -73,14 +75,32 @@ def agree(first: Array, second: Array, counted: Any = True) -> Array:
     return jnp.all(jnp.abs(first - second) <= epsilon() ** 0.4 * (1 + jnp.abs(first)), where=counted)
 
 
-def ordinary(z: Any) -> Any:
-    """A z of no special value, so that no term vanishes."""
-    return jax.tree.map(
-        lambda leaf: (
-            jnp.cos(jnp.arange(leaf.size)).reshape(leaf.shape) / 3 if leaf.dtype.kind == "f" else leaf
-        ),
-        z,
+def probes(posterior: Any, z: Any) -> Any:
+    """Values of z at which to try a function, stacked: the classes; or zero, and a point of no special value."""
+    if posterior.enumerated:
+        return posterior.stacked()
+
+    def pair(leaf: Array) -> Array:
+        other = jnp.cos(jnp.arange(leaf.size)).reshape(leaf.shape) / 3
+        return jnp.stack([leaf, other if leaf.dtype.kind == "f" else leaf])
+
+    return jax.tree.map(pair, z)
+
+
+def standardised(mean: Array, covariance: Array) -> Array:
+    """A normal's mean, in standard deviations that are held still."""
+    return mean * jax.lax.stop_gradient(jax.lax.rsqrt(jnp.diagonal(covariance)))
+
+
+def is_normal(density: Any, params: Any, obs: Any, shape: tuple[int, ...]) -> Array:
+    """At so many standard deviations along each axis, or along their sum, a normal has fallen by half the square."""
+    mean, covariance = Gaussian(shape).normal(density, params, obs)
+    steps = np.kron(
+        [[-2.0], [0.5], [2.0]], np.vstack([np.eye(mean.size), np.full(mean.size, mean.size**-0.5)])
     )
+    places = jnp.vstack([mean, mean + steps @ root_of(covariance)]).reshape(-1, *shape)
+    found = jax.vmap(density, (None, 0, None))(params, places, obs)
+    return jnp.all(jnp.abs(found[0] - found[1:] - (steps**2).sum(1) / 2) < _NEARLY_NORMAL)
 
 
 @compiled
@@ -88,25 +108,17 @@ def _tried(
     problem: Problem, asked: Asked, params: Any, z: Any, *, masked: bool, real: bool
 ) -> tuple[Array, Array]:
     """Whether the prior is the same with other outcomes; and whether it is normal."""
-    model = problem.model
-    pair = jax.tree.map(lambda *own: jnp.stack(own), z, ordinary(z))
-    places = model.posterior.stacked() if model.posterior.enumerated else pair
+    model, places = problem.model, probes(problem.model.posterior, z)
 
-    def heights(places: Any, obs: Any) -> Array:
-        return jax.vmap(model.density, (None, 0, None))(params, places, obs)
+    def chances(obs: Any) -> Array:
+        return jax.nn.softmax(jax.vmap(model.density, (None, 0, None))(params, places, obs))
 
     def unit(obs: Any) -> tuple[Array, Array]:
         y: Any = asked.observed(obs)
         other = y + 1 if masked else asked.of_outcome(_another, params, take(places, 0), obs)
         other = other.astype(y.dtype) if asked.key is None else {**obs, asked.key: other.astype(y.dtype)}
-        sound = agree(*(jax.nn.softmax(heights(places, own)) for own in (obs, other)))
-        if not real:
-            return sound, jnp.array(False)
-        # At so many standard deviations along each axis, or along their sum, a normal has fallen by half the square.
-        mean, covariance = Gaussian(z.shape).normal(model.density, params, obs)
-        steps = np.kron([[-2.0], [0.5], [2.0]], np.vstack([np.eye(z.size), np.full(z.size, z.size**-0.5)]))
-        found = heights(jnp.vstack([mean, mean + steps @ root_of(covariance)]).reshape(-1, *z.shape), obs)
-        return sound, jnp.all(jnp.abs(found[0] - found[1:] - (steps**2).sum(1) / 2) < _NEARLY_NORMAL)
+        normal = is_normal(model.density, params, obs, z.shape) if real else jnp.array(False)
+        return agree(chances(obs), chances(other)), normal
 
     sound, normal = jax.vmap(unit)(problem.units.resample(TRIED))
     return sound.all(), normal.all()

@@ -15,9 +15,7 @@ from emjax._reports.display import pandas
 
 class Rows(NamedTuple):
     obs: Any  # units, on a first axis
-    unit: (
-        np.ndarray
-    )  # for each of those: the unit of the data that it belongs to, or below zero its own unseen one
+    unit: np.ndarray  # for each of those: the unit of the data that it belongs to, or -1 if that is unseen
     places: tuple[np.ndarray, ...]  # of the real rows, in a result that has a first axis by `obs`
     index: Any  # their labels
 

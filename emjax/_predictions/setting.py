@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +19,13 @@ from emjax._predictions.known import Certain, Source
 from emjax._predictions.outcome import Asked
 from emjax._predictions.part import Part
 from emjax._predictions.rows import Rows
+from emjax._runtime.user_functions import is_own
 from emjax._symbolic.degree import is_quadratic
 from emjax._symbolic.graph import leaves_read
 from emjax._symbolic.jaxprs import tracing
 
+#: A leaf does not set the mean of z if doubling it would move that by less than so many standard deviations.
+_STILL = 1e-6
 #: Some units to predict, by their numbers, and their part.
 Share = tuple[np.ndarray, Part]
 
@@ -38,13 +41,10 @@ class Setting:
     asked: Asked
 
     def __post_init__(self) -> None:
-        """Without a `y`, the outcome is the one leaf that the density reads and its distribution does not."""
-        _, obs = self.example()
-        if isinstance(obs, Mapping):
-            known = self._keys_read(self.asked) | {"mask"}
-            found = (
-                ["y"] if "y" in obs else [key for key in self._keys_read(self.density()) if key not in known]
-            )
+        """The outcome is `y`, if the density reads that; or else the one leaf that it reads, and `outcome` does not."""
+        if isinstance(self.example()[1], Mapping):
+            read = self._keys_read(self.density())
+            found = ["y"] if "y" in read else list(read - self._keys_read(self.asked) - {"mask"})
             self.asked = dataclasses.replace(self.asked, key=found[0] if len(found) == 1 else None)
 
     def example(self) -> tuple[Any, Any]:
@@ -70,6 +70,10 @@ class Setting:
         """Minus the Hessian in z, if the posterior is exactly normal; and otherwise None."""
         raise NotImplementedError
 
+    def prior_means(self) -> Callable[[Any], Array]:
+        """Of a normal z before any outcome is seen, `standardised`, as a function of the parameters."""
+        raise NotImplementedError
+
     def parts(self, rows: Rows, effects: str, key: Array) -> list[Share]:
         z, count = self.example()[0], len(rows.unit)
         reads_z = self.reads_z()
@@ -93,12 +97,24 @@ class Setting:
         return any(jax.tree.leaves(self.reads(self.asked)[1]))
 
     def only_shrinking(self) -> Any:
-        """Like the parameters: the variances of a linear mixed model, which Henderson's equations take as known."""
+        """Like the parameters: the variances of a linear mixed model, which Henderson's equations take as known.
+
+        They are the leaves that set the posterior's precision, but neither the quantity itself nor the mean of z.
+        """
+        none = jax.tree.map(lambda _: False, self.params)
         if not self.is_linear():
-            return jax.tree.map(lambda _: False, self.params)
+            return none
         with tracing():
             in_precision = leaves_read(lambda params: [jnp.zeros(()), self.precision(params)], self.params)
-        return jax.tree.map(lambda inner, read: inner and not read, in_precision, self.read_by_value())
+        held = jax.tree.map(lambda inner, read: inner and not read, in_precision, self.read_by_value())
+        if not any(jax.tree.leaves(held)) or is_own(self.model.outcome):  # whose effects have a mean of zero
+            return held
+        try:
+            slopes = jax.jit(jax.jacfwd(self.prior_means()))(self.params)
+        except ModelError:
+            return none
+        moves = jax.tree.map(lambda slope, leaf: np.abs(slope * leaf).max(initial=0), slopes, self.params)
+        return jax.tree.map(lambda own, move: own and bool(move < _STILL), held, moves)
 
     def read_by_value(self) -> Any:
         """Like the parameters: those on which the quantity itself depends."""

@@ -9,6 +9,7 @@ from emjax._analysis import predictions as after_a_fit
 from emjax._data.frames import blank_rows, no_column, read_frame
 from emjax._errors import InputError
 from emjax._model import Model
+from emjax._predictions.new import group_name
 from emjax.plot._canvas import AS_TEXT, GREY, axes, legend_above, legend_label
 
 #: Points along a curve, and curves in a plot, which has so many colours.
@@ -26,7 +27,7 @@ def predictions(
     *,
     by: str | None = None,
     at: Mapping[str, Any] | None = None,
-    effects: str = "average",
+    effects: str | None = None,
     ax: Any = None,
     **options: Any,
 ) -> Any:
@@ -35,21 +36,23 @@ def predictions(
     Args:
         frame: The frame that the data was made from.
         along: The column to vary, over the values that it has.
-        by: A column that gives a curve for each of its values. For a group's own curve, pass `effects="own"` too.
-        at: Values for other columns, by name.
-        effects: As for `emjax.predict`.
+        by: A column that gives a curve for each of its values.
+        at: Values for other columns, by name; and for `by`, a list of the values to draw.
+        effects: As for `emjax.predict`. By default `"own"` if a column that is named labels levels; else `"average"`.
         **options: Others of `emjax.predict`, such as `kind="outcome"` or `level`.
     """
     frame = (frame := read_frame(frame))[~blank_rows(frame)]
     for name in (along, *([] if by is None else [by]), *(at or ())):
         if name not in frame.columns:
             raise no_column(name, frame.columns)
-    grid, curves = _values(frame[along]), [None] if by is None else list(_values(frame[by]))
+    at, grid = dict(at or {}), _values(frame[along])
+    curves = [None] if by is None else list(np.ravel(np.array(at.pop(by, _values(frame[by])), object)))
+    effects = effects or ("own" if _labels(data) & {along, by, *at} else "average")
     if len(curves) > _MOST_CURVES:
         raise InputError(
-            f"{by!r} has over {_MOST_CURVES} values, which is too many curves. Pass a part of the frame."
+            f"{by!r} has over {_MOST_CURVES} values, which is too many curves. Choose some, as in at={{{by!r}: [...]}}."
         )
-    typical = {name: _typical(column) for name, column in frame.items()} | dict(at or {})
+    typical = {name: _typical(column) for name, column in frame.items()} | at
     new = frame.iloc[np.zeros(len(grid) * len(curves), int)].reset_index(drop=True).assign(**typical)
     new[along] = grid.iloc[np.tile(np.arange(len(grid)), len(curves))].array
     if by is not None:
@@ -97,6 +100,12 @@ def residuals(model: Model, data: Any, fit: Any, *, key: Any = None, ax: Any = N
     ax.plot(expected, found, ".", color="C0", markersize=4, rasterized=len(found) > _MOST_MARKERS)
     ax.set(xlabel="quantile of a standard normal", ylabel="quantile residual")
     return ax
+
+
+def _labels(data: Any) -> set[Any]:
+    """The columns that name a design's groups or levels."""
+    factors = data.get("levels", ()) if isinstance(data, Mapping) else ()
+    return {part.strip(" `") for name in factors for part in name.split(":")} | {group_name(data)}
 
 
 def _values(column: Any) -> Any:

@@ -226,7 +226,7 @@ def test_a_model_of_ones_own_whose_effects_are_centred_on_the_mean(sleep, masked
 
     constraints = {"cov": em.constraints.PositiveDefinite(), "noise": Positive()}
     model = em.Model(log_joint, Gaussian((2,)), constraints=constraints, outcome=line)
-    data = em.group(SLEEP.assign(unread=1.0), "subject")
+    data = em.group(SLEEP.assign(y=1.0), "subject")  # nothing reads this y
     fit = em.fit(model, data, jax.tree.map(np.asarray, dict(sleep[2].params)))
     table = em.predict(model, data, fit, NEW)
     assert table.index.equals(NEW.index)
@@ -252,6 +252,49 @@ def test_rows_that_depend_on_earlier_ones_are_predicted_together():
     new = {"id": [1, 3, 1, 1], "dose": [1.0, 5, 0, 2]}
     table = em.predict(em.Model(log_joint, Gaussian()), data, {"gain": 2.0}, new, fn=level)
     check(table, np.array([3.0, 10, 3, 7]), np.sqrt([1 / 3, 1, 1 / 3, 1 / 3]))
+
+
+def test_one_dosed_group_among_many_is_enough_to_keep_the_rows_together():
+    model = em.Model(
+        lambda params, b, obs: norm.logpdf(b) + norm.logpdf(obs["y"], params) @ obs["mask"], Gaussian()
+    )
+    frame = pd.DataFrame({"id": np.arange(200) // 2, "dose": 1.0 * (np.arange(200) == 2), "y": 0.0})
+    table = em.predict(model, em.group(frame, "id"), 0.0, fn=lambda params, b, obs: jnp.cumsum(obs["dose"]))
+    np.testing.assert_array_equal(table["estimate"], frame.id == 1)
+
+
+@pytest.mark.parametrize("centre", [lambda w: w[0], jnp.mean], ids=["a group's covariate", "its rows' mean"])
+def test_a_prior_that_reads_covariates_and_whose_spread_follows_its_mean(centre):
+    def log_joint(params, b, obs):
+        prior = norm.logpdf(b, params["a"] + params["c"] * centre(obs["w"]), params["a"] * params["cv"])
+        return prior + norm.logpdf(obs["y"], b, 1) @ obs["mask"]
+
+    random, group = np.random.default_rng(0), np.arange(90) // 3
+    w = random.normal(size=30)[group] + (centre is jnp.mean) * random.normal(size=90)
+    depth = random.normal(10 + 2 * w + random.normal(0, 2, 30)[group])
+    data = em.group({"w": w, "y": depth}, group)
+    model = em.Model(log_joint, Gaussian(), constraints={"cv": Positive()})
+    fit = em.fit(model, data, {"a": 10.0, "c": 0.0, "cv": 0.3})
+    table = em.predict(model, data, fit, {"w": [-2.0, 1]}, effects="average", fn=lambda params, b, obs: b)
+    at = np.full(2, -0.5) if centre is jnp.mean else np.array([-2, 1])
+    check(table, *map(np.asarray, fit.inference.delta(lambda params: params["a"] + params["c"] * at)))
+
+
+def test_new_rows_may_bring_an_offset_and_hold_one_value_for_all():
+    params, data = {"weight": [1.0], "coef": [[0.5]]}, {"x": np.ones(3), "y": np.arange(3)}
+    table = em.predict(GLMMixture(1, "poisson"), data, params, {"x": 1.0, "offset": np.log([1, 10])})
+    np.testing.assert_allclose(table["estimate"], np.exp(0.5) * np.array([1, 10]))
+
+
+def test_a_forecast_keeps_the_datas_own_step():
+    days = pd.bdate_range("2024-01-01", periods=60)
+    data = em.design({"day": days, "y": np.arange(60.0)}, y="y", x="1", effects={"day": "1"})
+    params = {"coef": [0.0], "noise": 1.0, "day": {"sd": 1.0, "rho": 0.5}}
+    call = LinearMixed(structure={"day": em.effects.AR1()}), data, params
+    friday, monday = em.predict(*call, {"day": pd.to_datetime(["2024-03-22", "2024-03-25"])})["estimate"]
+    assert monday == pytest.approx(friday / 2)
+    with pytest.raises(em.InputError, match="not on the data's steps"):
+        em.predict(*call, {"day": pd.date_range("2024-03-23", periods=3)})
 
 
 def test_a_fresh_effect_need_not_be_normal():

@@ -137,6 +137,22 @@ def test_a_numpyro_distribution_that_has_no_cdf():
     np.testing.assert_allclose(em.predict(model, frame, params, frame[["x"]])["estimate"], yes)
 
 
+def test_a_multilevel_model_in_numpyros_distributions():
+    def outcome(params, effects, row):
+        return dist.Poisson(jnp.exp(params["level"] + effects["g"]))
+
+    def model(effect):
+        return em.multilevel_model(
+            lambda *own: outcome(*own).log_prob(own[2]["n"]), {"g": effect}, outcome=outcome, nodes=1
+        )
+
+    call = pd.DataFrame({"g": list("aabb"), "n": [1, 2, 5, 3]}), {"level": 1.0}, {"g": ["c"]}
+    table = em.predict(model(lambda params, u: dist.Normal(0, 0.5).log_prob(u)), *call)
+    np.testing.assert_allclose(table.iloc[0, [0, 2, 3]], np.exp([1.125, 1 - 0.979982, 1.979982]), rtol=1e-6)
+    with pytest.raises(em.ModelError, match="not normal"):
+        em.predict(model(lambda params, u: dist.StudentT(4).log_prob(u)), *call)
+
+
 def test_the_plots_draw_what_the_tables_hold():
     frame = pd.DataFrame(em.datasets.sleepstudy()).assign(**{"$arm$": ["$a", "_b$"] * 90})
     model, data = LinearMixed(), em.design(frame, y="reaction", x="days + `$arm$`", by="subject", z="1")
@@ -161,5 +177,7 @@ def test_graded_answers_keep_their_codes():
     chances = np.diff(special.expit([[-99, -1, 1, 99], [-99, 0, 2, 99]]))
     table = em.predict(em.models.ItemResponse(), answers, params, kind="probability")
     np.testing.assert_allclose(table.loc["y", "estimate"].unstack()[[1, 2, 3]], chances)
+    average = em.predict(em.models.ItemResponse(), answers, params, effects="average")
+    np.testing.assert_allclose(average.loc["y", "estimate"], chances @ [1, 2, 3])
     found = em.residuals(em.models.ItemResponse(), answers, params, kind="response")
     np.testing.assert_allclose(found.unstack(), answers - chances @ [1, 2, 3])
