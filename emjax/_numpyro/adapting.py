@@ -1,5 +1,6 @@
 """The model that a program gives for one data set."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from emjax._data.cutting import Grouping
+from emjax._data.rows import row_labels
 from emjax._errors import InputError, ModelError
 from emjax._fitting.starts import FixedStart
 from emjax._model import Model
@@ -17,9 +19,9 @@ from emjax._numpyro.arguments import keywords
 from emjax._numpyro.check import check_density
 from emjax._numpyro.crossed import Crossed, NotMultilevel
 from emjax._numpyro.cuts import Cutter
-from emjax._numpyro.independent import Independent
+from emjax._numpyro.independent import Independent, traced_once
 from emjax._numpyro.inputs import RowDensity, UsersCode
-from emjax._numpyro.layout import Coupled
+from emjax._numpyro.layout import Coupled, axes_to_try
 from emjax._numpyro.program import Program
 from emjax._numpyro.supports import constraint_for
 
@@ -42,22 +44,22 @@ class Source:
         with jax.core.eval_context():  # the data is concrete, even where the call is under a transform
             program = Program(self.program, arguments, self.estimate)
             cutter = Cutter(program.graph)
-            reading = self._form(program, cutter)
+            reading = self._form(program, cutter, row_labels(arguments))
             cuts = [cutter.cut(term.node, {}, {}) for term in program.terms if term.kind == "prior"]
             prior = RowDensity(program, cuts, {}) if cuts else None
-            check_density(program, functools.partial(reading.terms, density or reading.density), prior)
+            terms = functools.partial(reading.terms, traced_once(density or reading.density))
+            check_density(program, terms, prior)
         return reading, prior
 
-    def _form(self, program: Program, cutter: Cutter) -> Reading:
+    def _form(self, program: Program, cutter: Cutter, labels: Any) -> Reading:
         try:
-            return Independent(program, cutter, self.by)
+            return Independent(program, cutter, self.by, labels)
         except Coupled as coupled:
             reason = str(coupled)
-        try:
-            if self.by is None and len(program.latents) > 1:
-                return Crossed(program, cutter)
-        except NotMultilevel:
-            pass
+        if self.by is None and len(program.latents) > 1:
+            for axes in axes_to_try(program):
+                with contextlib.suppress(NotMultilevel):
+                    return Crossed(program, cutter, axes)
         raise ModelError(reason)
 
 
@@ -113,7 +115,20 @@ class _Prepare(Grouping):
         ):
             return dict(self._reading.data)
         # Other data, as when a plot makes a grid. The density may hold constants of the first, so it is checked anew.
-        return self._source.read(arguments, self._reading.density)[0].data
+        other = self._source.read(arguments, self._reading.density)[0]
+        labels, known = row_labels(arguments), row_labels(self._arguments)
+        relabelled = labels is not None and not labels.equals(known)
+        if (groups := _groups(self._reading)) and (relabelled or groups != _groups(other)):
+            raise InputError(
+                "A NumPyro program numbers its own groups, so emjax cannot match other rows to the groups of the "
+                "data. For new rows, use numpyro.infer.Predictive with params=fit.params."
+            )
+        return other.data
+
+
+def _groups(reading: Reading) -> list[bytes]:
+    """The unit of every row, for each plate of rows."""
+    return [own.units.tobytes() for own in reading.layout.blocks] if isinstance(reading, Independent) else []
 
 
 def _is_same(one: Any, other: Any) -> bool:

@@ -42,6 +42,9 @@ def keywords(program: Callable[..., Any], data: Any) -> dict[str, Any]:
 def forms_of(arguments: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """In the order in which to try them. A program may use NumPy on its arrays, or JAX's indexing, or pandas."""
     arrays = {name: _as_array(name, value) for name, value in arguments.items()}
+    longest = max((len(own) for own in arrays.values() if _is_numeric(own) and own.ndim), default=0)
+    if tables := {name: own for name, own in arguments.items() if _is_keyed(own) and len(own) < longest}:
+        yield arrays | tables  # pandas reads `covariate[group]` by label, where an array would go by position
     yield arrays
     yield {name: jnp.asarray(own) if _is_numeric(own) else own for name, own in arrays.items()}
     yield arguments
@@ -56,6 +59,14 @@ def _as_array(name: str, value: Any) -> Any:
     except InputError:  # such as labels, which the program may code itself
         return value
     return np.asarray(found) if isinstance(found, np.ndarray | jax.Array) else value
+
+
+def _is_keyed(value: Any) -> bool:
+    """Whether it is a Series whose labels are integers, but not its positions."""
+    index = getattr(value, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", None) not in ("i", "u") or is_frame(value):
+        return False
+    return not np.array_equal(np.asarray(index), np.arange(len(value)))
 
 
 def _is_numeric(value: Any) -> bool:

@@ -15,11 +15,10 @@ from emjax._errors import ModelError
 from emjax._model import Density, Model
 from emjax._multilevel_model import multilevel_model
 from emjax._numpyro.cuts import Cut, Cutter, Mixes
-from emjax._numpyro.independent import each_unit
+from emjax._numpyro.independent import each_unit, traced_once
 from emjax._numpyro.inputs import RowDensity, Table, UsersCode
 from emjax._numpyro.layout import unsummed
 from emjax._numpyro.program import Program, Term
-from emjax._runtime.user_functions import wrapped_anew
 from emjax.posteriors import Quadrature
 
 
@@ -28,11 +27,12 @@ class NotMultilevel(Exception):
 
 
 class Crossed:
-    def __init__(self, program: Program, cutter: Cutter) -> None:
+    def __init__(self, program: Program, cutter: Cutter, chosen: dict[str, int]) -> None:
+        """`chosen` gives the axis of the levels, for each latent that is in no plate."""
         self.program, self._cutter, latents = program, cutter, program.latents
         if any(own.values is not None for own in latents.values()):
             raise NotMultilevel
-        self._axes = {name: min(own.plates.values(), default=0) for name, own in latents.items()}
+        self._axes = {name: min(own.plates.values() or [chosen[name]]) for name, own in latents.items()}
         self._shapes = {name: own.shape_without([self._axes[name]]) for name, own in latents.items()}
         self._levels: dict[str, np.ndarray] = {}
         table = Table(program, cutter, reserved=[own.key for own in latents.values()])
@@ -76,11 +76,11 @@ class Crossed:
             prepare=prepare,
         )
 
-    def terms(self, density: Any, params: Any, free: dict[str, np.ndarray]) -> np.ndarray:
+    def terms(self, density: Density, params: Any, free: dict[str, np.ndarray]) -> np.ndarray:
         """Each row's density and each level's, from all the latents' free coordinates."""
         z = {n: np.moveaxis(own, self._axes[n], 0).reshape(-1, *self._shapes[n]) for n, own in free.items()}
         effects = {self.program.latents[name].key: z[name][levels] for name, levels in self._levels.items()}
-        found = [_each(density, params, effects, self.data)]
+        found = [np.asarray(each_unit(density, params, effects, self.data))]
         for name, own in self._effects.items():
             if own is not None:
                 found.append(_each(own, params, {name: z[name][np.unique(self._levels[name])]}, None))
@@ -140,4 +140,4 @@ def _of_effect(name: str, density: RowDensity | None) -> Callable[[Any, Any], An
 
 
 def _each(density: Callable[..., Any], params: Any, z: Any, data: Any) -> np.ndarray:
-    return np.asarray(each_unit(wrapped_anew(Density(UsersCode(density))), params, z, data))
+    return np.asarray(each_unit(traced_once(density), params, z, data))

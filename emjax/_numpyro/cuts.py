@@ -60,15 +60,16 @@ class Cut(NamedTuple):
     inputs: list[Part]
 
     def __call__(self, read: Callable[[Part], Any]) -> Any:
-        """`read` gives the entries of each of the `inputs`.
+        """`read` gives the entries of each of the `inputs`."""
+        return _shaped(self.squeezed(read), self.result.shape)
 
-        Values are held without their axes of length one. Under `vmap`, those make XLA's loops four times slower.
-        """
+    def squeezed(self, read: Callable[[Part], Any]) -> Any:
+        """Values are held without their axes of length one. Under `vmap`, those make XLA's loops four times slower."""
         values = {part: _squeezed(read(part)) for part in self.inputs}
         for part, (apply, needs, entrywise) in self.steps:
             shapes = (_lined_up(need.shape, part.shape) if entrywise else need.shape for need in needs)
             values[part] = _squeezed(apply(*map(_shaped, (values[need] for need in needs), shapes)))
-        return _shaped(values[self.result], self.result.shape)
+        return values[self.result]
 
 
 class _Plan(NamedTuple):

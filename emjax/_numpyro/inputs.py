@@ -34,10 +34,11 @@ class RowDensity:
                 value = row[self.keys[part]]
             else:
                 value = leaves[node] if node.on_params else z[self._latents[node]]
-            return jnp.asarray(value, node.dtype).reshape([size for size in part.shape if size != 1])
+            value, shape = jnp.asarray(value, node.dtype), tuple(size for size in part.shape if size != 1)
+            return value if value.shape == shape else value.reshape(shape)
 
-        terms = [jnp.asarray(cut(read)) for cut in self._cuts] or [jnp.zeros(())]
-        return functools.reduce(jnp.add, (own.sum() if own.size != 1 else own.reshape(()) for own in terms))
+        terms = [jnp.asarray(cut.squeezed(read)) for cut in self._cuts] or [jnp.zeros(())]
+        return functools.reduce(jnp.add, (own.sum() if own.shape else own for own in terms))
 
 
 class Table:

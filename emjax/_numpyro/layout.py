@@ -4,6 +4,7 @@ Each term is cut into rows along its axes. The positions at which a row reads th
 A row that reads two units' latents, or all of them, shows that the units are not independent.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,6 +18,8 @@ from emjax._numpyro.program import Latent, Program, Term
 from emjax._numpyro.rules import operation
 from emjax._symbolic.graph import Node
 
+#: Of axes, for the latents that are in no plate. Each choice cuts the program anew.
+_MOST_CHOICES = 32
 _ESTIMATE = "If it is a parameter, name it in estimate."
 _MULTILEVEL = "Effects that cross or nest must all be real, with no by=; else see emjax.multilevel_model"
 
@@ -79,11 +82,11 @@ def laid_out(program: Program, cutter: Cutter, by: str | None) -> Layout:
     if by is not None:
         if by not in plates:
             raise ModelError(f"by is {by!r}, but the program's plates are {list(plates)}.")
-        return _Divider(program, cutter, by, plates[by]).layout()
+        return _by_some_axes(program, cutter, by, plates[by])
     found, failures = {}, []
     for name, size in sorted(_candidates(program, plates).items(), key=lambda item: item[1]):
         try:
-            found[name] = _Divider(program, cutter, name, size).layout()
+            found[name] = _by_some_axes(program, cutter, name, size)
         except Coupled as failure:
             failures.append(failure)
     if not found:
@@ -94,6 +97,29 @@ def laid_out(program: Program, cutter: Cutter, by: str | None) -> Layout:
             f"Each of the plates {list(found)} could hold the independent units. Choose one, with by=."
         )
     return first
+
+
+def axes_to_try(program: Program) -> Iterator[dict[str, int]]:
+    """For each latent that is in no plate, an axis that may run over its units or levels. The first axes come first."""
+    options = {
+        name: [axis for axis, size in enumerate(own.shape) if size > 1] or [0]
+        for name, own in program.latents.items()
+        if not own.plates
+    }
+    for axes in itertools.islice(itertools.product(*options.values()), _MOST_CHOICES):
+        yield dict(zip(options, axes, strict=True))
+
+
+def _by_some_axes(program: Program, cutter: Cutter, by: str, count: int) -> Layout:
+    """`by` names a plate of this size; or a latent that is in none, whose chosen axis then gives the size."""
+    failures = []
+    for axes in axes_to_try(program):
+        size = program.latents[by].shape[axes[by]] if by in axes else count
+        try:
+            return _Divider(program, cutter, by, size, axes).layout()
+        except Coupled as failure:
+            failures.append(failure)
+    raise failures[0]
 
 
 def _check_latents(program: Program) -> None:
@@ -112,7 +138,7 @@ def _check_latents(program: Program) -> None:
 
 
 def _candidates(program: Program, plates: dict[str, int]) -> dict[str, int]:
-    """The sizes of the plates that may hold the units. A site that is in none offers its first axis."""
+    """The sizes of the plates that may hold the units. A site that is in none stands for one."""
     if latents := program.latents.values():
         inside = {name: plates[name] for latent in latents for name in latent.plates if name in plates}
         return inside or {latent.name: latent.shape[0] for latent in latents}
@@ -145,10 +171,10 @@ def unsummed(node: Node) -> Node:
 
 
 class _Divider:
-    """For one choice of the units: `count` of them, in the plate `by`."""
+    """For one choice of the units: `count` of them, in the plate `by`. `chosen` is from `axes_to_try`."""
 
-    def __init__(self, program: Program, cutter: Cutter, by: str, count: int) -> None:
-        self.program, self.cutter, self.by, self.count = program, cutter, by, count
+    def __init__(self, program: Program, cutter: Cutter, by: str, count: int, chosen: dict[str, int]) -> None:
+        self.program, self.cutter, self.by, self.count, self.chosen = program, cutter, by, count, chosen
         self.names = {node: name for name, node in program.nodes.items()}
         self.axes: dict[str, tuple[int, ...]] = {}
         self.of_rows: list[str] = []
@@ -170,7 +196,7 @@ class _Divider:
             axis = self._unit_axis(latent)
             if axis is None or (nested and len(latent.plates) > 1):
                 self.of_rows.append(name)
-                self.axes[name] = tuple(sorted(latent.plates.values())) or (0,)
+                self.axes[name] = tuple(sorted(latent.plates.values())) or (self.chosen[name],)
             else:
                 self.axes[name] = (axis,)
         terms = (term for term in self.program.terms if term.kind != "prior")
@@ -181,9 +207,8 @@ class _Divider:
         """Another plate of the same size will do, if every row reads both at the same position."""
         if self.by in latent.plates:
             return latent.plates[self.by]
-        return next(
-            (axis for axis in latent.plates.values() or [0] if latent.shape[axis] == self.count), None
-        )
+        axes = latent.plates.values() or [self.chosen[latent.name]]
+        return next((axis for axis in axes if latent.shape[axis] == self.count), None)
 
     def _pieces(self, term: Term, node: Node) -> list[Piece]:
         failures: list[Coupled] = []

@@ -11,7 +11,7 @@ import numpy as np
 from emjax._data.padded import Padded
 from emjax._numpyro.cuts import Cutter
 from emjax._numpyro.inputs import RowDensity, Table
-from emjax._numpyro.layout import Block, Layout
+from emjax._numpyro.layout import Layout
 from emjax._numpyro.program import Program
 
 
@@ -22,14 +22,16 @@ class Units:
         data: The columns. Those of blocks other than the units' own are padded, under one `"mask"`.
         sizes: Each unit's number of slots for rows, which is that of its longest block.
         log_joint: Of one unit.
+        order: The entry of the layout's plate that each unit is.
     """
 
-    def __init__(self, program: Program, cutter: Cutter, layout: Layout) -> None:
-        table = Table(program, cutter, reserved=["mask"])
-        counts = [np.bincount(block.units, minlength=layout.count) for block in layout.blocks]
+    def __init__(self, program: Program, cutter: Cutter, layout: Layout, order: np.ndarray) -> None:
+        table, self.order, place = Table(program, cutter, reserved=["mask"]), order, np.argsort(order)
+        owners = [place[block.units] for block in layout.blocks]
+        counts = [np.bincount(own, minlength=layout.count) for own in owners]
         self.sizes = np.max(counts, 0) if counts else np.zeros(layout.count, int)
-        self._slots = list(map(self._rows_in_slots, layout.blocks, counts))
-        own, blocks = table.density(layout.own.cuts), []
+        self._slots = list(map(self._rows_in_slots, owners, counts))
+        own, blocks = table.density(layout.own.cuts, lambda column: column[order]), []
         for i, (block, (_, real)) in enumerate(zip(layout.blocks, self._slots, strict=True)):
             density = table.density(block.cuts, functools.partial(self.padded, block=i))
             flag = "mask" if real.all() else table.store(f"has {block.pieces[0].name}", self._padded(real))
@@ -46,13 +48,13 @@ class Units:
         """A unit with no rows is padded with the next row, so the last unit needs one more."""
         return Padded(np.concatenate([values, values[:1]]), self.sizes)
 
-    def _rows_in_slots(self, block: Block, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each slot of each unit: the block's row, and whether it is real or a repeat."""
+    def _rows_in_slots(self, owners: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From each row's unit. For each slot of each unit: the row, and whether it is real or a repeat."""
         units = np.repeat(np.arange(len(counts)), self.sizes)
         within = np.arange(len(units)) - (np.cumsum(self.sizes) - self.sizes)[units]
         real = within < counts[units]
         ranks = (np.cumsum(counts) - counts)[units] + np.where(real, within, 0)
-        return np.argsort(block.units, kind="stable")[ranks.clip(max=len(block.units) - 1)], real
+        return np.argsort(owners, kind="stable")[ranks.clip(max=len(owners) - 1)], real
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,17 @@ def nested(group, y):
     sample("y", dist.Normal(mean[group], 1), obs=y)
 
 
+def groups_on_the_last_axis(group, y):
+    line = (jnp.diag(jnp.array([sd(), 1.0])) @ sample("raw", dist.Normal().expand([2, 7]))).T
+    sample("y", dist.Normal(line[group, 0] + line[group, 1] * X, 1), obs=y)
+
+
+def crossed_on_the_last_axes(group, y):
+    u = sample("u", dist.Normal(0, sd()).expand([2, 7])).sum(0)
+    v = sample("v", dist.Normal().expand([2, 3])).sum(0)
+    sample("y", dist.Normal(u[group] + v[np.arange(15) // 5], 1), obs=y)
+
+
 ONE_WAY = 0.49 * SAME + np.eye(15)
 FORMS = {
     no_plates: normal(X - X.mean(), ONE_WAY),
@@ -88,6 +99,8 @@ FORMS = {
     reparametrised: normal(W[GROUP], ONE_WAY),
     masked: normal(0, ONE_WAY, X > 0),
     two_outcomes: normal(0, ONE_WAY + SAME * np.outer(X, X)),
+    groups_on_the_last_axis: normal(0, ONE_WAY + SAME * np.outer(X, X)),
+    crossed_on_the_last_axes: normal(0, ONE_WAY + 0.49 * SAME + 2 * np.kron(np.eye(3), np.ones((5, 5)))),
     with_row_effects: normal(0, ONE_WAY + 4 * np.eye(15)),
     nested: normal(0, ONE_WAY + 4 * (GROUP[:, None] // 3 == GROUP // 3)),
 }
@@ -98,6 +111,32 @@ FORMS = {
 def test_a_normal_model_has_its_marginal_likelihood(program):
     found = em.log_likelihood(em.from_numpyro(program), {"group": GROUP, "y": Y}, {"sd": 0.7})
     assert found == pytest.approx(FORMS[program], abs=1e-8)
+
+
+def test_labels_and_weights_follow_the_rows_where_each_has_its_own_effect():
+    def program(study, y):
+        with plate("studies", 7):
+            u = sample("u", dist.Normal(W, sd()))
+        sample("y", dist.Normal(u[study], 1), obs=y)
+
+    frame = pd.DataFrame({"study": range(7), "y": Y[:7]}, list("abcdefg")).sample(frac=1, random_state=0)
+    model, weights = em.from_numpyro(program), pd.Series(np.arange(1.0, 8), list("abcdefg"))
+    table = em.latents(model, frame, {"sd": 1.0})
+    np.testing.assert_allclose(table["mean"].sort_index(), (W + Y[:7]) / 2)
+    found = em.log_likelihood(model, frame, {"sd": 1.0}, weights=weights)
+    assert found == pytest.approx(weights @ stats.norm.logpdf(Y[:7], W, np.sqrt(2)))
+
+
+@pytest.mark.thorough
+def test_a_series_of_the_groups_is_read_by_label():
+    def program(group, y, covariate):
+        with plate("groups", 7):
+            u = sample("u", dist.Normal(0, sd()))
+        sample("y", dist.Normal(u[group] + np.asarray(covariate[group]), 1), obs=y)
+
+    data = {"group": GROUP, "y": Y, "covariate": pd.Series(W)[::-1]}
+    found = em.log_likelihood(em.from_numpyro(program), data, {"sd": 0.7})
+    assert found == pytest.approx(normal(W[GROUP], ONE_WAY))
 
 
 @pytest.mark.thorough

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers, param, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -105,6 +106,28 @@ def test_a_program_is_refused(name):
 def test_bad_data_is_refused(program, data, message):
     with pytest.raises(em.InputError, match=message):
         em.fit(em.from_numpyro(program), data)
+
+
+@pytest.mark.parametrize(
+    ("tool", "message"),
+    [(em.predict, "model's outcome"), (em.residuals, "model's outcome"), (em.simulate, "has no simulate")],
+)
+def test_the_tools_that_need_the_outcome_s_distribution_refuse(tool, message):
+    with pytest.raises(em.ModelError, match=message):
+        tool(em.from_numpyro(PLAIN), {"y": Y}, {"mean": 0.0})
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rows", [[3], [3, 1, 2, 0], [1, 0, 3, 2]])
+def test_other_rows_are_not_matched_to_the_groups(rows):
+    def program(group, y):
+        with plate("groups", 2):
+            u = sample("u", dist.Normal(param("mean", 0.0)))
+        sample("y", dist.Normal(u[group], 1), obs=y)
+
+    frame = pd.DataFrame({"group": [0, 0, 1, 1], "y": Y})
+    with pytest.raises(em.InputError, match="numbers its own groups"):
+        em.predict(em.from_numpyro(program), frame, {"mean": 0.0}, frame.iloc[rows], fn=lambda _, z, obs: z)
 
 
 def test_traced_data_is_refused():

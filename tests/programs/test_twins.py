@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 from jax.scipy import stats
 from numpyro.distributions import constraints
-from scipy.stats import nbinom
+from scipy.optimize import minimize
+from scipy.stats import expon, lognorm, nbinom
 
 import emjax as em
 from emjax.constraints import Positive, PositiveDefinite, Simplex
@@ -173,7 +174,7 @@ def assert_same(fit, params, stderr, log_likelihood):
         np.testing.assert_allclose(fit.stderr[name], stderr[name], rtol=0.01)
 
 
-@pytest.mark.thorough(but=["intercepts", "items"])
+@pytest.mark.thorough(but=["marginalised", "intercepts", "items"])
 @pytest.mark.parametrize("name", [name for name in CASES if name != "frailties"])
 def test_a_program_gives_r_s_answer(name):
     case = CASES[name]()
@@ -182,7 +183,27 @@ def test_a_program_gives_r_s_answer(name):
     assert fit.fast_path == (case.reference == "faithful_waiting")
 
 
-@pytest.mark.thorough(but=["marginalised", "frailties"])
+def test_estimated_sites_and_a_positive_latent_give_the_negative_binomial_s_mode():
+    def log_likelihood(shape, mean):
+        return nbinom.logpmf(case.twin_data, shape, shape / (shape + mean)).sum()
+
+    def loss(at):
+        return -log_likelihood(*at) - lognorm.logpdf(at[0], 2) - expon.logpdf(at[1], scale=2)
+
+    case, steps = frailties(), 1e-3 * np.eye(2)
+    mode = minimize(loss, [3.0, 4.0], method="Nelder-Mead", tol=1e-8).x
+    differences = [
+        [loss(mode + a + b) - loss(mode + a - b) - loss(mode - a + b) + loss(mode - a - b) for a in steps]
+        for b in steps
+    ]
+    errors = np.sqrt(np.diag(np.linalg.inv(np.array(differences) / 4e-6)))
+    fit = em.fit(case.model, case.data)
+    named = (dict(zip(("shape", "mean"), own, strict=True)) for own in (mode, errors))
+    assert_same(fit, *named, log_likelihood(*mode))
+    assert fit.n_obs == len(case.twin_data)
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_a_program_matches_its_twin(name):
     case = CASES[name]()
@@ -198,7 +219,7 @@ def test_a_program_matches_its_twin(name):
 
 def test_the_tools_take_a_program_and_new_data():
     case = mixture()
-    fit = em.fit(case.model, case.data, restarts=2)
+    fit = em.fit(case.model, case.data, restarts=2, inference=None)
     assert fit.fast_path
     new = pd.Series([52.0, 68.0, 90.0], ["a", "b", "c"])
     joint = fit.params["weights"] * stats.norm.pdf(
