@@ -115,15 +115,15 @@ class _Prepare(Grouping):
         ):
             return dict(self._reading.data)
         # Other data, as when a plot makes a grid. The density may hold constants of the first, so it is checked anew.
-        other = self._source.read(arguments, self._reading.density)[0]
-        labels, known = row_labels(arguments), row_labels(self._arguments)
-        relabelled = labels is not None and not labels.equals(known)
-        if (groups := _groups(self._reading)) and (relabelled or groups != _groups(other)):
-            raise InputError(
-                "A NumPyro program numbers its own groups, so emjax cannot match other rows to the groups of the "
-                "data. For new rows, use numpyro.infer.Predictive with params=fit.params."
-            )
-        return other.data
+        groups, labels = _groups(self._reading), row_labels(arguments)
+        if not groups or labels is None or labels.equals(row_labels(self._arguments)):
+            other = self._source.read(arguments, self._reading.density)[0]
+            if not groups or groups == _groups(other):
+                return other.data
+        raise InputError(
+            "A NumPyro program numbers its own groups, so emjax cannot match other rows to the groups of the data. "
+            "For new rows, use numpyro.infer.Predictive with params=fit.params."
+        )
 
 
 def _groups(reading: Reading) -> list[bytes]:

@@ -256,6 +256,11 @@ class _Divider:
         for name, part in reads:
             latent, own = self.program.latents[name], self.axes[name]
             at = {axis: np.zeros(rows, int) for axis in own if latent.shape[axis] == 1} | part.place
+            if len(at) < len(own) and _largest_summand(term.node).size == 1:
+                raise Coupled(
+                    f"Site {term.name!r} has a single entry, so emjax cannot tell which of the units of {self.by!r} it "
+                    f"reads in {name!r}. Give one site all the rows, at least two, and read {name}[group]."
+                )
             if len(at) < len(own):
                 raise Coupled(
                     f"One entry of site {term.name!r} may read any entry of {name!r}, so the units of {self.by!r} are "

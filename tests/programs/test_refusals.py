@@ -52,6 +52,13 @@ def moving_bounds(y):
     sample("y", dist.Normal(param("high", 1.0, constraint=dist.constraints.greater_than(low)), 1), obs=y)
 
 
+def row_by_row(y):
+    with plate("units", 4):
+        u = sample("u", dist.Normal(param("mean", 0.0)))
+    for i in range(4):
+        sample(f"y{i}", dist.Normal(u[i], 1), obs=y[i])
+
+
 RUNS, PLAIN = itertools.count(), with_effects(lambda u: u)
 REFUSED = {
     "global": (shared, {}, r"'mean' is unobserved and lies in no plate.*estimate=\['mean'\]"),
@@ -59,6 +66,7 @@ REFUSED = {
     "latent in scan": (latent_in_scan, {}, "'state' is unobserved inside scan"),
     "centred": (with_effects(lambda u: u - u.mean()), {}, "'y' may read any entry of 'u'"),
     "neighbours": (with_effects(lambda u: u + u[::-1]), {}, "'y' reads 'u' of different units"),
+    "row by row": (row_by_row, {}, "'y0' has a single entry"),
     "walk": (with_effects(jnp.cumsum), {}, "'y' reads 'u' through the operation `cumsum`"),
     "subsample": (
         lambda y: with_effects(lambda u: u, subsample_size=2)(y[:2]),
