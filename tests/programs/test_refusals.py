@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpyro import handlers, param, plate, sample
 from numpyro.contrib.control_flow import scan
@@ -51,6 +52,13 @@ def moving_bounds(y):
     sample("y", dist.Normal(param("high", 1.0, constraint=dist.constraints.greater_than(low)), 1), obs=y)
 
 
+def row_by_row(y):
+    with plate("units", 4):
+        u = sample("u", dist.Normal(param("mean", 0.0)))
+    for i in range(4):
+        sample(f"y{i}", dist.Normal(u[i], 1), obs=y[i])
+
+
 RUNS, PLAIN = itertools.count(), with_effects(lambda u: u)
 REFUSED = {
     "global": (shared, {}, r"'mean' is unobserved and lies in no plate.*estimate=\['mean'\]"),
@@ -58,6 +66,7 @@ REFUSED = {
     "latent in scan": (latent_in_scan, {}, "'state' is unobserved inside scan"),
     "centred": (with_effects(lambda u: u - u.mean()), {}, "'y' may read any entry of 'u'"),
     "neighbours": (with_effects(lambda u: u + u[::-1]), {}, "'y' reads 'u' of different units"),
+    "row by row": (row_by_row, {}, "'y0' has a single entry"),
     "walk": (with_effects(jnp.cumsum), {}, "'y' reads 'u' through the operation `cumsum`"),
     "subsample": (
         lambda y: with_effects(lambda u: u, subsample_size=2)(y[:2]),
@@ -105,6 +114,28 @@ def test_a_program_is_refused(name):
 def test_bad_data_is_refused(program, data, message):
     with pytest.raises(em.InputError, match=message):
         em.fit(em.from_numpyro(program), data)
+
+
+@pytest.mark.parametrize(
+    ("tool", "message"),
+    [(em.predict, "model's outcome"), (em.residuals, "model's outcome"), (em.simulate, "has no simulate")],
+)
+def test_the_tools_that_need_the_outcome_s_distribution_refuse(tool, message):
+    with pytest.raises(em.ModelError, match=message):
+        tool(em.from_numpyro(PLAIN), {"y": Y}, {"mean": 0.0})
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rows", [[3], [3, 1, 2, 0], [1, 0, 3, 2]])
+def test_other_rows_are_not_matched_to_the_groups(rows):
+    def program(group, y):
+        with plate("groups", 2):
+            u = sample("u", dist.Normal(param("mean", 0.0)))
+        sample("y", dist.Normal(u[group], 1), obs=y)
+
+    frame = pd.DataFrame({"group": [0, 0, 1, 1], "y": Y})
+    with pytest.raises(em.InputError, match="numbers its own groups"):
+        em.predict(em.from_numpyro(program), frame, {"mean": 0.0}, frame.iloc[rows], fn=lambda _, z, obs: z)
 
 
 def test_traced_data_is_refused():
