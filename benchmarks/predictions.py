@@ -1,5 +1,6 @@
 """Predictions with their errors, and the families' first answers: `python benchmarks/predictions.py [part ...]`."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -37,15 +38,15 @@ def speed():
         "`GLMMixture(2)`": (GLMMixture(2), {"y": "mixed"}),
     }
     print(
-        line([f"{ROWS:,} new rows", "means, first call", "warm", "outcomes, first call"]),
-        line(["---"] * 4),
+        line([f"{ROWS:,} new rows", "rows fitted", "means, first call", "warm", "outcomes, first call"]),
+        line(["---"] * 5),
         sep="\n",
     )
-    for name, (model, formulas) in jobs.items():
-        data = em.design(frame, x="a + b + c + d", **formulas)
-        call = model, data, em.fit(model, data), new
+    for (name, (model, formulas)), groups in itertools.product(jobs.items(), (100, 5_000)):
+        data = em.design(fitted := frame[frame.g < groups], x="a + b + c + d", **formulas)
+        call = model, data, em.fit(model, data), new.assign(g=new.g * groups // 5_000)
         times = [once(lambda: em.predict(*call, kind=kind))[0] for kind in ("mean", "mean", "outcome")]  # noqa: B023
-        print(line([name, *map(seconds, times)]), flush=True)
+        print(line([name, f"{len(fitted):,}", *map(seconds, times)]), flush=True)
 
 
 def fit_for(job):

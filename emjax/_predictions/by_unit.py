@@ -28,6 +28,7 @@ from emjax._predictions.prior import TRIED, agree, probes, standardised, without
 from emjax._predictions.rows import Rows, flat_rows, is_grouped, single_rows, whole_groups
 from emjax._predictions.setting import Setting, Share
 from emjax._runtime.compiled import compiled
+from emjax._runtime.user_functions import is_own
 from emjax.posteriors._normal.gaussian import Gaussian, slope_and_precision
 
 #: Where z is known only by draws, each unit gets up to so many and at least so many, within a budget of numbers.
@@ -97,6 +98,8 @@ class ByUnit(Setting):
 
     def _stand_alone(self, groups: Any, *, with_prior: bool) -> bool:
         """Whether every row's prediction is the same without the rest of its group, as it is not after a dose."""
+        if self.asked.fn is None and is_own(self.model.outcome) and not self.model.posterior.in_pieces:
+            return True  # as in every ready-made model
         with_prior = with_prior and bool(self.reads(self.density())[2]["mask"])
         try:
             return all(

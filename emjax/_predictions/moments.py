@@ -85,7 +85,9 @@ def interval(found: Moments, multiple: float) -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _table_size(part: Part, params: Any) -> Array:
-    return jnp.asarray(sum(leaf.size for leaf in jax.tree.leaves(table_of(part.source, params))))
+    return jnp.asarray(
+        sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(table_of, part.source, params)))
+    )
 
 
 def _of_unit(part: Part, params: Any, table: Any, obs: Any, entry: Array, averaged: bool) -> Moments:

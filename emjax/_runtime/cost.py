@@ -33,7 +33,9 @@ _RATES = {
 #: Compiling even nothing takes as long as so many operations.
 _LEAST_SIZE = 50
 #: What one entry of these counts as. They are slow at any tier, and in NumPy most of all.
-_SLOW = dict(lgamma=20, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {"scatter-add": 10}
+_SLOW = dict(lgamma=20, polygamma=80, erf=20, erfc=20, erf_inv=40, random_bits=10, gather=2) | {
+    "scatter-add": 10
+}
 #: A loop of unknown length, such as a search for a mode, is taken to run so many times.
 _USUAL_ITERATIONS = 8
 #: These read no entry, or only stand for another layout.

@@ -95,7 +95,9 @@ class Interpreter:
         return [read(v) for v in jaxpr.outvars]
 
     def _constant(self, value: Any, aval: Any) -> int:
-        self._constants[number := next(self._numbers)] = to_numpy(value, aval)
+        # The derivative of a whole number holds nothing. Nested derivatives leave such constants behind, unread.
+        empty = getattr(aval, "dtype", None) == jax.dtypes.float0
+        self._constants[number := next(self._numbers)] = value if empty else to_numpy(value, aval)
         return number
 
     def _function(self, eqn: JaxprEqn) -> Callable[..., Any]:

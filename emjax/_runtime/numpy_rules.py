@@ -196,6 +196,13 @@ def _inverse_erf(x: Any) -> Any:
     return np.copysign(np.where(size < 1, tail, np.where(size == 1, np.inf, np.nan)), x).astype(x.dtype)
 
 
+def _polygamma(order: Any, x: Any) -> Any:
+    """Only a positive argument is sure to be read as XLA reads it."""
+    if not (x > 0).all():
+        return np.asarray(lax.polygamma(order, x))
+    return importlib.import_module("scipy.special").polygamma(order, x).astype(x.dtype)
+
+
 def _digamma(x: Any) -> Any:
     """At zero, releases of XLA differ."""
     return (
@@ -281,6 +288,7 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "lt_to": lambda x, y: _rank(x) < _rank(y),
     "le_to": lambda x, y: _rank(x) <= _rank(y),
     "digamma": _digamma,
+    "polygamma": _polygamma,
 }
 _SCATTERS = {
     "": None,

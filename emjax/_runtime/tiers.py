@@ -37,6 +37,8 @@ from emjax._symbolic.vectorised import vectorised
 _PINS = {"interpreted": INTERPRETED, "quick": QUICK, "moderate": MODERATE, "optimised": OPTIMISED}
 #: For each tier, the calls like this one that are expected. The interpreter is for what even many would hardly notice.
 _EXPECTED_CALLS = (10, 2, 2)
+#: A call waits at most so many seconds for a first compilation that only later calls would repay.
+_MOST_WAGERED = 5
 #: So many numbers come back from an accelerator in under a millisecond.
 _SOON_COPIED = 2**18
 
@@ -90,6 +92,11 @@ class Program:
             cost = self.cost
             saved = _EXPECTED_CALLS[tier] * (cost.of_run(tier) - cost.of_run(tier + 1))
             price = cost.of_compiling(tier + 1)
+            if (
+                tier == INTERPRETED
+                and price - max(runs, so_far) * saved / _EXPECTED_CALLS[tier] > _MOST_WAGERED
+            ):
+                return False
             return runs * saved > price - cost.of_compiling(tier) or so_far * saved > price
 
         if (tier := pinned()) is None:

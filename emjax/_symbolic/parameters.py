@@ -79,6 +79,7 @@ PARAMETERS: dict[str, dict[str, Test]] = {
     # Entry by entry
     **_each("add add_any sub neg div rem max min abs sign floor ceil square one_minus_square pow", {}),
     **_each("sinh cosh asin acos atan atan2 asinh acosh atanh lgamma digamma erf erf_inv nextafter", {}),
+    "polygamma": {},
     **_each("eq ne lt le gt ge lt_to le_to is_finite and or xor not shift_left shift_right_logical", {}),
     **_each("clamp select_n copy stop_gradient optimization_barrier", {}),
     **_each(

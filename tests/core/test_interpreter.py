@@ -85,6 +85,8 @@ PROGRAMS = {
         2.0**i,
         lax.clamp(-0.5, a, 0.5),
         special.digamma(a**2),
+        special.polygamma(1, a**2),
+        special.polygamma(3, a**2 + 0.1),
     ),
     "whole numbers": whole_numbers,
     "shapes": lambda a, i, key: (

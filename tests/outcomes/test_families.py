@@ -167,3 +167,9 @@ def test_an_outcome_that_the_family_cannot_have_is_refused(family, y, more, mess
     ):
         with pytest.raises(em.InputError, match=message):
             em.fit(model(family), em.design(frame, y="y", x="1", **more, **groups))
+
+
+def test_a_small_fit_by_laplace_waits_for_no_compilation_of_its_passes(compilations, cpu):
+    model, name, formulas = CASES["beta"]
+    assert em.fit(model, em.design(read(name)[1:], **formulas)).converged
+    assert not [own for own in compilations if "_pass" in own]

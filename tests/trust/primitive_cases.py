@@ -52,6 +52,7 @@ def of_one_float(x):
         [each("log2", x, accuracy=a) for a in accuracies if hasattr(lax, "log2")],
         each("abs neg sign floor ceil square is_finite sinh cosh asin acos atan asinh acosh atanh", x),
         each("lgamma digamma erf erfc erf_inv", moderate),
+        [lax.polygamma(jnp.asarray(order, moderate.dtype), jnp.abs(moderate) + 0.25) for order in (1, 2)],
         [lax.round(x, method) for method in lax.RoundingMethod],
         [lax.integer_pow(moderate, y) for y in (-3, -2, 0, 1, 2, 3)],
         1 / lax.sign(x),
