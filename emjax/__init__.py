@@ -6,9 +6,9 @@ from emjax._analysis.bootstrap_test import BootstrapTest, bootstrap_test
 from emjax._analysis.check import check
 from emjax._analysis.compare import Comparison, compare
 from emjax._analysis.convergence import Convergence, convergence, scores
+from emjax._analysis.each_unit import decode, draw, expect, log_likelihood
 from emjax._analysis.forecast import forecast
 from emjax._analysis.latents import latents
-from emjax._analysis.predict import decode, draw, expect, log_likelihood
 from emjax._analysis.predictions import predict, residuals
 from emjax._analysis.profile import profile
 from emjax._analysis.select import select

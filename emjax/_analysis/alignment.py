@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from emjax._analysis.predict import expect
+from emjax._analysis.each_unit import expect
 from emjax._arrays.precision import by_precision
 from emjax._data.read import Table
 from emjax._errors import InputError

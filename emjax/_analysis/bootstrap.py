@@ -13,7 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from emjax._analysis.alignment import aligner
-from emjax._analysis.predict import log_likelihood
+from emjax._analysis.each_unit import log_likelihood
 from emjax._analysis.simulate import FAILED_SHARE, Source, each_replicate, replicated, warn_if_many_failed
 from emjax._api.fit import fit
 from emjax._api.inputs import adapted, check_model, read_key, read_table, with_functions_wrapped

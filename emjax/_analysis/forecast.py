@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from emjax._analysis.predict import Call, checked_call
+from emjax._analysis.each_unit import Call, checked_call
 from emjax._api.anywhere import anywhere
 from emjax._arrays.control import take
 from emjax._data.columns import continuing

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from emjax._analysis.each_unit import Call, checked_call, mixed
 from emjax._analysis.means import Quantity, means_of
-from emjax._analysis.predict import Call, checked_call, mixed
 from emjax._api.anywhere import anywhere
 from emjax._data.columns import ColumnOrder
 from emjax._data.design import Design

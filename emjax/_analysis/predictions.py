@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax._analysis.predict import Call, checked_call, drawn_z, mixed
+from emjax._analysis.each_unit import Call, checked_call, drawn_z, mixed
 from emjax._api.anywhere import opened
 from emjax._api.inputs import adapted, check_model, read_table
 from emjax._data.columns import ColumnOrder

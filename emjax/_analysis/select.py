@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emjax._analysis.compare import Comparison, compare
-from emjax._analysis.predict import expect
+from emjax._analysis.each_unit import expect
 from emjax._api.fit import fit
 from emjax._data.rows import aligned
 from emjax._errors import InputError, ModelError

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from emjax._analysis.predict import log_likelihood
+from emjax._analysis.each_unit import log_likelihood
 from emjax._api.inputs import check_model
 from emjax._data import trees
 from emjax._data.design import Design

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from emjax._analysis.convergence import convergence
-from emjax._analysis.predict import log_likelihood
+from emjax._analysis.each_unit import log_likelihood
 from emjax._api.evaluate import Q, coordinates, step
 from emjax._arrays.precision import by_precision
 from emjax._data.trees import flat
