@@ -59,7 +59,7 @@ class Family:
             advice = " For an exposure, pass its log as data['offset']." * (
                 self.counts and unread == ["trials"]
             )
-            raise InputError(f"The {self.name} family takes no {unread[0]}.{advice}")
+            raise InputError(f"The {self.name} family does not read {unread[0]!r} in the data.{advice}")
         return {"offset": np.zeros(rows["y"].shape), **rows}
 
     def exempt(self, rows: Any) -> Any:
