@@ -11,7 +11,7 @@ import numpy as np
 from emjax._data.formulas import Coding, Predictors, Response
 from emjax._data.frames import blank_rows, column_of, read_frame
 from emjax._data.group import group
-from emjax._data.levels import Levels, as_whole, check_not_rounded, exact_integers
+from emjax._data.levels import Levels, as_whole, check_not_rounded, exact_integers, label_columns
 from emjax._data.rows import Origin
 from emjax._data.trees import Annotated
 from emjax._errors import InputError
@@ -236,7 +236,7 @@ def _read(frame: Any, recipe: _Recipe) -> tuple[Any, Any]:
     codings = [*recipe.codings.values(), *recipe.effects.values()]
     factors = [recipe.by] if recipe.by is not None else []
     for name in recipe.effects:
-        factors += [name] if name in frame.columns else [part.strip(" `") for part in name.split(":")]
+        factors += label_columns(name, frame.columns)
     labels = {name: _labels(frame, name) for name in factors}
     values = {name: column_of(frame, name) for coding in codings for name in coding.reads}
     tables = [pd.DataFrame(own, range(len(frame))).set_axis(frame.index) for own in (values, labels)]

@@ -1,7 +1,7 @@
 """The labels of a grouping factor, as codes that stay known under a transform, since they set the shapes."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ class Levels:
         """From the column of that name. `"school:class"` has a level for each pair that occurs."""
         if isinstance(table.get(name), Levels):
             return table[name]
-        parts = [name] if name in table else [part.strip(" `") for part in name.split(":")]
+        parts = label_columns(name, table)
         if unknown := [part for part in parts if part not in table]:
             raise InputError(
                 f"There is no column {unknown[0]!r} for the factor's labels. The columns are {list(table)}."
@@ -52,6 +52,11 @@ class Levels:
 
     def __repr__(self) -> str:
         return f"Levels({len(self.labels)} in {len(self.codes)} rows)"
+
+
+def label_columns(factor: str, columns: Container[Any]) -> list[str]:
+    """Those that hold a factor's labels: the one of its name, or else each part of `"school:class"`."""
+    return [factor] if factor in columns else [part.strip(" `") for part in factor.split(":")]
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jax import Array
 
 from emjax._arrays.control import take
 from emjax._data.columns import ColumnOrder
-from emjax._data.levels import Levels
+from emjax._data.levels import Levels, label_columns
 from emjax._data.nesting import Nesting
 from emjax._errors import InputError, ModelError
 from emjax._multilevel_model import RowReader
@@ -68,12 +68,7 @@ class ByLevel(Setting):
         if new is None:
             return flat_rows(self.data, self._obs["rows"])._replace(unit=self._own_codes())
         given_columns = new_rows.columns_of(new)
-        parts = {
-            name: [name]
-            if ":" not in name or name in given_columns
-            else [own.strip(" `") for own in name.split(":")]
-            for name in self._levels
-        }
+        parts = {name: label_columns(name, given_columns) for name in self._levels}
         given = new_rows.like(
             self.data, new, **self.needed([own for each in parts.values() for own in each], effects)
         )

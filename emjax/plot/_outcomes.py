@@ -7,6 +7,7 @@ import numpy as np
 
 from emjax._analysis import predictions as after_a_fit
 from emjax._data.frames import blank_rows, no_column, read_frame
+from emjax._data.levels import label_columns
 from emjax._errors import InputError
 from emjax._model import Model
 from emjax._predictions.new import group_name
@@ -105,7 +106,7 @@ def residuals(model: Model, data: Any, fit: Any, *, key: Any = None, ax: Any = N
 def _labels(data: Any) -> set[Any]:
     """The columns that name a design's groups or levels."""
     factors = data.get("levels", ()) if isinstance(data, Mapping) else ()
-    return {part.strip(" `") for name in factors for part in name.split(":")} | {group_name(data)}
+    return {part for name in factors for part in label_columns(name, ())} | {group_name(data)}
 
 
 def _values(column: Any) -> Any:

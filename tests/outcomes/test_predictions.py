@@ -387,3 +387,11 @@ def test_intervals_cover_new_outcomes_of_seen_and_unseen_levels(model):
         table = em.predict(model, data, em.fit(model, data), new, kind="outcome", key=replicate)
         covered.append(new.y.between(table["low"], table["high"]))
     np.testing.assert_allclose(np.reshape(covered, (40, 2, 40)).mean((0, 2)), 0.95, atol=0.02)
+
+
+def test_a_factor_named_in_backticks_keeps_its_levels():
+    renamed = {"subject": "the subject"}
+    data = em.design(SLEEP.rename(columns=renamed), y="reaction", x="days", effects={"`the subject`": "days"})
+    params = {"coef": [250.0, 10], "cov": {"`the subject`": np.diag([600.0, 30])}, "noise": 650.0}
+    fit = em.fit(LinearMixed(), data, params)
+    check(em.predict(LinearMixed(), data, fit, NEW.rename(columns=renamed)), *by_henderson(fit.params, NEW))
